@@ -1,0 +1,1 @@
+"""Remaining life and maintenance decisions from a fleet's sensor histories."""

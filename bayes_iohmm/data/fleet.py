@@ -1,0 +1,91 @@
+"""A fleet's histories as flat arrays, and the schema that a model remembers of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How a table becomes a fleet. A model keeps it, so later tables need no options."""
+
+    sensors: tuple[str, ...]
+    actions: tuple[str, ...] = ("run",)
+    unit: str = "unit"
+    time: str = "time"
+    action: str | None = None
+    failed: str | None = None
+    step: float = 1.0  # time between rows, in `time_unit`
+    time_unit: str = ""  # "days", "hours", ... for timestamps; empty for a numeric time column
+    controllable: bool = True  # False where the operator cannot choose the action
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Schema:
+        return cls(**{**fields, "sensors": tuple(fields["sensors"]), "actions": tuple(fields["actions"])})
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """Lives of units, one row a time step. Life `i` holds rows `offsets[i]:offsets[i + 1]`.
+
+    A unit that was replaced has several lives, next to each other and oldest first.
+    A gap in the table is filled with rows that have no readings and are not `recorded`.
+    """
+
+    schema: Schema
+    units: tuple[str, ...]  # (lives,)
+    failed: np.ndarray  # (lives,) bool: failed right after its last row
+    offsets: np.ndarray  # (lives + 1,) int64
+    times: np.ndarray  # (rows,) as the table gave them
+    actions: np.ndarray  # (rows,) int64, into `schema.actions`
+    readings: np.ndarray  # (rows, sensors) float64, NaN where missing
+    recorded: np.ndarray  # (rows,) bool
+    notes: tuple[str, ...] = ()  # what the reader did that the user should know
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Rows in each life."""
+        return np.diff(self.offsets)
+
+    @property
+    def life_of_row(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @property
+    def ages(self) -> np.ndarray:
+        """Steps since the first row of each row's life."""
+        return np.arange(self.offsets[-1]) - np.repeat(self.offsets[:-1], self.lengths)
+
+    @property
+    def latest(self) -> np.ndarray:
+        """Which lives are their unit's most recent."""
+        names = np.array(self.units, dtype=object)
+        return np.append(names[1:] != names[:-1], True)
+
+    def take(self, lives: Sequence[int] | np.ndarray, rows: Sequence[int] | np.ndarray | None = None) -> Fleet:
+        """The given lives, each cut to its first `rows` if given. A life cut short is censored."""
+        lives = np.asarray(lives, dtype=np.int64)
+        whole = self.lengths[lives]
+        lengths = whole if rows is None else np.minimum(rows, whole)
+        offsets = np.concatenate([[0], np.cumsum(lengths)])
+        index = np.arange(offsets[-1]) + np.repeat(self.offsets[lives] - offsets[:-1], lengths)
+        return replace(
+            self,
+            units=tuple(self.units[life] for life in lives),
+            failed=self.failed[lives] & (lengths == whole),
+            offsets=offsets,
+            times=self.times[index],
+            actions=self.actions[index],
+            readings=self.readings[index],
+            recorded=self.recorded[index],
+        )

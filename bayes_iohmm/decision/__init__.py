@@ -1,0 +1,1 @@
+"""Costs, policies and the online monitor."""

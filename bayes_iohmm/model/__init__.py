@@ -1,0 +1,1 @@
+"""The wear model: parameters, kernels and simulation."""
