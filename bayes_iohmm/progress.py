@@ -1,0 +1,74 @@
+"""Progress and notes, always on standard error."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_SECONDS_BETWEEN_LOG_LINES = 15.0
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Show no progress and no notes inside this block. Warnings still show."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def note(text: str) -> None:
+    if not _silent.get():
+        print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def meter(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the work done so far: a bar in a terminal, rare lines in a log."""
+    if _silent.get():
+        yield lambda done: None
+    elif sys.stderr.isatty():
+        with _bar(description, total) as update:
+            yield update
+    else:
+        yield _log_lines(description, total)
+
+
+def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
+    if total is None and isinstance(items, Sized):
+        total = len(items)
+    with meter(description, total) as update:
+        for done, item in enumerate(items, start=1):
+            yield item
+            update(done)
+
+
+@contextmanager
+def _bar(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(escape(description), total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def _log_lines(description: str, total: int | None) -> Callable[[int], None]:
+    last = time.monotonic()
+
+    def update(done: int) -> None:
+        nonlocal last
+        if time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES:
+            last = time.monotonic()
+            print(f"{description}: {done}" + (f" of {total}" if total else ""), file=sys.stderr, flush=True)
+
+    return update

@@ -1,0 +1,129 @@
+"""Writing files atomically, and the netCDF container that models and policies are saved in."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from bayes_iohmm.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+
+T = TypeVar("T")
+PathLike = str | os.PathLike[str]
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse an output path now, before the work whose result it would lose."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file name to write to.")
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise InputError(f"Cannot write {path}: it is read-only. Choose another path.")
+    if _is_stream(path):
+        return
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from error
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary path that replaces `path` once the block has ended well."""
+    check_writable(path)
+    if _is_stream(Path(path)):
+        yield Path(path)
+        return
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. An older file of that name is unchanged. "
+            "Free some space or choose another folder."
+        ) from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe or a device, which must be written to and never replaced."""
+    return path.exists() and not path.is_file()
+
+
+def save_groups(path: PathLike, kind: str, header: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    """Write a netCDF file of named groups, with `header` as a JSON attribute."""
+    import xarray as xr
+
+    tree = xr.DataTree.from_dict(dict(groups))
+    tree.attrs = {"bayes_iohmm": kind, "format_version": FORMAT_VERSION, "header": json.dumps(header)}
+    checksums = {
+        f"/{name}": {str(key): {"fletcher32": True} for key in group.data_vars if _is_numeric(group[key])}
+        for name, group in groups.items()
+    }
+    # HDF5 does not recover from a full disk, so it only ever writes to memory.
+    memory = io.BytesIO()
+    tree.to_netcdf(memory, engine="h5netcdf", encoding=checksums)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(memory.getvalue())
+
+
+def _is_numeric(variable: xr.DataArray) -> bool:
+    return variable.dtype.kind in "fiu" and variable.ndim > 0 and variable.size > 0
+
+
+def load_groups(
+    path: PathLike, builders: Mapping[str, Callable[[dict[str, Any], dict[str, xr.Dataset]], T]]
+) -> T:
+    """Read a file written by `save_groups`, and hand it to the builder for its kind."""
+    import xarray as xr
+
+    wanted = " or ".join(builders)
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    foreign = InputError(f"{path} is not a bayes-iohmm {wanted} file. Give one that `fit` or `plan` wrote.")
+    damaged = InputError(f"{path} is cut short or damaged. Restore it from a copy, or make it again.")
+    if not content.startswith(b"\x89HDF"):
+        raise foreign
+    try:
+        opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
+        groups = {name.lstrip("/"): group.load() for name, group in opened.items()}
+    except Exception as error:  # HDF5 reports damage through many unrelated types
+        raise damaged from error
+    attributes = groups.pop("").attrs
+    kind = attributes.get("bayes_iohmm")
+    if kind is None:
+        raise foreign
+    if attributes.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has file format {attributes['format_version']}, and this bayes-iohmm reads up to "
+            f"{FORMAT_VERSION}. Upgrade bayes-iohmm."
+        )
+    if kind not in builders:
+        raise InputError(f"{path} holds a {kind}, and a {wanted} is needed here. Give the {wanted} file.")
+    try:
+        return builders[kind](json.loads(attributes["header"]), groups)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged from error
