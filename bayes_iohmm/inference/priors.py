@@ -1,0 +1,58 @@
+"""The priors. GEM uses them as penalties, and NUTS as they are."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.inference.structure import Structure
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Counts are imagined steps or readings. Scales are in log odds, or in features of unit spread."""
+
+    stay: float = 1.0
+    """Dirichlet count of staying, in each row."""
+    advance: float = 1.0
+    """Dirichlet count of advancing, in each row, shared among the jumps with most on the shortest."""
+    early_failures: float = 0.5
+    """Dirichlet count of failing, shared among all the rows before the last, which has `advance`."""
+    action_speed: float = 1.0
+    """Normal scale of an action's effect on the odds of every move."""
+    action_detail: float = 0.3
+    """Normal scale of an action's further effect on one move of one row. Less means more pooling."""
+    wear_spread: float = 0.4
+    """Median of the log-normal prior on the spread of units' speeds."""
+    mean_step: float = 2.0
+    """Normal scale of the first knot's means, and of the step from each knot to the next."""
+    noise: float = 0.3
+    """The readings' standard deviation that the inverse-Wishart prior centres on."""
+    noise_readings: float = 1.0
+    """How many readings the inverse-Wishart prior is worth, beyond one for each feature."""
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if not 0 < value < math.inf:
+                raise InputError(f"The prior {name} is {value}. Give a number above 0.")
+
+    def concentration(self, structure: Structure) -> np.ndarray:
+        """`[knot, move]`: the Dirichlet counts, zero off the left-to-right support."""
+        counts = np.zeros(structure.support.shape)
+        jumps = structure.support[:-1, 1:-1] / np.arange(1, structure.max_jump + 1) ** 2
+        counts[:, 0] = self.stay
+        counts[:-1, 1:-1] = self.advance * jumps / jumps.sum(axis=1, keepdims=True)
+        counts[:-1, -1] = self.early_failures / max(len(counts) - 1, 1)
+        counts[-1, -1] = self.advance
+        return counts
+
+    def wishart(self, structure: Structure) -> tuple[float, float]:
+        """Degrees of freedom, and the multiple of the identity that is the scale."""
+        size = 1 if structure.covariance == "diagonal" else structure.features
+        return size + self.noise_readings, self.noise_readings * self.noise**2
+
+
+SPREAD_LOG_SCALE = 0.75

@@ -1,0 +1,132 @@
+"""What is fixed before fitting, and the compact parameters that GEM and NUTS both work on.
+
+Many stages give realistic lifetimes, but the data cannot tell each stage's parameters apart. So parameters
+are held at a few knots: a stage moves as its nearest knot does, and its means lie on the line between two.
+With few stages, every stage is a knot.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_iohmm.model.parameters import Parameters
+
+KNOTS = 12
+
+
+class Estimate(NamedTuple):
+    """One value of the compact parameters."""
+
+    rows: np.ndarray  # (actions, knots, moves): for a unit of middling speed
+    spread: float  # of the wear classes' log speeds
+    means: np.ndarray  # (sets, knots, features)
+    covariances: np.ndarray  # (sets, 1 or knots, features, features)
+
+
+@dataclass(frozen=True)
+class Structure:
+    stages: int
+    classes: int
+    max_jump: int
+    actions: int
+    direction: tuple[float, ...]  # means rise along it; of unit length
+    per_action: bool = False
+    covariance: str = "tied"
+    pooled: bool = True
+    start_anywhere: bool = False
+
+    @property
+    def features(self) -> int:
+        return len(self.direction)
+
+    @property
+    def sets(self) -> int:
+        return self.actions if self.per_action else 1
+
+    @property
+    def shares_rows(self) -> bool:
+        """Whether the actions' rows are tilts of one common row."""
+        return self.pooled and self.actions > 1
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The knots' stages: closest near failure, where things change fastest and matter most."""
+        last = self.stages - 1
+        if self.stages <= KNOTS:
+            return np.arange(self.stages)
+        position = np.arange(KNOTS)
+        from_end = position + np.round((last - KNOTS + 1) * (position / (KNOTS - 1)) ** 2.5).astype(int)
+        # A stage from which the longest jump would overshoot has fewer moves, so it cannot share a row.
+        return np.unique(last - np.append(from_end, np.arange(min(self.max_jump, last) + 1)))
+
+    @cached_property
+    def knot_of_stage(self) -> np.ndarray:
+        return np.abs(np.arange(self.stages)[:, None] - self.knots).argmin(axis=1)
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        """`[knot, stage]`: 1 where the knot is the stage's nearest."""
+        return np.eye(len(self.knots))[:, self.knot_of_stage]
+
+    @cached_property
+    def interpolation(self) -> np.ndarray:
+        """`[stage, knot]`: the stages' means from the knots'."""
+        stages = np.arange(self.stages)
+        return np.column_stack([np.interp(stages, self.knots, unit) for unit in np.eye(len(self.knots))])
+
+    @cached_property
+    def support(self) -> np.ndarray:
+        """`[knot, move]`: which moves exist. Any knot can stay, and any can fail."""
+        jumps = self.knots[:, None] + np.arange(self.max_jump + 1) < self.stages
+        return np.column_stack([jumps, np.ones(len(self.knots), dtype=bool)])
+
+    @cached_property
+    def moving(self) -> np.ndarray:
+        """`[move]`: 1 for the moves whose odds a speed multiplies, which is all but staying."""
+        return 1.0 - np.eye(self.max_jump + 2)[0]
+
+    @cached_property
+    def class_scores(self) -> np.ndarray:
+        """The classes' log speeds, in standard deviations. They are fixed, so classes cannot swap labels."""
+        reach = ndtri(1 - 0.5 / self.classes**1.75)
+        return np.linspace(-reach, reach, self.classes)
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        """`[class, stage]`. Half of the units that may be first seen mid-life are taken to be new."""
+        shares = np.exp(-0.5 * self.class_scores**2)
+        stages = np.eye(self.stages)[0] + self.start_anywhere / self.stages
+        return np.outer(shares / shares.sum(), stages / stages.sum())
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """An orthonormal basis of the features, in rows, that begins with the health direction."""
+        basis, triangle = np.linalg.qr(np.column_stack([self.direction, np.eye(self.features)]))
+        return basis.T * np.sign(triangle[0, 0])
+
+    def expand(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """One draw of the arrays of `Parameters`."""
+        speeds = np.exp(estimate.spread * self.class_scores[:, None, None] * self.moving)
+        odds = estimate.rows[:, None] * speeds
+        moves = (odds / odds.sum(axis=-1, keepdims=True))[:, :, self.knot_of_stage]
+        covariances = estimate.covariances
+        if self.covariance != "tied":
+            covariances = covariances[:, self.knot_of_stage]
+        return self.initial, moves, self.interpolation @ estimate.means, covariances
+
+    def parameters(self, estimates: list[Estimate]) -> Parameters:
+        return Parameters(*(np.array(arrays) for arrays in zip(*map(self.expand, estimates), strict=True)))
+
+    @property
+    def parameter_count(self) -> int:
+        """Free parameters, counting pooled rows in full."""
+        knots, size = len(self.knots), self.features
+        entries = size if self.covariance == "diagonal" else size * (size + 1) // 2
+        covariances = entries * (1 if self.covariance == "tied" else knots)
+        rows = self.actions * int(self.support.sum() - knots)
+        return rows + (self.classes > 1) + self.sets * (knots * size + covariances)

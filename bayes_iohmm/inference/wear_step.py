@@ -1,0 +1,118 @@
+"""GEM's M-step for the transitions: rows, the actions' tilts of them, and the spread of wear speeds."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayes_iohmm.inference.priors import SPREAD_LOG_SCALE, Priors
+from bayes_iohmm.inference.structure import Structure
+
+_OFF_SUPPORT = -1e4  # a log odds whose exponential is exactly 0
+
+
+class Wear(NamedTuple):
+    """The transitions' free parameters."""
+
+    log_odds: np.ndarray  # (1 or actions, knots, moves)
+    speeds: np.ndarray  # (actions, 1, 1)
+    details: np.ndarray  # (actions, knots, moves)
+    log_spread: np.ndarray  # (1,)
+
+
+class WearStep:
+    """Raises the expected log posterior of the transitions, given expected moves."""
+
+    def __init__(self, structure: Structure, priors: Priors) -> None:
+        self.structure, self.priors = structure, priors
+        self._concentration = priors.concentration(structure)
+        self._mask = np.where(structure.support, 0.0, _OFF_SUPPORT)
+        self._class_tilts = structure.class_scores[:, None, None] * structure.moving
+
+    def start(self, counts: np.ndarray) -> Wear:
+        """From counts `[action, knot, move]`: the posterior mode without classes or tilts."""
+        structure = self.structure
+        pooled = counts.sum(axis=0, keepdims=True) if structure.shares_rows else counts
+        log_odds = np.log(np.where(structure.support, pooled + self._concentration, 1.0))
+        speeds = np.zeros((structure.actions, 1, 1))
+        return Wear(log_odds, speeds, np.zeros(counts.shape), np.log([self.priors.wear_spread]))
+
+    def rows(self, wear: Wear) -> np.ndarray:
+        return np.exp(_log_normalised(self._action_log_odds(wear)))
+
+    def log_prior(self, wear: Wear) -> float:
+        """Up to a constant, as a density over log odds, where even a small count has a mode inside."""
+        priors = self.priors
+        rows = np.sum(self._concentration * _log_normalised(wear.log_odds + self._mask))
+        tilts = np.sum((wear.speeds / priors.action_speed) ** 2)
+        tilts += np.sum((wear.details / priors.action_detail) ** 2)
+        return float(rows - 0.5 * (tilts + self._spread_score(wear) ** 2))
+
+    def improve(self, wear: Wear, counts: np.ndarray) -> Wear:
+        """`counts` is `[action, class, knot, move]`."""
+        if self.structure.classes == 1 and not self.structure.shares_rows:
+            return self.start(counts[:, 0])
+        origin, scale = _flat(wear), _flat(self._curvature(counts)) ** -0.5
+
+        def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._objective(_shaped(origin + scale * step, wear), counts)
+            return -value, -scale * _flat(gradient)
+
+        # L-BFGS only accepts steps that lower the loss, so stopping early is still a valid GEM step.
+        options = {"maxiter": 15, "ftol": 0.0, "gtol": 1e-2}
+        found = minimize(loss, np.zeros(len(origin)), jac=True, method="L-BFGS-B", options=options)
+        return _shaped(origin + scale * found.x, wear)
+
+    def _action_log_odds(self, wear: Wear) -> np.ndarray:
+        return wear.log_odds + self._mask + (wear.speeds + wear.details) * self.structure.moving
+
+    def _spread_score(self, wear: Wear) -> float:
+        return (wear.log_spread[0] - np.log(self.priors.wear_spread)) / SPREAD_LOG_SCALE
+
+    def _objective(self, wear: Wear, counts: np.ndarray) -> tuple[float, Wear]:
+        priors, shared = self.priors, self.structure.shares_rows
+        class_tilts = np.exp(wear.log_spread) * self._class_tilts
+        log_moves = _log_normalised(self._action_log_odds(wear)[:, None] + class_tilts)
+        surplus = counts - counts.sum(axis=-1, keepdims=True) * np.exp(log_moves)
+        by_action = surplus.sum(axis=1)
+        rows = np.exp(_log_normalised(wear.log_odds + self._mask))
+        from_prior = self._concentration - self._concentration.sum(axis=-1, keepdims=True) * rows
+        tilts = by_action * self.structure.moving * shared
+        gradient = Wear(
+            from_prior + (by_action.sum(axis=0, keepdims=True) if shared else by_action),
+            tilts.sum(axis=(1, 2), keepdims=True) - wear.speeds / priors.action_speed**2,
+            tilts - wear.details / priors.action_detail**2,
+            np.array([np.sum(surplus * class_tilts) - self._spread_score(wear) / SPREAD_LOG_SCALE]),
+        )
+        return float(np.sum(counts * log_moves)) + self.log_prior(wear), gradient
+
+    def _curvature(self, counts: np.ndarray) -> Wear:
+        """Roughly the Hessian's diagonal. Counts run from a fraction to millions, which L-BFGS cannot scale."""
+        by_action = counts.sum(axis=1) + self._concentration + 1e-9
+        information = by_action * (1 - by_action / by_action.sum(axis=-1, keepdims=True))
+        moving = information * self.structure.moving
+        return Wear(
+            information.sum(axis=0, keepdims=True) if self.structure.shares_rows else information,
+            moving.sum(axis=(1, 2), keepdims=True) + self.priors.action_speed**-2,
+            moving + self.priors.action_detail**-2,
+            np.array([moving.sum() * self.priors.wear_spread**2 + 1]),
+        )
+
+
+def _log_normalised(log_odds: np.ndarray) -> np.ndarray:
+    shifted = log_odds - log_odds.max(axis=-1, keepdims=True)
+    return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+
+
+def _flat(wear: Wear) -> np.ndarray:
+    return np.concatenate([part.ravel() for part in wear])
+
+
+def _shaped(values: np.ndarray, like: Wear) -> Wear:
+    parts, start = [], 0
+    for part in like:
+        parts.append(values[start : start + part.size].reshape(part.shape))
+        start += part.size
+    return Wear(*parts)

@@ -1,0 +1,165 @@
+"""Gaussian emissions as natural parameters, so that a row's log density is linear in its terms.
+
+With z = (1, y), the log density is the sum of `natural[p] * z[i] * z[j]` over the pairs p = (i, j). The
+gradient with respect to `natural` is then the expected sum of those terms, whatever the covariance's form.
+A missing feature is marginalised by taking the natural parameters of the features that are there.
+
+A row of weight w, with a share e of outliers, has the emission (1 - e) * gaussian**w + e * broad**w.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bayes_iohmm.model.simd import kernel, padded
+
+IMPOSSIBLE = -1e200  # stands for log 0, and stays finite under sums and differences
+
+_BROAD_SCALE = 3.0  # of the outliers' Cauchy density, on features of unit spread
+_LOG_2_PI = math.log(2 * math.pi)
+
+
+def term_pairs(features: int, quadratic: str) -> np.ndarray:
+    """The pairs (i, j): the constant, the features, and "none", "diagonal" or "all" of their products."""
+    pairs = [(0, j) for j in range(features + 1)]
+    if quadratic != "none":
+        every = range(1, features + 1)
+        pairs += [(i, j) for i in every for j in every if i == j or (i < j and quadratic == "all")]
+    return np.array(pairs, dtype=np.int64)
+
+
+def extended(features: np.ndarray) -> np.ndarray:
+    """Each row as z = (1, y), with zero for what is missing."""
+    rows = np.ones((len(features), features.shape[1] + 1))
+    rows[:, 1:] = np.where(np.isnan(features), 0.0, features)
+    return rows
+
+
+def outlier_terms(features: np.ndarray, weights: np.ndarray, share: float) -> np.ndarray:
+    """Each row's log emission as an outlier, relative to the share of inliers."""
+    if share == 0:
+        return np.full(len(features), IMPOSSIBLE)
+    broad = -np.nansum(np.log1p((features / _BROAD_SCALE) ** 2) + math.log(math.pi * _BROAD_SCALE), axis=1)
+    return math.log(share / (1 - share)) + weights * broad
+
+
+def group_rows(features: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows that share natural parameters: each row's group, and each group's emission set and features."""
+    observed = ~np.isnan(features)
+    if observed.all():
+        count = int(sets.max()) + 1
+        return sets, np.arange(count), np.ones((count, features.shape[1]), dtype=bool)
+    keys = np.column_stack([sets, np.packbits(observed, axis=1)])
+    _, first, groups = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return groups.ravel(), sets[first], observed[first]
+
+
+@kernel
+def invert_block(matrix: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse of the observed block, set among zeros, and its log determinant (NaN unless positive)."""
+    size = len(matrix)
+    inverse = np.zeros((size, size))
+    for i in range(size):
+        for j in range(size):
+            if observed[i] and observed[j]:
+                inverse[i, j] = matrix[i, j]
+    log_determinant = 0.0
+    for pivot in range(size):
+        if not observed[pivot]:
+            continue
+        value = inverse[pivot, pivot]
+        log_determinant += math.log(value) if value > 0 else np.nan
+        inverse[pivot, pivot] = 1.0
+        for j in range(size):
+            inverse[pivot, j] /= value
+        for i in range(size):
+            if i != pivot:
+                factor = inverse[i, pivot]
+                inverse[i, pivot] = 0.0
+                for j in range(size):
+                    inverse[i, j] -= factor * inverse[pivot, j]
+    return inverse, log_determinant
+
+
+@kernel
+def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A matrix product without BLAS, whose call costs more than these few features."""
+    result = np.zeros((first.shape[0], second.shape[1]))
+    for i in range(first.shape[0]):
+        for k in range(first.shape[1]):
+            for j in range(second.shape[1]):
+                result[i, j] += first[i, k] * second[k, j]
+    return result
+
+
+@kernel
+def natural_parameters(
+    means: np.ndarray, covariances: np.ndarray, observed: np.ndarray, pairs: np.ndarray
+) -> np.ndarray:
+    """`[pair, padded stage]` from means `[stage, feature]` and covariances `[1 or stage, feature, feature]`."""
+    stages, features = means.shape
+    natural = np.zeros((len(pairs), padded(stages)))
+    natural[0, stages:] = IMPOSSIBLE
+    precision, log_determinant = invert_block(covariances[0], observed)
+    normaliser = observed.sum() * _LOG_2_PI
+    for stage in range(stages):
+        if 0 < stage < len(covariances):
+            precision, log_determinant = invert_block(covariances[stage], observed)
+        constant = log_determinant + normaliser
+        for i in range(features):
+            for j in range(features):
+                natural[i + 1, stage] += precision[i, j] * means[stage, j]
+            constant += natural[i + 1, stage] * means[stage, i]
+        natural[0, stage] = -0.5 * constant
+        for p in range(features + 1, len(pairs)):
+            i, j = pairs[p, 0] - 1, pairs[p, 1] - 1
+            natural[p, stage] = -precision[i, j] * (0.5 if i == j else 1.0)
+    return natural
+
+
+@kernel
+def add_gradient(
+    means: np.ndarray,
+    covariances: np.ndarray,
+    observed: np.ndarray,
+    pairs: np.ndarray,
+    sums: np.ndarray,
+    shared_scatter: np.ndarray,
+    d_means: np.ndarray,
+    d_covariances: np.ndarray,
+) -> float:
+    """Add one group's gradient, from its expected terms `sums[pair, stage]`.
+
+    `shared_scatter` is the sum of y y' where `pairs` leaves it out because it is the same in every stage.
+    Returns its share of the log-likelihood.
+    """
+    stages, features = means.shape
+    shared_term = 0.0
+    scatter = np.empty((features, features))
+    for c in range(len(covariances)):
+        precision, _ = invert_block(covariances[c], observed)
+        weight = 0.0
+        for i in range(features):
+            for j in range(features):
+                scatter[i, j] = shared_scatter[i, j]
+                shared_term -= 0.5 * precision[i, j] * shared_scatter[i, j]
+        for stage in range(c, stages if len(covariances) == 1 else c + 1):
+            mean, count = means[stage], sums[0, stage]
+            weight += count
+            for i in range(features):
+                for j in range(features):
+                    residual = sums[j + 1, stage] - count * mean[j]
+                    d_means[stage, i] += precision[i, j] * residual
+                    scatter[i, j] -= mean[i] * residual + sums[i + 1, stage] * mean[j]
+            for p in range(features + 1, len(pairs)):
+                i, j = pairs[p, 0] - 1, pairs[p, 1] - 1
+                scatter[i, j] += sums[p, stage]
+                if i != j:
+                    scatter[j, i] += sums[p, stage]
+        sandwich = product(product(precision, scatter), precision)
+        for i in range(features):
+            for j in range(features):
+                d_covariances[c, i, j] += 0.5 * (sandwich[i, j] - weight * precision[i, j])
+    return shared_term

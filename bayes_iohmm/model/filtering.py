@@ -1,0 +1,180 @@
+"""The causal belief about a unit's state under every draw at once. It works in logarithms, so it is exact.
+
+Draws lie along the last axis, padded to whole vectors: a belief is `[class, stage, padded draw]`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.model.emissions import IMPOSSIBLE, extended, natural_parameters, outlier_terms, term_pairs
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.model.simd import (
+    LANES,
+    aligned_zeros,
+    exp,
+    kernel,
+    load,
+    log_add_exp,
+    maximum,
+    padded,
+    splat,
+    store,
+)
+
+_CACHED_BYTES = 2**27  # for natural parameters, of which each pattern of missing features has its own
+
+
+def draws_last(array: np.ndarray) -> np.ndarray:
+    """Move the draws to the last axis, repeating the last draw to fill the vector."""
+    draws = len(array)
+    shape = (*array.shape[1:], padded(draws))
+    result = aligned_zeros(int(np.prod(shape))).reshape(shape)
+    result[...] = np.moveaxis(array[np.minimum(np.arange(padded(draws)), draws - 1)], 0, -1)
+    return result
+
+
+class Filter:
+    """`init` a state for a new life, `step` it through rows, and read the `belief`."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        with np.errstate(divide="ignore"):
+            self._log_initial = draws_last(np.maximum(np.log(parameters.initial), IMPOSSIBLE))
+            self._log_moves = draws_last(np.maximum(np.log(parameters.moves[..., :-1]), IMPOSSIBLE))
+        self._pairs = term_pairs(parameters.means.shape[-1], "all")
+        self._natural: dict[tuple[int, bytes], np.ndarray] = {}
+
+    def init(self) -> np.ndarray:
+        """The state before a life's first row: log probabilities, up to a constant for each draw."""
+        return self._log_initial.copy()
+
+    def step(self, state: np.ndarray, evidence: Evidence, start: int, stop: int, *, first: bool) -> None:
+        """Take in the evidence's rows `start:stop`, in place. `first`: they begin the life."""
+        features, weights = evidence.features[start:stop], evidence.weights[start:stop]
+        actions = evidence.actions[start:stop]
+        rows, outliers = extended(features), outlier_terms(features, weights, evidence.outlier_share)
+        observed = ~np.isnan(features) | (weights[:, None] == 0)
+        sets = actions if self.parameters.means.shape[1] > 1 else np.zeros_like(actions)
+        changes = np.flatnonzero((sets[1:] != sets[:-1]) | (observed[1:] != observed[:-1]).any(axis=1)) + 1
+        for begin, end in zip([0, *changes], [*changes, len(rows)], strict=True):
+            natural = self._natural_parameters(int(sets[begin]), observed[begin])
+            run = (array[begin:end] for array in (actions, rows, weights, outliers))
+            _advance(state, self._log_moves, natural, self._pairs, *run, first and begin == 0)
+
+    def belief(self, state: np.ndarray) -> np.ndarray:
+        """`[class, stage, padded draw]`, summing to 1 for each draw."""
+        return _normalised(state)
+
+    def by_draw(self, belief: np.ndarray) -> np.ndarray:
+        """A view of a belief as `[draw, state]`, in the order of `Parameters.transitions`."""
+        return belief.reshape(-1, belief.shape[-1])[:, : self.parameters.draws].T
+
+    def beliefs(self, evidence: Evidence, life: int, rows: Iterable[int]) -> Iterator[np.ndarray]:
+        """The belief at each of these rows of the evidence, which rise and all belong to `life`."""
+        state = self.init()
+        done = begin = evidence.offsets[life]
+        for row in rows:
+            self.step(state, evidence, done, row + 1, first=done == begin)
+            done = row + 1
+            yield self.belief(state)
+
+    def _natural_parameters(self, emission_set: int, observed: np.ndarray) -> np.ndarray:
+        key = (emission_set, observed.tobytes())
+        natural = self._natural.get(key)
+        if natural is None:
+            parameters = self.parameters
+            draws = zip(parameters.means[:, emission_set], parameters.covariances[:, emission_set], strict=True)
+            tables = [
+                natural_parameters(np.array(means), np.array(covariances), observed, self._pairs).T
+                for means, covariances in draws
+            ]
+            natural = draws_last(np.array(tables)[:, : parameters.stages])
+            if len(self._natural) * natural.nbytes < _CACHED_BYTES:
+                self._natural[key] = natural
+        return natural
+
+
+@kernel
+def _advance(
+    state: np.ndarray,
+    log_moves: np.ndarray,
+    natural: np.ndarray,
+    pairs: np.ndarray,
+    actions: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    outliers: np.ndarray,
+    first: bool,
+) -> None:
+    classes, stages, width = state.shape
+    jumps = log_moves.shape[3]
+    emission, peak = np.empty(stages * width), np.empty(width)
+    for row in range(len(rows)):
+        _log_emissions(natural, pairs, rows[row], weights[row], outliers[row], emission, peak)
+        peak[:] = IMPOSSIBLE
+        moves = log_moves[actions[row]]
+        for c in range(classes):
+            for k in range(stages - 1, -1, -1):  # downwards, so that the stages below still hold the last row
+                here = c * stages + k
+                for lane in range(0, width, LANES):
+                    value = load(state, here * width + lane)
+                    if row > 0 or not first:
+                        value += load(moves, here * jumps * width + lane)
+                        for jump in range(1, min(jumps, k + 1)):
+                            move = load(moves, ((here - jump) * jumps + jump) * width + lane)
+                            value = log_add_exp(value, load(state, (here - jump) * width + lane) + move)
+                    value += load(emission, k * width + lane)
+                    store(state, here * width + lane, value)
+                    store(peak, lane, maximum(value, load(peak, lane)))
+        _subtract(state.reshape(-1), peak)
+
+
+@kernel
+def _log_emissions(
+    natural: np.ndarray,
+    pairs: np.ndarray,
+    row: np.ndarray,
+    weight: float,
+    outlier: float,
+    emission: np.ndarray,
+    peak: np.ndarray,
+) -> None:
+    stages, terms, width = natural.shape
+    peak[:] = IMPOSSIBLE
+    for k in range(stages):
+        for lane in range(0, width, LANES):
+            density = splat(0.0)
+            for p in range(terms):
+                term = weight * row[pairs[p, 0]] * row[pairs[p, 1]]
+                density += load(natural, (k * terms + p) * width + lane) * term
+            density = log_add_exp(density, splat(outlier))
+            store(emission, k * width + lane, density)
+            store(peak, lane, maximum(density, load(peak, lane)))
+    _subtract(emission, peak)
+
+
+@kernel
+def _subtract(values: np.ndarray, peak: np.ndarray) -> None:
+    for start in range(0, len(values), len(peak)):
+        for lane in range(0, len(peak), LANES):
+            store(values, start + lane, load(values, start + lane) - load(peak, lane))
+
+
+@kernel
+def _normalised(state: np.ndarray) -> np.ndarray:
+    belief = aligned_zeros(state.size)
+    width = state.shape[-1]
+    for lane in range(0, width, LANES):
+        mass = splat(0.0)
+        for index in range(lane, state.size, width):
+            value = exp(maximum(load(state, index), -300.0))  # 1e-130 is nothing, and cannot go subnormal
+            store(belief, index, value)
+            mass += value
+        scale = 1.0 / mass
+        for index in range(lane, state.size, width):
+            store(belief, index, load(belief, index) * scale)
+    return belief.reshape(state.shape)

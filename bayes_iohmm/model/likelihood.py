@@ -1,0 +1,283 @@
+"""The marginal log-likelihood of a fleet and its exact gradient, which serve both GEM and NUTS."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.model.emissions import (
+    IMPOSSIBLE,
+    add_gradient,
+    extended,
+    group_rows,
+    natural_parameters,
+    outlier_terms,
+    term_pairs,
+)
+from bayes_iohmm.model.forward_backward import FLOOR, log_pass, scaled_pass
+from bayes_iohmm.model.simd import (
+    LANES,
+    aligned_zeros,
+    exp,
+    kernel,
+    largest,
+    load,
+    log_add_exp,
+    maximum,
+    padded,
+    splat,
+    store,
+)
+
+
+class Observations(NamedTuple):
+    """A fleet's evidence, laid out once for the many calls of `score`."""
+
+    offsets: np.ndarray  # (lives + 1,)
+    failed: np.ndarray  # (lives,)
+    actions: np.ndarray  # (rows,)
+    rows: np.ndarray  # (rows, 1 + features), from `extended`
+    weights: np.ndarray  # (rows,)
+    outlier_terms: np.ndarray  # (rows,), or empty without outliers
+    groups: np.ndarray  # (rows,)
+    group_sets: np.ndarray  # (groups,)
+    group_observed: np.ndarray  # (groups, features)
+    shared_scatter: np.ndarray  # (groups, features, features)
+    pairs: np.ndarray  # (terms, 2)
+    constant: np.ndarray  # (1,): the part of the log-likelihood that no parameter moves
+
+
+class Score(NamedTuple):
+    log_likelihood: float
+    counts: np.ndarray  # expected moves, which is the gradient with respect to log `moves`
+    d_means: np.ndarray
+    d_covariances: np.ndarray
+    occupancy: np.ndarray  # (sets, stages): the expected weight of the readings in each stage
+
+
+def observe(evidence: Evidence, *, per_action: bool, covariance: str) -> Observations:
+    """Lay out evidence for a model with this form of emissions."""
+    features, weights, outliers = evidence.features, evidence.weights, evidence.outlier_share
+    sets = evidence.actions if per_action else np.zeros_like(evidence.actions)
+    # A row of no weight can join any group.
+    groups, group_sets, observed = group_rows(np.where(weights[:, None] > 0, features, 0.0), sets)
+    rows = extended(features)
+    size = features.shape[1]
+    # With one covariance and no outliers, y'Py is the same in every stage and can be summed in advance.
+    quadratic = {"tied": "all" if outliers else "none", "diagonal": "diagonal", "full": "all"}[covariance]
+    scatter = np.zeros((len(group_sets), size, size))
+    if quadratic == "none":
+        order = np.argsort(groups, kind="stable")
+        ends = np.cumsum(np.bincount(groups, minlength=len(group_sets)))
+        for group, members in enumerate(np.split(order, ends[:-1])):
+            scatter[group] = (rows[members, 1:].T * weights[members]) @ rows[members, 1:]
+    return Observations(
+        offsets=np.array(evidence.offsets, dtype=np.int64),
+        failed=np.array(evidence.failed, dtype=bool),
+        actions=np.array(evidence.actions, dtype=np.int64),
+        rows=rows,
+        weights=np.array(weights, dtype=float),
+        outlier_terms=outlier_terms(features, weights, outliers) if outliers else np.empty(0),
+        groups=np.array(groups, dtype=np.int64),
+        group_sets=np.array(group_sets, dtype=np.int64),
+        group_observed=observed,
+        shared_scatter=scatter,
+        pairs=term_pairs(size, quadratic),
+        constant=np.array([len(rows) * math.log1p(-outliers)]),
+    )
+
+
+def score(
+    data: Observations, initial: np.ndarray, moves: np.ndarray, means: np.ndarray, covariances: np.ndarray
+) -> Score:
+    """The log-likelihood and its gradient at one draw of `Parameters`' arrays."""
+    arrays = (np.ascontiguousarray(array, dtype=float) for array in (initial, moves, means, covariances))
+    return Score(*score_kernel(data, *arrays, np.empty((0, 0))))
+
+
+def stage_posterior(
+    data: Observations, initial: np.ndarray, moves: np.ndarray, means: np.ndarray, covariances: np.ndarray
+) -> np.ndarray:
+    """`[row, stage]`: the probability of each stage given the whole life. Not causal; for fitting only."""
+    arrays = (np.ascontiguousarray(array, dtype=float) for array in (initial, moves, means, covariances))
+    smoothed = np.empty((len(data.rows), initial.shape[1]))
+    score_kernel(data, *arrays, smoothed)
+    return smoothed
+
+
+@kernel
+def score_kernel(
+    data: Observations,
+    initial: np.ndarray,
+    moves: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    smoothed: np.ndarray,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `Score`. Fills `smoothed` too, unless it is empty."""
+    actions, classes, stages, kinds = moves.shape
+    width, groups, terms = padded(stages), len(data.group_sets), len(data.pairs)
+    natural = aligned_zeros(groups * terms * width).reshape(groups, terms, width)
+    for group in range(groups):
+        own = data.group_sets[group]
+        found = natural_parameters(means[own], covariances[own], data.group_observed[group], data.pairs)
+        _copy(found.ravel(), natural[group].ravel())
+    start = aligned_zeros(classes * width)
+    laid_out = aligned_zeros(actions * kinds * classes * width).reshape(actions, kinds, classes * width)
+    for a, c, k, m in np.ndindex(moves.shape):
+        start[c * width + k] = initial[c, k]
+        laid_out[a, m, c * width + k] = moves[a, c, k, m]
+
+    log_likelihood, flat_counts, sums = _sweep(data, start, laid_out, natural, smoothed)
+
+    counts = np.empty(moves.shape)
+    for a, c, k, m in np.ndindex(moves.shape):
+        counts[a, c, k, m] = flat_counts[a, m, c * width + k]
+    d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
+    occupancy = np.zeros(means.shape[:2])
+    for group in range(groups):
+        own, observed, scatter = data.group_sets[group], data.group_observed[group], data.shared_scatter[group]
+        log_likelihood += add_gradient(
+            means[own], covariances[own], observed, data.pairs, sums[group], scatter, d_means[own], d_covariances[own]
+        )
+        for stage in range(stages):
+            occupancy[own, stage] += sums[group, 0, stage]
+    return log_likelihood + data.constant[0], counts, d_means, d_covariances, occupancy
+
+
+@kernel
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for index in range(0, len(source), LANES):
+        store(target, index, load(source, index))
+
+
+@kernel
+def _sweep(
+    data: Observations, initial: np.ndarray, moves: np.ndarray, natural: np.ndarray, smoothed: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Forward-backward over each life: the log-likelihood, expected moves and expected emission terms."""
+    _, terms, width = natural.shape
+    longest = 0
+    for life in range(len(data.failed)):
+        longest = max(longest, data.offsets[life + 1] - data.offsets[life])
+    values = np.empty((longest, terms))
+    gaussian, emissions = aligned_zeros(longest * width), aligned_zeros(longest * width)
+    posterior, forward = aligned_zeros(longest * width), aligned_zeros(longest * len(initial))
+    shifts = np.empty(longest)
+    counts, own_counts = aligned_zeros(moves.size), aligned_zeros(moves.size)
+    shaped_counts = own_counts.reshape(moves.shape)
+    sums = aligned_zeros(natural.size).reshape(natural.shape)
+    log_likelihood = 0.0
+    for life in range(len(data.failed)):
+        first, end = data.offsets[life], data.offsets[life + 1]
+        actions, failed = data.actions[first:end], data.failed[life]
+        _log_gaussians(data, first, end, natural, values, gaussian, shifts)
+        log_likelihood += _scale_emissions(data, first, end, width, gaussian, shifts, emissions)
+        own_counts[:] = 0.0
+        own = scaled_pass(initial, moves, actions, failed, emissions, width, forward, shaped_counts, posterior)
+        if math.isnan(own):
+            own_counts[:] = 0.0
+            logs = _log_emissions(data, first, end, width, gaussian, shifts)
+            own = log_pass(initial, moves, actions, failed, logs, width, forward, shaped_counts, posterior)
+        log_likelihood += own
+        for index in range(0, len(counts), LANES):
+            store(counts, index, load(counts, index) + load(own_counts, index))
+        for row in range(end - first if len(smoothed) else 0):
+            for stage in range(smoothed.shape[1]):
+                smoothed[first + row, stage] = posterior[row * width + stage]
+        _add_terms(data, first, end, values, posterior, gaussian, sums)
+    return log_likelihood, counts.reshape(moves.shape), sums
+
+
+@kernel
+def _log_gaussians(
+    data: Observations,
+    first: int,
+    end: int,
+    natural: np.ndarray,
+    values: np.ndarray,
+    gaussian: np.ndarray,
+    peaks: np.ndarray,
+) -> None:
+    """Each row's weighted terms, its log Gaussian in each stage, and the greatest of those."""
+    _, terms, width = natural.shape
+    rows, pairs, linear = data.rows, data.pairs, data.rows.shape[1]
+    for row in range(end - first):
+        weight = data.weights[first + row]
+        for p in range(linear):
+            values[row, p] = weight * rows[first + row, p]
+        for p in range(linear, terms):
+            values[row, p] = values[row, np.uintp(pairs[p, 0])] * rows[first + row, np.uintp(pairs[p, 1])]
+    for row in range(end - first):
+        table = data.groups[first + row] * terms * width
+        peak = splat(IMPOSSIBLE)
+        for stage in range(0, width, LANES):
+            density = splat(0.0)
+            for p in range(terms):
+                density += load(natural, table + p * width + stage) * values[row, p]
+            store(gaussian, row * width + stage, density)
+            peak = maximum(density, peak)
+        peaks[row] = largest(peak)
+
+
+@kernel
+def _scale_emissions(
+    data: Observations,
+    first: int,
+    end: int,
+    width: int,
+    gaussian: np.ndarray,
+    shifts: np.ndarray,
+    emissions: np.ndarray,
+) -> float:
+    """Emissions divided by exp(shift), so that each row's greatest is near 1. Returns the sum of shifts."""
+    shifted = 0.0
+    for row in range(end - first):
+        outlier = 0.0
+        if len(data.outlier_terms):
+            shifts[row] = max(shifts[row], data.outlier_terms[first + row])
+            outlier = math.exp(data.outlier_terms[first + row] - shifts[row])
+        for index in range(row * width, (row + 1) * width, LANES):
+            store(emissions, index, maximum(exp(load(gaussian, index) - shifts[row]) + outlier, FLOOR))
+        shifted += shifts[row]
+    return shifted
+
+
+@kernel
+def _log_emissions(
+    data: Observations, first: int, end: int, width: int, gaussian: np.ndarray, shifts: np.ndarray
+) -> np.ndarray:
+    """The logarithms of what `_scale_emissions` gives, without its floor."""
+    logs = np.empty((end - first) * width)
+    for row in range(end - first):
+        outlier = data.outlier_terms[first + row] if len(data.outlier_terms) else IMPOSSIBLE
+        for index in range(row * width, (row + 1) * width, LANES):
+            store(logs, index, log_add_exp(load(gaussian, index) - shifts[row], splat(outlier - shifts[row])))
+    return logs
+
+
+@kernel
+def _add_terms(
+    data: Observations,
+    first: int,
+    end: int,
+    values: np.ndarray,
+    posterior: np.ndarray,
+    gaussian: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add each row's terms to every stage, by the chance that it is in that stage and no outlier."""
+    _, terms, width = sums.shape
+    for row in range(end - first):
+        table = data.groups[first + row] * terms * width
+        for stage in range(0, width, LANES):
+            share = load(posterior, row * width + stage)
+            if len(data.outlier_terms):
+                log_odds = load(gaussian, row * width + stage) - data.outlier_terms[first + row]
+                share = share / (1.0 + exp(0.0 - maximum(log_odds, -200.0)))
+            for p in range(terms):
+                index = table + p * width + stage
+                store(sums, index, load(sums, index) + share * values[row, p])
