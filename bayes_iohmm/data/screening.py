@@ -1,0 +1,55 @@
+"""Which sensors carry information. No rule here depends on a sensor's unit of measure."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Fleet
+
+_ROUNDING = 2.5e-7  # of the reading's size: the jitter of single precision
+_NEARLY_ALWAYS = 0.97
+
+
+def unusable_sensors(fleet: Fleet) -> dict[str, str]:
+    """Each sensor to leave out, with the reason."""
+    actions = fleet.actions[fleet.recorded]
+    conditions = [actions == action for action in np.unique(actions)]
+    reasons: dict[str, str] = {}
+    kept: dict[str, np.ndarray] = {}
+    sample = np.linspace(0, len(actions) - 1, min(len(actions), 2000)).astype(int)
+    for name, column in zip(fleet.schema.sensors, fleet.readings.T, strict=True):
+        values = column[fleet.recorded]
+        reason = _uninformative(values, conditions) or _copy_of(values[sample], kept)
+        if reason:
+            reasons[name] = reason
+        else:
+            kept[name] = values[sample]
+    return reasons
+
+
+def _uninformative(values: np.ndarray, conditions: list[np.ndarray]) -> str | None:
+    present = np.isfinite(values)
+    if present.mean() <= 0.5:
+        return "half or more missing"
+    if np.ptp(values[present]) == 0:
+        return "constant"
+    groups = [values[present & rows] for rows in conditions if (present & rows).any()]
+    if all(np.ptp(group) == 0 for group in groups):
+        return "constant in each condition"
+    usual = sum(np.sum(np.abs(group - np.median(group)) <= _ROUNDING * np.abs(group)) for group in groups)
+    return "negligible spread" if usual >= _NEARLY_ALWAYS * present.sum() else None
+
+
+def _copy_of(values: np.ndarray, others: dict[str, np.ndarray]) -> str | None:
+    """The same readings again, perhaps in another unit, would count as evidence twice."""
+    present = np.isfinite(values)
+    for name, other in others.items():
+        if present.sum() > 10 and np.array_equal(present, np.isfinite(other)):
+            first, second = _spread_out(values[present]), _spread_out(other[present])
+            if min(np.abs(first - second).max(), np.abs(first + second).max()) < 1e-9:
+                return f"a copy of {name}"
+    return None
+
+
+def _spread_out(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / (values.std() or np.nan)
