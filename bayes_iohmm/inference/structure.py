@@ -38,7 +38,8 @@ class Structure:
     per_action: bool = False
     covariance: str = "tied"
     pooled: bool = True
-    start_anywhere: bool = False
+    mid_life: bool = False
+    every_stage_a_knot: bool = False
 
     @property
     def features(self) -> int:
@@ -57,7 +58,7 @@ class Structure:
     def knots(self) -> np.ndarray:
         """The knots' stages: closest near failure, where things change fastest and matter most."""
         last = self.stages - 1
-        if self.stages <= KNOTS:
+        if self.stages <= KNOTS or self.every_stage_a_knot:
             return np.arange(self.stages)
         position = np.arange(KNOTS)
         from_end = position + np.round((last - KNOTS + 1) * (position / (KNOTS - 1)) ** 2.5).astype(int)
@@ -100,7 +101,7 @@ class Structure:
     def initial(self) -> np.ndarray:
         """`[class, stage]`. Half of the units that may be first seen mid-life are taken to be new."""
         shares = np.exp(-0.5 * self.class_scores**2)
-        stages = np.eye(self.stages)[0] + self.start_anywhere / self.stages
+        stages = np.eye(self.stages)[0] + self.mid_life / self.stages
         return np.outer(shares / shares.sum(), stages / stages.sum())
 
     @cached_property

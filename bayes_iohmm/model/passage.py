@@ -28,6 +28,11 @@ class Life(NamedTuple):
         return steps if steps < len(self.survival) else np.inf
 
 
+def use_so_far(actions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The schedule and mix of a unit that carries on as it has: one step of its last action, then its own mix."""
+    return actions[-1:], np.bincount(actions, minlength=count) / len(actions)
+
+
 class FirstPassage:
     def __init__(self, parameters: Parameters) -> None:
         self._moves = draws_last(parameters.moves)

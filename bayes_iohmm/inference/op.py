@@ -1,0 +1,76 @@
+"""The PyTensor Op that sums out the hidden states. One forward-backward pass gives value and gradient."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+from bayes_iohmm import model
+from bayes_iohmm.inference.versions import with_pullback
+from bayes_iohmm.model.emissions import invert_block, product
+from bayes_iohmm.model.likelihood import Observations, score_kernel
+from bayes_iohmm.model.simd import kernel
+
+
+@kernel
+def _value_and_gradient(
+    log_moves: np.ndarray, means: np.ndarray, precisions: np.ndarray, initial: np.ndarray, data: Observations
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    every = np.ones(means.shape[-1], dtype=np.bool_)
+    covariances = np.empty(precisions.shape)
+    for index in np.ndindex(precisions.shape[:2]):
+        covariances[index] = invert_block(precisions[index], every)[0]
+    found = score_kernel(data, initial, np.exp(log_moves), means, covariances, np.empty((0, 0)))
+    value, d_log_moves, d_means, d_covariances, _ = found
+    for index in np.ndindex(precisions.shape[:2]):
+        d_covariances[index] = -product(product(covariances[index], d_covariances[index]), covariances[index])
+    return np.array(value), d_log_moves, d_means, d_covariances
+
+
+def _evaluate(log_moves: Any, means: Any, precisions: Any, initial: Any, *data: Any) -> Any:
+    contiguous = np.ascontiguousarray
+    arrays = contiguous(log_moves), contiguous(means), contiguous(precisions), contiguous(initial)
+    return _value_and_gradient(*arrays, Observations(*data))
+
+
+@with_pullback
+class MarginalLikelihood(Op):
+    """From log moves, means, precisions, the initial distribution and the fields of `Observations`.
+
+    Gives the log-likelihood, and its gradients with respect to the first three.
+    """
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors[:3])])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        for cell, value in zip(output_storage, _evaluate(*inputs), strict=True):
+            cell[0] = value
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index < 3] * 4 for index in range(len(node.inputs))]
+
+    def vector_jacobian(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        unconnected = [DisconnectedType()() for _ in inputs[3:]]
+        if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            return [grad_not_implemented(self, index, inputs[index]) for index in range(3)] + unconnected
+        return [cotangents[0] * gradient for gradient in outputs[1:]] + unconnected
+
+
+@register_funcify_default_op_cache_key(MarginalLikelihood)
+def _compile_for_numba(op: MarginalLikelihood, **_: Any) -> tuple[Any, int]:
+    # PyTensor caches the kernels inside its own compiled graphs, so its key must follow their source.
+    sources = [Path(__file__), *sorted(Path(model.__file__).parent.glob("*.py"))]
+    return numba.njit(_evaluate), zlib.crc32(b"".join(path.read_bytes() for path in sources))

@@ -1,0 +1,90 @@
+"""GEM as Xu et al. give it: a k-means start, plain EM updates, then sorting and projection.
+
+Sorting can lower the likelihood, so unlike `gem.GEM` this need not climb.
+"""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.inference.emission_step import expected_moments
+from bayes_iohmm.inference.structure import Estimate, Structure
+from bayes_iohmm.model.likelihood import Score, observe, score
+
+_RIDGE = 1e-6
+_TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
+
+
+def paper_gem(
+    evidence: Evidence, structure: Structure, seed: int, iterations: int = 200, tolerance: float = 1e-3
+) -> tuple[Estimate, tuple[float, ...], bool]:
+    """The estimate, the log-likelihood at each iteration, and whether it settled. Every stage must be a knot."""
+    data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
+    estimate, history = _k_means_start(evidence, structure, seed), []
+    for _ in range(iterations):
+        found = score(data, *structure.expand(estimate))
+        history.append(found.log_likelihood)
+        if len(history) > 1 and abs(history[-1] - history[-2]) < tolerance:
+            return estimate, tuple(history), True
+        estimate = _sorted_and_projected(_maximised(estimate, found, structure), structure)
+    return estimate, tuple(history), False
+
+
+def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estimate:
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
+    stages, size = structure.stages, structure.features
+    means = np.zeros((structure.sets, stages, size))
+    covariances = np.tile(np.eye(size), (structure.sets, stages, 1, 1))
+    seen = evidence.weights > 0
+    for own in range(structure.sets):
+        rows = np.nan_to_num(evidence.features[seen & (evidence.actions == own) if structure.per_action else seen])
+        if len(rows) < stages:
+            continue
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            clusters = KMeans(stages, n_init=3, random_state=seed % 2**32).fit(rows)
+        for stage, cluster in enumerate(np.argsort(clusters.cluster_centers_ @ structure.direction)):
+            means[own, stage], members = clusters.cluster_centers_[cluster], rows[clusters.labels_ == cluster]
+            if len(members) > size:
+                covariances[own, stage] = np.cov(members.T, ddof=0)
+    if structure.covariance == "tied":
+        covariances = covariances.mean(axis=1, keepdims=True)
+    leave = min(0.5, stages * len(evidence.failed) / len(evidence.actions))
+    odds = structure.support * np.where(structure.moving, leave / structure.support.sum(axis=1, keepdims=True), 1)
+    rows = np.tile(odds / odds.sum(axis=1, keepdims=True), (structure.actions, 1, 1))
+    return Estimate(rows, 0.0, means, _ridged(covariances, structure))
+
+
+def _maximised(estimate: Estimate, found: Score, structure: Structure) -> Estimate:
+    residuals, scatter, weights = expected_moments(estimate.covariances, found)
+    shift = residuals / (found.occupancy[..., None] + _TRACE)
+    explained = shift[..., :, None] * residuals[..., None, :]
+    scatter -= explained.sum(axis=1, keepdims=True) if structure.covariance == "tied" else explained
+    covariances = (scatter + _TRACE * estimate.covariances) / (weights[..., None, None] + _TRACE)
+    counts = found.counts[:, 0] + _TRACE * structure.support
+    rows = counts / counts.sum(axis=-1, keepdims=True)
+    return Estimate(rows, 0.0, estimate.means + shift, _ridged(covariances, structure))
+
+
+def _ridged(covariances: np.ndarray, structure: Structure) -> np.ndarray:
+    identity = np.eye(structure.features)
+    if structure.covariance == "diagonal":
+        return covariances * identity + _RIDGE * identity
+    return 0.5 * (covariances + covariances.swapaxes(-1, -2)) + _RIDGE * identity
+
+
+def _sorted_and_projected(estimate: Estimate, structure: Structure) -> Estimate:
+    """Relabel the states in order of health, and drop the transitions that then point backwards."""
+    order = np.argsort((estimate.means @ structure.direction).mean(axis=0), kind="stable")
+    rows = _TRACE**2 * np.tile(structure.support, (structure.actions, 1, 1))
+    for stage, old in enumerate(order):
+        for jump, old_target in enumerate(order[stage : stage + structure.max_jump + 1]):
+            if 0 <= old_target - old <= structure.max_jump:
+                rows[:, stage, jump] += estimate.rows[:, old, old_target - old]
+        rows[:, stage, -1] += estimate.rows[:, old, -1]
+    covariances = estimate.covariances if structure.covariance == "tied" else estimate.covariances[:, order]
+    return Estimate(rows / rows.sum(axis=-1, keepdims=True), 0.0, estimate.means[:, order], covariances)

@@ -1,0 +1,107 @@
+"""The choices that shape a model. What is left as None is chosen by cross-validation."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.inference.priors import Priors
+
+MAX_STATES = 256
+MAX_CLASSES = 16
+MAX_UNPROJECTED_SENSORS = 64
+
+_CHOICES = {
+    "emissions": ("shared", "per-action"),
+    "covariance": (None, "tied", "full", "diagonal"),
+    "preset": (None, "paper"),
+}
+_PAPER = {
+    "states": 5,
+    "classes": 1,
+    "max_jump": MAX_STATES,
+    "covariance": "full",
+    "baseline": False,
+    "project": False,
+    "normalise": False,
+    "pooling": False,
+    "weight": 1.0,
+    "outliers": 0.0,
+    "mid_life": False,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `fit` that say what the model is."""
+
+    states: int | None = None
+    """Working stages. Failure is one more state."""
+    classes: int | None = None
+    """Hidden wear classes: fixed speeds, of which each unit has one. 1 turns them off."""
+    max_jump: int | None = None
+    """The most stages that one step can advance. `states` or more lifts the limit."""
+    emissions: str = "shared"
+    """Either "shared", or "per-action" for means and covariances of each action's own."""
+    covariance: str | None = None
+    """One of "tied" for one matrix; "full" or "diagonal" for one that changes with the stage."""
+    baseline: bool | None = None
+    """Subtract each unit's own early readings."""
+    mid_life: bool | None = None
+    """Units may be first seen at any stage. Defaults to True where `baseline` is given as False."""
+    project: bool | None = None
+    """Model one learned health index instead of every sensor."""
+    health: str | None = None
+    """The sensor along which the stages are ordered, instead of a learned direction. Every sensor is modelled."""
+    normalise: bool | None = None
+    """Take logs of amplitudes and remove each condition's shift. Defaults to True."""
+    pooling: bool | None = None
+    """Let the actions' transition rows borrow strength from each other. Defaults to True."""
+    weight: float | None = None
+    """How many independent readings a row is worth, up to 1. Less for autocorrelated readings."""
+    outliers: float | None = None
+    """The share of rows expected to be wild. Defaults to 0.005."""
+    priors: Priors = field(default_factory=Priors)
+    preset: str | None = None
+    """With "paper", the model and algorithm of Xu et al., for every setting that is not given."""
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                known = ", ".join(choice for choice in choices if choice)
+                raise InputError(f"{name} is {getattr(self, name)!r}. Choose one of: {known}.")
+        for name, most in (("states", MAX_STATES), ("classes", MAX_CLASSES), ("max_jump", 10**9)):
+            value = getattr(self, name)
+            if value is not None and (value != int(value) or not 1 <= value <= most):
+                raise InputError(f"{name} is {value}. Give a whole number from 1 to {most}.")
+            object.__setattr__(self, name, value and int(value))  # a NumPy integer would not go into JSON
+        if self.weight is not None and not 0 < self.weight <= 1:
+            raise InputError(f"weight is {self.weight}. Give a number above 0 and at most 1.")
+        if self.outliers is not None and not 0 <= self.outliers < 0.5:
+            raise InputError(f"outliers is {self.outliers}. Give a share from 0 up to 0.5.")
+        if self.health is not None and self.project:
+            raise InputError("A named health sensor and a learned index exclude each other. Drop one of them.")
+        if self.preset == "paper" and (self.classes or 1) > 1:
+            raise InputError("The paper's algorithm has no wear classes. Drop the preset or the classes.")
+        if self.baseline and self.mid_life:
+            raise InputError("A unit first seen mid-life has no early baseline. Turn off one of the two.")
+
+    def with_defaults(self) -> Settings:
+        """Fill in all that does not depend on the data."""
+        settings = self.filled(**_PAPER) if self.preset == "paper" else self
+        settings = settings.filled(mid_life=settings.baseline is False, normalise=True, pooling=True, outliers=0.005)
+        if settings.mid_life:
+            settings = settings.filled(baseline=False)
+        return settings.filled(project=False) if settings.health else settings
+
+    def filled(self, **values: Any) -> Settings:
+        """With these values for the settings that are still None."""
+        return replace(self, **{name: value for name, value in values.items() if getattr(self, name) is None})
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Settings:
+        return cls(**{**saved, "priors": Priors(**saved["priors"])})
