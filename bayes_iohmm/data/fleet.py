@@ -7,6 +7,9 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from bayes_iohmm.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Fleet:
     readings: np.ndarray  # (rows, sensors) float64, NaN where missing
     recorded: np.ndarray  # (rows,) bool
     notes: tuple[str, ...] = ()  # what the reader did that the user should know
+    outcomes_known: bool = True  # False if the table did not say which units failed
 
     def __len__(self) -> int:
         return len(self.units)
@@ -89,3 +93,23 @@ class Fleet:
             readings=self.readings[index],
             recorded=self.recorded[index],
         )
+
+    def require_outcomes(self) -> None:
+        """Refuse to go on if nothing says which units failed: a guess would bias every life."""
+        if not self.outcomes_known:
+            raise InputError(
+                "The table does not say which units failed. Name its failure column with --failed, or pass "
+                "--all-failed if every unit ran to failure (in Python: failed=..., all_failed=True)."
+            )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The recorded rows as a table."""
+        schema = self.schema
+        failed = np.zeros(len(self.actions), dtype=int)
+        failed[self.offsets[1:] - 1] = self.failed
+        columns = {schema.unit: np.repeat(self.units, self.lengths), schema.time: self.times}
+        if schema.action or len(schema.actions) > 1:
+            columns[schema.action or "action"] = np.array(schema.actions)[self.actions]
+        columns |= dict(zip(schema.sensors, self.readings.T, strict=True))
+        columns[schema.failed or "failed"] = failed
+        return pd.DataFrame(columns)[self.recorded].reset_index(drop=True)
