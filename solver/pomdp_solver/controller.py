@@ -1,0 +1,101 @@
+"""A finite-state controller: the alpha vectors, seen as the nodes of a graph."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pomdp_solver.dynamics import Dynamics, dot, kernel
+
+NEGLIGIBLE = 1e-7  # an observation with less probability than this is not planned for
+
+
+class Controller(NamedTuple):
+    actions: np.ndarray  # [node]
+    successors: np.ndarray  # [node, observation]
+    alphas: np.ndarray  # [node, state], the value of starting in that node and state
+    arrivals: np.ndarray  # [node, state], the discounted number of steps from that node into that state
+
+
+def blind_controller(model: Dynamics) -> Controller:
+    """One node for each action, which repeats it for ever."""
+    actions, observations, states = model.likelihood.shape
+    loops = np.repeat(np.arange(actions)[:, None], observations, axis=1)
+    return Controller(np.arange(actions), loops, np.zeros((actions, states)), np.zeros((actions, states)))
+
+
+def sweep_cost(model: Dynamics, nodes: int) -> float:
+    """The work of passing once through every node."""
+    per_action = 4 * int((model.span[..., 1] - model.span[..., 0]).sum()) + 20 * len(model.move_target)
+    return nodes * (per_action / len(model.rewards) + 60 * len(model.start) + 500)
+
+
+@kernel
+def best_node(alphas: np.ndarray, belief: np.ndarray) -> int:
+    best, height = 0, -np.inf
+    for node in range(len(alphas)):
+        value = dot(alphas[node], belief)
+        if value > height:
+            best, height = node, value
+    return best
+
+
+@kernel
+def edge_flows(model: Dynamics, controller: Controller) -> np.ndarray:
+    """[node, observation]: the discounted number of times each edge is taken, or 0 if that is negligible."""
+    flows = np.zeros(controller.successors.shape)
+    for node in range(len(flows)):
+        floor = NEGLIGIBLE * controller.arrivals[node].sum()
+        for observation in range(flows.shape[1]):
+            flow = dot(controller.arrivals[node], model.likelihood[controller.actions[node], observation])
+            flows[node, observation] = flow if flow > floor else 0.0
+    return flows
+
+
+@kernel
+def default_successors(model: Dynamics, alphas: np.ndarray) -> np.ndarray:
+    """[action, observation]: the best node given that observation alone, for edges with no belief."""
+    defaults = np.zeros(model.likelihood.shape[:2], dtype=np.int64)
+    for action in range(defaults.shape[0]):
+        for observation in range(defaults.shape[1]):
+            defaults[action, observation] = best_node(alphas, model.likelihood[action, observation])
+    return defaults
+
+
+def trim(
+    model: Dynamics, controller: Controller, flows: np.ndarray, entry: int
+) -> tuple[Controller, np.ndarray]:
+    """The part that flow reaches from `entry`, which becomes node 0, and the old index of each node in it."""
+    kept = _flow_order(controller.successors, flows, entry)
+    renumbered = np.full(len(flows), -1)
+    renumbered[kept] = np.arange(len(kept))
+    actions, alphas = controller.actions[kept], controller.alphas[kept]
+    successors = renumbered[controller.successors[kept]]
+    successors = np.where(successors < 0, default_successors(model, alphas)[actions], successors)
+    return Controller(actions, successors, alphas, controller.arrivals[kept]), kept
+
+
+@kernel
+def _flow_order(successors: np.ndarray, flows: np.ndarray, entry: int) -> np.ndarray:
+    """Reachable nodes, ordered so that little flow runs backwards: a sweep then carries values a long way."""
+    nodes, observations = successors.shape
+    inflow = np.zeros(nodes)
+    for node in range(nodes):
+        for observation in range(observations):
+            if successors[node, observation] != node:
+                inflow[successors[node, observation]] += flows[node, observation]
+    explained = np.zeros(nodes)  # the share of a node's inflow that comes from placed nodes
+    order = np.empty(nodes, dtype=np.int64)
+    node, placed = entry, 0
+    while True:
+        order[placed] = node
+        placed += 1
+        explained[node] = -np.inf
+        for observation in range(observations):
+            target = successors[node, observation]
+            if flows[node, observation] > 0 and target != node:
+                explained[target] += flows[node, observation] / inflow[target]
+        node = int(explained.argmax())
+        if explained[node] <= 0:
+            return order[:placed]

@@ -1,0 +1,101 @@
+"""The model as the compiled kernels see it, and the steps of a belief."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from pomdp_solver.model import POMDP
+
+# Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+
+
+class Dynamics(NamedTuple):
+    stay: np.ndarray  # [action, state], the diagonal of the transitions
+    first_move: np.ndarray  # [action, state + 1], where each row's other entries start in the next two
+    move_target: np.ndarray
+    move_probability: np.ndarray
+    likelihood: np.ndarray  # [action, observation, state]
+    span: np.ndarray  # [action, observation, 2], the range of states outside which the likelihood is 0
+    rewards: np.ndarray  # [action, state]
+    start: np.ndarray
+    discount: float
+
+
+def compile_dynamics(pomdp: POMDP) -> Dynamics:
+    actions, states = pomdp.rewards.shape
+    moves = pomdp.transitions > 0
+    moves[:, np.arange(states), np.arange(states)] = False
+    entries = np.flatnonzero(moves)
+    rows = np.arange(actions)[:, None] * states + np.arange(states + 1)
+    likelihood = pomdp.observations.transpose(0, 2, 1).copy()
+    possible = likelihood > 0
+    end = np.where(possible.any(axis=2), states - possible[..., ::-1].argmax(axis=2), 0)
+    return Dynamics(
+        stay=np.diagonal(pomdp.transitions, axis1=1, axis2=2).copy(),
+        first_move=np.searchsorted(entries, rows * states).astype(np.uint32),
+        move_target=(entries % states).astype(np.uint32),
+        move_probability=pomdp.transitions.ravel()[entries],
+        likelihood=likelihood,
+        span=np.stack([possible.argmax(axis=2), end], axis=2).astype(np.uint32),
+        rewards=pomdp.rewards.copy(),
+        start=pomdp.start.copy(),
+        discount=pomdp.discount,
+    )
+
+
+@kernel
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Unlike BLAS, this starts no threads, and rounds alike however many cores there are."""
+    total = 0.0
+    for index in range(len(left)):
+        total += left[index] * right[index]
+    return total
+
+
+@kernel
+def predict(model: Dynamics, belief: np.ndarray, action: int, predicted: np.ndarray) -> None:
+    """Fill `predicted` with the distribution of the next state."""
+    for state in range(len(belief)):
+        predicted[state] = belief[state] * model.stay[action, state]
+    for state in range(len(belief)):
+        if belief[state] > 0:
+            for move in range(model.first_move[action, state], model.first_move[action, state + 1]):
+                predicted[model.move_target[move]] += belief[state] * model.move_probability[move]
+
+
+@kernel
+def observe(
+    model: Dynamics, predicted: np.ndarray, action: int, observation: int, belief: np.ndarray
+) -> float:
+    """Fill `belief` with the posterior (zeros, if there is none), and return the observation's probability."""
+    probability = dot(predicted, model.likelihood[action, observation])
+    scale = 1 / probability if probability > 1e-300 else 0.0
+    for state in range(len(belief)):
+        belief[state] = predicted[state] * model.likelihood[action, observation, state] * scale
+    return probability
+
+
+@kernel
+def draw(weights: np.ndarray, uniform: float) -> int:
+    """The index at which the running sum of `weights` passes `uniform`, or else the last with any weight."""
+    chosen = 0
+    for index in range(len(weights)):
+        if weights[index] > 0:
+            chosen = index
+            uniform -= weights[index]
+            if uniform < 0:
+                break
+    return chosen
+
+
+@kernel
+def draw_next_state(model: Dynamics, state: int, action: int, uniform: float) -> int:
+    first, end = model.first_move[action, state], model.first_move[action, state + 1]
+    if uniform < model.stay[action, state] or first == end:
+        return state
+    move = draw(model.move_probability[first:end], uniform - model.stay[action, state])
+    return int(model.move_target[first + move])

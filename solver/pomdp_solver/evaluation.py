@@ -1,0 +1,84 @@
+"""The value of a controller, by solving its linear system."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from pomdp_solver.budget import Budget
+from pomdp_solver.controller import Controller, best_node, sweep_cost
+from pomdp_solver.dynamics import Dynamics, compile_dynamics, dot, kernel
+from pomdp_solver.errors import POMDPError
+from pomdp_solver.linear import fixed_point
+from pomdp_solver.model import POMDP
+from pomdp_solver.policy import Policy
+
+
+def evaluate(pomdp: POMDP, policy: Policy, *, precision: float = 1e-6) -> float:
+    """The discounted return of the policy's controller on `pomdp`, which may be any model of its shape.
+
+    The result has no sampling noise, and lies at most `precision` below the exact value. The controller
+    starts in the node that the policy itself picks at the start belief, and then follows observations.
+    """
+    policy.check_fits(pomdp)
+    if policy.successors is None:
+        raise POMDPError(
+            "This policy has no successors, so it is no controller. Keep the successors that `solve` gave, "
+            "or estimate its value with `simulate`."
+        )
+    model = compile_dynamics(pomdp)
+    controller = Controller(policy.actions, policy.successors, policy.alphas, np.zeros_like(policy.alphas))
+    alphas = evaluated(model, controller, precision, Budget()).alphas
+    return dot(alphas[best_node(policy.alphas, model.start)], model.start)
+
+
+def sweep_tolerance(model: Dynamics, precision: float) -> float:
+    """How little a sweep must move the values for them to be within `precision`, if rounding allows."""
+    largest_value = np.abs(model.rewards).max() / (1 - model.discount)
+    return max(precision * (1 - model.discount) / 2, 1e-14 * largest_value)
+
+
+def evaluated(model: Dynamics, controller: Controller, precision: float, budget: Budget) -> Controller:
+    """The controller with alpha vectors that never exceed its value, however early the budget ends."""
+    sweep = partial(_sweep, model, controller.actions, controller.successors)
+    cost = sweep_cost(model, len(controller.actions))
+    estimate = fixed_point(sweep, controller.alphas, sweep_tolerance(model, precision), budget, cost)
+    alphas = estimate.copy()
+    sweep(alphas, 1.0)
+    # If a sweep lowers no value by more than d, all later sweeps lower none by more than d g / (1 - g).
+    drop = max((estimate - alphas).max(), 0.0)
+    alphas -= drop * model.discount / (1 - model.discount)
+    return controller._replace(alphas=np.maximum(alphas, model.rewards.min() / (1 - model.discount)))
+
+
+@kernel
+def _sweep(
+    model: Dynamics, actions: np.ndarray, successors: np.ndarray, alphas: np.ndarray, reward_scale: float
+) -> None:
+    """Gauss-Seidel from the last node and state to the first. Self-loops are solved, not iterated."""
+    states = alphas.shape[1]
+    onward, looping, future = np.empty(states), np.empty(states), np.empty(states)
+    for node in range(len(actions) - 1, -1, -1):
+        action, alpha = actions[node], alphas[node]
+        onward[:] = 0.0
+        looping[:] = 0.0
+        for observation in range(successors.shape[1]):
+            target = successors[node, observation]
+            first, end = model.span[action, observation, 0], model.span[action, observation, 1]
+            if target == node:
+                for state in range(first, end):
+                    looping[state] += model.likelihood[action, observation, state]
+            else:
+                for state in range(first, end):
+                    onward[state] += model.likelihood[action, observation, state] * alphas[target, state]
+        for state in range(states):
+            future[state] = onward[state] + looping[state] * alpha[state]
+        for state in range(states - 1, -1, -1):
+            stay = model.discount * model.stay[action, state]
+            moved = 0.0
+            for move in range(model.first_move[action, state], model.first_move[action, state + 1]):
+                moved += model.move_probability[move] * future[model.move_target[move]]
+            known = reward_scale * model.rewards[action, state] + stay * onward[state]
+            alpha[state] = (known + model.discount * moved) * (1 / (1 - stay * looping[state]))
+            future[state] = onward[state] + looping[state] * alpha[state]

@@ -1,0 +1,101 @@
+"""Fixed points of linear sweeps, in a number of sweeps that hardly depends on the discount."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pomdp_solver.budget import Budget
+from pomdp_solver.dynamics import dot, kernel
+
+# sweep(x, c) overwrites x with G x + c b, where G is a contraction.
+Sweep = Callable[[np.ndarray, float], None]
+
+_RESTARTS = 12
+_STEPS_PER_RESTART = 150
+_CALL_WORK = 100_000
+
+
+def fixed_point(sweep: Sweep, guess: np.ndarray, tolerance: float, budget: Budget, cost: float) -> np.ndarray:
+    """An x that one more sweep moves by at most `tolerance`, or the nearest found.
+
+    Plain sweeps would need about 1 / (1 - discount) rounds; BiCGSTAB removes the few slow modes at once.
+    Nothing is promised of the result: callers that need a bound certify it themselves.
+    """
+
+    def swept(vector: np.ndarray, constant: float) -> np.ndarray:
+        budget.work += cost + _CALL_WORK
+        result = vector.copy()
+        sweep(result.reshape(guess.shape), constant)
+        return result
+
+    best = guess.ravel()
+    residual = swept(best, 1.0) - best
+    for restart in range(_RESTARTS):
+        size = np.abs(residual).max()
+        if size <= tolerance or budget.expired:
+            break
+        trial = best + _correction(swept, residual, tolerance, budget, restart)
+        trial_residual = swept(trial, 1.0) - trial
+        if not np.abs(trial_residual).max() < size:
+            trial = best + residual
+            trial_residual = swept(trial, 1.0) - trial
+        best, residual = trial, trial_residual
+    return best.reshape(guess.shape).copy()
+
+
+def _correction(
+    swept: Callable[[np.ndarray, float], np.ndarray],
+    target: np.ndarray,
+    tolerance: float,
+    budget: Budget,
+    restart: int,
+) -> np.ndarray:
+    """BiCGSTAB (van der Vorst, 1992) for (I - G) x = target."""
+    solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
+    # The usual shadow, the residual itself, breaks down at once when it is sparse.
+    shadow = np.random.default_rng(restart).random(len(target))
+    rho = dot(shadow, residual)
+    for _ in range(_STEPS_PER_RESTART):
+        image = swept(direction, 0.0)
+        np.subtract(direction, image, out=image)
+        along = dot(shadow, image)
+        if along == 0 or rho == 0 or budget.expired:
+            break
+        step = rho / along
+        if not _advance(solution, residual, direction, image, step) > tolerance**2:
+            break
+        smoothed = swept(residual, 0.0)
+        np.subtract(residual, smoothed, out=smoothed)
+        agreement, length = dot(smoothed, residual), dot(smoothed, smoothed)
+        if agreement == 0 or length == 0:
+            break
+        damping = agreement / length
+        if not _advance(solution, residual, residual, smoothed, damping) > tolerance**2:
+            break
+        previous, rho = rho, dot(shadow, residual)
+        _turn(direction, residual, image, rho / previous * step / damping, damping)
+    return solution if np.isfinite(solution).all() else target
+
+
+@kernel
+def _advance(
+    solution: np.ndarray, residual: np.ndarray, direction: np.ndarray, image: np.ndarray, step: float
+) -> float:
+    """Take the step, and return the squared length of the residual."""
+    for index in range(len(solution)):
+        solution[index] += step * direction[index]
+    length = 0.0
+    for index in range(len(solution)):
+        residual[index] -= step * image[index]
+        length += residual[index] ** 2
+    return length
+
+
+@kernel
+def _turn(
+    direction: np.ndarray, residual: np.ndarray, image: np.ndarray, keep: float, damping: float
+) -> None:
+    for index in range(len(direction)):
+        direction[index] = residual[index] + keep * (direction[index] - damping * image[index])

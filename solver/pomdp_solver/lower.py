@@ -1,0 +1,72 @@
+"""The lower bound: the value of the best controller found so far."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pomdp_solver.budget import Budget
+from pomdp_solver.controller import Controller, best_node, blind_controller
+from pomdp_solver.dynamics import Dynamics, dot
+from pomdp_solver.evaluation import evaluated, sweep_tolerance
+from pomdp_solver.expand import expand
+from pomdp_solver.improve import improve
+from pomdp_solver.occupancy import occupied
+from pomdp_solver.policy import Policy
+
+_FIRST_SIZE = 16
+_GROWTH = 1.1
+_LEAST_BACKUPS = 64
+_MOST_ENTRIES = 5_000_000  # in all the alpha vectors together
+
+
+class LowerBound:
+    def __init__(
+        self,
+        model: Dynamics,
+        warm_start: Policy | None,
+        precision: float,
+        max_vectors: int | None,
+        seed: int,
+        budget: Budget,
+    ) -> None:
+        self._model, self._budget = model, budget
+        self._rng = np.random.default_rng(seed)
+        self._precision = precision / 20
+        self._least_gain = sweep_tolerance(model, self._precision)
+        self._max_vectors = max_vectors or _MOST_ENTRIES // max(model.likelihood.shape[1:])
+        first = evaluated(model, self._first_controller(warm_start), self._precision, budget)
+        self._current = self.best = self._entered_at_best_node(first)
+        self._size = float(max(_FIRST_SIZE, len(self.best.actions)))
+
+    @property
+    def value(self) -> float:
+        return self._value_of(self.best)
+
+    def step(self, ceilings: np.ndarray) -> None:
+        model, budget = self._model, self._budget
+        nodes = len(self._current.actions)
+        self._size = min(min(self._size, 2 * nodes + _FIRST_SIZE) * _GROWTH + 2, self._max_vectors)
+        backups = max(_LEAST_BACKUPS, int(self._size))
+        grown = expand(model, self._current, ceilings, backups, self._least_gain, self._rng, budget)
+        rewired = improve(model, grown, int(self._size), self._least_gain, budget)
+        if rewired is None:
+            return
+        self._current = evaluated(model, rewired, self._precision, budget)
+        if self._value_of(self._current) > self.value:
+            self.best = self._current
+
+    def _value_of(self, controller: Controller) -> float:
+        return dot(controller.alphas[best_node(controller.alphas, self._model.start)], self._model.start)
+
+    def _first_controller(self, policy: Policy | None) -> Controller:
+        if policy is None or policy.successors is None:
+            return blind_controller(self._model)
+        return Controller(policy.actions, policy.successors, policy.alphas, np.zeros_like(policy.alphas))
+
+    def _entered_at_best_node(self, controller: Controller) -> Controller:
+        """Swap the best node at the start belief into place 0, and find the occupancy from there."""
+        order = np.arange(len(controller.actions))
+        entry = best_node(controller.alphas, self._model.start)
+        order[[0, entry]] = entry, 0
+        swapped = Controller(*(part[order] for part in controller))
+        return occupied(self._model, swapped._replace(successors=order[swapped.successors]), self._budget)

@@ -1,0 +1,127 @@
+"""The problem: a discounted POMDP with finitely many states, actions and observations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pomdp_solver.errors import POMDPError
+
+LARGEST_NUMBER = 1e100
+
+
+def sums_to_one(rows: np.ndarray) -> np.ndarray:
+    """Whether each row sums to 1, give or take the rounding of its entries to six decimals."""
+    return np.abs(rows.sum(axis=-1) - 1) <= 1e-5 + 5e-7 * rows.shape[-1]
+
+
+def finite_array(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise POMDPError(f"{name} is not an array of numbers. Give a rectangular numeric array.") from error
+    if not (np.abs(array) <= LARGEST_NUMBER).all():
+        raise POMDPError(f"{name} holds NaN or a number beyond {LARGEST_NUMBER:g}. Give finite numbers.")
+    return array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class POMDP:
+    """A problem whose rewards are maximised. Arrays are copied, checked, and their rows scaled to sum to 1.
+
+    transitions: [action, from, to]. observations: [action, to, observation]. rewards: [action, state].
+    start: [state], the belief at which values are reported.
+    """
+
+    transitions: np.ndarray
+    observations: np.ndarray
+    rewards: np.ndarray
+    discount: float
+    start: np.ndarray
+    state_names: Sequence[str] | None = None
+    action_names: Sequence[str] | None = None
+    observation_names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        self._convert(("transitions", "observations", "rewards", "start"), finite_array)
+        self._check_shapes()
+        self._convert(("transitions", "observations", "start"), _distributions)
+        self._convert(("state_names", "action_names", "observation_names"), self._names)
+        if not 0 <= self.discount < 1:
+            raise POMDPError(
+                f"discount is {self.discount}. Give a number from 0 up to, but not including, 1."
+            )
+        object.__setattr__(self, "discount", float(self.discount))
+
+    @property
+    def n_states(self) -> int:
+        return self.observations.shape[1]
+
+    @property
+    def n_actions(self) -> int:
+        return self.observations.shape[0]
+
+    @property
+    def n_observations(self) -> int:
+        return self.observations.shape[2]
+
+    def update(self, belief: ArrayLike, action: int, observation: int) -> np.ndarray:
+        """The belief after taking `action` and seeing `observation`."""
+        joint = np.asarray(belief) @ self.transitions[action] * self.observations[action, :, observation]
+        if not joint.sum() > 0:
+            raise POMDPError(
+                f"Observation {observation} cannot follow action {action} from this belief. "
+                "Check the history, or give the observation some probability in the model."
+            )
+        return joint / joint.sum()
+
+    def __repr__(self) -> str:
+        return (
+            f"POMDP({self.n_states} states, {self.n_actions} actions, {self.n_observations} observations, "
+            f"discount {self.discount})"
+        )
+
+    def _convert(self, fields: Sequence[str], convert: Callable[..., object]) -> None:
+        for field in fields:
+            object.__setattr__(self, field, convert(field, getattr(self, field)))
+
+    def _check_shapes(self) -> None:
+        if self.observations.ndim != 3 or not self.observations.size:
+            raise POMDPError(
+                f"observations has shape {self.observations.shape}. Give [action, to, observation], none empty."
+            )
+        actions, states = self.n_actions, self.n_states
+        for field, axes, shape in (
+            ("transitions", "[action, from, to]", (actions, states, states)),
+            ("rewards", "[action, state]", (actions, states)),
+            ("start", "[state]", (states,)),
+        ):
+            if getattr(self, field).shape != shape:
+                raise POMDPError(
+                    f"{field} has shape {getattr(self, field).shape}, and observations has {actions} actions "
+                    f"and {states} states. Give {axes}, of shape {shape}."
+                )
+
+    def _names(self, field: str, names: Sequence[str] | None) -> tuple[str, ...] | None:
+        if names is None:
+            return None
+        count = getattr(self, f"n_{field.removesuffix('_names')}s")
+        labels = tuple(map(str, names))
+        if len(labels) != count or len(set(labels)) != count:
+            raise POMDPError(f"{field} must hold {count} different names. Correct it, or leave it out.")
+        return labels
+
+
+def _distributions(name: str, rows: np.ndarray) -> np.ndarray:
+    bad = ~sums_to_one(rows) | (rows.min(axis=-1) < 0)
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0].tolist())
+        raise POMDPError(
+            f"{name}{list(index) or ''} sums to {rows[index].sum():.7g}, and its least entry is "
+            f"{rows[index].min():.7g}. Give probabilities that sum to 1."
+        )
+    rows /= rows.sum(axis=-1, keepdims=True)
+    return rows

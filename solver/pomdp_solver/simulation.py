@@ -1,0 +1,117 @@
+"""Running a policy on a model, with the belief updated exactly at every step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pomdp_solver.dynamics import Dynamics, compile_dynamics, draw, draw_next_state, kernel, observe, predict
+from pomdp_solver.errors import POMDPError
+from pomdp_solver.model import POMDP
+from pomdp_solver.policy import Policy
+from pomdp_solver.scoring import Scoreboard, score, scoreboard
+
+_IGNORED_TAIL = 1e-4
+_STEPS_PER_CALL = 65_536
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """One row for each episode. `mean` and `standard_error` are those of the discounted return."""
+
+    returns: np.ndarray  # [episode], discounted
+    totals: np.ndarray  # [episode], not discounted
+    action_counts: np.ndarray  # [episode, action]
+    steps: int
+
+    @property
+    def mean(self) -> float:
+        return float(self.returns.mean())
+
+    @property
+    def standard_error(self) -> float:
+        return _standard_error(self.returns)
+
+    @property
+    def mean_total(self) -> float:
+        return float(self.totals.mean())
+
+    @property
+    def total_standard_error(self) -> float:
+        return _standard_error(self.totals)
+
+
+def _standard_error(sample: np.ndarray) -> float:
+    return float(sample.std(ddof=1)) / math.sqrt(len(sample)) if len(sample) > 1 else math.nan
+
+
+def simulate(
+    pomdp: POMDP,
+    policy: Policy,
+    *,
+    episodes: int = 1000,
+    steps: int | None = None,
+    believed: POMDP | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Run `policy` on `pomdp`. Runs with the same seed share their random numbers, episode by episode.
+
+    steps: by default, as many as leave out under 0.01% of the discounted weight.
+    believed: the model by which the agent updates its belief, if that is not `pomdp`.
+    """
+    policy.check_fits(pomdp)
+    if believed is not None and believed.observations.shape != pomdp.observations.shape:
+        raise POMDPError(f"believed is a {believed}, and the model is a {pomdp}. Give models of one shape.")
+    if steps is None:
+        steps = math.ceil(math.log(_IGNORED_TAIL) / math.log(max(pomdp.discount, _IGNORED_TAIL)))
+    if min(episodes, steps) < 1:
+        raise POMDPError(f"Cannot simulate {episodes} episodes of {steps} steps. Give 1 or more of each.")
+    world = compile_dynamics(pomdp)
+    agent = world if believed is None else compile_dynamics(believed)
+    board = scoreboard(policy.alphas, len(policy))
+    sums = np.zeros((episodes, 2))
+    counts = np.zeros((episodes, pomdp.n_actions), dtype=np.int64)
+    for episode in range(episodes):
+        rng = np.random.default_rng([seed, episode])
+        state, belief = draw(world.start, rng.random()), agent.start.copy()
+        for done in range(0, steps, _STEPS_PER_CALL):
+            uniforms = rng.random((min(_STEPS_PER_CALL, steps - done), 2))
+            state, discounted, total = _run(
+                world, agent, board, policy.actions, state, belief, uniforms, counts[episode]
+            )
+            sums[episode] += discounted * pomdp.discount**done, total
+    return Simulation(sums[:, 0], sums[:, 1], counts, steps)
+
+
+@kernel
+def _run(
+    world: Dynamics,
+    agent: Dynamics,
+    board: Scoreboard,
+    actions: np.ndarray,
+    state: int,
+    belief: np.ndarray,
+    uniforms: np.ndarray,
+    counts: np.ndarray,
+) -> tuple[int, float, float]:
+    predicted, flat = np.empty(len(belief)), np.ones(len(belief))
+    discounted, total, weight = 0.0, 0.0, 1.0
+    for step in range(len(uniforms)):
+        action = actions[score(board, len(actions), belief)]
+        counts[action] += 1
+        total += world.rewards[action, state]
+        discounted += weight * world.rewards[action, state]
+        weight = weight * world.discount if weight > 1e-100 else 0.0
+        state = draw_next_state(world, state, action, uniforms[step, 0])
+        observation = draw(world.likelihood[action, :, state], uniforms[step, 1])
+        predict(agent, belief, action, predicted)
+        # An agent with a wrong model can see the impossible. It then trusts the observation, or else the step.
+        if (
+            observe(agent, predicted, action, observation, belief) <= 1e-300
+            and observe(agent, flat, action, observation, belief) <= 1e-300
+        ):
+            for index in range(len(belief)):
+                belief[index] = predicted[index]
+    return state, discounted, total
