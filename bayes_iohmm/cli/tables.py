@@ -1,50 +1,47 @@
-"""The flags that say how to read a table, shared by every command that reads one from scratch."""
+"""The flags that say how to read a table. A command gets them as `table`: keywords for `read_fleet`."""
 
 from __future__ import annotations
 
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Annotated, Any
+import csv
 
-import typer
+from bayes_iohmm.cli.flags import Flag, passed_as
+from bayes_iohmm.errors import InputError
 
 
-def _flag(name: str, kind: Any, spelling: str, metavar: str | None, text: str) -> inspect.Parameter:
-    option = typer.Option(spelling, metavar=metavar, help=text, rich_help_panel="Data", show_default=False)
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option]
-    )
+def _names(text: str) -> list[str]:
+    """A name that holds a comma goes in double quotes."""
+    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]
 
 
-_FLAGS = (
-    _flag("unit", str, "--unit", "COLUMN", "Names the machine. Default: unit."),
-    _flag("time", str, "--time", "COLUMN", "Numbers or timestamps. Default: time."),
-    _flag("action", str, "--action", "COLUMN", "The load or speed that it ran at. Default: action."),
-    _flag("failed", str, "--failed", "COLUMN", "1 on the last row before a failure. Default: failed."),
-    _flag("sensors", str, "--sensors", "A,B", "Use only these readings."),
-    _flag("ignore", str, "--ignore", "A,B", "Use every reading but these."),
-    _flag("all_failed", bool, "--all-failed", None, "Every unit ran to failure."),
+def _bins(text: str) -> int | list[float]:
+    try:
+        return int(text) if text.strip().isdigit() else [float(edge) for edge in _names(text)]
+    except ValueError:
+        raise InputError(
+            f"Cannot cut at {text!r}. Give --bins a count, such as 3, or edges: 40,70."
+        ) from None
+
+
+with_table_options = passed_as(
+    "table",
+    "Data",
+    [
+        Flag("--unit", str, "COLUMN", "Names the machine. Default: unit."),
+        Flag("--time", str, "COLUMN", "Numbers or timestamps. Default: time."),
+        Flag("--action", str, "COLUMN", "The load or speed that it ran at. Default: action."),
+        Flag("--failed", str, "COLUMN", "1 on the last row before a failure. Default: failed."),
+        Flag(
+            "--replaced", str, "COLUMN", "1 on the last row before a planned replacement. Default: replaced."
+        ),
+        Flag("--all-failed", bool, None, "Every unit ran to failure."),
+        Flag("--sensors", str, "A,B", "Use only these readings.", _names),
+        Flag("--ignore", str, "A,B", "Leave these columns out.", _names),
+        Flag("--bins", str, "N|A,B", "Cut a continuous load into N actions, or at these edges.", _bins),
+        Flag("--controllable/--uncontrollable", bool, None, "Whether the operator can choose the action."),
+        Flag("--resample", str, "STEP", "Average irregular or dense rows to this step: 10, 1h, 7d."),
+        Flag("--day-first/--month-first", bool, None, "How to read 01/02/2024, if no date shows it."),
+        Flag("--decimal", str, "MARK", "Point or comma: how to read 1,234, if no number shows it."),
+        Flag("--encoding", str, "NAME", "The code page of a file that is not Unicode, such as cp1251."),
+    ],
 )
-
-
-def with_table_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Replace a command's `table` parameter by the data flags.
-
-    The command gets the flags that were given, as keyword arguments for `read_fleet`.
-    """
-    signature = inspect.signature(command, eval_str=True)
-    own = [parameter for name, parameter in signature.parameters.items() if name != "table"]
-
-    @functools.wraps(command)
-    def wrapper(*positional: Any, **named: Any) -> Any:
-        given = {flag.name: named.pop(flag.name, None) for flag in _FLAGS}
-        table = {name: value for name, value in given.items() if value is not None}
-        for name in {"sensors", "ignore"} & table.keys():
-            table[name] = table[name].split(",")
-        return command(*positional, table=table, **named)
-
-    parameters = [*own, *_FLAGS]
-    wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.data.cells import name_key
 from bayes_iohmm.errors import InputError
 
 
@@ -25,13 +26,35 @@ class Schema:
     step: float = 1.0  # time between rows, in `time_unit`
     time_unit: str = ""  # "days", "hours", ... for timestamps; empty for a numeric time column
     controllable: bool = True  # False where the operator cannot choose the action
+    replaced: str | None = None
+    bins: tuple[float, ...] = ()  # the edges that cut a continuous load into `actions`
+    resampled: bool = False  # rows are averaged to one a step
+    failed_throughout: bool = False  # a failure is flagged on all of a life's rows
+    # How the histories were written, for a later table that does not show it:
+    day_first: bool | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+
+    @property
+    def action_column(self) -> str | None:
+        return self.action or ("action" if len(self.actions) > 1 else None)
+
+    @property
+    def flag_columns(self) -> tuple[str | None, str | None]:
+        """Where a later table may flag failures and replacements, even if the histories did not."""
+        taken = {name_key(name) for name in (self.unit, self.time, self.action, *self.sensors)}
+        free = {"failed", "replaced"} - taken - {name_key(self.failed), name_key(self.replaced)}
+        failed, replaced = (name if name in free else None for name in ("failed", "replaced"))
+        return self.failed or failed, self.replaced or replaced
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
-        return cls(**{**fields, "sensors": tuple(fields["sensors"]), "actions": tuple(fields["actions"])})
+        lists = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
+        return cls(**{**fields, **lists})
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +69,7 @@ class Fleet:
     units: tuple[str, ...]  # (lives,)
     failed: np.ndarray  # (lives,) bool: failed right after its last row
     offsets: np.ndarray  # (lives + 1,) int64
-    times: np.ndarray  # (rows,) as the table gave them
+    times: np.ndarray  # (rows,) the table's numbers or datetime64; objects for timestamps with a zone
     actions: np.ndarray  # (rows,) int64, into `schema.actions`
     readings: np.ndarray  # (rows, sensors) float64, NaN where missing
     recorded: np.ndarray  # (rows,) bool
@@ -76,7 +99,9 @@ class Fleet:
         names = np.array(self.units, dtype=object)
         return np.append(names[1:] != names[:-1], True)
 
-    def take(self, lives: Sequence[int] | np.ndarray, rows: Sequence[int] | np.ndarray | None = None) -> Fleet:
+    def take(
+        self, lives: Sequence[int] | np.ndarray, rows: Sequence[int] | np.ndarray | None = None
+    ) -> Fleet:
         """The given lives, each cut to its first `rows` if given. A life cut short is censored."""
         lives = np.asarray(lives, dtype=np.int64)
         whole = self.lengths[lives]
@@ -103,13 +128,19 @@ class Fleet:
             )
 
     def to_frame(self) -> pd.DataFrame:
-        """The recorded rows as a table."""
-        schema = self.schema
-        failed = np.zeros(len(self.actions), dtype=int)
-        failed[self.offsets[1:] - 1] = self.failed
-        columns = {schema.unit: np.repeat(self.units, self.lengths), schema.time: self.times}
-        if schema.action or len(schema.actions) > 1:
-            columns[schema.action or "action"] = np.array(schema.actions)[self.actions]
+        """The recorded rows as a table with the schema's columns, which reads back as this fleet."""
+        schema, (failed, replaced) = self.schema, self.schema.flag_columns
+        columns = {schema.unit: np.array(self.units, dtype=object)[self.life_of_row], schema.time: self.times}
+        if schema.action_column:
+            columns[schema.action_column] = np.array(schema.actions, dtype=object)[self.actions]
         columns |= dict(zip(schema.sensors, self.readings.T, strict=True))
-        columns[schema.failed or "failed"] = failed
+        if failed and self.outcomes_known:
+            columns[failed] = self._on_last_rows(self.failed)
+        if replaced and not self.latest.all():
+            columns[replaced] = self._on_last_rows(~self.latest)
         return pd.DataFrame(columns)[self.recorded].reset_index(drop=True)
+
+    def _on_last_rows(self, flags: np.ndarray) -> np.ndarray:
+        column = np.zeros(len(self.actions), dtype=np.int64)
+        column[self.offsets[1:] - 1] = flags
+        return column

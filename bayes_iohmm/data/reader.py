@@ -2,20 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm import progress
+from bayes_iohmm.data import cmapss
+from bayes_iohmm.data.actions import find_actions, find_bins, read_actions
+from bayes_iohmm.data.cells import matches, quoted
+from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
 from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.grid import on_grid
+from bayes_iohmm.data.lives import Lives, Roles, find_lives
+from bayes_iohmm.data.numerals import Marks
+from bayes_iohmm.data.readings import choose_sensors, find_sensors, read_readings
+from bayes_iohmm.data.sources import Source, read_table
+from bayes_iohmm.data.steps import choose_step, describe
+from bayes_iohmm.data.table import Keys, Table
+from bayes_iohmm.data.times import is_numeric, read_times, ticks
+from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.storage import PathLike
 
-Source = PathLike | pd.DataFrame
+__all__ = ["Source", "as_fleet", "read_fleet", "read_true_lives"]
 
 
+@contextmanager
+def _within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            "There is not enough memory for this table. Export fewer units or columns."
+        ) from None
+
+
+@_within_memory()
 def read_fleet(
     source: Source,
     *,
@@ -23,66 +48,203 @@ def read_fleet(
     time: str | None = None,
     action: str | None = None,
     failed: str | None = None,
+    replaced: str | None = None,
     sensors: Sequence[str] | None = None,
     ignore: Sequence[str] | None = None,
     all_failed: bool = False,
+    bins: int | Sequence[float] | None = None,
+    controllable: bool = True,
+    resample: str | float | timedelta | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Fleet:
-    frame = _frame(source)
-    nasa = frame.attrs.get("nasa", False)
-    action = action or ("action" if "action" in frame else None)
-    failed = failed or ("failed" if "failed" in frame else None)
-    unit, time = unit or "unit", time or "time"
-    taken = {unit, time, action, failed, *(ignore or ())}
-    names = sensors or [name for name in frame.select_dtypes("number") if name not in taken]
-    actions = tuple(sorted(frame[action].astype(str).unique())) if action else ("run",)
-    steps = frame.sort_values(time).groupby(unit)[time].diff().dropna()
-    step = float(steps.median()) if len(steps) else 1.0
-    schema = Schema(tuple(names), actions, unit, time, action, failed, step, controllable=not nasa or len(actions) == 1)
-    all_failed = all_failed or (nasa and Path(str(source)).name.startswith("train"))
-    return replace(_build(frame, schema, all_failed), outcomes_known=bool(failed or all_failed or nasa))
+    """Read histories, one row for each unit and time, from a file or a DataFrame.
 
+    Args:
+        source: A DataFrame, or the path of a text table, xlsx, Parquet or C-MAPSS file, compressed or not.
+        unit, time, action: The columns with the machine's name, the time, and the load that it ran at.
+        failed, replaced: The columns that flag the last row before a failure, or a planned replacement.
+            These five default to columns of the same names. Only the unit and the time must exist.
+        sensors: The readings to use. By default, every other column of numbers that does not give away
+            the end of life.
+        ignore: Columns to leave out.
+        all_failed: Every unit ran to failure.
+        bins: Cut a continuous load into this many actions, or at these edges.
+        controllable: False if the operator cannot choose the action.
+        resample: Average irregular or dense rows to this step: a number, or a duration such as "1h".
+        day_first: Whether 01/02/2024 is in February. Needed only if the column does not show it.
+        decimal: "." or ",". Needed only if the table does not show it.
+        encoding: The code page of a text file that is not Unicode.
+    """
+    _check_spelling_options(decimal, encoding)
+    sensors, ignore = _names(sensors), _names(ignore) or []
+    given = {"unit": unit, "time": time, "action": action, "failed": failed, "replaced": replaced}
+    wanted = [role if name is None else name for role, name in given.items()]
+    table = read_table(source, Keys(wanted[:2], wanted[2:]), encoding)
+    table.decimal, outcome = decimal, None
+    if cmapss.is_cmapss(table):
+        conditions = cmapss.name_columns(table, wanted[0], wanted[1], action or cmapss.CONDITION)
+        outcome, controllable = cmapss.ran_to_failure(table.origin), controllable and len(conditions) == 1
+        if conditions == [cmapss.SEA_LEVEL]:
+            del table.names[2], table.columns[2]
+        else:
+            given["action"] = table.names[2]
+        if all_failed and outcome is False:
+            table.notes.append(
+                "Warning: NASA's test engines did not fail, but --all-failed says that they did."
+            )
 
-def as_fleet(source: Source | Fleet, schema: Schema) -> Fleet:
-    if not isinstance(source, Fleet):
-        return _build(_frame(source), schema, False)
-    columns = [source.schema.sensors.index(name) for name in schema.sensors]
-    actions = np.array([schema.actions.index(name) for name in source.schema.actions])
-    return replace(source, schema=schema, readings=source.readings[:, columns], actions=actions[source.actions])
-
-
-def read_true_lives(source: PathLike, fleet: Fleet) -> np.ndarray:
-    return np.loadtxt(source, ndmin=1)
-
-
-def _frame(source: Source) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source
-    if Path(source).suffix != ".txt":
-        return pd.read_csv(source)
-    values = np.loadtxt(source)
-    frame = pd.DataFrame(values[:, 5:], columns=[f"s{number}" for number in range(1, 22)])
-    frame["unit"], frame["time"] = values[:, 0].astype(int), values[:, 1].astype(int)
-    frame["action"] = [f"{altitude}kft" for altitude in np.round(values[:, 2]).astype(int)]
-    frame.attrs["nasa"] = True
-    return frame
-
-
-def _build(frame: pd.DataFrame, schema: Schema, all_failed: bool) -> Fleet:
-    for name in (schema.unit, schema.time, *schema.sensors):
-        if name not in frame:
-            raise InputError(f"The table has no column {name!r}.")
-    frame = frame.sort_values([schema.unit, schema.time])
-    units = frame[schema.unit].astype(str).to_numpy()
-    offsets = np.flatnonzero(np.concatenate([[True], units[1:] != units[:-1], [True]]))
-    flags = frame[schema.failed].to_numpy(bool) if schema.failed in frame else np.zeros(len(frame), bool)
-    labels = frame[schema.action].astype(str) if schema.action else ["run"] * len(frame)
-    return Fleet(
-        schema,
-        tuple(units[offsets[:-1]]),
-        flags[offsets[1:] - 1] | all_failed,
-        offsets,
-        frame[schema.time].to_numpy(),
-        pd.Index(schema.actions).get_indexer(labels).astype(np.int64),
-        np.ascontiguousarray(frame[list(schema.sensors)].to_numpy(float)),
-        np.ones(len(frame), bool),
+    ignored = {
+        column
+        for name in ignore
+        for column in matches(name, table.names) or [table.require(name, "Correct --ignore.")]
+    }
+    roles = _find_roles(table, given, ignored | {table.find(name) for name in sensors or ()})
+    times, day_first = read_times(table, roles.time, day_first)
+    lives = find_lives(table, roles, ticks(times), all_failed or bool(outcome))
+    columns = choose_sensors(table, lives, ticks(times), {*roles, *ignored}, sensors)
+    step, time_unit = choose_step(_intervals(lives, times), is_numeric(times), resample)
+    if time_unit:
+        table.notes.append(f"A step is {describe(step, time_unit)}, and remaining life is in {time_unit}.")
+    edges, actions = _find_actions(table, roles.action, bins)
+    readings = read_readings(table, columns, lives.order)
+    action, failed, replaced = (None if column is None else table.names[column] for column in roles[2:])
+    schema = Schema(
+        sensors=tuple(table.names[column] for column in columns),
+        actions=actions,
+        unit=table.names[roles.unit],
+        time=table.names[roles.time],
+        action=action,
+        failed=failed,
+        replaced=replaced,
+        step=step,
+        time_unit=time_unit,
+        controllable=controllable,
+        bins=edges,
+        resampled=resample is not None,
+        failed_throughout=lives.failed_throughout,
+        day_first=day_first,
+        decimal=table.marks.decimal,
+        thousands=table.thousands,
+        encoding=encoding,
     )
+    return _assemble(table, schema, roles, lives, times, readings, all_failed or outcome is not None)
+
+
+@_within_memory()
+def as_fleet(source: Source | Fleet, schema: Schema) -> Fleet:
+    """Read a table as the histories behind `schema` were read, with exactly its sensors and actions.
+
+    A row comes out the same whatever follows it. Other columns are ignored, and failure flags may be absent.
+    """
+    if isinstance(source, Fleet):
+        return conform(source, schema)
+    action = schema.action or "action"
+    flags = schema.flag_columns
+    table = read_table(
+        source, Keys((schema.unit, schema.time), (action, *filter(None, flags))), schema.encoding
+    )
+    table.usual_marks, outcome = Marks(schema.decimal, schema.thousands), None
+    if cmapss.is_cmapss(table):
+        conditions = cmapss.name_columns(table, schema.unit, schema.time, action)
+        outcome = cmapss.ran_to_failure(table.origin)
+        if schema.action_column is None and conditions != [cmapss.SEA_LEVEL]:
+            raise unseen_conditions(table.origin, conditions)
+
+    remedy = "The model was fitted with that column, so add or rename it."
+    unit, time = table.require(schema.unit, remedy), table.require(schema.time, remedy)
+    if len(schema.actions) > 1:
+        table.require(action, remedy)
+    optional = (schema.action_column, *flags)
+    roles = Roles(unit, time, *(None if name is None else table.find(name) for name in optional))
+    columns = find_sensors(table.origin, schema.sensors, table.names)
+    times, _ = read_times(table, roles.time, schema.day_first, numeric=not schema.time_unit)
+    check_time_kind(table.origin, is_numeric(times), schema)
+    lives = find_lives(table, roles, ticks(times), bool(outcome))
+    readings = read_readings(table, columns, lives.order)
+    return _assemble(table, schema, roles, lives, times, readings, outcome is not None)
+
+
+def _check_spelling_options(decimal: str | None, encoding: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark cannot be {decimal!r}. Give --decimal a point or a comma.")
+    try:
+        io.TextIOWrapper(io.BytesIO(), "utf-8" if encoding is None else encoding)
+    except LookupError:
+        raise InputError(f"There is no encoding {encoding!r}. Give --encoding one such as cp1251.") from None
+
+
+def _names(names: Sequence[str] | None) -> list[str] | None:
+    return None if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def _find_roles(table: Table, given: dict[str, str | None], spoken_for: set[int | None]) -> Roles:
+    """A column takes the role of its own name, unless the user has given it another use."""
+    found = {
+        role: table.require(name, f"Name the right one with --{role}.")
+        for role, name in given.items()
+        if name is not None
+    }
+    for role in ("unit", "time"):
+        if role not in found:
+            found[role] = table.require(role, f"Name the {role} column with --{role}.")
+    if len(set(found.values())) < len(found):
+        roles = [role for role, column in found.items() if list(found.values()).count(column) > 1]
+        name = quoted(table.names[found[roles[0]]])
+        raise InputError(f"{name} cannot be both --{roles[0]} and --{roles[1]}. Give each its own column.")
+    for role in given.keys() - found.keys():
+        if not spoken_for.union(found.values()).issuperset(matches(role, table.names)):
+            found[role] = table.require(role, "")
+    return Roles(found["unit"], found["time"], *map(found.get, Roles._fields[2:]))
+
+
+def _find_actions(
+    table: Table, column: int | None, bins: int | Sequence[float] | None
+) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    if column is None and bins is not None:
+        raise InputError(f"{table.origin} has no load to cut into --bins. Name its column with --action.")
+    if column is None:
+        return (), Schema.actions
+    return ((), find_actions(table, column)) if bins is None else find_bins(table, column, bins)
+
+
+def _intervals(lives: Lives, times: pd.Index) -> np.ndarray:
+    """The time from each row to the next of the same life."""
+    return np.delete(np.diff(ticks(times)[lives.order].astype(float)), lives.offsets[1:-1] - 1)
+
+
+def _assemble(
+    table: Table,
+    schema: Schema,
+    roles: Roles,
+    lives: Lives,
+    times: pd.Index,
+    readings: np.ndarray,
+    told: bool,
+) -> Fleet:
+    """`told`: something other than a column says which units failed."""
+    actions = (
+        np.zeros(len(table), np.int64) if roles.action is None else read_actions(table, roles.action, schema)
+    )
+    table.columns.clear()  # filling gaps needs the memory
+    if renewed := len(lives.units) - len(set(lives.units)):
+        table.notes.append(
+            f"A failure or replacement within a unit's rows starts a new life ({renewed:,} in all)."
+        )
+    recorded = Fleet(
+        schema=schema,
+        units=lives.units,
+        failed=lives.failed,
+        offsets=lives.offsets,
+        times=np.empty(0),
+        actions=actions[lives.order],
+        readings=readings,
+        recorded=np.ones(len(table), dtype=bool),
+        notes=tuple(dict.fromkeys(table.notes)),
+        outcomes_known=told or roles.failed is not None,
+    )
+    fleet = on_grid(table.origin, recorded, times[lives.order])
+    for text in fleet.notes:
+        progress.note(text)
+    return fleet

@@ -1,0 +1,29 @@
+"""The `features` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bayes_iohmm.cli.flags import TableOutput
+from bayes_iohmm.storage import check_writable
+
+
+def features(
+    folder: Annotated[
+        Path,
+        typer.Argument(help="One unit's snapshots (1.csv, 2.csv, ...), or folders of conditions and units."),
+    ],
+    output: TableOutput = None,
+) -> None:
+    """Turn raw vibration snapshots into a table of features, ready for fit.
+
+    Each channel gives its RMS, mean, standard deviation, skewness, kurtosis, peak to peak, energy, and crest,
+    shape, impulse and margin factors. Skewness and kurtosis are the usual ones: 0 and 3 for Gaussian noise.
+    """
+    from bayes_iohmm.data.vibration import vibration_features
+    from bayes_iohmm.data.writing import write_table
+
+    if output is not None:
+        check_writable(output)
+    write_table(vibration_features(folder), output)

@@ -1,0 +1,150 @@
+"""The action column: labels, or a continuous load cut into bins."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.cells import BadCell, label, listed, name_key, natural_order, quoted
+from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.numerals import DOUBTFUL_MARKS, WORD, Marks, parse_number
+from bayes_iohmm.data.table import Table
+from bayes_iohmm.errors import InputError
+
+_MISSING = {"", "nan", "n/a", "#n/a", "null", "#value!", "#div/0!", "#ref!", "#name?", "#num!"}
+_MANY = 12
+
+
+def action_name(cell: Any, marks: Marks) -> str:
+    """A label as it is, and a number in one spelling: 1500, 1500.0 and 1.5e3 are the same speed."""
+    name = label(cell)
+    if name.lower() in _MISSING:
+        raise BadCell("the action is missing. Fill it in, or delete the row.")
+    value, form = parse_number(cell)
+    if form <= WORD:
+        return name
+    return label((marks.read(cell) if form in DOUBTFUL_MARKS else value) + 0.0)
+
+
+class ActionIndex:
+    """Finds a cell's place among a schema's actions."""
+
+    def __init__(self, schema: Schema) -> None:
+        self._schema = schema
+        self._exact = {name: index for index, name in enumerate(schema.actions)}
+        self._loose = {name_key(name): index for name, index in self._exact.items()}
+
+    def __call__(self, cell: Any, marks: Marks) -> int:
+        if self._schema.bins and not np.isnan(load := marks.read(cell)):
+            return bisect_right(self._schema.bins, load)
+        name = action_name(cell, marks)
+        index = self._exact.get(name, self._loose.get(name_key(name)))
+        if index is not None:
+            return index
+        if self._schema.bins:
+            raise BadCell(f"the load {quoted(cell)} is not a number. Correct it, or delete the row.")
+        raise BadCell(
+            f"the model has never seen the action {quoted(name)}. It knows {listed(self._schema.actions)}. "
+            "Correct it, or fit again on histories that include it."
+        )
+
+
+def read_actions(table: Table, column: int, schema: Schema) -> np.ndarray:
+    index, marks = ActionIndex(schema), table.marks_of(table.numerals(column))
+    codes, actions = table.convert(column, lambda cell: index(cell, marks))
+    return np.array(actions, dtype=np.int64)[codes]
+
+
+def find_actions(table: Table, column: int) -> tuple[str, ...]:
+    """The column's actions, in natural order. Of several spellings, the commonest is the name."""
+    marks, heading = table.marks_of(table.numerals(column)), quoted(table.names[column])
+    seen: set[str] = set()
+
+    def checked(cell: Any) -> str:
+        name = action_name(cell, marks)
+        seen.add(name_key(name))
+        if len(seen) > limits.MAX_ACTIONS:
+            raise InputError(
+                f"{table.origin} has more than the limit of {limits.MAX_ACTIONS} actions in {heading}. "
+                "If it is a continuous load, cut it into a few with --bins 3."
+            )
+        if name_key(name) == "replace":
+            raise BadCell(
+                "'replace' is what a policy advises, and cannot be a way of running. Write the load here, "
+                "and flag replacements in a column called 'replaced'."
+            )
+        return name
+
+    codes, spelled = table.convert(column, checked)
+    counts: Counter[str] = Counter()
+    for name, count in zip(spelled, np.bincount(codes).tolist(), strict=True):
+        counts[name] += count
+    names: dict[str, str] = {}
+    for name in sorted(counts, key=lambda name: (-counts[name], name)):
+        if (usual := names.setdefault(name_key(name), name)) != name:
+            table.notes.append(f"Read the action {quoted(name)} as {quoted(usual)}.")
+    if len(names) > _MANY:
+        table.notes.append(f"{heading} has {len(names)} actions. If it is a continuous load, pass --bins 3.")
+    return tuple(sorted(names.values(), key=_numbers_first))
+
+
+def _numbers_first(name: str) -> tuple[Any, ...]:
+    value, form = parse_number(name)
+    return (0, value) if form > WORD else (1, natural_order(name))
+
+
+def find_bins(
+    table: Table, column: int, bins: int | Sequence[float]
+) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    """The edges between bins, and the bins' names. A load on an edge belongs to the bin above."""
+    loads, heading = table.values(column), quoted(table.names[column])
+    loads = loads[~np.isnan(loads)]
+    if len(loads) == 0 or loads.min() == loads.max():
+        raise InputError(f"{table.origin} has no range of numbers in {heading} to cut up. Leave out --bins.")
+    edges = _even_edges(loads, int(bins)) if isinstance(bins, Integral) else _given_edges(bins)
+    shown = [label(edge) for edge in edges]
+    names = (f"under {shown[0]}", *(f"{low} to {high}" for low, high in pairwise(shown)), f"from {shown[-1]}")
+    counts = np.bincount(np.searchsorted(edges, loads, side="right"), minlength=len(names))
+    if not counts.all():
+        raise InputError(
+            f"{table.origin} has no row with {heading} {names[counts.argmin()]}: it runs from "
+            f"{loads.min():g} to {loads.max():g}. Choose other edges for --bins."
+        )
+    table.notes.append(f"Cut {heading} into the actions {listed(map(quoted, names))}.")
+    return edges, names
+
+
+def _even_edges(loads: np.ndarray, count: int) -> tuple[float, ...]:
+    """Round edges that share out the rows about equally, and leave no bin empty."""
+    if not 2 <= count <= limits.MAX_ACTIONS:
+        raise InputError(
+            f"Cannot make {count} bins. Give --bins from 2 to {limits.MAX_ACTIONS}, or edges: 40,70."
+        )
+    values, rows = np.unique(loads, return_counts=True)
+    below = np.cumsum(rows)[:-1] / len(loads)
+    cuts = sorted({int(np.abs(below - share).argmin()) for share in np.arange(1, count) / count})
+    edges = []
+    for cut in cuts:
+        middle = values[cut] / 2 + values[cut + 1] / 2
+        rounded = (float(f"{middle:.{digits}e}") for digits in range(17))
+        close = (edge for edge in rounded if abs(np.mean(loads < edge) - below[cut]) <= 0.05 / count)
+        edges.append(next((edge for edge in close if values[0] < edge <= values[-1]), float(values[cut + 1])))
+    return tuple(sorted(set(edges)))
+
+
+def _given_edges(bins: Any) -> tuple[float, ...]:
+    try:
+        edges = tuple(float(edge) for edge in bins)
+    except (TypeError, ValueError):
+        edges = ()
+    rising = all(low < high for low, high in pairwise(edges)) and np.isfinite(edges).all()
+    if isinstance(bins, str) or not rising or not 0 < len(edges) < limits.MAX_ACTIONS:
+        raise InputError(f"Cannot cut at {bins!r}. Give --bins a count, such as 3, or rising edges: 40,70.")
+    return edges

@@ -1,0 +1,90 @@
+"""What a single cell means as a name or a flag. Tables and live records both come through here."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff\ud800-\udfff]")
+_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])(?!-[0-9.]+\Z)")
+_DEFUSED_FORMULA = re.compile(r"(^|;)'+(?=[\s\"]*[=+\-@])")
+_WORD_BREAK = re.compile(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])")
+
+_YES = {"1", "true", "yes", "y", "x", "failed", "failure", "replaced", "wahr", "ja", "vrai", "oui"}
+_NO = {"", "0", "false", "no", "n", "-", "ok", "running", "censored", "falsch", "nein", "faux", "non"}
+_POSTGRES_FLAGS = {"t": True, "f": False}  # in lower case only: to a reliability engineer, F is a failure
+
+
+class BadCell(ValueError):
+    """What is wrong with a cell, and the remedy. The caller adds where the cell is."""
+
+
+def label(cell: Any) -> str:
+    """A cell as a name: `007` and `NA` stay as they are, and the number 7.0 is `7`. Empty if missing."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="backslashreplace")
+    if isinstance(cell, str):
+        text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
+        return _DEFUSED_FORMULA.sub(r"\1", text) if "'" in text else text
+    if pd.isna(cell) is True:
+        return ""
+    return str(cell).removesuffix(".0") if isinstance(cell, float | np.floating) else str(cell)
+
+
+def defused(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula. `label` undoes it."""
+    return _FORMULA.sub(r"\1'", text)
+
+
+def name_key(name: Any) -> str:
+    """Equal for names that differ only in letter case, width or the way that words are joined."""
+    return _WORD_BREAK.sub("", unicodedata.normalize("NFKC", label(name)).casefold())
+
+
+def matches(wanted: Any, names: Iterable[str]) -> list[int]:
+    """Where a name is among these: exactly or, failing that, loosely."""
+    names, exact, loose = list(names), label(wanted), name_key(wanted)
+    found = [index for index, name in enumerate(names) if name == exact]
+    return found or [index for index, name in enumerate(names) if name_key(name) == loose]
+
+
+def natural_order(name: str) -> tuple[list[Any], str]:
+    """A sort key that puts P2 before P10."""
+    parts = re.split(r"([0-9]{1,30})", name)
+    return [int(part) if index % 2 else part.casefold() for index, part in enumerate(parts)], name
+
+
+def unit_name(cell: Any) -> str:
+    if name := label(cell):
+        return name
+    raise BadCell("the unit is missing. Name it on every row, or delete the row.")
+
+
+def flag(cell: Any) -> bool:
+    text = label(cell)
+    if text in _POSTGRES_FLAGS:
+        return _POSTGRES_FLAGS[text]
+    word = re.sub(r"[.,]0*$", "", name_key(text))
+    if word not in _YES and word not in _NO:
+        raise BadCell(f"{quoted(cell)} is neither yes nor no. Write 1 or 0, TRUE or FALSE, or yes or no.")
+    return word in _YES
+
+
+def quoted(cell: Any) -> str:
+    """A cell as a message shows it."""
+    text = label(cell)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(items: Iterable[str], most: int = 12) -> str:
+    items = [item if len(item) <= 120 else item[:117] + "..." for item in items]
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,118 @@
+"""From rows as they were recorded to one row a step: gaps are filled, and dense rows resampled."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.cells import counted, quoted
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.steps import describe, is_whole, position
+from bayes_iohmm.data.times import as_array, later, ticks, ticks_per_unit
+from bayes_iohmm.errors import InputError
+
+
+def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
+    """`fleet` holds only recorded rows, in order, and `times` are theirs."""
+    schema, notes = fleet.schema, []
+    step = describe(schema.step, schema.time_unit)
+    if schema.resampled:
+        rows = len(times)
+        fleet, times = _resampled(fleet, times)
+        notes.append(f"Resampled {counted(rows, 'row')} to {len(times):,}, one for each step of {step}.")
+    steps = _steps_to_next(fleet, times)
+    if (off := np.flatnonzero(~is_whole(steps))).size:
+        raise InputError(
+            f"{_between(origin, fleet, times, off[0])}, which is not a whole number of steps of {step}. "
+            "Correct the time or, if sampling is irregular, pass --resample STEP when fitting."
+        )
+    whole = np.rint(steps)
+    if (jitter := np.abs(steps - whole).max()) > 0.01:
+        notes.append(
+            f"Times are up to {jitter:.0%} of a step off a regular step of {step}, and count as on it."
+        )
+    missing = whole.sum() - len(whole)
+    if missing > max(limits.MAX_GAP_STEPS, len(whole)):
+        raise InputError(
+            f"{_between(origin, fleet, times, int(whole.argmax()))}, and gaps add up to {missing:.3g} steps "
+            f"of {step}, over the limit of {limits.MAX_GAP_STEPS:,}. Correct the time, or pass a longer step "
+            "to --resample when fitting."
+        )
+    if missing:
+        limits.check_size(f"{origin}, with its gaps filled,", int(whole.sum()), len(schema.sensors))
+        longest = int(whole.argmax())
+        notes.append(
+            f"{counted(int(missing), 'step')} without a row count as running with no readings. "
+            f"The longest gap is in unit {quoted(fleet.units[fleet.life_of_row[longest]])}, after {times[longest]}."
+        )
+        fleet, times = _filled(fleet, times, whole.astype(np.int64))
+    return replace(fleet, times=as_array(times), notes=(*fleet.notes, *notes))
+
+
+def pool(window: np.ndarray, actions: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each window's commonest action (the latest, in a tie), and its mean readings under that action.
+
+    `window` numbers the rows 0, 0, 1, 2, 2, ... in order.
+    """
+    starts = np.flatnonzero(np.diff(window, prepend=-1))
+    _, pair, counts = np.unique(
+        window * (actions.max() + 1) + actions, return_inverse=True, return_counts=True
+    )
+    rank = counts[pair] * len(window) + np.arange(len(window))
+    chosen = actions[np.maximum.reduceat(rank, starts) % len(window)]
+    counts_in_mean = actions == chosen[window]
+    means = np.empty((len(starts), readings.shape[1]))
+    for sensor, values in enumerate(readings.T):
+        used = counts_in_mean & ~np.isnan(values)
+        with np.errstate(invalid="ignore"):
+            means[:, sensor] = np.bincount(window, np.where(used, values, 0)) / np.bincount(window, used)
+    return chosen, means
+
+
+def _resampled(fleet: Fleet, times: pd.Index) -> tuple[Fleet, pd.Index]:
+    """The first row in each step stands for it, pooled with the later rows of the step before.
+
+    So a row never changes when more data arrives.
+    """
+    advance = np.diff(position(ticks(times), fleet.schema), prepend=np.inf)
+    advance[fleet.offsets[:-1]] = np.inf
+    closes = advance > 0
+    kept = np.flatnonzero(closes)
+    window = np.cumsum(closes) - closes
+    used = closes | np.append(advance[kept] == 1, False)[window]
+    actions, readings = pool(window[used], fleet.actions[used], fleet.readings[used])
+    offsets = np.searchsorted(kept, fleet.offsets)
+    return replace(fleet, offsets=offsets, actions=actions, readings=readings, recorded=closes[kept]), times[
+        kept
+    ]
+
+
+def _steps_to_next(fleet: Fleet, times: pd.Index) -> np.ndarray:
+    steps = np.diff(position(ticks(times), fleet.schema), append=0.0)
+    steps[fleet.offsets[1:] - 1] = 1
+    return steps
+
+
+def _between(origin: str, fleet: Fleet, times: pd.Index, row: int) -> str:
+    unit = quoted(fleet.units[fleet.life_of_row[row]])
+    return f"{origin}: unit {unit} goes from {times[row]} to {times[row + 1]} in {quoted(fleet.schema.time)}"
+
+
+def _filled(fleet: Fleet, times: pd.Index, steps: np.ndarray) -> tuple[Fleet, pd.Index]:
+    """Each row, followed by the steps that it leaves empty. Those keep its action."""
+    starts = np.concatenate([[0], np.cumsum(steps)])
+    source = np.repeat(np.arange(len(steps)), steps)
+    since = np.arange(starts[-1]) - starts[source]
+    readings = fleet.readings[source]
+    readings[since > 0] = np.nan
+    filled = replace(
+        fleet,
+        offsets=starts[fleet.offsets],
+        actions=fleet.actions[source],
+        readings=readings,
+        recorded=since == 0,
+    )
+    return filled, later(times[source], since * fleet.schema.step * ticks_per_unit(fleet.schema.time_unit))

@@ -1,0 +1,32 @@
+"""How large a table may be. Each limit is checked before the memory is taken."""
+
+from bayes_iohmm.errors import InputError
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 5_000
+MAX_CELLS = 250_000_000
+MAX_SENSORS = 1_000
+MAX_ACTIONS = 64
+MAX_BYTES = 4 * 2**30  # of text, once decompressed
+MAX_LINE_BYTES = 2**20
+MAX_GAP_STEPS = 1_000_000  # steps without a row, in all; a larger table may have as many as it has rows
+
+
+def check_size(origin: str, rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{origin} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Export only those you need."
+        )
+    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+        raise InputError(
+            f"{origin} is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells. "
+            "Export fewer units or columns, or a longer time step."
+        )
+
+
+def check_bytes(origin: str, size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{origin} holds more than the limit of {MAX_BYTES / 2**30:g} GiB. "
+            "Export fewer units or columns, or a longer time step."
+        )

@@ -1,0 +1,110 @@
+"""Sorting a table's rows into units, and each unit's rows into lives."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.data.cells import flag, name_key, natural_order, quoted, unit_name
+from bayes_iohmm.data.table import Table
+from bayes_iohmm.errors import InputError
+
+
+class Roles(NamedTuple):
+    """The table's columns that are not sensors."""
+
+    unit: int
+    time: int
+    action: int | None
+    failed: int | None
+    replaced: int | None
+
+
+class Lives(NamedTuple):
+    order: np.ndarray  # the table's rows, by unit and time
+    offsets: np.ndarray  # (lives + 1,) into `order`
+    units: tuple[str, ...]
+    failed: np.ndarray  # (lives,)
+    failed_throughout: bool  # a failure is flagged on all of a life's rows
+
+
+def find_lives(table: Table, roles: Roles, ticks: np.ndarray, all_failed: bool) -> Lives:
+    names, units = _units(table, roles.unit)
+    failed, replaced = _flags(table, roles.failed), _flags(table, roles.replaced)
+    order = _order(table, roles, units, ticks, failed | replaced)
+    units, failed, replaced = units[order], failed[order], replaced[order]
+
+    ends = np.append(units[1:] != units[:-1], True) | replaced
+    starts = np.flatnonzero(np.append(True, ends[:-1]))
+    throughout = (
+        np.repeat(np.logical_and.reduceat(failed, starts), np.diff(starts, append=len(order))) & ~ends
+    )
+    failed &= ~throughout
+    if roles.failed is not None and (twice := np.flatnonzero(failed[:-1] & failed[1:] & ~ends[:-1])).size:
+        raise table.error(
+            order[twice[0] + 1],
+            roles.failed,
+            f"unit {quoted(names[units[twice[0]]])} fails on two rows running. Flag only the last row before "
+            "each failure, and delete the rows on which the unit was down.",
+        )
+
+    last = np.flatnonzero(ends | failed)
+    outcomes = failed[last]
+    if all_failed:
+        survivors = last[~outcomes & ~replaced[last]]
+        if roles.failed is not None and len(survivors):
+            raise table.error(
+                order[survivors[0]],
+                roles.failed,
+                f"unit {quoted(names[units[survivors[0]]])} did not fail, but --all-failed says so. "
+                "Leave out --all-failed, or --ignore this column.",
+            )
+        outcomes |= ~replaced[last]
+    life_units = tuple(names[unit] for unit in units[last])
+    return Lives(order, np.append(0, last + 1), life_units, outcomes, bool(throughout.any()))
+
+
+def _units(table: Table, column: int) -> tuple[list[str], np.ndarray]:
+    codes, spelled = table.convert(column, unit_name)
+    names = sorted(set(spelled), key=natural_order)
+    index = {name: number for number, name in enumerate(names)}
+    first_alike: dict[str, str] = {}
+    for name in names:
+        other = first_alike.setdefault(re.sub(r"(?<![\d.])0+(?=\d)|\.0*$", "", name_key(name)), name)
+        if other != name:
+            table.notes.append(
+                f"Units {quoted(other)} and {quoted(name)} look alike, and count as different units."
+            )
+            break
+    return names, np.array([index[name] for name in spelled])[codes]
+
+
+def _flags(table: Table, column: int | None) -> np.ndarray:
+    if column is None:
+        return np.zeros(len(table), dtype=bool)
+    codes, meanings = table.convert(column, flag)
+    return np.array(meanings)[codes]
+
+
+def _order(table: Table, roles: Roles, units: np.ndarray, ticks: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    by_time = np.lexsort((ticks, units))
+    same_unit = np.diff(units[by_time]) == 0
+    repeats = np.flatnonzero(same_unit & (np.diff(ticks[by_time]) == 0))
+    if len(repeats) == 0:
+        return by_time
+    # A counter may start again with each life. Then only the table's own order tells the lives apart.
+    as_given = np.argsort(units, kind="stable")
+    change = np.diff(ticks[as_given])
+    restarts = same_unit & (change < 0) & ends[as_given[:-1]]
+    backwards = np.flatnonzero(same_unit & (change <= 0) & ~restarts)
+    if len(backwards) == 0 and not (restarts & ends[as_given[1:]]).any():
+        return as_given
+    first, second = by_time[repeats[0]], by_time[repeats[0] + 1]
+    unit, time = (quoted(table.cells(column).iloc[first]) for column in (roles.unit, roles.time))
+    raise InputError(
+        f"{table.origin}, rows {table.rows[first]} and {table.rows[second]}: unit {unit} has the time {time} "
+        "twice. Delete or correct one. If a new life starts, flag the last row of the old one "
+        "as failed or replaced."
+    )

@@ -1,0 +1,183 @@
+"""Numbers as people write them, with either decimal mark.
+
+Most numerals show which mark they use. `1,234` and `1.234` do not: they are doubtful until their
+neighbours settle it.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bayes_iohmm.data.cells import BadCell, label
+
+BLANK, WORD, UNMARKED, POINT, COMMA, DOUBTFUL_POINT, DOUBTFUL_COMMA = FORMS = range(7)
+DOUBTFUL_MARKS = {DOUBTFUL_POINT: ".", DOUBTFUL_COMMA: ","}
+
+_PLAIN = re.compile(r"^[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]{1,3})?$")
+_DOUBTFUL = re.compile(r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$")
+_GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([., '\u2019])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)([.,])([0-9]*))?")
+_ACCOUNTANTS_MINUS = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
+_NO_READING = {"", "nan", "inf", "infinity"}
+
+
+def parse_number(cell: Any) -> tuple[float, int]:
+    """A cell's value and form. A doubtful numeral is read as if its mark were the decimal one."""
+    if isinstance(cell, str):
+        value, form = _parse_text(cell.strip())
+    elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        value, form = _parse_text(str(cell))[0] if isinstance(cell, int | Decimal) else float(cell), UNMARKED
+    else:
+        return math.nan, WORD if label(cell) else BLANK
+    return (value, form) if form == WORD or math.isfinite(value) else (math.nan, BLANK)
+
+
+def _parse_text(text: str) -> tuple[float, int]:
+    if _PLAIN.match(text):
+        if "," in text:
+            return float(text.replace(",", ".")), DOUBTFUL_COMMA if _DOUBTFUL.match(text) else COMMA
+        return float(text), DOUBTFUL_POINT if _DOUBTFUL.match(text) else POINT if "." in text else UNMARKED
+    if len(text) > 100:
+        return math.nan, WORD
+    if (tidy := _in_ascii(text)) != text:
+        return _parse_text(tidy)
+    if grouped := _GROUPED.fullmatch(text):
+        whole, separator, mark, decimals = grouped.groups("")
+        form = POINT if mark == "." or separator == "," else COMMA if mark or separator == "." else UNMARKED
+        return float(f"{whole.replace(separator, '')}.{decimals}"), form
+    if negative := _ACCOUNTANTS_MINUS.fullmatch(text):
+        return _parse_text("-" + (negative[1] or negative[2]))
+    return math.nan, BLANK if text.lower().lstrip("+-") in _NO_READING else WORD
+
+
+def _in_ascii(text: str) -> str:
+    # A superscript is left alone, or ten squared would become 102.
+    wide = (unicodedata.normalize("NFKC", char) if char >= "\uff00" else char for char in label(text))
+    return "".join(wide).replace("\u2212", "-").replace("\u2013", "-")
+
+
+class Marks(NamedTuple):
+    """What the mark of a doubtful numeral means."""
+
+    decimal: str | None = None
+    thousands: str | None = None
+
+    @classmethod
+    def with_decimal(cls, decimal: str) -> Marks:
+        return cls(decimal, "," if decimal == "." else ".")
+
+    def unless_shown(self, points: int, commas: int) -> Marks:
+        """The marks that these counts of clear numerals speak for, or these marks if they are silent."""
+        return self if points == commas else self.with_decimal("." if points > commas else ",")
+
+    def settle(self, values: Any, form: int) -> Any:
+        """The true values of doubtful numerals of one form."""
+        mark = DOUBTFUL_MARKS[form]
+        if mark == self.thousands:
+            return np.rint(values * 1000)
+        if mark in (self.decimal, "."):
+            return values
+        example = f"{np.ravel(values)[0]:.3f}"
+        raise BadCell(
+            f"'{example.replace('.', ',')}' may be {example} or {example.replace('.', '')}. "
+            "Write it without a comma, or name the decimal mark with --decimal when fitting."
+        )
+
+    def read(self, cell: Any) -> float:
+        value, form = parse_number(cell)
+        return float(self.settle(value, form)) if form in DOUBTFUL_MARKS else value
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """A column read as numbers."""
+
+    values: np.ndarray  # float64, NaN for a blank or a word
+    forms: np.ndarray  # uint8
+    word: str = ""  # the first cell that is no number
+
+    def __getitem__(self, rows: np.ndarray) -> Numbers:
+        return Numbers(self.values[rows], self.forms[rows], self.word)
+
+    def count(self, *forms: int) -> int:
+        return sum(int(np.count_nonzero(self.forms == form)) for form in forms)
+
+    @property
+    def mostly_numbers(self) -> bool:
+        return len(self.forms) - self.count(BLANK) > 2 * self.count(WORD)
+
+    @classmethod
+    def join(cls, parts: Sequence[Numbers]) -> Numbers:
+        word = next((part.word for part in parts if part.word), "")
+        values, forms = zip(*((part.values, part.forms) for part in parts), strict=True)
+        return cls(np.concatenate(values), np.concatenate(forms), word)
+
+    @classmethod
+    def of_series(cls, cells: pd.Series) -> Numbers:
+        if cells.dtype.kind in "fiu":
+            return cls._of_floats(cells.to_numpy(np.float64, na_value=np.nan), UNMARKED)
+        if isinstance(cells.dtype, pd.StringDtype | pd.ArrowDtype) and pd.api.types.is_string_dtype(cells):
+            return cls.of_text(pa.array(cells))
+        return cls._cell_by_cell(cells)
+
+    @classmethod
+    def of_text(cls, text: pa.Array) -> Numbers:
+        """`parse_number` for each cell, with the usual cases done in bulk."""
+        if any(parse_number(cell.as_py())[1] == POINT for cell in text[:20]):
+            try:
+                return cls._of_floats(_floats(text), POINT)
+            except pa.ArrowInvalid:
+                pass
+        text = pc.ascii_trim_whitespace(text.fill_null(""))
+        plain, doubtful = (
+            _mask(pc.match_substring_regex(text, form.pattern)) for form in (_PLAIN, _DOUBTFUL)
+        )
+        comma, point = (_mask(pc.match_substring(text, mark)) for mark in ",.")
+        forms = np.where(comma, COMMA, np.where(point, POINT, UNMARKED)) + (DOUBTFUL_POINT - POINT) * doubtful
+        values = np.full(len(text), np.nan)
+        values[plain] = _floats(pc.replace_substring(text.filter(plain), ",", "."))
+        numbers = cls._of_floats(values, forms)
+        rest = cls._cell_by_cell(text.filter(~plain).to_pandas())
+        numbers.values[~plain], numbers.forms[~plain] = rest.values, rest.forms
+        return cls(numbers.values, numbers.forms, rest.word)
+
+    @classmethod
+    def _of_floats(cls, values: np.ndarray, forms: Any) -> Numbers:
+        finite = np.isfinite(values)
+        return cls(np.where(finite, values, np.nan), np.where(finite, forms, BLANK).astype(np.uint8))
+
+    @classmethod
+    def _cell_by_cell(cls, cells: pd.Series) -> Numbers:
+        codes, distinct = distinct_cells(cells)
+        parsed = np.array([parse_number(cell) for cell in distinct]).reshape(-1, 2)
+        words = np.flatnonzero(parsed[:, 1] == WORD)
+        word = label(distinct[words[0]]) if len(words) else ""
+        return cls(parsed[codes, 0], parsed[codes, 1].astype(np.uint8), word)
+
+
+def distinct_cells(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's index into the different cells, which come in order of appearance."""
+    try:
+        codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    except (TypeError, NotImplementedError):  # cells that hold lists
+        codes, distinct = pd.factorize(cells.map(label), use_na_sentinel=False)
+    return codes, distinct.tolist()
+
+
+def _floats(text: pa.Array) -> np.ndarray:
+    return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _mask(flags: pa.Array) -> np.ndarray:
+    return flags.to_numpy(zero_copy_only=False)

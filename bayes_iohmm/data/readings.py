@@ -1,0 +1,127 @@
+"""Which columns are sensors, and their readings."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.cells import counted, listed, matches, quoted
+from bayes_iohmm.data.leaks import EndOfLife, name_tells_life
+from bayes_iohmm.data.lives import Lives
+from bayes_iohmm.data.numerals import BLANK, WORD
+from bayes_iohmm.data.table import Table
+from bayes_iohmm.errors import InputError
+
+_UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
+_TELLS_LIFE = "gives away the end of life"
+
+
+def choose_sensors(
+    table: Table, lives: Lives, ticks: np.ndarray, taken: Collection[int | None], named: Sequence[str] | None
+) -> list[int]:
+    """The `named` columns or, by default, every column of honest numbers that is not `taken`."""
+    end = EndOfLife(lives, ticks)
+
+    def tells_life(column: int) -> bool:
+        return name_tells_life(table.names[column]) or end.is_told_by(table.numerals(column).values)
+
+    if named is not None:
+        columns = list(dict.fromkeys(table.require(name, "Correct --sensors.") for name in named))
+        for column in columns:
+            name = quoted(table.names[column])
+            if column in taken:
+                raise InputError(
+                    f"{name} is ignored or has another role, so it is no sensor. Correct --sensors."
+                )
+            if not table.numerals(column).mostly_numbers:
+                raise InputError(
+                    f"{table.origin}: the sensor {name} is {_not_numbers(table, column)}. Correct it."
+                )
+            if tells_life(column):
+                table.notes.append(
+                    f"Warning: {name} {_TELLS_LIFE}. It is used only because --sensors names it."
+                )
+        return _checked(table, columns, "")
+
+    columns, reasons = [], []
+    for column, name in enumerate(table.names):
+        if column in taken or (
+            _UNNAMED.fullmatch(name) and table.numerals(column).count(BLANK) == len(table)
+        ):
+            continue
+        if _UNNAMED.fullmatch(name):
+            reasons.append(f"column {column + 1} (no name)")
+        elif not table.numerals(column).mostly_numbers:
+            reasons.append(f"{name} ({_not_numbers(table, column)})")
+        elif _counts_rows(table.numerals(column).values, lives):
+            reasons.append(f"{name} (the row number)")
+        elif tells_life(column):
+            reasons.append(f"{name} ({_TELLS_LIFE})")
+        else:
+            columns.append(table.require(name, ""))
+    left_out = f"Not used as sensors: {listed(reasons, 30)}." if reasons else ""
+    table.notes += filter(None, [left_out])
+    return _checked(table, columns, left_out)
+
+
+def _not_numbers(table: Table, column: int) -> str:
+    numbers = table.numerals(column)
+    return f"text such as {quoted(numbers.word)}" if numbers.count(WORD) else "empty"
+
+
+def _counts_rows(values: np.ndarray, lives: Lives) -> bool:
+    return (
+        len(set(lives.units)) > 1
+        and len(values) >= 10
+        and values[0] in (0, 1)
+        and bool(np.all(values == values[0] + np.arange(len(values))))
+    )
+
+
+def _checked(table: Table, columns: list[int], left_out: str) -> list[int]:
+    if not columns:
+        raise InputError(
+            f"{table.origin} has no sensors. Give it at least one column of readings. {left_out}".strip()
+        )
+    if len(columns) > limits.MAX_SENSORS:
+        raise InputError(
+            f"{table.origin} has {len(columns):,} sensors, and the limit is {limits.MAX_SENSORS:,}. "
+            "Choose some with --sensors."
+        )
+    return columns
+
+
+def find_sensors(origin: str, sensors: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Where a model's sensors are among these names. One column never stands in for two that are alike."""
+    found = {
+        sensor: [
+            index for index in matches(sensor, names) if names[index] == sensor or names[index] not in sensors
+        ]
+        for sensor in sensors
+    }
+    if absent := [quoted(sensor) for sensor, places in found.items() if not places]:
+        raise InputError(
+            f"{origin} lacks {counted(len(absent), 'sensor')} that the model uses: {listed(absent)}. "
+            "Add the column, empty if there are no readings, or fit again with --ignore."
+        )
+    if twice := [quoted(sensor) for sensor, places in found.items() if len(places) > 1]:
+        raise InputError(f"{origin} has several columns called {twice[0]}. Rename all but one.")
+    return [places[0] for places in found.values()]
+
+
+def read_readings(table: Table, columns: Sequence[int], order: np.ndarray) -> np.ndarray:
+    readings, missing, word = np.empty((len(order), len(columns))), {}, ""
+    for index, column in enumerate(columns):
+        readings[:, index] = table.values(column)[order]
+        numbers = table.numerals(column)
+        if count := numbers.count(BLANK, WORD):
+            missing[table.names[column]] = count
+            word = word or (numbers.word if numbers.count(WORD) else "")
+    if missing:
+        where = listed(f"{count:,} in {name}" for name, count in missing.items())
+        kind = f"empty, or text such as {quoted(word)}" if word else "empty or not finite"
+        table.notes.append(f"{counted(sum(missing.values()), 'missing reading')} ({kind}): {where}.")
+    return readings

@@ -1,0 +1,99 @@
+"""The time step: finding it, and counting how many lie between two rows."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.times import ticks_per_unit
+from bayes_iohmm.data.timestamps import MICROSECONDS
+from bayes_iohmm.errors import InputError
+
+_JITTER = 0.25  # of a step: how far from a whole number of steps two rows may be
+_DRIFT = 0.005  # and this much more for each step, since the step is an estimate
+_OFTEN = 0.1  # the share of rows that must be one step apart
+
+
+def position(ticks: Any, schema: Schema) -> Any:
+    """Where times lie on the axis, in steps. With resampling, the step that each falls in."""
+    steps = ticks / (schema.step * ticks_per_unit(schema.time_unit))
+    return np.floor(steps + 1e-9) if schema.resampled else steps
+
+
+def is_whole(steps: Any) -> Any:
+    """Whether rows this many steps apart are on the grid, give or take a logger's jitter."""
+    whole = np.rint(steps)
+    return (whole >= 1) & (np.abs(steps - whole) <= _JITTER + _DRIFT * (whole - 1))
+
+
+def find_step(intervals: np.ndarray) -> float | None:
+    """The longest step that all the intervals between rows are multiples of. Failing that, the usual one."""
+    if len(intervals) == 0:
+        return None
+    usual, short = np.quantile(intervals, [0.5, _OFTEN], method="lower").astype(float)
+    candidates = [_refined(intervals, rough) for rough in (usual, short)]
+    return next((step for step in candidates if is_whole(intervals / step).all()), candidates[0])
+
+
+def _refined(intervals: np.ndarray, rough: float) -> float:
+    """The roundest number that agrees with the intervals of about this length."""
+    near = intervals[np.abs(intervals / rough - 1) < 0.45]
+    if np.mean(near == rough) > 0.8:
+        return float(f"{rough:.12g}")
+    mean = float(near.mean())
+    error = max(2 * float(near.std()) / math.sqrt(len(near)), 1e-9 * mean)
+    return next(step for digits in range(12) if abs((step := float(f"{mean:.{digits}e}")) - mean) <= error)
+
+
+def in_own_unit(microseconds: float) -> tuple[float, str]:
+    """A duration in the largest unit that it fills."""
+    unit = next((unit for unit, size in MICROSECONDS.items() if microseconds >= 0.95 * size), "seconds")
+    return microseconds / MICROSECONDS[unit], unit
+
+
+def choose_step(intervals: np.ndarray, numeric: bool, resample: object) -> tuple[float, str]:
+    """The step and its time unit, from the intervals between rows in ticks, unless `resample` gives one."""
+    if resample is not None:
+        return (_number(resample), "") if numeric else in_own_unit(_duration(resample))
+    if numeric:
+        return find_step(intervals) or 1.0, ""
+    if len(intervals) == 0:
+        return 1.0, "days"
+    unit = in_own_unit(float(np.quantile(intervals, _OFTEN, method="lower")) / (1 - _JITTER))[1]
+    step = find_step(intervals / MICROSECONDS[unit]) or 1.0
+    return (step, unit) if step >= 0.95 else in_own_unit(round(step * MICROSECONDS[unit]))
+
+
+def _number(resample: Any) -> float:
+    try:
+        if 0 < float(resample) < math.inf:
+            return float(resample)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"Cannot resample to {resample!r}: the times are numbers. Give a positive number, such as 10."
+    )
+
+
+def _duration(resample: Any) -> float:
+    text = re.sub(r"^(?=[a-zA-Z])", "1", str(resample).strip())
+    # pandas reads a bare number as nanoseconds, and M as minutes where months are likelier meant.
+    if re.search("[a-zA-Z:]", text) and not text.endswith("M"):
+        text = re.sub(r"(?<![a-z])([dw])(?:eeks?)?$", lambda unit: unit[1].upper(), text.lower())
+        try:
+            if (microseconds := pd.Timedelta(text) / pd.Timedelta(microseconds=1)) >= 1:
+                return microseconds
+        except (ValueError, OverflowError):
+            pass
+    raise InputError(
+        f"Cannot resample to {resample!r}. Give a duration with its unit, such as 10min, 1h or 7d."
+    )
+
+
+def describe(step: float, time_unit: str) -> str:
+    return f"{step:.6g} {time_unit.removesuffix('s') if step == 1 else time_unit}".strip()

@@ -1,0 +1,108 @@
+"""The time column, and the axis that its numbers or timestamps lie on."""
+
+from __future__ import annotations
+
+from datetime import UTC, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.cells import BadCell, label, quoted
+from bayes_iohmm.data.numerals import WORD, Numbers, distinct_cells
+from bayes_iohmm.data.table import Table
+from bayes_iohmm.data.timestamps import (
+    MICROSECONDS,
+    are_packed_dates,
+    parse_timestamp,
+    shown_order,
+    since_epoch,
+)
+
+LARGEST_TIME = 9e18  # fits an int64
+
+
+def read_times(
+    table: Table, column: int, day_first: bool | None, *, numeric: bool = False
+) -> tuple[pd.Index, bool | None]:
+    """Each row's time, and whether dates have the day first. `numeric`: 20240131 is a number, not a date."""
+    cells = table.cells(column)
+    if cells.dtype.kind in "mM" or isinstance(cells.iloc[0], timedelta):
+        return _typed(table, column), day_first
+    sample = Numbers.of_series(cells.iloc[:: len(cells) // 100 + 1])
+    if np.count_nonzero(sample.forms > WORD) >= sample.count(WORD):
+        values = table.values(column)
+        if (bad := np.flatnonzero(~(np.abs(values) < LARGEST_TIME))).size:
+            raise table.error(bad[0], column, not_a_number(cells.iloc[bad[0]]))
+        if numeric or not are_packed_dates(values):
+            return pd.Index(values.astype(np.int64) if np.all(values % 1 == 0) else values), day_first
+    if day_first is None:
+        day_first = shown_order(distinct_cells(cells)[1])
+    return _parsed(table, column, day_first), day_first
+
+
+def not_a_number(cell: Any) -> BadCell:
+    if not label(cell):
+        return BadCell("the time is missing. Fill it in, or delete the row.")
+    return BadCell(
+        f"{quoted(cell)} is not a usable number, as the other times are. Correct or delete the row."
+    )
+
+
+def _typed(table: Table, column: int) -> pd.Index:
+    cells = table.cells(column)
+    try:
+        times = pd.DatetimeIndex(cells) if cells.dtype.kind == "M" else pd.TimedeltaIndex(cells)
+        times = times.as_unit("us")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise table.error(0, column, "the times are of mixed kinds. Write them all in one way.") from error
+    if times.hasnans:
+        raise table.error(int(np.argmax(times.isna())), column, not_a_number(None))
+    return times
+
+
+def _parsed(table: Table, column: int, day_first: bool | None) -> pd.Index:
+    zoned: bool | None = None
+
+    def microseconds(cell: Any) -> int:
+        nonlocal zoned
+        moment = parse_timestamp(cell, day_first)
+        if zoned is None:
+            zoned = moment.tzinfo is not None
+        if zoned != (moment.tzinfo is not None):
+            raise BadCell(
+                f"only some times have a zone, as {quoted(cell)} shows. Give all of them one, or none."
+            )
+        return since_epoch(moment)
+
+    codes, moments = table.convert(column, microseconds)
+    times = pd.DatetimeIndex(np.array(moments, dtype="datetime64[us]")[codes])
+    return times.tz_localize(UTC) if zoned else times
+
+
+def is_numeric(times: pd.Index) -> bool:
+    return times.dtype.kind in "fiu"
+
+
+def ticks(times: pd.Index) -> np.ndarray:
+    """Times as numbers: their own, or microseconds."""
+    return times.to_numpy() if is_numeric(times) else times.as_unit("us").asi8
+
+
+def ticks_per_unit(time_unit: str) -> float:
+    return MICROSECONDS.get(time_unit, 1.0)
+
+
+def later(times: pd.Index, amounts: np.ndarray) -> pd.Index:
+    """The times, each moved on by so many ticks."""
+    if not is_numeric(times):
+        return times + pd.TimedeltaIndex(np.rint(amounts).astype("timedelta64[us]"))
+    return times + (amounts if times.dtype.kind == "f" else np.rint(amounts).astype(np.int64))
+
+
+def as_array(times: pd.Index) -> np.ndarray:
+    """NumPy has no time zones, so zoned times are objects, shared between the rows that have the same one."""
+    if getattr(times, "tz", None) is None:
+        return times.to_numpy(copy=True)
+    codes, distinct = pd.factorize(times)
+    return distinct.to_numpy(object)[codes]

@@ -1,0 +1,142 @@
+"""The paper's eleven features of vibration, from folders of raw snapshots."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm import progress
+from bayes_iohmm.data.cells import counted, listed, name_key, natural_order
+from bayes_iohmm.data.sources import read_table
+from bayes_iohmm.data.table import Keys
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.storage import PathLike
+
+_SNAPSHOT = re.compile(r"(?!\.|~\$)(?:.*\D)?(\d{1,18})\.(?:csv|tsv|txt|parquet)(?:\.gz)?", re.IGNORECASE)
+_CLOCKS = {"t", "time", "timestamp", "sample", "index"}
+
+
+def signal_features(signal: np.ndarray) -> dict[str, float]:
+    """The paper's features of one channel. A ratio is NaN for a signal that is flat.
+
+    Skewness and kurtosis are the usual standardised moments (0 and 3 for Gaussian noise), where the paper
+    leaves out the 1/N and divides by the RMS. As in the paper, the three factors use the signed maximum,
+    and the margin factor divides it by the square of the mean absolute value.
+    """
+    mean, highest, rectified = signal.mean(), signal.max(), np.abs(signal).mean()
+    with np.errstate(all="ignore"):
+        energy, spread = np.square(signal).sum(), signal.std() if np.ptp(signal) else np.float64(0)
+        rms, standard = np.sqrt(energy / len(signal)), (signal - mean) / (spread or np.nan)
+        squares = np.square(standard)
+        features = {
+            "rms": rms,
+            "mean": mean,
+            "std": spread,
+            "skewness": (squares * standard).mean(),
+            "kurtosis": np.square(squares).mean(),
+            "peak_to_peak": np.ptp(signal),
+            "crest_factor": highest / rms,
+            "shape_factor": rms / rectified,
+            "impulse_factor": highest / rectified,
+            "margin_factor": highest / rectified**2,
+            "energy": energy,
+        }
+    return {name: float(value) for name, value in features.items()}
+
+
+def vibration_features(folder: PathLike) -> pd.DataFrame:
+    """A row for each snapshot, with the `signal_features` of every channel, ready for `read_fleet`.
+
+    A snapshot is a file such as `17.csv` with a column for each channel. Its number is the `time`, and its
+    folder the `unit`. Where units lie in folders of conditions, as XJTU-SY's do, those are the `action`.
+    """
+    root = Path(folder)
+    units = _find_snapshots(root)
+    namesakes = Counter(unit.resolve().name for unit in units)
+    has_conditions = all(len(unit.relative_to(root).parts) > 1 for unit in units)
+    snapshots = [(unit, time, path) for unit, paths in units.items() for time, path in paths.items()]
+    rows: list[dict[str, Any]] = []
+    expected: list[str] = []
+    for unit, time, path in progress.track(snapshots, "Reading snapshots"):
+        channels = _read_channels(path)
+        expected = expected or list(channels)
+        if set(channels) != set(expected):
+            raise InputError(
+                f"{path} has the channels {listed(channels)}, and {snapshots[0][2]} has {listed(expected)}. "
+                "Give every snapshot the same columns."
+            )
+        name = unit.name if unit != root else root.resolve().name
+        row = {"unit": name if namesakes[name] <= 1 else unit.relative_to(root).as_posix(), "time": time}
+        if has_conditions:
+            row["action"] = unit.parent.name
+        for channel, signal in channels.items():
+            row |= {f"{channel}_{feature}": value for feature, value in signal_features(signal).items()}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _find_snapshots(root: Path) -> dict[Path, dict[int, Path]]:
+    """Each unit's folder, with its files by number."""
+    if not root.is_dir():
+        raise InputError(
+            f"{root} is not a folder. Give the folder that holds the snapshots 1.csv, 2.csv, ..."
+        )
+    units, skipped = {}, []
+    for parent, folders, names in os.walk(root, onerror=_unreadable, followlinks=True):
+        folders[:] = sorted((name for name in folders if not name.startswith((".", "__"))), key=natural_order)
+        paths: dict[int, Path] = {}
+        for name in sorted(names):
+            path = Path(parent, name)
+            if not (numbered := _SNAPSHOT.fullmatch(name)):
+                skipped += [] if name.startswith(".") else [name]
+            elif (other := paths.setdefault(int(numbered[1]), path)) != path:
+                raise InputError(
+                    f"{other} and {path} have the same number. Number each unit's snapshots by time."
+                )
+        if paths:
+            units[Path(parent)] = dict(sorted(paths.items()))
+    if not units:
+        raise InputError(f"{root} holds no snapshots. Name them by their time, as 1.csv, 2.csv, ...")
+    if skipped:
+        progress.note(f"Skipped {counted(len(skipped), 'file')} not named like 17.csv: {listed(skipped, 5)}.")
+    return units
+
+
+def _unreadable(error: OSError) -> None:
+    raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the folder.") from error
+
+
+def _read_channels(path: Path) -> dict[str, np.ndarray]:
+    table = read_table(path, Keys())
+    names = _short_names(table.names)
+    channels = {}
+    for column, name in enumerate(names):
+        if not name or name_key(re.split(r"[(\[]", table.names[column])[0]) in _CLOCKS:
+            continue
+        signal = channels[name] = table.values(column)
+        if np.isnan(signal).any():
+            raise table.error(int(np.isnan(signal).argmax()), column, "the sample is no number. Correct it.")
+    if not channels or len(table) < 2:
+        raise InputError(
+            f"{path} holds no signal. A snapshot has a column for each channel and a row a sample."
+        )
+    return channels
+
+
+def _short_names(headings: list[str]) -> list[str]:
+    """`Horizontal_vibration_signals` is `horizontal` if the other channels' names end the same way."""
+    if not any(headings):
+        return [f"channel{number}" for number in range(1, len(headings) + 1)]
+    words = [re.findall(r"[^\W_]+", heading.lower()) for heading in headings]
+    named = [name for name in words if name]
+    while len(named) > 1 and all(len(name) > 1 and name[-1] == named[0][-1] for name in named):
+        for name in named:
+            name.pop()
+    names = ["_".join(name) for name in words]
+    return [f"{name}_{n}" if name and names.count(name) > 1 else name for n, name in enumerate(names, 1)]
