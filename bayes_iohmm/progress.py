@@ -31,7 +31,7 @@ def note(text: str) -> None:
 
 
 @contextmanager
-def meter(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+def meter(description: str, total: int | None) -> Iterator[Callable[[float], None]]:
     """Yield a function to call with the work done so far: a bar in a terminal, rare lines in a log."""
     if _silent.get():
         yield lambda done: None
@@ -52,7 +52,7 @@ def track(items: Iterable[T], description: str, total: int | None = None) -> Ite
 
 
 @contextmanager
-def _bar(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+def _bar(description: str, total: int | None) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress
@@ -62,13 +62,14 @@ def _bar(description: str, total: int | None) -> Iterator[Callable[[int], None]]
         yield lambda done: bar.update(task, completed=done)
 
 
-def _log_lines(description: str, total: int | None) -> Callable[[int], None]:
+def _log_lines(description: str, total: int | None) -> Callable[[float], None]:
     last = time.monotonic()
 
-    def update(done: int) -> None:
+    def update(done: float) -> None:
         nonlocal last
-        if time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES:
+        if time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES and done != total:
             last = time.monotonic()
-            print(f"{description}: {done}" + (f" of {total}" if total else ""), file=sys.stderr, flush=True)
+            amount = f"{done / total:.0%}" if total else f"{done:,.0f}"
+            print(f"{description}: {amount}", file=sys.stderr, flush=True)
 
     return update

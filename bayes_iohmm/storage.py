@@ -8,7 +8,7 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -24,9 +24,13 @@ T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
 
-def check_writable(path: PathLike) -> None:
-    """Refuse an output path now, before the work whose result it would lose."""
+def check_writable(path: PathLike | None, reads: Iterable[PathLike | None] = ()) -> None:
+    """Refuse an output path now, before the work whose result it would lose. None is standard output."""
+    if path is None:
+        return
     path = Path(path)
+    if path.is_file() and any(read and os.path.exists(read) and path.samefile(read) for read in reads):
+        raise InputError(f"{path} is an input of this command, and would be lost. Write to another file.")
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file name to write to.")
     if not path.parent.is_dir():

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.progress import quiet, track
+from bayes_iohmm.progress import meter, quiet
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -23,6 +24,7 @@ class _Workers:
 
 
 _workers: ContextVar[_Workers | None] = ContextVar("workers", default=None)
+_reporter: ContextVar[Callable[[float], None] | None] = ContextVar("reporter", default=None)
 
 
 @contextmanager
@@ -50,36 +52,68 @@ def _connect(scheduler: str) -> Any:
         raise InputError(f"No Dask scheduler answers at {scheduler}. Check the address.") from error
 
 
-def parallel_map(
-    function: Callable[[T], R], items: Iterable[T], description: str, *, processes: bool = False
-) -> list[R]:
+def parallel_map(function: Callable[[T], R], items: Iterable[T], description: str) -> list[R]:
     """`function` of each item, in order. Inside a task, a further map runs serially and quietly.
 
-    Locally, tasks run in threads, which suits kernels that release the GIL; ask for `processes` otherwise.
+    Locally, tasks run in threads, as the kernels release the GIL.
     `function` must pickle, and take all its randomness from its item.
     """
-    from joblib import Parallel, cpu_count, delayed
-
     items = list(items)
     workers = _workers.get() or _Workers()
-    task = partial(_run_task, function)
-    jobs = min(workers.jobs or cpu_count(), len(items))
-    results: Iterable[R]
-    if workers.client is not None:
-        results = _on_cluster(workers.client, task, items)
-    elif jobs <= 1:
-        results = map(task, items)
-    else:
-        backend = "loky" if processes else "threading"
-        pool = Parallel(jobs, backend=backend, return_as="generator", max_nbytes=None)
-        results = pool(delayed(task)(item) for item in items)
-    with _one_blas_thread():
-        return list(track(results, description, len(items)))
+    jobs = min(workers.jobs or _cores(), len(items))
+    with meter(description, len(items)) as update, _one_blas_thread(), _Tally(len(items), update) as tally:
+        results: Iterable[R]
+        if workers.client is not None:
+            results = _on_cluster(workers.client, partial(_run_task, function), items)
+        elif jobs <= 1:
+            results = (_run_task(function, item, partial(tally.set, i)) for i, item in enumerate(items))
+        else:
+            results = _on_threads(jobs, function, items, tally)
+        finished = []
+        for index, result in enumerate(results):
+            finished.append(result)
+            tally.set(index, 1.0)
+    return finished
 
 
-def _run_task(function: Callable[[T], R], item: T) -> R:
-    with quiet(), parallel(jobs=1):
+def task_reporter() -> Callable[[float], None]:
+    """For a long task to call with the share of it that is done. The call raises once the map is abandoned."""
+    return _reporter.get() or (lambda share: None)
+
+
+class _Tally(AbstractContextManager["_Tally"]):
+    def __init__(self, tasks: int, update: Callable[[float], None]) -> None:
+        self._shares, self._update = [0.0] * tasks, update
+        self._outer, self._open = task_reporter(), True
+
+    def set(self, task: int, share: float) -> None:
+        if not self._open:
+            raise CancelledError
+        self._shares[task] = share
+        self._update(sum(self._shares))
+        self._outer(sum(self._shares) / len(self._shares))
+
+    def __exit__(self, *_: object) -> None:
+        self._open = False
+
+
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return cpu_count()
+
+
+def _run_task(function: Callable[[T], R], item: T, report: Callable[[float], None] | None = None) -> R:
+    with quiet(), parallel(jobs=1), ExitStack() as stack:
+        stack.callback(_reporter.reset, _reporter.set(report))
         return function(item)
+
+
+def _on_threads(jobs: int, function: Callable[[T], R], items: list[T], tally: _Tally) -> Iterator[R]:
+    from joblib import Parallel, delayed
+
+    tasks = (delayed(_run_task)(function, item, partial(tally.set, i)) for i, item in enumerate(items))
+    return Parallel(jobs, backend="threading", return_as="generator")(tasks)
 
 
 def _on_cluster(client: Any, task: Callable[[T], R], items: list[T]) -> Iterator[R]:

@@ -2,12 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from itertools import compress
+
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.errors import InputError
 
 _ROUNDING = 2.5e-7  # of the reading's size: the jitter of single precision
 _NEARLY_ALWAYS = 0.97
+
+
+def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
+    """The fleet without its unusable sensors, and a note on those."""
+    reasons, sensors = unusable_sensors(fleet), fleet.schema.sensors
+    if not reasons:
+        return fleet, []
+    groups = {reason: [name for name in reasons if reasons[name] == reason] for reason in reasons.values()}
+    listed = "; ".join(f"{', '.join(names)} ({reason})" for reason, names in groups.items())
+    if len(reasons) == len(sensors):
+        raise InputError(f"No sensor can be used: {listed}. Add a sensor whose readings change with wear.")
+    kept = [name not in reasons for name in sensors]
+    schema = replace(fleet.schema, sensors=tuple(compress(sensors, kept)))
+    return replace(fleet, schema=schema, readings=fleet.readings[:, kept]), [f"Sensors left out: {listed}."]
 
 
 def unusable_sensors(fleet: Fleet) -> dict[str, str]:

@@ -36,7 +36,9 @@ class EmissionStep:
         traces = np.trace(np.linalg.inv(covariances), axis1=-2, axis2=-1).sum()
         return -0.5 * float(np.sum(steps**2) + self._freedom * log_determinants + self._scale * traces)
 
-    def improve(self, means: np.ndarray, covariances: np.ndarray, score: Score) -> tuple[np.ndarray, np.ndarray]:
+    def improve(
+        self, means: np.ndarray, covariances: np.ndarray, score: Score
+    ) -> tuple[np.ndarray, np.ndarray]:
         """From the stages' means and covariances at which `score` was taken, to the knots' new ones."""
         structure = self.structure
         residuals, scatter, weights = expected_moments(covariances, score)

@@ -39,7 +39,9 @@ class Ascent:
 class GEM:
     def __init__(self, evidence: Evidence, structure: Structure, priors: Priors) -> None:
         self.evidence, self.structure = evidence, structure
-        self.data: Observations = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
+        self.data: Observations = observe(
+            evidence, per_action=structure.per_action, covariance=structure.covariance
+        )
         self._wear, self._emissions = WearStep(structure, priors), EmissionStep(structure, priors)
 
     def fit(self, *, restarts: int, seed: int, iterations: int = 300, tolerance: float = 0.01) -> Ascent:
@@ -87,12 +89,16 @@ class GEM:
         spread = float(np.exp(state.wear.log_spread[0])) if self.structure.classes > 1 else 0.0
         estimate = Estimate(self._wear.rows(state.wear), spread, state.means, state.covariances)
         found = score(self.data, *self.structure.expand(estimate))
-        log_prior = self._wear.log_prior(state.wear) + self._emissions.log_prior(state.means, state.covariances)
+        log_prior = self._wear.log_prior(state.wear) + self._emissions.log_prior(
+            state.means, state.covariances
+        )
         return Ascent(state, estimate, found, (*history, found.log_likelihood + log_prior))
 
     def _stretched(self, origin: State, target: State, stretch: float) -> State:
         """A longer step in the same direction, with the means put back in order. Covariances settle fast."""
-        wear = Wear(*(a + np.clip(stretch * (b - a), -2, 2) for a, b in zip(origin.wear, target.wear, strict=True)))
+        wear = Wear(
+            *(a + np.clip(stretch * (b - a), -2, 2) for a, b in zip(origin.wear, target.wear, strict=True))
+        )
         means = origin.means + stretch * (target.means - origin.means)
         health = means @ self.structure.axes[0]
         means += (np.maximum.accumulate(health, axis=1) - health)[..., None] * self.structure.axes[0]

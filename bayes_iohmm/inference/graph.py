@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
 from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.op import MarginalLikelihood
-from bayes_iohmm.inference.point import PointFit
 from bayes_iohmm.inference.priors import SPREAD_LOG_SCALE, Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.likelihood import score
@@ -31,7 +31,7 @@ class _LogOdds(Transform):
     ndim_supp = 1
 
     def __init__(self, centre: np.ndarray) -> None:
-        self.centre = pytensor.shared(centre)
+        self.centre = centre
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return pt.arcsinh(pt.log(value[..., 1:] / value[..., :1]) - self.centre)
@@ -56,7 +56,7 @@ def build_model(point: PointFit, schema: Schema) -> pm.Model:
         log_moves = _wear(structure, priors, point.estimate, counts)
         means = _means(structure, priors, point.estimate)
         precisions = _precisions(structure, priors, point.estimate)
-        # As shared variables the data stay out of the compiled code, which another fleet can then reuse.
+        # As constants, the data would be hashed by every rewrite and copied into compiled code.
         fixed = [pytensor.shared(array, borrow=True) for array in (structure.initial, *data)]
         pm.Potential("likelihood", MarginalLikelihood()(log_moves, means, precisions, *fixed)[0])
     return model
@@ -97,32 +97,39 @@ def _wear(structure: Structure, priors: Priors, start: Estimate, counts: np.ndar
     log_odds = pt.log(weights) + np.where(structure.support, 0.0, _OFF_SUPPORT)
     if structure.shares_rows:
         log_advance = np.log(start.rows[..., 1:].sum(axis=-1) / start.rows[..., 0]).mean(axis=1)
-        speed = pm.Normal("action_speed", 0, priors.action_speed, dims="action", initval=log_advance - log_advance.mean())
+        speed = pm.Normal(
+            "action_speed", 0, priors.action_speed, dims="action", initval=log_advance - log_advance.mean()
+        )
         detail = pm.Normal("action_detail", 0, priors.action_detail, dims=("action", "knot", "leaving"))
         log_odds += _product(speed[:, None, None] + detail, np.eye(structure.max_jump + 2)[1:])
     pm.Deterministic("rows", pt.exp(_log_normalised(log_odds)), dims=("action", "knot", "move"))
     log_odds = log_odds[:, None]
     if structure.classes > 1:
-        spread = pm.LogNormal("wear_spread", np.log(priors.wear_spread), SPREAD_LOG_SCALE, initval=start.spread)
+        spread = pm.LogNormal(
+            "wear_spread", np.log(priors.wear_spread), SPREAD_LOG_SCALE, initval=start.spread
+        )
         log_odds += spread * (structure.class_scores[:, None, None] * structure.moving)
     return _log_normalised(log_odds)[:, :, structure.knot_of_stage]
 
 
 def _means(structure: Structure, priors: Priors, start: Estimate) -> Any:
     """The stages' means, `[set, stage, feature]`: a random walk over the knots that only rises in health."""
-    axes = pytensor.shared(structure.axes)
     steps = np.diff(start.means @ structure.axes.T, axis=1, prepend=0.0)
-    health = pm.Normal("first_health", 0, priors.mean_step, dims="emission_set", initval=steps[:, 0, 0])[:, None]
+    health = pm.Normal("first_health", 0, priors.mean_step, dims="emission_set", initval=steps[:, 0, 0])[
+        :, None
+    ]
     if structure.stages > 1:
         rises = np.maximum(steps[:, 1:, 0], 1e-3)
-        rise = pm.HalfNormal("health_rise", priors.mean_step, dims=("emission_set", "later_knot"), initval=rises)
+        rise = pm.HalfNormal(
+            "health_rise", priors.mean_step, dims=("emission_set", "later_knot"), initval=rises
+        )
         health = pt.concatenate([health, rise], axis=1)
     walk = health[..., None]
     if structure.features > 1:
         dims = ("emission_set", "knot", "other_axis")
         others = pm.Normal("other_steps", 0, priors.mean_step, dims=dims, initval=steps[..., 1:])
         walk = pt.concatenate([walk, others], axis=2)
-    means = _product(np.tri(len(structure.knots)), _product(walk, axes))
+    means = _product(np.tri(len(structure.knots)), _product(walk, structure.axes))
     pm.Deterministic("means", means, dims=("emission_set", "knot", "feature"))
     return _product(structure.interpolation, means)
 
@@ -142,7 +149,9 @@ def _precisions(structure: Structure, priors: Priors, start: Estimate) -> Any:
     root = pt.sqrt(squares)[..., None] * np.eye(size)
     if coupled:
         below, left = np.tril_indices(size, -1)
-        coupling = pm.Normal("precision_coupling", dims=(*dims, "feature_pair"), initval=factor[..., below, left])
+        coupling = pm.Normal(
+            "precision_coupling", dims=(*dims, "feature_pair"), initval=factor[..., below, left]
+        )
         place = np.zeros((size, size), dtype=int)
         place[below, left] = np.arange(len(below))
         root += coupling[..., place.ravel()].reshape(root.shape) * np.tri(size, k=-1)

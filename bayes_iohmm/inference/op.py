@@ -18,28 +18,20 @@ from bayes_iohmm import model
 from bayes_iohmm.inference.versions import with_pullback
 from bayes_iohmm.model.emissions import invert_block, product
 from bayes_iohmm.model.likelihood import Observations, score_kernel
-from bayes_iohmm.model.simd import kernel
-
-
-@kernel
-def _value_and_gradient(
-    log_moves: np.ndarray, means: np.ndarray, precisions: np.ndarray, initial: np.ndarray, data: Observations
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    every = np.ones(means.shape[-1], dtype=np.bool_)
-    covariances = np.empty(precisions.shape)
-    for index in np.ndindex(precisions.shape[:2]):
-        covariances[index] = invert_block(precisions[index], every)[0]
-    found = score_kernel(data, initial, np.exp(log_moves), means, covariances, np.empty((0, 0)))
-    value, d_log_moves, d_means, d_covariances, _ = found
-    for index in np.ndindex(precisions.shape[:2]):
-        d_covariances[index] = -product(product(covariances[index], d_covariances[index]), covariances[index])
-    return np.array(value), d_log_moves, d_means, d_covariances
 
 
 def _evaluate(log_moves: Any, means: Any, precisions: Any, initial: Any, *data: Any) -> Any:
+    """Runs as it is, and compiles under numba."""
     contiguous = np.ascontiguousarray
-    arrays = contiguous(log_moves), contiguous(means), contiguous(precisions), contiguous(initial)
-    return _value_and_gradient(*arrays, Observations(*data))
+    every = np.ones(means.shape[-1], dtype=np.bool_)
+    covariances = np.empty(precisions.shape)
+    for index in np.ndindex(precisions.shape[:2]):
+        covariances[index] = invert_block(contiguous(precisions[index]), every)[0]
+    arrays = initial.copy(), contiguous(np.exp(log_moves)), means.copy(), covariances
+    value, d_log_moves, d_means, slopes, _ = score_kernel(Observations(*data), *arrays, np.empty((0, 0)))
+    for index in np.ndindex(precisions.shape[:2]):
+        slopes[index] = -product(product(covariances[index], slopes[index]), covariances[index])
+    return np.array(value), d_log_moves, d_means, slopes
 
 
 @with_pullback

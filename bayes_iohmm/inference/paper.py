@@ -42,7 +42,9 @@ def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estim
     covariances = np.tile(np.eye(size), (structure.sets, stages, 1, 1))
     seen = evidence.weights > 0
     for own in range(structure.sets):
-        rows = np.nan_to_num(evidence.features[seen & (evidence.actions == own) if structure.per_action else seen])
+        rows = np.nan_to_num(
+            evidence.features[seen & (evidence.actions == own) if structure.per_action else seen]
+        )
         if len(rows) < stages:
             continue
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -54,7 +56,9 @@ def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estim
     if structure.covariance == "tied":
         covariances = covariances.mean(axis=1, keepdims=True)
     leave = min(0.5, stages * len(evidence.failed) / len(evidence.actions))
-    odds = structure.support * np.where(structure.moving, leave / structure.support.sum(axis=1, keepdims=True), 1)
+    odds = structure.support * np.where(
+        structure.moving, leave / structure.support.sum(axis=1, keepdims=True), 1
+    )
     rows = np.tile(odds / odds.sum(axis=1, keepdims=True), (structure.actions, 1, 1))
     return Estimate(rows, 0.0, means, _ridged(covariances, structure))
 

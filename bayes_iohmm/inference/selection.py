@@ -9,7 +9,8 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.preprocessing import Preprocessor, expected_lengths, sample_lives
-from bayes_iohmm.inference.point import PointFit, fit_point, learn_preprocessor
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.point import fit_point, learn_preprocessor
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.model.passage import FirstPassage, use_so_far
@@ -24,7 +25,9 @@ _LEAST_WEIGHT = 0.03
 
 def split_by_unit(fleet: Fleet, folds: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Training and held-out lives. A unit's lives stay together; outcomes and conditions are spread evenly."""
-    _, first, unit_of_life = np.unique(np.array(fleet.units, dtype=object), return_index=True, return_inverse=True)
+    _, first, unit_of_life = np.unique(
+        np.array(fleet.units, dtype=object), return_index=True, return_inverse=True
+    )
     shuffle = np.random.default_rng(seed).permutation(len(first))
     rank = np.argsort(np.lexsort((shuffle, fleet.actions[fleet.offsets[first]], fleet.failed[first])))
     fold = (rank % folds)[unit_of_life]
@@ -61,7 +64,9 @@ class CrossValidation:
         tasks = [(settings, fold) for settings in new for fold in range(len(self._splits))]
         for settings, fold in tasks:
             self._preprocessor(settings, fold)
-        for (settings, fold), losses in zip(tasks, parallel_map(self._run, tasks, "Comparing models"), strict=True):
+        for (settings, fold), losses in zip(
+            tasks, parallel_map(self._run, tasks, "Comparing models"), strict=True
+        ):
             self._losses.setdefault(settings, np.zeros(len(self.fleet)))[self._splits[fold][1]] = losses
         return [self._losses[settings] for settings in candidates]
 
@@ -122,7 +127,9 @@ def choose_settings(fleet: Fleet, given: Settings, seed: int) -> Settings:
         for name, values in _alternatives(fleet, current).items():
             if getattr(given, name) is None:
                 options = [replace(current, **{name: value}) for value in values]
-                current = validation.simplest_good([*options, current] if name == "classes" else [current, *options])
+                current = validation.simplest_good(
+                    [*options, current] if name == "classes" else [current, *options]
+                )
         if current == before:
             break
         before, current = current, resized(current)
@@ -138,12 +145,13 @@ def _alternatives(fleet: Fleet, current: Settings) -> dict[str, list[Any]]:
         "project": [False] if 1 < len(fleet.schema.sensors) <= 8 and current.states <= 22 else [],
         "weight": [min(3 * current.weight, 1.0), max(current.weight / 3, _LEAST_WEIGHT)],
         "classes": [1],
-        "max_jump": [3] if 2 < current.states <= 36 else [],
         "covariance": ["full"],
     }
 
 
 def _weight(fleet: Fleet, settings: Settings, seed: int) -> float:
     """From the residuals of a model with stages enough to follow the trend."""
-    time = fit_point(fleet, settings, learn_preprocessor(fleet, settings), seed=seed, rough=True).correlation_time()
+    time = fit_point(
+        fleet, settings, learn_preprocessor(fleet, settings), seed=seed, rough=True
+    ).correlation_time()
     return round(max(1 / time, _LEAST_WEIGHT), 3)

@@ -81,7 +81,9 @@ class Settings:
         if self.outliers is not None and not 0 <= self.outliers < 0.5:
             raise InputError(f"outliers is {self.outliers}. Give a share from 0 up to 0.5.")
         if self.health is not None and self.project:
-            raise InputError("A named health sensor and a learned index exclude each other. Drop one of them.")
+            raise InputError(
+                "A named health sensor and a learned index exclude each other. Drop one of them."
+            )
         if self.preset == "paper" and (self.classes or 1) > 1:
             raise InputError("The paper's algorithm has no wear classes. Drop the preset or the classes.")
         if self.baseline and self.mid_life:
@@ -90,7 +92,9 @@ class Settings:
     def with_defaults(self) -> Settings:
         """Fill in all that does not depend on the data."""
         settings = self.filled(**_PAPER) if self.preset == "paper" else self
-        settings = settings.filled(mid_life=settings.baseline is False, normalise=True, pooling=True, outliers=0.005)
+        settings = settings.filled(
+            mid_life=settings.baseline is False, normalise=True, pooling=True, outliers=0.005
+        )
         if settings.mid_life:
             settings = settings.filled(baseline=False)
         return settings.filled(project=False) if settings.health else settings
@@ -105,3 +109,20 @@ class Settings:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Settings:
         return cls(**{**saved, "priors": Priors(**saved["priors"])})
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How much NUTS does. `draws` and `tune` are for each chain."""
+
+    draws: int = 250
+    tune: int = 120
+    chains: int = 4
+    target_accept: float = 0.8
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 10), ("tune", 10), ("chains", 2)):
+            if getattr(self, name) < least:
+                raise InputError(f"{name} is {getattr(self, name)}. Give {least} or more.")
+        if not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept is {self.target_accept}. Give a number between 0 and 1.")

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from bayes_iohmm.model.parameters import Parameters
 
@@ -94,7 +94,7 @@ class Structure:
     @cached_property
     def class_scores(self) -> np.ndarray:
         """The classes' log speeds, in standard deviations. They are fixed, so classes cannot swap labels."""
-        reach = ndtri(1 - 0.5 / self.classes**1.75)
+        reach = NormalDist().inv_cdf(1 - 0.5 / self.classes**1.75)
         return np.linspace(-reach, reach, self.classes)
 
     @cached_property

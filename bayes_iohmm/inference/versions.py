@@ -30,7 +30,11 @@ def as_trace(groups: Mapping[str, xr.Dataset]) -> Any:
     import xarray as xr
 
     arviz = import_arviz()
-    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
+    return (
+        arviz.InferenceData(**groups)
+        if arviz.__version__.startswith("0.")
+        else xr.DataTree.from_dict(dict(groups))
+    )
 
 
 def group_of(trace: Any, name: str) -> xr.Dataset:

@@ -87,7 +87,9 @@ class Filter:
         natural = self._natural.get(key)
         if natural is None:
             parameters = self.parameters
-            draws = zip(parameters.means[:, emission_set], parameters.covariances[:, emission_set], strict=True)
+            draws = zip(
+                parameters.means[:, emission_set], parameters.covariances[:, emission_set], strict=True
+            )
             tables = [
                 natural_parameters(np.array(means), np.array(covariances), observed, self._pairs).T
                 for means, covariances in draws

@@ -148,7 +148,9 @@ def _backward(
                 carried = arrival
                 previous = load(forward, before + state)
                 store(counts, stay + state, load(counts, stay + state) + previous * staying)
-                store(counts, stay + states + state, load(counts, stay + states + state) + previous * advancing)
+                store(
+                    counts, stay + states + state, load(counts, stay + states + state) + previous * advancing
+                )
                 message = staying + advancing
                 if kinds > 3:
                     message += load(jumped, state)

@@ -139,9 +139,20 @@ def score_kernel(
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
     occupancy = np.zeros(means.shape[:2])
     for group in range(groups):
-        own, observed, scatter = data.group_sets[group], data.group_observed[group], data.shared_scatter[group]
+        own, observed, scatter = (
+            data.group_sets[group],
+            data.group_observed[group],
+            data.shared_scatter[group],
+        )
         log_likelihood += add_gradient(
-            means[own], covariances[own], observed, data.pairs, sums[group], scatter, d_means[own], d_covariances[own]
+            means[own],
+            covariances[own],
+            observed,
+            data.pairs,
+            sums[group],
+            scatter,
+            d_means[own],
+            d_covariances[own],
         )
         for stage in range(stages):
             occupancy[own, stage] += sums[group, 0, stage]
@@ -177,7 +188,9 @@ def _sweep(
         _log_gaussians(data, first, end, natural, values, gaussian, shifts)
         log_likelihood += _scale_emissions(data, first, end, width, gaussian, shifts, emissions)
         own_counts[:] = 0.0
-        own = scaled_pass(initial, moves, actions, failed, emissions, width, forward, shaped_counts, posterior)
+        own = scaled_pass(
+            initial, moves, actions, failed, emissions, width, forward, shaped_counts, posterior
+        )
         if math.isnan(own):
             own_counts[:] = 0.0
             logs = _log_emissions(data, first, end, width, gaussian, shifts)

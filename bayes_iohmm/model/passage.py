@@ -22,6 +22,12 @@ class Life(NamedTuple):
     survival: np.ndarray  # survival[h] is the chance that more than h rows remain
     mean: float  # exact, however short `survival` was cut
 
+    def capped_mean(self, cap: float) -> float:
+        """The mean of min(life, cap). `survival` must reach the cap, or else the cap is taken to be out of reach."""
+        if cap >= len(self.survival):
+            return min(self.mean, cap)
+        return float(self.survival[: int(cap)].sum() + cap % 1 * self.survival[int(cap)])
+
     def quantile(self, probability: float) -> float:
         """Infinite where `survival` was cut before reaching it."""
         steps = int(np.searchsorted(-self.survival, probability - 1))
@@ -56,7 +62,9 @@ class FirstPassage:
         used = np.flatnonzero(mix)
         later = self._moves[used[0]] if len(used) == 1 else _mixed(self._moves, mix)
         steps = max(at_least, len(schedule))
-        return Life(*_life(belief, self._weights, self._moves, schedule, later, steps, down_to, max(at_most, steps)))
+        return Life(
+            *_life(belief, self._weights, self._moves, schedule, later, steps, down_to, max(at_most, steps))
+        )
 
 
 @kernel

@@ -1,0 +1,3 @@
+from bayes_iohmm.cli.app import main
+
+main()

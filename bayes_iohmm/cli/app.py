@@ -1,0 +1,70 @@
+"""The `bayes-iohmm` command: its subcommands, and how errors, warnings and interruptions reach the user."""
+
+import os
+import sys
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+import bayes_iohmm as bi
+from bayes_iohmm.errors import FitWarning, InputError
+
+_INTERRUPTED = 130
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+# Each command is the function of its name, in the module of its name.
+for panel, names in {
+    "The whole job": ["demo", "run"],
+    "Step by step": ["fit", "predict", "plan", "decide", "monitor", "report"],
+    "How good is it?": ["evaluate", "select", "simulate", "sensitivity"],
+    "Tools": ["features", "solve"],
+}.items():
+    for name in names:
+        if find_spec(f"bayes_iohmm.cli.{name}"):
+            app.command(rich_help_panel=panel)(getattr(import_module(f"bayes_iohmm.cli.{name}"), name))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(bi.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Remaining life with credible bands, and maintenance decisions, from a fleet's sensor histories."""
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
+    kind = "Warning" if category is FitWarning else category.__name__
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning  # type: ignore[assignment]
+    try:
+        app()
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        sys.exit("Error: out of memory. Use fewer rows, sensors or states.")
+    except SystemExit as stop:
+        if stop.code != _INTERRUPTED:
+            raise
+        print("Stopped. No file was left half written.", file=sys.stderr, flush=True)
+        sys.stdout.flush()
+        os._exit(_INTERRUPTED)  # a worker thread may be deep in a kernel, and has nothing to save

@@ -1,0 +1,90 @@
+"""Flags that several commands share. A group of them reaches a command as one dict of keyword arguments."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+Command = Callable[..., Any]
+
+Data = Annotated[
+    Path, typer.Argument(metavar="DATA", help="A table of sensor histories.", show_default=False)
+]
+Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by fit.", show_default=False)]
+TableOutput = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write here instead of standard output.")
+]
+EveryRow = Annotated[
+    bool, typer.Option("--every-row", help="Answer at every row, not only at each unit's last.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same result.")]
+
+
+class Flag(NamedTuple):
+    spelling: str
+    kind: Any
+    metavar: str | None
+    help: str
+    convert: Callable[[Any], Any] = lambda value: value
+
+    @property
+    def name(self) -> str:
+        return self.spelling.split("/")[0].removeprefix("--").replace("-", "_")
+
+
+def flag_group(
+    panel: str, flags: list[Flag], call: Callable[[Command, dict[str, Any]], Any], replaces: str | None = None
+) -> Callable[[Command], Command]:
+    """A decorator that adds the flags, and runs `call(command, given)` with those that were given."""
+
+    def parameter(flag: Flag) -> inspect.Parameter:
+        option = typer.Option(
+            flag.spelling, metavar=flag.metavar, help=flag.help, rich_help_panel=panel, show_default=False
+        )
+        annotation = Annotated[flag.kind | None, option]  # type: ignore[name-defined]
+        return inspect.Parameter(
+            flag.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        )
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**named: Any) -> Any:
+            values = [(flag, named.pop(flag.name, None)) for flag in flags]
+            given = {flag.name: flag.convert(value) for flag, value in values if value is not None}
+            return call(functools.partial(command, **named), given)
+
+        signature = inspect.signature(command, eval_str=True)
+        parameters = [own for own in signature.parameters.values() if own.name != replaces]
+        parameters += map(parameter, flags)
+        wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {own.name: own.annotation for own in parameters}
+        return wrapper
+
+    return decorate
+
+
+def passed_as(name: str, panel: str, flags: list[Flag]) -> Callable[[Command], Command]:
+    """A decorator that replaces the command's parameter `name` by the flags."""
+    return flag_group(panel, flags, lambda command, given: command(**{name: given}), replaces=name)
+
+
+def _in_parallel(command: Command, given: dict[str, Any]) -> Any:
+    from bayes_iohmm.workers import parallel
+
+    with parallel(**given):
+        return command()
+
+
+with_parallel_options = flag_group(
+    "Where to run",
+    [
+        Flag("--jobs", int, "N", "Cores to use. Default: all."),
+        Flag("--scheduler", str, "ADDRESS", "Run on this Dask cluster."),
+    ],
+    _in_parallel,
+)

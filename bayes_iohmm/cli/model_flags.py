@@ -1,0 +1,79 @@
+"""The flags that are `fit`'s and `predict`'s keyword arguments."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import TYPE_CHECKING
+
+from bayes_iohmm.cli.flags import Flag, passed_as
+from bayes_iohmm.errors import InputError
+
+if TYPE_CHECKING:
+    from bayes_iohmm.inference.priors import Priors
+
+
+def named_numbers(text: str, flag: str) -> dict[str, float]:
+    pairs = [pair.rpartition("=") for pair in text.split(",")]
+    try:
+        return {name.strip(): float(number) for name, _, number in pairs}
+    except ValueError as error:
+        raise InputError(
+            f"{flag} is {text!r}. Write it as name=number, with commas between pairs."
+        ) from error
+
+
+def _priors(text: str) -> Priors:
+    from bayes_iohmm.inference.priors import Priors
+
+    given = {name.replace("-", "_"): value for name, value in named_numbers(text, "--priors").items()}
+    known = [field.name for field in fields(Priors)]
+    for name in given.keys() - set(known):
+        raise InputError(f"There is no prior {name!r}. Choose from: {', '.join(known)}.")
+    return Priors(**given)
+
+
+def _future(text: str) -> list[str] | dict[str, float]:
+    return named_numbers(text, "--future") if "=" in text else [name.strip() for name in text.split(",")]
+
+
+with_model_options = passed_as(
+    "options",
+    "Model (what is not given is chosen by cross-validation)",
+    [
+        Flag("--method", str, "nuts|gem", "The posterior, or a point estimate alone. Default: nuts."),
+        Flag("--states", int, "K", "Working stages. Failure is one more state."),
+        Flag("--classes", int, "N", "Hidden wear speeds. 1 turns them off."),
+        Flag("--max-jump", int, "N", "The most stages that one step can advance."),
+        Flag("--emissions", str, "shared|per-action", "Default: shared."),
+        Flag("--covariance", str, "tied|full|diagonal", "One for all stages, or one for each."),
+        Flag("--baseline/--no-baseline", bool, None, "Subtract each unit's own early readings."),
+        Flag("--mid-life/--no-mid-life", bool, None, "Units may be first seen when already worn."),
+        Flag("--project/--no-project", bool, None, "Model one learned health index, not every sensor."),
+        Flag("--health", str, "SENSOR", "Order the stages by this sensor."),
+        Flag("--priors", str, "NAME=X,...", "For example early_failures=2,wear_spread=0.2.", _priors),
+        Flag("--preset", str, "paper", "The model and algorithm of Xu et al."),
+        Flag("--draws", int, "N", "Draws in each chain. Default: 250."),
+        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 120."),
+        Flag("--chains", int, "N", "Default: 4."),
+        Flag("--target-accept", float, "P", "Raise it if draws diverge. Default: 0.8."),
+        Flag("--seed", int, "N", "The same seed gives the same result. Default: 0."),
+    ],
+)
+
+with_forecast_options = passed_as(
+    "forecast",
+    "Remaining life",
+    [
+        Flag("--level", float, "P", "Of the credible band. Default: 0.95."),
+        Flag("--cap", float, "N", "Summarise min(remaining life, N)."),
+        Flag("--horizon", float, "TIME", "For the chance of failing. Default: a tenth of a typical life."),
+        Flag(
+            "--future",
+            str,
+            "USE",
+            "An action; a schedule such as high,high,low; or shares such as low=3,high=1. "
+            "Default: the unit's own mix so far.",
+            _future,
+        ),
+    ],
+)

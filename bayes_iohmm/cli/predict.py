@@ -1,0 +1,29 @@
+"""The `predict` command."""
+
+from typing import Any
+
+from bayes_iohmm.cli.flags import Data, EveryRow, Model, TableOutput, with_parallel_options
+from bayes_iohmm.cli.model_flags import with_forecast_options
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import check_writable
+
+
+@with_parallel_options
+@with_forecast_options
+def predict(
+    model: Model,
+    data: Data,
+    forecast: dict[str, Any],
+    every_row: EveryRow = False,
+    output: TableOutput = None,
+) -> None:
+    """Say how long each unit has left, as CSV."""
+    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.loading import load_fit
+
+    check_writable(output, reads=[model, data])
+    fitted = load_fit(model)
+    table = fitted.predict(data, every_row=every_row, **forecast)
+    for warning in fitted.warnings:
+        note(f"Warning: {warning}")
+    write_table(table, output)

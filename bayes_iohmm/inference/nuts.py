@@ -1,0 +1,103 @@
+"""Drawing from the posterior by NUTS, one chain to a task."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+import nutpie
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.inference.density import Density, Whitening
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.graph import build_model
+from bayes_iohmm.inference.settings import Sampling
+from bayes_iohmm.inference.versions import group_of
+from bayes_iohmm.workers import parallel_map, task_reporter
+
+_JITTER = 1.5  # standard deviations of the posterior's normal approximation
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+def sample(point: PointFit, schema: Schema, sampling: Sampling, seed: int) -> dict[str, xr.Dataset]:
+    """The trace's groups `posterior` and `sample_stats`."""
+    chain = _Chain(point, schema, sampling)
+    seeds = np.random.SeedSequence(seed).generate_state(sampling.chains).tolist()
+    vectors, statistics = zip(*parallel_map(chain, seeds, "Sampling the posterior"), strict=True)
+    posterior = chain.density.dataset(np.array(vectors))
+    by_chain = {name: (("chain", "draw"), [own[name] for own in statistics]) for name in statistics[0]}
+    places = {"chain": posterior["chain"], "draw": posterior["draw"]}
+    return {"posterior": posterior, "sample_stats": xr.Dataset(by_chain, places)}
+
+
+class _Chain:
+    """Runs one chain from a seed. A remote worker rebuilds the density, which does not pickle."""
+
+    def __init__(self, point: PointFit, schema: Schema, sampling: Sampling) -> None:
+        self.point, self.schema, self.sampling = point, schema, sampling
+        (self.whitening,) = parallel_map(_whitening, [self], "Finding the posterior's shape")
+
+    @cached_property
+    def density(self) -> Density:
+        return Density(build_model(self.point, self.schema))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "density"}
+
+    def __call__(self, seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        density, whitening, sampling = self.density, self.whitening, self.sampling
+        size, report, done = len(whitening.centre), task_reporter(), count(1)
+
+        def keep(z: np.ndarray) -> dict[str, np.ndarray]:
+            report(next(done) / (sampling.tune + sampling.draws + 1))
+            return {"z": z.copy()}
+
+        target = from_pyfunc(
+            size,
+            lambda: lambda z: whitening.pull(density, z),
+            lambda *_: keep,
+            [np.dtype(float)],
+            [(size,)],
+            ["z"],
+            make_initial_point_fn=self._start,
+        )
+        trace = nutpie.sample(
+            target,
+            draws=sampling.draws,
+            tune=sampling.tune,
+            target_accept=sampling.target_accept,
+            maxdepth=8,
+            chains=1,
+            cores=1,
+            seed=seed,
+            save_warmup=False,
+            progress_bar=False,
+        )
+        statistics = group_of(trace, "sample_stats")
+        kept = {ours: statistics[theirs].to_numpy()[0] for theirs, ours in _STATISTICS.items()}
+        return whitening.vector(group_of(trace, "posterior")["z"].to_numpy()[0]), kept
+
+    def _start(self, seed: int) -> np.ndarray:
+        """Spread wider than the posterior, so that R-hat can tell chains apart, but not onto a cliff."""
+        size = len(self.whitening.centre)
+        z = np.random.default_rng(seed).normal(0, _JITTER, size)
+        lowest = self.density(self.whitening.centre)[0] - _JITTER**2 * (size + 10)
+        while self.whitening.pull(self.density, z)[0] < lowest:
+            z *= 0.7
+        return z
+
+
+def _whitening(chain: _Chain) -> Whitening:
+    return Whitening.find(chain.density)

@@ -1,0 +1,115 @@
+"""Fleets drawn from known parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
+from bayes_iohmm.model.parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulatedFleet:
+    """A fleet, and the truth behind it."""
+
+    fleet: Fleet
+    parameters: Parameters
+    stages: np.ndarray  # (rows,), from 0
+    classes: np.ndarray  # (lives,)
+    remaining: np.ndarray  # (lives,): steps left after the last row; infinite if it outlived `longest`
+
+    def __repr__(self) -> str:
+        return f"SimulatedFleet({len(self.fleet)} units, {self.fleet.failed.sum()} failed, from {self.parameters})"
+
+
+def simulate_fleet(
+    units: int = 40,
+    parameters: Parameters | None = None,
+    *,
+    censored: float = 0.0,
+    switch: float = 0.05,
+    mix: Sequence[float] | np.ndarray | None = None,
+    longest: int = 100_000,
+    seed: int = 0,
+) -> SimulatedFleet:
+    """Run units to failure. By default they are pumps with three speeds and four sensors.
+
+    parameters: each unit follows one of its draws.
+    censored: the share of units, the last ones, whose history stops at a random point of their life.
+    switch: the chance at each step of picking an action anew, with the shares `mix` (default: equal).
+    longest: rows after which a unit that still works is censored.
+    """
+    if units < 1 or not 0 <= censored <= 1 or not 0 <= switch <= 1:
+        raise InputError("Give 1 or more units, and censored and switch from 0 to 1.")
+    schema = EXAMPLE_SCHEMA if parameters is None else _plain_schema(parameters)
+    parameters, rng = parameters or example_parameters(), np.random.default_rng(seed)
+    draws = rng.integers(parameters.draws, size=units)
+    classes, stages = np.divmod(_pick(parameters.initial[draws].reshape(units, -1), rng), parameters.stages)
+    shares = np.ones(parameters.actions) if mix is None else np.asarray(mix, dtype=float)
+    shares = shares / shares.sum()
+
+    alive, actions, steps = np.arange(units), rng.choice(len(shares), units, p=shares), []
+    while len(alive) and len(steps) < longest:
+        steps.append((alive, actions, stages))
+        actions = np.where(
+            rng.random(len(alive)) < switch, rng.choice(len(shares), len(alive), p=shares), actions
+        )
+        moves = _pick(parameters.moves[draws[alive], actions, classes[alive], stages], rng)
+        works = moves <= parameters.max_jump
+        alive, actions, stages = alive[works], actions[works], (stages + moves)[works]
+    table = np.hstack(steps)
+    lives, actions, stages = table[:, np.argsort(table[0], kind="stable")]
+
+    lengths = np.bincount(lives)
+    offsets = np.append(0, np.cumsum(lengths))
+    ages = np.arange(len(lives)) - offsets[lives]
+    whole = Fleet(
+        schema=schema,
+        units=tuple(f"U{number:0{len(str(units))}}" for number in range(1, units + 1)),
+        failed=~np.isin(np.arange(units), alive),
+        offsets=offsets,
+        times=ages + 1,
+        actions=actions,
+        readings=_readings(parameters, draws[lives], actions, stages, rng),
+        recorded=np.ones(len(lives), dtype=bool),
+    )
+    cut = np.arange(units) >= units - round(censored * units)
+    seen = np.where(cut, np.ceil(rng.uniform(0.15, 0.98, units) * lengths).astype(int), lengths)
+    fleet = whole.take(np.arange(units), seen)
+    remaining = np.where(whole.failed, lengths - seen, np.inf)
+    return SimulatedFleet(
+        replace(fleet, failed=fleet.failed & ~cut), parameters, stages[ages < seen[lives]], classes, remaining
+    )
+
+
+def _plain_schema(parameters: Parameters) -> Schema:
+    sensors = tuple(f"s{number + 1}" for number in range(parameters.means.shape[-1]))
+    width = len(str(parameters.actions))
+    actions = tuple(f"a{number + 1:0{width}}" for number in range(parameters.actions))
+    return Schema(sensors, actions, action="action", failed="failed")
+
+
+def _pick(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One index for each row."""
+    cumulative = probabilities.cumsum(axis=1)
+    return (cumulative <= rng.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(axis=1)
+
+
+def _readings(
+    parameters: Parameters,
+    draws: np.ndarray,
+    actions: np.ndarray,
+    stages: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    roots = np.linalg.cholesky(parameters.covariances)
+    sets, kinds = actions * (roots.shape[1] > 1), stages * (roots.shape[2] > 1)
+    readings = parameters.means[draws, sets, stages]
+    for column in range(readings.shape[1]):
+        readings += roots[draws, sets, kinds, :, column] * rng.standard_normal((len(readings), 1))
+    return readings

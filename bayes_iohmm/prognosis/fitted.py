@@ -1,0 +1,162 @@
+"""A fitted model: what `fit` returns and `load` reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.preprocessing import Preprocessor, expected_lengths
+from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.display import Summarised, Summary
+from bayes_iohmm.inference.diagnostics import Diagnostics, point_problems
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.settings import Settings
+from bayes_iohmm.inference.versions import as_trace
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.prognosis.walk import chosen_rows, row_table
+from bayes_iohmm.storage import PathLike, save_groups
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pymc as pm
+    import xarray as xr
+
+    Table = Fleet | pd.DataFrame | PathLike
+
+_TRACE_GROUPS = ("posterior", "sample_stats")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Summarised):
+    """How a fleet's machines wear. A point estimate is a `Fit` whose `parameters` hold one draw."""
+
+    schema: Schema
+    parameters: Parameters
+    gem: PointFit
+    samples: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    diagnostics: Diagnostics | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def method(self) -> str:
+        return "nuts" if self.samples else "gem"
+
+    @property
+    def settings(self) -> Settings:
+        """As given or as chosen."""
+        return self.gem.settings
+
+    @property
+    def preprocessor(self) -> Preprocessor:
+        return self.gem.preprocessor
+
+    @cached_property
+    def point(self) -> Fit:
+        """The GEM estimate."""
+        return (
+            replace(self, parameters=self.gem.parameters, samples={}, diagnostics=None)
+            if self.samples
+            else self
+        )
+
+    @cached_property
+    def trace(self) -> Any:
+        """Every draw, for ArviZ. None for a point estimate."""
+        return as_trace(self.samples) if self.samples else None
+
+    @cached_property
+    def model(self) -> pm.Model:
+        """The PyMC model, with the training data and with initial values at the GEM estimate."""
+        from bayes_iohmm.inference.graph import build_model
+
+        return build_model(self.gem, self.schema)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason not to trust the fit, in plain words."""
+        return point_problems(self.gem) + (self.diagnostics.problems if self.diagnostics else [])
+
+    @property
+    def typical_life(self) -> float:
+        """Of the training units, in steps."""
+        return float(np.median(expected_lengths(self.gem.evidence.offsets, self.gem.evidence.failed)))
+
+    @property
+    def action_mix(self) -> np.ndarray:
+        """Each action's share of the training rows."""
+        actions = self.gem.evidence.actions
+        return np.bincount(actions, minlength=len(self.schema.actions)) / len(actions)
+
+    def predict(
+        self,
+        data: Table,
+        *,
+        level: float = 0.95,
+        every_row: bool = False,
+        cap: float | None = None,
+        horizon: float | None = None,
+        future: Future = None,
+    ) -> pd.DataFrame:
+        """Remaining life at each unit's last row, or at every row, from the rows up to there.
+
+        level: of the band from `rul_lower` to `rul_upper`.
+        cap: summarise min(remaining life, cap).
+        horizon: `p_fail` is the chance that at most this long remains. Default: a tenth of a typical life.
+        future: an action's name; a list of them, one for each step, whose last goes on; or each action's share.
+            By default a unit takes one more step of its last action, and then keeps to its own mix so far.
+        """
+        fleet = as_fleet(data, self.schema)
+        forecaster = Forecaster(self, level=level, cap=cap, horizon=horizon, future=future)
+        return row_table(self, fleet, chosen_rows(fleet, every_row), forecaster, forecaster.columns)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, atomically."""
+        save_groups(path, "model", *self.to_groups())
+
+    def to_groups(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        header, groups = self.gem.to_groups()
+        diagnostics = self.diagnostics and asdict(self.diagnostics)
+        header |= {"schema": self.schema.to_json(), "diagnostics": diagnostics, "notes": self.notes}
+        return header, {**groups, **self.samples, "parameters": self.parameters.to_dataset()}
+
+    @classmethod
+    def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
+        return cls(
+            Schema.from_json(header["schema"]),
+            Parameters.from_dataset(groups["parameters"]),
+            PointFit.from_groups(header, groups),
+            {name: groups[name] for name in _TRACE_GROUPS if name in groups},
+            header["diagnostics"] and Diagnostics(**header["diagnostics"]),
+            tuple(header["notes"]),
+        )
+
+    def summary(self) -> Summary:
+        evidence, parameters, schema, figures = (
+            self.gem.evidence,
+            self.parameters,
+            self.schema,
+            self.diagnostics,
+        )
+        seen = "one health index learned from " if self.preprocessor.health else ""
+        baseline = self.preprocessor.baseline_rows
+        facts = {
+            "Data": f"{len(evidence.failed):,} lives ({evidence.failed.sum():,} failed), {len(evidence.actions):,} rows",
+            "Typical life": f"{self.typical_life * schema.step:,.4g} {schema.time_unit}".strip(),
+            "Actions": ", ".join(schema.actions)
+            + ("" if schema.controllable else " (not the operator's choice)"),
+            "Readings": seen + ", ".join(schema.sensors),
+            "Baseline": f"each unit's first {baseline} rows" if baseline else "none",
+            "States": f"{parameters.stages} stages x {parameters.classes} wear classes, and failure",
+        }
+        if figures:
+            facts["Sampling"] = (
+                f"R-hat {figures.r_hat:.3f}, ESS {figures.ess_bulk:.0f}, "
+                f"{figures.divergences} of {figures.draws} draws divergent"
+            )
+        return Summary("Posterior by NUTS" if figures else "Point estimate by GEM", facts, self.warnings)

@@ -1,0 +1,89 @@
+"""From a belief to remaining life, under a stated future use."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.model.passage import FirstPassage, Life
+from bayes_iohmm.prognosis.walk import Moment
+
+if TYPE_CHECKING:
+    from bayes_iohmm.prognosis.fitted import Fit
+
+Future = str | Sequence[str] | Mapping[str, float] | None
+
+_FARTHEST = 100  # times the longest training life; a quantile beyond it is given as infinite
+
+
+class Forecaster:
+    """Answers with one row of `Fit.predict`, which explains the arguments."""
+
+    columns = ("rul_mean", "rul_median", "rul_lower", "rul_upper", "p_fail", "horizon", "stage")
+
+    def __init__(
+        self,
+        fit: Fit,
+        *,
+        level: float = 0.95,
+        cap: float | None = None,
+        horizon: float | None = None,
+        future: Future = None,
+    ) -> None:
+        if not 0 < level < 1:
+            raise InputError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
+        self.level, self.cap, self.step = level, cap, fit.schema.step
+        self.horizon = (
+            float(f"{max(0.1 * fit.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
+        )
+        self._farthest = _FARTHEST * max(int(np.diff(fit.gem.evidence.offsets).max()), 100)
+        for name, value in (("cap", cap), ("horizon", horizon)):
+            if value is not None and not 0 <= value < math.inf:
+                raise InputError(
+                    f"{name} is {value}. Give a time of 0 or more, in the unit of the time column."
+                )
+        self._passage, self._use = FirstPassage(fit.parameters), _stated_use(future, fit.schema)
+        self._draws = fit.parameters.draws
+
+    def life(self, moment: Moment, *, at_least: int = 0, down_to: float) -> Life:
+        """In steps. The survival curve has `at_least` of them, and goes on until it is `down_to` that value."""
+        use = self._use or ([moment.action], moment.action_counts / moment.action_counts.sum())
+        return self._passage.life(
+            moment.belief, *use, at_least=at_least, down_to=down_to, at_most=self._farthest
+        )
+
+    def __call__(self, moment: Moment) -> tuple[float, ...]:
+        tail = (1 - self.level) / 2
+        horizon = min(int(self.horizon / self.step + 1e-9), self._farthest)
+        cap = math.inf if self.cap is None else self.cap / self.step
+        needed = horizon if self.cap is None else max(horizon, min(int(cap), self._farthest))
+        life = self.life(moment, at_least=needed + 1, down_to=tail if self.cap is None else 1.0)
+        steps = life.capped_mean(cap), *(min(life.quantile(p), cap) for p in (0.5, tail, 1 - tail))
+        by_stage = moment.belief[..., : self._draws].sum(axis=(0, 2)) / self._draws
+        stage = float(by_stage @ np.arange(1, len(by_stage) + 1))
+        chance = min(max(1 - float(life.survival[horizon]), 0.0), 1.0)
+        return *(count * self.step for count in steps), chance, self.horizon, stage
+
+
+def _stated_use(future: Future, schema: Schema) -> tuple[list[int], np.ndarray] | None:
+    """A schedule of actions, and the mix that follows it."""
+    if future is None:
+        return None
+    names = [str(name) for name in ([future] if isinstance(future, str | int | float) else future)]
+    unknown = [name for name in names if name not in schema.actions]
+    if unknown or not names:
+        problem = f"names the unknown action {unknown[0]!r}" if unknown else "is empty"
+        raise InputError(f"The future use {problem}. Choose from: {', '.join(schema.actions)}.")
+    actions, mix = [schema.actions.index(name) for name in names], np.zeros(len(schema.actions))
+    if not isinstance(future, Mapping):
+        mix[actions[-1]] = 1.0
+        return actions[:-1], mix
+    mix[actions] = list(future.values())
+    if not (mix.min() >= 0 and 0 < mix.sum() < math.inf):
+        raise InputError(f"The future use is {dict(future)}. Give shares of 0 or more, not all 0.")
+    return [], mix / mix.sum()
