@@ -9,101 +9,81 @@ import numpy as np
 
 from pomdp_solver.dynamics import Dynamics, kernel
 
-MOST_ENTRIES = 20_000_000
+MOST_ENTRIES = 10_000_000
 
 
 class Branches(NamedTuple):
     """Compressed rows, in the order of `pair`. A row's weights sum to its observation's probability."""
 
     pair: np.ndarray  # [branch]: point * actions + action
-    observation: np.ndarray  # [branch]
     first: np.ndarray  # [branch + 1], where its entries start in the next two
     point: np.ndarray
     weight: np.ndarray
 
 
+def empty_branches(rows: int, entries: int) -> Branches:
+    first, point = np.zeros(rows + 1, dtype=np.uint32), np.empty(entries, dtype=np.uint32)
+    return Branches(np.empty(rows, dtype=np.int64), first, point, np.empty(entries))
+
+
+def first_rows(branches: Branches, rows: int) -> Branches:
+    entries = branches.first[rows]
+    lengths = (rows, rows + 1, entries, entries)
+    return Branches(*(field[:length].copy() for field, length in zip(branches, lengths, strict=True)))
+
+
 def corner_branches(model: Dynamics) -> Branches:
     """From each certain belief, every posterior as a mix of certain beliefs."""
-    actions, observations, states = model.likelihood.shape
     signals = (model.likelihood > 0).sum(axis=1)
     bounds = model.first_move[:, [0, -1]]
     entries = int(signals.sum()) + sum(
         int(signals[action, model.move_target[first:end]].sum()) for action, (first, end) in enumerate(bounds)
     )
-    if entries <= MOST_ENTRIES:
-        return _observed_steps(model, min(entries, actions * observations * states), entries)
-    return _revealed_steps(model)
+    if entries > MOST_ENTRIES:
+        return _revealed_steps(model)
+    branches = empty_branches(min(entries, model.likelihood.size), entries)
+    return first_rows(branches, _fill_observed_steps(model, branches))
 
 
-def replaced(branches: Branches, fresh: Sequence[Branches]) -> Branches:
-    """`branches`, with the rows of the pairs in `fresh` taken from there."""
-    parts = [branches, *fresh]
-    pair, observation, _, point, weight = (np.concatenate(field) for field in zip(*parts, strict=True))
-    lengths = np.concatenate([np.diff(part.first) for part in parts]).astype(np.int64)
-    old = len(branches.pair)
-    kept = np.concatenate([np.flatnonzero(~np.isin(pair[:old], pair[old:])), np.arange(old, len(pair))])
-    kept = kept[np.argsort(pair[kept], kind="stable")]
-    first = np.concatenate([[0], np.cumsum(lengths[kept])])
-    entries = np.repeat((np.cumsum(lengths) - lengths)[kept] - first[:-1], lengths[kept]) + np.arange(
-        first[-1]
-    )
-    return Branches(pair[kept], observation[kept], first.astype(np.uint32), point[entries], weight[entries])
+def joined(parts: Sequence[Branches]) -> Branches:
+    pair, _, point, weight = (np.concatenate(field) for field in zip(*parts, strict=True))
+    first = np.cumsum(np.concatenate([[0], *(np.diff(part.first) for part in parts)]), dtype=np.uint32)
+    return Branches(pair, first, point, weight)
 
 
-@kernel
-def empty_branches(rows: int, entries: int) -> Branches:
-    return Branches(
-        np.empty(rows, dtype=np.int64),
-        np.empty(rows, dtype=np.int64),
-        np.zeros(rows + 1, dtype=np.uint32),
-        np.empty(entries, dtype=np.uint32),
-        np.empty(entries),
-    )
+def replaced(old: Branches, fresh: Branches, renewed: np.ndarray) -> Branches:
+    """The rows of `fresh` for the pairs where `renewed` [pair] is true, and those of `old` for the rest."""
+    both = joined([old, fresh])
+    kept = np.flatnonzero(np.concatenate([~renewed[old.pair], renewed[fresh.pair]]))
+    kept = kept[np.argsort(both.pair[kept], kind="stable")]
+    lengths = np.diff(both.first)[kept].astype(np.int64)
+    first = np.concatenate([[0], np.cumsum(lengths)])
+    entries = np.repeat(both.first[kept] - first[:-1], lengths) + np.arange(first[-1])
+    return Branches(both.pair[kept], first.astype(np.uint32), both.point[entries], both.weight[entries])
 
 
 @kernel
-def first_rows(branches: Branches, rows: int) -> Branches:
-    entries = branches.first[rows]
-    return Branches(
-        branches.pair[:rows],
-        branches.observation[:rows],
-        branches.first[: rows + 1],
-        branches.point[:entries],
-        branches.weight[:entries],
-    )
-
-
-@kernel
-def _observed_steps(model: Dynamics, most_rows: int, entries: int) -> Branches:
+def _fill_observed_steps(model: Dynamics, branches: Branches) -> int:
+    """Return the number of rows filled."""
     actions, observations, states = model.likelihood.shape
-    branches = empty_branches(most_rows, entries)
     rows, size = 0, 0
     for pair in range(states * actions):
         state, action = divmod(pair, actions)
         for observation in range(observations):
-            likelihood = model.likelihood[action, observation]
-            if model.stay[action, state] * likelihood[state] > 0:
-                branches.point[size], branches.weight[size] = (
-                    state,
-                    model.stay[action, state] * likelihood[state],
-                )
+            weight = model.stay[action, state] * model.likelihood[action, observation, state]
+            if weight > 0:
+                branches.point[size], branches.weight[size] = state, weight
                 size += 1
             for move in range(model.first_move[action, state], model.first_move[action, state + 1]):
                 target = model.move_target[move]
-                if likelihood[target] > 0:
-                    branches.point[size], branches.weight[size] = (
-                        target,
-                        model.move_probability[move] * likelihood[target],
-                    )
+                weight = model.move_probability[move] * model.likelihood[action, observation, target]
+                if weight > 0:
+                    branches.point[size], branches.weight[size] = target, weight
                     size += 1
             if size > branches.first[rows]:
-                branches.pair[rows], branches.observation[rows], branches.first[rows + 1] = (
-                    pair,
-                    observation,
-                    size,
-                )
+                branches.pair[rows], branches.first[rows + 1] = pair, size
                 rows += 1
-    return first_rows(branches, rows)
+    return rows
 
 
 def _revealed_steps(model: Dynamics) -> Branches:
@@ -114,5 +94,4 @@ def _revealed_steps(model: Dynamics) -> Branches:
     point = np.concatenate([(pairs // actions).astype(np.uint32), model.move_target])
     weight = np.concatenate([model.stay.ravel(), model.move_probability])
     order = np.argsort(pair, kind="stable")
-    first = np.arange(len(pair) + 1, dtype=np.uint32)
-    return Branches(pair[order], np.zeros_like(pair), first, point[order], weight[order])
+    return Branches(pair[order], np.arange(len(pair) + 1, dtype=np.uint32), point[order], weight[order])

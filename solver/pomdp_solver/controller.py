@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pomdp_solver.dynamics import Dynamics, dot, kernel
+from pomdp_solver.errors import POMDPError
+from pomdp_solver.policy import Policy
 
 NEGLIGIBLE = 1e-7  # an observation with less probability than this is not planned for
 
@@ -23,6 +25,15 @@ def blind_controller(model: Dynamics) -> Controller:
     actions, observations, states = model.likelihood.shape
     loops = np.repeat(np.arange(actions)[:, None], observations, axis=1)
     return Controller(np.arange(actions), loops, np.zeros((actions, states)), np.zeros((actions, states)))
+
+
+def policy_controller(policy: Policy) -> Controller:
+    if policy.successors is None:
+        raise POMDPError(
+            "This policy has no successors, so it is no controller. Keep the successors that `solve` gave. "
+            "Without them, only `simulate` can value it."
+        )
+    return Controller(policy.actions, policy.successors, policy.alphas, np.zeros_like(policy.alphas))
 
 
 def sweep_cost(model: Dynamics, nodes: int) -> float:

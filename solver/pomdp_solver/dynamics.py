@@ -12,6 +12,8 @@ from pomdp_solver.model import POMDP
 # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning.
 kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
+IMPOSSIBLE = 1e-300  # an observation no likelier than this has no posterior
+
 
 class Dynamics(NamedTuple):
     stay: np.ndarray  # [action, state], the diagonal of the transitions
@@ -71,9 +73,9 @@ def predict(model: Dynamics, belief: np.ndarray, action: int, predicted: np.ndar
 def observe(
     model: Dynamics, predicted: np.ndarray, action: int, observation: int, belief: np.ndarray
 ) -> float:
-    """Fill `belief` with the posterior (zeros, if there is none), and return the observation's probability."""
+    """Fill `belief` with the posterior, or zeros if there is none. Return the observation's probability."""
     probability = dot(predicted, model.likelihood[action, observation])
-    scale = 1 / probability if probability > 1e-300 else 0.0
+    scale = 1 / probability if probability > IMPOSSIBLE else 0.0
     for state in range(len(belief)):
         belief[state] = predicted[state] * model.likelihood[action, observation, state] * scale
     return probability

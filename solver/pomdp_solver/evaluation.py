@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node, sweep_cost
+from pomdp_solver.controller import Controller, best_node, policy_controller, sweep_cost
 from pomdp_solver.dynamics import Dynamics, compile_dynamics, dot, kernel
-from pomdp_solver.errors import POMDPError
+from pomdp_solver.errors import check_amounts
 from pomdp_solver.linear import fixed_point
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
@@ -18,32 +18,30 @@ from pomdp_solver.policy import Policy
 def evaluate(pomdp: POMDP, policy: Policy, *, precision: float = 1e-6) -> float:
     """The discounted return of the policy's controller on `pomdp`, which may be any model of its shape.
 
-    The result has no sampling noise, and lies at most `precision` below the exact value. The controller
-    starts in the node that the policy itself picks at the start belief, and then follows observations.
+    The result has no sampling noise, and lies at most `precision` below the exact value, if rounding allows.
+    The controller starts in the node that the policy picks at the start belief, and follows observations.
     """
     policy.check_fits(pomdp)
-    if policy.successors is None:
-        raise POMDPError(
-            "This policy has no successors, so it is no controller. Keep the successors that `solve` gave, "
-            "or estimate its value with `simulate`."
-        )
+    check_amounts(precision=precision)
     model = compile_dynamics(pomdp)
-    controller = Controller(policy.actions, policy.successors, policy.alphas, np.zeros_like(policy.alphas))
-    alphas = evaluated(model, controller, precision, Budget()).alphas
+    alphas = evaluated(model, policy_controller(policy), precision, Budget(), persist=True).alphas
     return dot(alphas[best_node(policy.alphas, model.start)], model.start)
 
 
 def sweep_tolerance(model: Dynamics, precision: float) -> float:
-    """How little a sweep must move the values for them to be within `precision`, if rounding allows."""
-    largest_value = np.abs(model.rewards).max() / (1 - model.discount)
-    return max(precision * (1 - model.discount) / 2, 1e-14 * largest_value)
+    """How little a sweep must move the values for them to be within `precision`."""
+    return max(precision * (1 - model.discount) / 2, 1e-14 * np.abs(model.rewards).max(), 1e-100)
 
 
-def evaluated(model: Dynamics, controller: Controller, precision: float, budget: Budget) -> Controller:
+def evaluated(
+    model: Dynamics, controller: Controller, precision: float, budget: Budget, *, persist: bool = False
+) -> Controller:
     """The controller with alpha vectors that never exceed its value, however early the budget ends."""
     sweep = partial(_sweep, model, controller.actions, controller.successors)
     cost = sweep_cost(model, len(controller.actions))
-    estimate = fixed_point(sweep, controller.alphas, sweep_tolerance(model, precision), budget, cost)
+    estimate = fixed_point(
+        sweep, controller.alphas, sweep_tolerance(model, precision), budget, cost, persist=persist
+    )
     alphas = estimate.copy()
     sweep(alphas, 1.0)
     # If a sweep lowers no value by more than d, all later sweeps lower none by more than d g / (1 - g).
@@ -59,6 +57,7 @@ def _sweep(
     """Gauss-Seidel from the last node and state to the first. Self-loops are solved, not iterated."""
     states = alphas.shape[1]
     onward, looping, future = np.empty(states), np.empty(states), np.empty(states)
+    own, carried = np.empty(states), np.empty(states)
     for node in range(len(actions) - 1, -1, -1):
         action, alpha = actions[node], alphas[node]
         onward[:] = 0.0
@@ -73,12 +72,21 @@ def _sweep(
                 for state in range(first, end):
                     onward[state] += model.likelihood[action, observation, state] * alphas[target, state]
         for state in range(states):
-            future[state] = onward[state] + looping[state] * alpha[state]
-        for state in range(states - 1, -1, -1):
             stay = model.discount * model.stay[action, state]
-            moved = 0.0
-            for move in range(model.first_move[action, state], model.first_move[action, state + 1]):
-                moved += model.move_probability[move] * future[model.move_target[move]]
-            known = reward_scale * model.rewards[action, state] + stay * onward[state]
-            alpha[state] = (known + model.discount * moved) * (1 / (1 - stay * looping[state]))
+            repeats = 1 / (1 - stay * looping[state])
+            own[state] = (reward_scale * model.rewards[action, state] + stay * onward[state]) * repeats
+            carried[state] = model.discount * repeats
             future[state] = onward[state] + looping[state] * alpha[state]
+        first_move, targets, probabilities = (
+            model.first_move[action],
+            model.move_target,
+            model.move_probability,
+        )
+        for back in range(states):
+            row = np.uint32(states - 1 - back)  # unsigned, which spares the test for a negative index
+            moved, move, end = 0.0, first_move[row], first_move[row + np.uint32(1)]
+            while move < end:
+                moved += probabilities[move] * future[targets[move]]
+                move += np.uint32(1)
+            alpha[row] = own[row] + carried[row] * moved
+            future[row] = onward[row] + looping[row] * alpha[row]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import count
 
 import numpy as np
 
@@ -14,14 +15,19 @@ Sweep = Callable[[np.ndarray, float], None]
 
 _RESTARTS = 12
 _STEPS_PER_RESTART = 150
+_ROUNDING = 4e-15
 _CALL_WORK = 100_000
 
 
-def fixed_point(sweep: Sweep, guess: np.ndarray, tolerance: float, budget: Budget, cost: float) -> np.ndarray:
+def fixed_point(
+    sweep: Sweep, guess: np.ndarray, tolerance: float, budget: Budget, cost: float, *, persist: bool = False
+) -> np.ndarray:
     """An x that one more sweep moves by at most `tolerance`, or the nearest found.
 
     Plain sweeps would need about 1 / (1 - discount) rounds; BiCGSTAB removes the few slow modes at once.
     Nothing is promised of the result: callers that need a bound certify it themselves.
+
+    persist: go on for as long as rounding allows any progress, instead of for a few restarts.
     """
 
     def swept(vector: np.ndarray, constant: float) -> np.ndarray:
@@ -32,15 +38,20 @@ def fixed_point(sweep: Sweep, guess: np.ndarray, tolerance: float, budget: Budge
 
     best = guess.ravel()
     residual = swept(best, 1.0) - best
-    for restart in range(_RESTARTS):
-        size = np.abs(residual).max()
-        if size <= tolerance or budget.expired:
+    for restart in count() if persist else range(_RESTARTS):
+        size, target = np.abs(residual).max(), max(tolerance, _ROUNDING * np.abs(best).max())
+        if size <= target or budget.expired:
             break
-        trial = best + _correction(swept, residual, tolerance, budget, restart)
+        trial = best + _correction(swept, residual, target, budget, restart)
         trial_residual = swept(trial, 1.0) - trial
         if not np.abs(trial_residual).max() < size:
-            trial = best + residual
+            # BiCGSTAB can stall, as on a long cycle. Plain sweeps are slow but sure.
+            trial = best
+            for _ in range(2 * _STEPS_PER_RESTART):
+                trial = trial if budget.expired else swept(trial, 1.0)
             trial_residual = swept(trial, 1.0) - trial
+            if persist and not np.abs(trial_residual).max() < size:
+                break
         best, residual = trial, trial_residual
     return best.reshape(guess.shape).copy()
 

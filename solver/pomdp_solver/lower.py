@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node, blind_controller
+from pomdp_solver.controller import Controller, best_node, blind_controller, policy_controller
 from pomdp_solver.dynamics import Dynamics, dot
 from pomdp_solver.evaluation import evaluated, sweep_tolerance
 from pomdp_solver.expand import expand
@@ -17,6 +17,7 @@ _FIRST_SIZE = 16
 _GROWTH = 1.1
 _LEAST_BACKUPS = 64
 _MOST_ENTRIES = 5_000_000  # in all the alpha vectors together
+_MOST_BLUR, _WARM_BLUR, _LEAST_BLUR = 1e-2, 1e-4, 1e-12
 
 
 class LowerBound:
@@ -34,34 +35,38 @@ class LowerBound:
         self._precision = precision / 20
         self._least_gain = sweep_tolerance(model, self._precision)
         self._max_vectors = max_vectors or _MOST_ENTRIES // max(model.likelihood.shape[1:])
-        first = evaluated(model, self._first_controller(warm_start), self._precision, budget)
-        self._current = self.best = self._entered_at_best_node(first)
-        self._size = float(max(_FIRST_SIZE, len(self.best.actions)))
+        self._blur = _MOST_BLUR if warm_start is None else _WARM_BLUR
+        first = blind_controller(model) if warm_start is None else policy_controller(warm_start)
+        self.best = evaluated(model, first, self._precision, budget)
+        self._current: Controller | None = None
+        self._size = float(max(_FIRST_SIZE, len(first.actions)))
 
     @property
     def value(self) -> float:
         return self._value_of(self.best)
 
     def step(self, ceilings: np.ndarray) -> None:
+        """Expand, improve and evaluate. The search goes on from the result even if it is not the best."""
         model, budget = self._model, self._budget
-        nodes = len(self._current.actions)
-        self._size = min(min(self._size, 2 * nodes + _FIRST_SIZE) * _GROWTH + 2, self._max_vectors)
+        current = self._current = self._current or self._entered_at_best_node(self.best)
+        room = 2 * len(current.actions) + _FIRST_SIZE
+        self._size = min(min(self._size, room) * _GROWTH + 2, self._max_vectors)
         backups = max(_LEAST_BACKUPS, int(self._size))
-        grown = expand(model, self._current, ceilings, backups, self._least_gain, self._rng, budget)
-        rewired = improve(model, grown, int(self._size), self._least_gain, budget)
+        grown = expand(model, current, ceilings, backups, self._least_gain, self._rng, budget)
+        rewired = improve(model, grown, max(int(self._size), 1), self._blur, self._least_gain, budget)
         if rewired is None:
+            self._blur = min(max(10 * self._blur, _WARM_BLUR), _MOST_BLUR)
             return
+        self._blur = max(0.4 * self._blur, _LEAST_BLUR)
         self._current = evaluated(model, rewired, self._precision, budget)
-        if self._value_of(self._current) > self.value:
+        excess = len(rewired.actions) / self._max_vectors
+        if excess > 1:  # edges that were put back brought their nodes with them
+            self._size /= excess * _GROWTH**2
+        elif self._value_of(self._current) > self.value:
             self.best = self._current
 
     def _value_of(self, controller: Controller) -> float:
         return dot(controller.alphas[best_node(controller.alphas, self._model.start)], self._model.start)
-
-    def _first_controller(self, policy: Policy | None) -> Controller:
-        if policy is None or policy.successors is None:
-            return blind_controller(self._model)
-        return Controller(policy.actions, policy.successors, policy.alphas, np.zeros_like(policy.alphas))
 
     def _entered_at_best_node(self, controller: Controller) -> Controller:
         """Swap the best node at the start belief into place 0, and find the occupancy from there."""

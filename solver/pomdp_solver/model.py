@@ -91,7 +91,7 @@ class POMDP:
     def _check_shapes(self) -> None:
         if self.observations.ndim != 3 or not self.observations.size:
             raise POMDPError(
-                f"observations has shape {self.observations.shape}. Give [action, to, observation], none empty."
+                f"observations has shape {self.observations.shape}. Give [action, to, observation]."
             )
         actions, states = self.n_actions, self.n_states
         for field, axes, shape in (

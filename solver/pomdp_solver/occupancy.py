@@ -9,7 +9,7 @@ from pomdp_solver.controller import Controller, sweep_cost
 from pomdp_solver.dynamics import Dynamics, kernel
 from pomdp_solver.linear import fixed_point
 
-_TOLERANCE = 1e-4  # occupancy only steers the search, so no bound depends on this
+_TOLERANCE = 1e-2  # occupancy only steers the search, so no bound depends on this
 
 
 def occupied(model: Dynamics, controller: Controller, budget: Budget) -> Controller:
@@ -20,7 +20,10 @@ def occupied(model: Dynamics, controller: Controller, budget: Budget) -> Control
         _sweep(model, controller.actions, controller.successors, entering, start_scale, arrivals)
 
     cost = sweep_cost(model, len(arrivals))
-    entering = fixed_point(sweep, np.zeros_like(arrivals), _TOLERANCE, budget, cost)
+    guess = np.zeros_like(arrivals)
+    _backflow(model, controller, guess)
+    guess[0] += model.start
+    entering = fixed_point(sweep, guess, _TOLERANCE, budget, cost)
     np.maximum(entering, 0.0, out=entering)
     sweep(entering, 1.0)
     sweep(entering, 1.0)
@@ -38,9 +41,11 @@ def _sweep(
 ) -> None:
     """Push the mass `entering` each node through the later nodes, and leave there what flows backwards."""
     states = entering.shape[1]
-    looping, looped = np.empty(states), np.empty(states)
+    looping, looped, repeats = np.empty(states), np.empty(states), np.empty(states)
+    targets, probabilities = model.move_target, model.move_probability
     for node in range(len(actions)):
-        action, arrived = actions[node], arrivals[node]
+        action, arrived, entered = actions[node], arrivals[node], entering[node]
+        stay, first_move = model.stay[action], model.first_move[action]
         arrived[:] = 0.0
         looping[:] = 0.0
         for observation in range(successors.shape[1]):
@@ -48,16 +53,17 @@ def _sweep(
                 for state in range(model.span[action, observation, 0], model.span[action, observation, 1]):
                     looping[state] += model.likelihood[action, observation, state]
         for state in range(states):
-            stay = model.discount * model.stay[action, state]
-            visits = (entering[node, state] + looping[state] * arrived[state]) * (
-                1 / (1 - stay * looping[state])
-            )
-            arrived[state] += stay * visits
-            looped[state] = arrived[state]
-            for move in range(model.first_move[action, state], model.first_move[action, state + 1]):
-                arrived[model.move_target[move]] += model.discount * model.move_probability[move] * visits
+            repeats[state] = model.discount / (1 - model.discount * stay[state] * looping[state])
         for state in range(states):
-            entering[node, state] = looping[state] * (arrived[state] - looped[state])
+            leaving = (entered[state] + looping[state] * arrived[state]) * repeats[state]
+            arrived[state] += stay[state] * leaving
+            looped[state] = arrived[state]
+            move, end = first_move[state], first_move[state + 1]
+            while move < end:  # rows are short, and a for loop would be prepared for vectors each time
+                arrived[targets[move]] += probabilities[move] * leaving
+                move += np.uint32(1)
+        for state in range(states):
+            entered[state] = looping[state] * (arrived[state] - looped[state])
         for observation in range(successors.shape[1]):
             target = successors[node, observation]
             if target != node:
@@ -65,3 +71,15 @@ def _sweep(
                     entering[target, state] += model.likelihood[action, observation, state] * arrived[state]
     for state in range(states):
         entering[0, state] += start_scale * model.start[state]
+
+
+@kernel
+def _backflow(model: Dynamics, controller: Controller, entering: np.ndarray) -> None:
+    """Add what the present arrivals send to earlier nodes."""
+    for node in range(len(entering)):
+        action, arrived = controller.actions[node], controller.arrivals[node]
+        for observation in range(controller.successors.shape[1]):
+            target = controller.successors[node, observation]
+            if target < node:
+                for state in range(model.span[action, observation, 0], model.span[action, observation, 1]):
+                    entering[target, state] += model.likelihood[action, observation, state] * arrived[state]

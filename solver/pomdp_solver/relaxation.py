@@ -41,12 +41,12 @@ def solve_relaxation(
     """Lower `ceilings` [point, action], which stay upper bounds wherever this stops. Also the best chain."""
     values = ceilings
     for _ in range(_POLICY_ITERATIONS):
-        improved, chain = _greedy(branches, rewards, discount, values)
+        improved, chain = bellman_step(branches, rewards, discount, values)
         budget.work += 10 * len(branches.point) * (rewards.shape[1] + 4)
         change = improved - values
         # If one step raises no value by more than d, all later steps raise none by more than d g / (1 - g).
         ceilings = np.minimum(ceilings, improved + change.max() * discount / (1 - discount))
-        if np.ptp(change) <= 4 * tolerance or budget.expired:
+        if np.ptp(change) <= 4 * max(tolerance, 1e-14 * np.abs(values).max()) or budget.expired:
             break
         sweep = partial(_sweep, chain, rewards.ravel())
         accuracy = max(tolerance, 1e-3 * np.ptp(change))
@@ -66,7 +66,7 @@ def pair_visits(chain: Chain, pair: int, budget: Budget) -> np.ndarray:
 
 
 @kernel
-def _greedy(
+def bellman_step(
     branches: Branches, rewards: np.ndarray, discount: float, values: np.ndarray
 ) -> tuple[np.ndarray, Chain]:
     """One Bellman step, and the chain of the actions that it chose."""

@@ -7,8 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pomdp_solver.dynamics import Dynamics, compile_dynamics, draw, draw_next_state, kernel, observe, predict
-from pomdp_solver.errors import POMDPError
+from pomdp_solver.dynamics import (
+    IMPOSSIBLE,
+    Dynamics,
+    compile_dynamics,
+    draw,
+    draw_next_state,
+    kernel,
+    observe,
+    predict,
+)
+from pomdp_solver.errors import POMDPError, check_counts
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
 from pomdp_solver.scoring import Scoreboard, score, scoreboard
@@ -66,8 +75,8 @@ def simulate(
         raise POMDPError(f"believed is a {believed}, and the model is a {pomdp}. Give models of one shape.")
     if steps is None:
         steps = math.ceil(math.log(_IGNORED_TAIL) / math.log(max(pomdp.discount, _IGNORED_TAIL)))
-    if min(episodes, steps) < 1:
-        raise POMDPError(f"Cannot simulate {episodes} episodes of {steps} steps. Give 1 or more of each.")
+    check_counts(1, episodes=episodes, steps=steps)
+    check_counts(0, seed=seed)
     world = compile_dynamics(pomdp)
     agent = world if believed is None else compile_dynamics(believed)
     board = scoreboard(policy.alphas, len(policy))
@@ -107,10 +116,10 @@ def _run(
         state = draw_next_state(world, state, action, uniforms[step, 0])
         observation = draw(world.likelihood[action, :, state], uniforms[step, 1])
         predict(agent, belief, action, predicted)
-        # An agent with a wrong model can see the impossible. It then trusts the observation, or else the step.
+        # An agent with a wrong model can see the impossible. It then trusts the observation, else the step.
         if (
-            observe(agent, predicted, action, observation, belief) <= 1e-300
-            and observe(agent, flat, action, observation, belief) <= 1e-300
+            observe(agent, predicted, action, observation, belief) <= IMPOSSIBLE
+            and observe(agent, flat, action, observation, belief) <= IMPOSSIBLE
         ):
             for index in range(len(belief)):
                 belief[index] = predicted[index]

@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
+
+import numpy as np
 
 from pomdp_solver.budget import Budget
 from pomdp_solver.dynamics import compile_dynamics
-from pomdp_solver.errors import POMDPError
+from pomdp_solver.effort import Effort
+from pomdp_solver.errors import check_amounts, check_counts
 from pomdp_solver.lower import LowerBound
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
 from pomdp_solver.upper import UpperBound
 
 Reason = Literal["precision", "iterations", "time"]
+
+_DEFAULT_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -51,47 +57,63 @@ def solve(
     result, unless the clock stops it.
 
     warm_start: a result for any model of the same shape. It is evaluated afresh, so the bounds stay true.
-    max_vectors: about how many alpha vectors the policy may have. Fewer make each iteration faster.
+    max_vectors: the most alpha vectors in any policy that the search finds. Fewer make iterations faster.
     refine_upper: False spends everything on the policy, and leaves the upper bound at its first value.
     progress: called with the solution so far, before the first iteration and after each.
     """
-    _check_settings(precision=precision, max_iterations=max_iterations, time_limit=time_limit, seed=seed)
-    if max_vectors is not None and max_vectors < 1:
-        raise POMDPError(f"max_vectors is {max_vectors}. Give 1 or more.")
+    check_amounts(precision=precision, time_limit=time_limit)
+    check_counts(0, max_iterations=max_iterations, seed=seed)
+    check_counts(1, max_vectors=max_vectors)
     if isinstance(warm_start, Solution):
         warm_start = warm_start.policy
     if warm_start is not None:
         warm_start.check_fits(pomdp)
-    budget = Budget(DEFAULT_SECONDS if time_limit is None and max_iterations is None else time_limit)
+    _compile(bool(refine_upper))
 
+    budget = Budget(_DEFAULT_SECONDS if time_limit is None and max_iterations is None else time_limit)
     model = compile_dynamics(pomdp)
     lower = LowerBound(model, warm_start, precision, max_vectors, seed, budget)
     upper = UpperBound(model, precision, budget)
+    effort = Effort()
     iterations = 0
     while True:
         stopped: Reason | None = None
-        if upper.value - lower.value <= precision:
-            stopped = "precision"
-        elif budget.expired:
+        if budget.expired:
             stopped = "time"
+        elif upper.value - lower.value <= precision:
+            stopped = "precision"
         elif max_iterations is not None and iterations >= max_iterations:
             stopped = "iterations"
         policy = Policy(lower.best.alphas, lower.best.actions, lower.best.successors)
-        solution = Solution(
-            policy, lower.value, max(upper.value, lower.value), budget.seconds, iterations, stopped
-        )
+        ceiling = max(upper.value, lower.value)  # bounds that meet can cross by rounding
+        solution = Solution(policy, lower.value, ceiling, budget.seconds, iterations, stopped)
         if progress is not None:
             progress(solution)
         if stopped:
             return solution
+
+        value, work = lower.value, budget.work
         lower.step(upper.corner_ceilings)
+        effort.spent_on_lower(lower.value - value, budget.work - work)
+        while refine_upper and effort.upper_is_due and not (upper.is_full or budget.expired):
+            value, work = upper.value, budget.work
+            if value - lower.value <= precision:
+                break
+            upper.step(lower.best.alphas, value - lower.value)
+            effort.spent_on_upper(value - upper.value, budget.work - work)
         iterations += 1
 
 
-DEFAULT_SECONDS = 60.0
-
-
-def _check_settings(**settings: float | None) -> None:
-    for name, value in settings.items():
-        if value is not None and not value >= 0:
-            raise POMDPError(f"{name} is {value}. Give 0 or more.")
+@cache
+def _compile(refine_upper: bool) -> None:
+    """Run every kernel on a toy, so that compiling takes nothing from a time limit."""
+    listen, guess = np.eye(2), np.full((2, 2), 0.5)
+    signals = np.array([[[0.8, 0.2], [0.2, 0.8]], guess, guess])
+    rewards = np.array([[0.0, 0.0], [1.0, -3.0], [-3.0, 1.0]])
+    model = compile_dynamics(POMDP(np.array([listen, guess, guess]), signals, rewards, 0.9, guess[0]))
+    budget = Budget()
+    lower, upper = LowerBound(model, None, 1e-3, None, 0, budget), UpperBound(model, 1e-3, budget)
+    for _ in range(2):
+        lower.step(upper.corner_ceilings)
+        if refine_upper:
+            upper.step(lower.best.alphas, upper.value - lower.value)

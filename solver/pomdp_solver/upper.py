@@ -4,39 +4,96 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.branches import corner_branches
+from pomdp_solver.branches import MOST_ENTRIES, Branches, corner_branches, joined, replaced
 from pomdp_solver.budget import Budget
-from pomdp_solver.dynamics import Dynamics, dot
+from pomdp_solver.dynamics import Dynamics
 from pomdp_solver.evaluation import sweep_tolerance
-from pomdp_solver.relaxation import solve_relaxation
+from pomdp_solver.interpolation import interpolated
+from pomdp_solver.points import new_points
+from pomdp_solver.relaxation import bellman_step, pair_visits, solve_relaxation
 
 _GROWTH = 0.3
 _LEAST_NEW_POINTS = 8
+_LEAST_VISITS = 1e-9
+_STEP_WORK = 5_000_000
 
 
 class UpperBound:
     def __init__(self, model: Dynamics, precision: float, budget: Budget) -> None:
         self._model, self._budget = model, budget
-        self._tolerance = sweep_tolerance(model, precision / 20)
-        actions, self._states = model.rewards.shape
+        self._precision = precision / 20
+        self._actions, self._states = model.rewards.shape
         self._points = np.empty((0, self._states))  # those after the corners; the start belief is the first
         self._rewards = model.rewards.T.copy()
-        self._ceilings = np.full((self._states, actions), model.rewards.max() / (1 - model.discount))
+        self._ceilings = np.full(self._rewards.shape, model.rewards.max() / (1 - model.discount))
         self._branches = corner_branches(model)
-        self._solve()
+        self._solve(self._precision)
 
     @property
     def value(self) -> float:
         if len(self._points):
             return float(self._ceilings[self._states].max())
-        return max(dot(ceiling, self._model.start) for ceiling in self.corner_ceilings)
+        return float(_mixed(self._model.start[None], self._ceilings).max())
 
     @property
     def corner_ceilings(self) -> np.ndarray:
         """[action, state]: at any belief, an action is worth at most the belief's mix of these."""
         return self._ceilings[: self._states].T.copy()
 
-    def _solve(self) -> None:
-        self._ceilings, self._chain = solve_relaxation(
-            self._branches, self._rewards, self._model.discount, self._ceilings, self._tolerance, self._budget
+    @property
+    def is_full(self) -> bool:
+        return len(self._branches.point) + self._points.size > MOST_ENTRIES
+
+    def step(self, alphas: np.ndarray, gap: float) -> None:
+        """Add points, and then let the branches that matter use them. `alphas` is the lower bound."""
+        self._budget.work += _STEP_WORK
+        precision = max(self._precision, gap / 1000)
+        if not len(self._points):
+            self._add(self._model.start[None], precision)
+            return
+        start_pair = self._states * self._actions + int(self._ceilings[self._states].argmax())
+        visits = pair_visits(self._chain, start_pair, self._budget)
+        count = _LEAST_NEW_POINTS + int(_GROWTH * len(self._points))
+        gap_per_step = gap * (1 - self._model.discount)
+        fresh = new_points(self._points, self._branches, visits, alphas, count, gap_per_step, self._budget)
+        self._add(fresh, precision)
+        self._renew(np.flatnonzero(visits > _LEAST_VISITS))
+        self._solve(precision)
+
+    def _add(self, points: np.ndarray, precision: float) -> None:
+        pairs = self._rewards.size + np.arange(len(points) * self._actions)
+        fresh, done = self._interpolated(np.concatenate([self._points, points]), pairs)
+        # A point with no branches would look like the end of all rewards, so those left undone must go.
+        points = points[: done // self._actions]
+        self._points = np.concatenate([self._points, points])
+        self._rewards = np.concatenate([self._rewards, _mixed(points, self._rewards)])
+        self._ceilings = np.concatenate([self._ceilings, _mixed(points, self._ceilings)])
+        self._branches = joined([self._branches, fresh])
+        self._solve(precision)
+
+    def _renew(self, pairs: np.ndarray) -> None:
+        """Interpolate again, and keep the old branches where the new ones are no tighter."""
+        fresh, done = self._interpolated(self._points, pairs)
+        before, after = (
+            bellman_step(branches, self._rewards, self._model.discount, self._ceilings)[0].ravel()
+            for branches in (self._branches, fresh)
         )
+        renewed = np.zeros(self._rewards.size, dtype=bool)
+        renewed[pairs[:done]] = True
+        self._branches = replaced(self._branches, fresh, renewed & (after < before))
+
+    def _interpolated(self, points: np.ndarray, pairs: np.ndarray) -> tuple[Branches, int]:
+        values = self._ceilings.max(axis=1)
+        savings = _mixed(self._points, values[:, None])[:, 0] - values[self._states :]
+        return interpolated(self._model, points, savings, self._ceilings, pairs, self._budget)
+
+    def _solve(self, precision: float) -> None:
+        tolerance = sweep_tolerance(self._model, precision)
+        self._ceilings, self._chain = solve_relaxation(
+            self._branches, self._rewards, self._model.discount, self._ceilings, tolerance, self._budget
+        )
+
+
+def _mixed(beliefs: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Each belief's mix of the corners' rows in `table`, without the threads of BLAS."""
+    return np.einsum("bs,sa->ba", beliefs, table[: beliefs.shape[1]])

@@ -15,7 +15,7 @@ from pomdp_solver.preamble import KEYWORDS
 
 
 def write_pomdp(pomdp: POMDP, path: str | os.PathLike[str]) -> None:
-    """Write every digit. Names that the format forbids are respelt: `high speed` as `high_speed`, `2` as `a2`."""
+    """Write every digit. Forbidden names are respelt: `high speed` as `high_speed`, `2` as `a2`."""
     _write(path, _pomdp_lines(pomdp))
 
 
