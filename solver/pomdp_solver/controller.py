@@ -36,6 +36,11 @@ def policy_controller(policy: Policy) -> Controller:
     return Controller(policy.actions, policy.successors, policy.alphas, np.zeros_like(policy.alphas))
 
 
+def side_by_side(first: Controller, second: Controller) -> Controller:
+    second = second._replace(successors=second.successors + len(first.actions))
+    return Controller(*map(np.concatenate, zip(first, second, strict=True)))
+
+
 def sweep_cost(model: Dynamics, nodes: int) -> float:
     """The work of passing once through every node."""
     per_action = 4 * int((model.span[..., 1] - model.span[..., 0]).sum()) + 20 * len(model.move_target)

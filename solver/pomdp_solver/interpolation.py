@@ -16,6 +16,7 @@ from pomdp_solver.dynamics import IMPOSSIBLE, Dynamics, dot, kernel, observe, pr
 _MOST_PIVOTS = 60
 _SMALLEST_PIVOT = 1e-9
 _RARE = 1e-8  # an observation this rare is left to the corners
+_SLACK = 1e-16  # probability that a mix may misplace, which is below the rounding of the values
 _ENTRIES_PER_CALL = 20_000
 
 
@@ -23,14 +24,13 @@ def interpolated(
     model: Dynamics,
     points: np.ndarray,
     savings: np.ndarray,
-    ceilings: np.ndarray,
     pairs: np.ndarray,
     budget: Budget,
 ) -> tuple[Branches, int]:
     """The branches of `pairs` until time or room runs out, and how many pairs that was.
 
     points: [point, state], without the corners. The last ones may be new, and then no mix uses them.
-    savings: [old point]. ceilings: [corner or old point, action].
+    savings: [old point].
     """
     actions, observations, states = model.likelihood.shape
     # Whole points at a time, so that a new point has all its branches or none.
@@ -41,7 +41,7 @@ def interpolated(
     for done in range(0, len(pairs), batch):
         if budget.expired or entries > MOST_ENTRIES:
             return joined(parts), done
-        rows, work = _fill_branches(model, points, savings, ceilings, pairs[done : done + batch], scratch)
+        rows, work = _fill_branches(model, points, savings, pairs[done : done + batch], scratch)
         parts.append(first_rows(scratch, rows))
         entries += len(parts[-1].point)
         budget.work += work
@@ -53,13 +53,12 @@ def _fill_branches(
     model: Dynamics,
     points: np.ndarray,
     savings: np.ndarray,
-    ceilings: np.ndarray,
     pairs: np.ndarray,
     branches: Branches,
 ) -> tuple[int, float]:
     """Return the number of rows filled, and the work."""
     actions, observations, states = model.likelihood.shape
-    predicted, belief, mix = np.empty(states), np.empty(states), np.empty(len(ceilings))
+    predicted, belief, mix = np.empty(states), np.empty(states), np.empty(states + len(savings))
     rows, size, work = 0, 0, 0.0
     for pair in pairs:
         point, action = divmod(pair, actions)
@@ -73,38 +72,29 @@ def _fill_branches(
             mix[:] = 0.0
             if probability > _RARE:
                 work += _pack(points, savings, belief, mix[states:])
-            _fill_with_corners(points, ceilings, belief, mix)
+            _fill_with_corners(points, belief, mix)
             for index in range(len(mix)):
                 if mix[index] > 0:
                     branches.point[size], branches.weight[size] = index, probability * mix[index]
                     size += 1
             branches.pair[rows], branches.first[rows + 1] = pair, size
             rows += 1
-    return rows, work + rows * (20 * len(ceilings) + 5000)
+    return rows, work + rows * (20 * len(mix) + 5000)
 
 
 @kernel
-def _fill_with_corners(points: np.ndarray, ceilings: np.ndarray, belief: np.ndarray, mix: np.ndarray) -> None:
-    """Make `mix` equal `belief`, whatever the rounding in the packing, and no worse than corners alone."""
-    states, actions = len(belief), ceilings.shape[1]
-    packed, with_points, without = np.zeros(states), np.zeros(actions), np.zeros(actions)
+def _fill_with_corners(points: np.ndarray, belief: np.ndarray, mix: np.ndarray) -> None:
+    """Make `mix` equal `belief`, whatever the rounding in the packing."""
+    states = len(belief)
+    packed = np.zeros(states)
     for point in range(len(mix) - states):
         if mix[states + point] > 0:
             for state in range(states):
                 packed[state] += mix[states + point] * points[point, state]
-            for action in range(actions):
-                with_points[action] += mix[states + point] * ceilings[states + point, action]
     scale = 1.0
     for state in range(states):
-        if packed[state] > belief[state] + 1e-16:
-            scale = min(scale, (belief[state] + 1e-16) / packed[state])
-    for action in range(actions):
-        with_points[action] *= scale
-        for state in range(states):
-            with_points[action] += (belief[state] - scale * packed[state]) * ceilings[state, action]
-            without[action] += belief[state] * ceilings[state, action]
-    if with_points.max() > without.max():
-        scale = 0.0
+        if packed[state] > belief[state] + _SLACK:
+            scale = min(scale, (belief[state] + _SLACK) / packed[state])
     for point in range(len(mix) - states):
         mix[states + point] *= scale
     for state in range(states):
@@ -127,10 +117,10 @@ def _pack(points: np.ndarray, savings: np.ndarray, belief: np.ndarray, amounts: 
     for column in range(count):
         profit[column] = savings[usable[column]]
         for row in range(size):
-            columns[row, column] = points[usable[column], support[row]]
+            # Relative to the belief, so that an unlikely state binds as firmly as a likely one.
+            columns[row, column] = points[usable[column], support[row]] / (belief[support[row]] + _SLACK)
     level = np.empty(size)
-    for row in range(size):
-        level[row] = belief[support[row]]
+    level[:] = 1.0
     basis, pivots = _simplex(columns, profit, level)
     for row in range(size):
         if basis[row] >= 0:

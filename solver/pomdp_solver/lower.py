@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node, blind_controller, policy_controller
+from pomdp_solver.controller import Controller, best_node, blind_controller, policy_controller, side_by_side
 from pomdp_solver.dynamics import Dynamics, dot
 from pomdp_solver.evaluation import evaluated, sweep_tolerance
 from pomdp_solver.expand import expand
+from pomdp_solver.imitation import imitation
 from pomdp_solver.improve import improve
 from pomdp_solver.occupancy import occupied
 from pomdp_solver.policy import Policy
@@ -45,10 +46,19 @@ class LowerBound:
     def value(self) -> float:
         return self._value_of(self.best)
 
-    def step(self, ceilings: np.ndarray) -> None:
-        """Expand, improve and evaluate. The search goes on from the result even if it is not the best."""
+    def step(self, ceilings: np.ndarray, plan: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        """Expand, improve and evaluate. The search goes on from the result even if it is not the best.
+
+        plan: beliefs and actions from the upper bound, whose nodes then compete with the present ones.
+        """
         model, budget = self._model, self._budget
         current = self._current = self._current or self._entered_at_best_node(self.best)
+        if plan is not None:
+            rival = evaluated(model, imitation(model, *plan, budget), self._precision, budget)
+            rival = self._entered_at_best_node(rival)
+            if self._value_of(rival) > self.value + self._precision:
+                self._current, self._size = rival, max(self._size, len(rival.actions))
+            current = side_by_side(current, rival)
         room = 2 * len(current.actions) + _FIRST_SIZE
         self._size = min(min(self._size, room) * _GROWTH + 2, self._max_vectors)
         backups = max(_LEAST_BACKUPS, int(self._size))

@@ -12,7 +12,6 @@ from pomdp_solver.scoring import Scoreboard, score, scoreboard
 
 _CANDIDATES_PER_POINT = 16
 _MOST_CANDIDATE_ENTRIES = 4_000_000
-_SAME_DECIMALS = 9
 
 
 def new_points(
@@ -52,7 +51,7 @@ def new_points(
 
 def _best_unseen(points: np.ndarray, beliefs: np.ndarray, worth: np.ndarray, count: int) -> np.ndarray:
     """Equal beliefs pool their worth in the first of them."""
-    rounded = np.concatenate([points, beliefs]).round(_SAME_DECIMALS)
+    rounded = (np.concatenate([points, beliefs]) + 1e-10).astype(np.float32)
     keys = rounded.view(np.dtype((np.void, rounded[0].nbytes))).ravel()
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     pooled = np.bincount(group[len(points) :], worth, minlength=len(first))

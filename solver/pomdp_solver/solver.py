@@ -21,6 +21,9 @@ from pomdp_solver.upper import UpperBound
 Reason = Literal["precision", "iterations", "time"]
 
 _DEFAULT_SECONDS = 60.0
+_STALL = 1e-3  # an iteration that closes less of the gap than this has stalled
+_PATIENCE = 5
+_PLAN_SIZE = 256
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ def solve(
     lower = LowerBound(model, warm_start, precision, max_vectors, seed, budget)
     upper = UpperBound(model, precision, budget)
     effort = Effort()
-    iterations = 0
+    iterations = stalls = 0
     while True:
         stopped: Reason | None = None
         if budget.expired:
@@ -93,8 +96,11 @@ def solve(
             return solution
 
         value, work = lower.value, budget.work
-        lower.step(upper.corner_ceilings)
+        seeks_help = stalls > 0 and stalls % _PATIENCE == 0 and upper.has_plan
+        plan = upper.plan(_PLAN_SIZE) if seeks_help else None
+        lower.step(upper.corner_ceilings, plan)
         effort.spent_on_lower(lower.value - value, budget.work - work)
+        stalls = stalls + 1 if lower.value - value < _STALL * (upper.value - value) else 0
         while refine_upper and effort.upper_is_due and not (upper.is_full or budget.expired):
             value, work = upper.value, budget.work
             if value - lower.value <= precision:
@@ -117,3 +123,5 @@ def _compile(refine_upper: bool) -> None:
         lower.step(upper.corner_ceilings)
         if refine_upper:
             upper.step(lower.best.alphas, upper.value - lower.value)
+    if refine_upper:
+        lower.step(upper.corner_ceilings, upper.plan(_PLAN_SIZE))

@@ -26,6 +26,7 @@ class UpperBound:
         self._points = np.empty((0, self._states))  # those after the corners; the start belief is the first
         self._rewards = model.rewards.T.copy()
         self._ceilings = np.full(self._rewards.shape, model.rewards.max() / (1 - model.discount))
+        self._tie = 0.0  # values closer than this count as equal
         self._branches = corner_branches(model)
         self._solve(self._precision)
 
@@ -41,6 +42,10 @@ class UpperBound:
         return self._ceilings[: self._states].T.copy()
 
     @property
+    def has_plan(self) -> bool:
+        return len(self._points) > 1
+
+    @property
     def is_full(self) -> bool:
         return len(self._branches.point) + self._points.size > MOST_ENTRIES
 
@@ -48,17 +53,33 @@ class UpperBound:
         """Add points, and then let the branches that matter use them. `alphas` is the lower bound."""
         self._budget.work += _STEP_WORK
         precision = max(self._precision, gap / 1000)
+        gap_per_step = gap * (1 - self._model.discount)
+        self._tie = gap_per_step / 100
         if not len(self._points):
             self._add(self._model.start[None], precision)
             return
-        start_pair = self._states * self._actions + int(self._ceilings[self._states].argmax())
-        visits = pair_visits(self._chain, start_pair, self._budget)
+        visits = self._visits()
         count = _LEAST_NEW_POINTS + int(_GROWTH * len(self._points))
-        gap_per_step = gap * (1 - self._model.discount)
         fresh = new_points(self._points, self._branches, visits, alphas, count, gap_per_step, self._budget)
         self._add(fresh, precision)
         self._renew(np.flatnonzero(visits > _LEAST_VISITS))
         self._solve(precision)
+
+    def plan(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `size` beliefs that the relaxed agent visits most, the start first, and its actions."""
+        visits = self._visits().reshape(self._rewards.shape)
+        totals = visits.sum(axis=1)
+        totals[self._states] = np.inf
+        ranked = np.argsort(-totals, kind="stable")[:size]
+        ranked = ranked[totals[ranked] > 0]
+        beliefs = (ranked[:, None] == np.arange(self._states)).astype(float)
+        inner = ranked >= self._states
+        beliefs[inner] = self._points[ranked[inner] - self._states]
+        return beliefs, visits[ranked].argmax(axis=1)
+
+    def _visits(self) -> np.ndarray:
+        start_pair = self._states * self._actions + int(self._ceilings[self._states].argmax())
+        return pair_visits(self._chain, start_pair, self._budget)
 
     def _add(self, points: np.ndarray, precision: float) -> None:
         pairs = self._rewards.size + np.arange(len(points) * self._actions)
@@ -72,7 +93,7 @@ class UpperBound:
         self._solve(precision)
 
     def _renew(self, pairs: np.ndarray) -> None:
-        """Interpolate again, and keep the old branches where the new ones are no tighter."""
+        """Interpolate again, and keep the old branches where the new ones are looser."""
         fresh, done = self._interpolated(self._points, pairs)
         before, after = (
             bellman_step(branches, self._rewards, self._model.discount, self._ceilings)[0].ravel()
@@ -80,12 +101,16 @@ class UpperBound:
         )
         renewed = np.zeros(self._rewards.size, dtype=bool)
         renewed[pairs[:done]] = True
-        self._branches = replaced(self._branches, fresh, renewed & (after < before))
+        self._branches = replaced(self._branches, fresh, renewed & (after < before + self._tie))
 
     def _interpolated(self, points: np.ndarray, pairs: np.ndarray) -> tuple[Branches, int]:
         values = self._ceilings.max(axis=1)
         savings = _mixed(self._points, values[:, None])[:, 0] - values[self._states :]
-        return interpolated(self._model, points, savings, self._ceilings, pairs, self._budget)
+        # A point may save nothing until its own successors are points, and they are found only if it is
+        # visited. So ties go to the mix that tells the agent least.
+        impurity = 1 - np.square(self._points).sum(axis=1)
+        savings = np.maximum(savings, 0) + (self._tie + 1e-5 * savings.max(initial=0)) * impurity
+        return interpolated(self._model, points, savings, pairs, self._budget)
 
     def _solve(self, precision: float) -> None:
         tolerance = sweep_tolerance(self._model, precision)
