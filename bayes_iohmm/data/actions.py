@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ def action_name(cell: Any, marks: Marks) -> str:
     if name.lower() in _MISSING:
         raise BadCell("the action is missing. Fill it in, or delete the row.")
     value, form = parse_number(cell)
-    if form <= WORD:
+    if form <= WORD or re.match(r"0\d", name):
         return name
     return label((marks.read(cell) if form in DOUBTFUL_MARKS else value) + 0.0)
 
@@ -57,14 +58,14 @@ class ActionIndex:
 
 
 def read_actions(table: Table, column: int, schema: Schema) -> np.ndarray:
-    index, marks = ActionIndex(schema), table.marks_of(table.numerals(column))
+    index, marks = ActionIndex(schema), table.marks_in(column)
     codes, actions = table.convert(column, lambda cell: index(cell, marks))
     return np.array(actions, dtype=np.int64)[codes]
 
 
 def find_actions(table: Table, column: int) -> tuple[str, ...]:
     """The column's actions, in natural order. Of several spellings, the commonest is the name."""
-    marks, heading = table.marks_of(table.numerals(column)), quoted(table.names[column])
+    marks, heading = table.marks_in(column), quoted(table.names[column])
     seen: set[str] = set()
 
     def checked(cell: Any) -> str:

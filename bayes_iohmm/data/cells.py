@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_INVISIBLE = re.compile("[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff\ud800-\udfff]")
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff\ud800-\udfff]")
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])(?!-[0-9.]+\Z)")
 _DEFUSED_FORMULA = re.compile(r"(^|;)'+(?=[\s\"]*[=+\-@])")
 _WORD_BREAK = re.compile(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])")
@@ -42,8 +42,8 @@ def defused(text: str) -> str:
 
 
 def name_key(name: Any) -> str:
-    """Equal for names that differ only in letter case, width or the way that words are joined."""
-    return _WORD_BREAK.sub("", unicodedata.normalize("NFKC", label(name)).casefold())
+    """Equal for names that differ only in letter case, width, a full stop or how words are joined."""
+    return _WORD_BREAK.sub("", unicodedata.normalize("NFKC", label(name)).casefold()).removesuffix(".")
 
 
 def matches(wanted: Any, names: Iterable[str]) -> list[int]:

@@ -10,8 +10,8 @@ import pandas as pd
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.cells import counted, quoted
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.steps import describe, is_whole, position
-from bayes_iohmm.data.times import as_array, later, ticks, ticks_per_unit
+from bayes_iohmm.data.steps import describe, is_whole, position, step_in_ticks
+from bayes_iohmm.data.times import as_array, later, ticks
 from bayes_iohmm.errors import InputError
 
 
@@ -46,7 +46,7 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
         longest = int(whole.argmax())
         notes.append(
             f"{counted(int(missing), 'step')} without a row count as running with no readings. "
-            f"The longest gap is in unit {quoted(fleet.units[fleet.life_of_row[longest]])}, after {times[longest]}."
+            f"The longest gap is in unit {_unit(fleet, longest)}, after {times[longest]}."
         )
         fleet, times = _filled(fleet, times, whole.astype(np.int64))
     return replace(fleet, times=as_array(times), notes=(*fleet.notes, *notes))
@@ -96,9 +96,12 @@ def _steps_to_next(fleet: Fleet, times: pd.Index) -> np.ndarray:
     return steps
 
 
+def _unit(fleet: Fleet, row: int) -> str:
+    return quoted(fleet.units[fleet.life_of_row[row]])
+
+
 def _between(origin: str, fleet: Fleet, times: pd.Index, row: int) -> str:
-    unit = quoted(fleet.units[fleet.life_of_row[row]])
-    return f"{origin}: unit {unit} goes from {times[row]} to {times[row + 1]} in {quoted(fleet.schema.time)}"
+    return f"{origin}: unit {_unit(fleet, row)} goes from time {times[row]} to {times[row + 1]}"
 
 
 def _filled(fleet: Fleet, times: pd.Index, steps: np.ndarray) -> tuple[Fleet, pd.Index]:
@@ -115,4 +118,4 @@ def _filled(fleet: Fleet, times: pd.Index, steps: np.ndarray) -> tuple[Fleet, pd
         readings=readings,
         recorded=since == 0,
     )
-    return filled, later(times[source], since * fleet.schema.step * ticks_per_unit(fleet.schema.time_unit))
+    return filled, later(times[source], since * step_in_ticks(fleet.schema))

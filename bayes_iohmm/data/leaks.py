@@ -35,6 +35,8 @@ class EndOfLife:
         # Only a failed life shows its true end.
         telling = lives.failed if len(set(lengths[lives.failed])) > 1 else np.ones(len(lengths), dtype=bool)
         chosen = np.flatnonzero(telling)[:: max(int(telling.sum()) // _LIVES_TO_CHECK, 1)]
+        self._outcomes = np.repeat(lives.failed, 2)
+        self._outer_rows = lives.order[np.column_stack([lives.offsets[:-1], lives.offsets[1:] - 1]).ravel()]
         self._rows = np.concatenate([lives.order[lives.offsets[n] : lives.offsets[n + 1]] for n in chosen])
         self._life = np.repeat(np.arange(len(chosen)), lengths[chosen])
         self._time = ticks[self._rows].astype(float)
@@ -44,6 +46,8 @@ class EndOfLife:
         self._first, self._last = self._time[ends - self._count], self._time[ends - 1]
 
     def is_told_by(self, column: np.ndarray) -> bool:
+        if self._is_outcome(column[self._outer_rows]):
+            return True
         values = column[self._rows]
         known = np.flatnonzero(~np.isnan(values))
         if len(known) < _FEWEST_ROWS:
@@ -60,7 +64,9 @@ class EndOfLife:
         if self._counts_down(values, known, within):
             return True
         lengths_seen = set(self._count[known][1:][within][changes != 0])
-        return len(lengths_seen) > 1 and any(
+        if len(lengths_seen) < 2 or _is_monotone_in(self._age[known], values):
+            return False
+        return self._lands_together(values, known) or any(
             _is_monotone_in(clock[known], values) for clock in self._clocks()
         )
 
@@ -70,6 +76,24 @@ class EndOfLife:
         with np.errstate(invalid="ignore", divide="ignore"):
             fractions = [(age + start) / (count + end) for start, end in ((0, -1), (0, 0), (1, 0), (1, 1))]
             return [last - time, count - age, (time - first) / (last - first), time / last, *fractions]
+
+    def _is_outcome(self, values: np.ndarray) -> bool:
+        """From the first row on, one number in the lives that fail and another in the rest."""
+        failed, others = values[self._outcomes], values[~self._outcomes]
+        return (
+            len(values) >= _FEWEST_ROWS
+            and len(set(failed)) == len(set(others)) == 1
+            and failed[0] != others[0]
+        )
+
+    def _lands_together(self, values: np.ndarray, known: np.ndarray) -> bool:
+        """Every life ends in a straight line, on one value, wherever that line began."""
+        tails = [life[-4:] for life in np.split(values, np.flatnonzero(np.diff(self._life[known])) + 1)]
+        if min(map(len, tails)) < 4:
+            return False
+        slopes = np.diff(tails)
+        straight = np.all(np.ptp(slopes, axis=1) < 1e-3 * np.abs(slopes).min(axis=1))
+        return bool(straight and np.ptp([tail[-1] for tail in tails]) <= _EXACT * np.ptp(values))
 
     def _is_length(self, values: np.ndarray, known: np.ndarray) -> bool:
         """One number for each life, in proportion to its length."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -99,7 +98,7 @@ class Marks(NamedTuple):
         return float(self.settle(value, form)) if form in DOUBTFUL_MARKS else value
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Numbers:
     """A column read as numbers."""
 
@@ -107,27 +106,29 @@ class Numbers:
     forms: np.ndarray  # uint8
     word: str = ""  # the first cell that is no number
 
-    def __getitem__(self, rows: np.ndarray) -> Numbers:
+    def __getitem__(self, rows: np.ndarray | slice) -> Numbers:
         return Numbers(self.values[rows], self.forms[rows], self.word)
+
+    def __setitem__(self, rows: np.ndarray | slice, part: Numbers) -> None:
+        self.values[rows], self.forms[rows], self.word = part.values, part.forms, self.word or part.word
 
     def count(self, *forms: int) -> int:
         return sum(int(np.count_nonzero(self.forms == form)) for form in forms)
 
     @property
-    def mostly_numbers(self) -> bool:
-        return len(self.forms) - self.count(BLANK) > 2 * self.count(WORD)
+    def is_text(self) -> bool:
+        """More words than numbers."""
+        return 2 * self.count(WORD) > len(self.forms) - self.count(BLANK)
 
     @classmethod
-    def join(cls, parts: Sequence[Numbers]) -> Numbers:
-        word = next((part.word for part in parts if part.word), "")
-        values, forms = zip(*((part.values, part.forms) for part in parts), strict=True)
-        return cls(np.concatenate(values), np.concatenate(forms), word)
+    def empty(cls, rows: int) -> Numbers:
+        return cls(np.empty(rows), np.empty(rows, dtype=np.uint8))
 
     @classmethod
     def of_series(cls, cells: pd.Series) -> Numbers:
         if cells.dtype.kind in "fiu":
             return cls._of_floats(cells.to_numpy(np.float64, na_value=np.nan), UNMARKED)
-        if isinstance(cells.dtype, pd.StringDtype | pd.ArrowDtype) and pd.api.types.is_string_dtype(cells):
+        if is_arrow_text(cells):
             return cls.of_text(pa.array(cells))
         return cls._cell_by_cell(cells)
 
@@ -148,9 +149,9 @@ class Numbers:
         values = np.full(len(text), np.nan)
         values[plain] = _floats(pc.replace_substring(text.filter(plain), ",", "."))
         numbers = cls._of_floats(values, forms)
-        rest = cls._cell_by_cell(text.filter(~plain).to_pandas())
-        numbers.values[~plain], numbers.forms[~plain] = rest.values, rest.forms
-        return cls(numbers.values, numbers.forms, rest.word)
+        if not plain.all():
+            numbers[~plain] = cls._cell_by_cell(text.filter(~plain).to_pandas())
+        return numbers
 
     @classmethod
     def _of_floats(cls, values: np.ndarray, forms: Any) -> Numbers:
@@ -166,13 +167,17 @@ class Numbers:
         return cls(parsed[codes, 0], parsed[codes, 1].astype(np.uint8), word)
 
 
+def is_arrow_text(cells: pd.Series) -> bool:
+    return getattr(cells.dtype, "storage", None) == "pyarrow" and pd.api.types.is_string_dtype(cells)
+
+
 def distinct_cells(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Each row's index into the different cells, which come in order of appearance."""
     try:
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     except (TypeError, NotImplementedError):  # cells that hold lists
         codes, distinct = pd.factorize(cells.map(label), use_na_sentinel=False)
-    return codes, distinct.tolist()
+    return codes, pa.array(distinct.array).to_pylist() if is_arrow_text(cells) else distinct.tolist()
 
 
 def _floats(text: pa.Array) -> np.ndarray:

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_iohmm import progress
 from bayes_iohmm.data import cmapss
 from bayes_iohmm.data.actions import find_actions, find_bins, read_actions
-from bayes_iohmm.data.cells import matches, quoted
+from bayes_iohmm.data.cells import listed, matches, quoted
 from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
 from bayes_iohmm.data.fleet import Fleet, Schema
 from bayes_iohmm.data.grid import on_grid
@@ -104,6 +104,7 @@ def read_fleet(
     times, day_first = read_times(table, roles.time, day_first)
     lives = find_lives(table, roles, ticks(times), all_failed or bool(outcome))
     columns = choose_sensors(table, lives, ticks(times), {*roles, *ignored}, sensors)
+    table.notes += _stray_rows(lives)
     step, time_unit = choose_step(_intervals(lives, times), is_numeric(times), resample)
     if time_unit:
         table.notes.append(f"A step is {describe(step, time_unit)}, and remaining life is in {time_unit}.")
@@ -207,6 +208,17 @@ def _find_actions(
     if column is None:
         return (), Schema.actions
     return ((), find_actions(table, column)) if bins is None else find_bins(table, column, bins)
+
+
+def _stray_rows(lives: Lives) -> list[str]:
+    """A mistyped name makes a unit of its own."""
+    lengths = np.diff(lives.offsets)
+    lone = [quoted(lives.units[life]) for life in np.flatnonzero(lengths == 1)]
+    return (
+        [f"Only one row in a life of {listed(lone, 5)}. Check the spelling."]
+        if lone and np.median(lengths) > 5
+        else []
+    )
 
 
 def _intervals(lives: Lives, times: pd.Index) -> np.ndarray:

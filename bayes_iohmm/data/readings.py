@@ -36,9 +36,9 @@ def choose_sensors(
                 raise InputError(
                     f"{name} is ignored or has another role, so it is no sensor. Correct --sensors."
                 )
-            if not table.numerals(column).mostly_numbers:
+            if (numbers := table.numerals(column)).count(BLANK, WORD) == len(table) and numbers.word:
                 raise InputError(
-                    f"{table.origin}: the sensor {name} is {_not_numbers(table, column)}. Correct it."
+                    f"{table.origin}: {name} is text such as {quoted(numbers.word)}. Make it numbers."
                 )
             if tells_life(column):
                 table.notes.append(
@@ -54,8 +54,8 @@ def choose_sensors(
             continue
         if _UNNAMED.fullmatch(name):
             reasons.append(f"column {column + 1} (no name)")
-        elif not table.numerals(column).mostly_numbers:
-            reasons.append(f"{name} ({_not_numbers(table, column)})")
+        elif table.numerals(column).is_text:
+            reasons.append(f"{name} (text such as {quoted(table.numerals(column).word)})")
         elif _counts_rows(table.numerals(column).values, lives):
             reasons.append(f"{name} (the row number)")
         elif tells_life(column):
@@ -65,11 +65,6 @@ def choose_sensors(
     left_out = f"Not used as sensors: {listed(reasons, 30)}." if reasons else ""
     table.notes += filter(None, [left_out])
     return _checked(table, columns, left_out)
-
-
-def _not_numbers(table: Table, column: int) -> str:
-    numbers = table.numerals(column)
-    return f"text such as {quoted(numbers.word)}" if numbers.count(WORD) else "empty"
 
 
 def _counts_rows(values: np.ndarray, lives: Lives) -> bool:
@@ -82,7 +77,7 @@ def _counts_rows(values: np.ndarray, lives: Lives) -> bool:
 
 
 def _checked(table: Table, columns: list[int], left_out: str) -> list[int]:
-    if not columns:
+    if all(table.numerals(column).count(BLANK) == len(table) for column in columns):
         raise InputError(
             f"{table.origin} has no sensors. Give it at least one column of readings. {left_out}".strip()
         )

@@ -30,6 +30,7 @@ def read_table(source: Source, keys: Keys, encoding: str | None = None) -> Table
     else:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a file's path or a pandas DataFrame.")
     table.drop_filler()
+    pa.default_memory_pool().release_unused()
     if len(table) == 0:
         raise InputError(f"{table.origin} has no rows of data. Export it again with its data.")
     return table

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.times import ticks_per_unit
 from bayes_iohmm.data.timestamps import MICROSECONDS
 from bayes_iohmm.errors import InputError
 
@@ -19,9 +18,13 @@ _DRIFT = 0.005  # and this much more for each step, since the step is an estimat
 _OFTEN = 0.1  # the share of rows that must be one step apart
 
 
+def step_in_ticks(schema: Schema) -> float:
+    return round(schema.step * MICROSECONDS[schema.time_unit]) if schema.time_unit else schema.step
+
+
 def position(ticks: Any, schema: Schema) -> Any:
     """Where times lie on the axis, in steps. With resampling, the step that each falls in."""
-    steps = ticks / (schema.step * ticks_per_unit(schema.time_unit))
+    steps = ticks / step_in_ticks(schema)
     return np.floor(steps + 1e-9) if schema.resampled else steps
 
 

@@ -108,7 +108,7 @@ class Table:
     def values(self, column: int) -> np.ndarray:
         """A column's numbers, NaN where a cell holds none."""
         numbers = self.numerals(column)
-        values, marks = numbers.values, self.marks_of(numbers)
+        values, marks = numbers.values, self._marks_of(numbers)
         for form, mark in DOUBTFUL_MARKS.items():
             rows = np.flatnonzero(numbers.forms == form)
             if len(rows) == 0:
@@ -124,7 +124,12 @@ class Table:
                 self.notes.append(f"Read {written} as {whole}, and so on, in {quoted(self.names[column])}.")
         return values
 
-    def marks_of(self, numbers: Numbers) -> Marks:
+    def marks_in(self, column: int) -> Marks:
+        return self._marks_of(
+            Numbers.of_series(pd.Series(distinct_cells(self.cells(column))[1], dtype=object))
+        )
+
+    def _marks_of(self, numbers: Numbers) -> Marks:
         return (
             self.marks
             if self.decimal
@@ -135,7 +140,7 @@ class Table:
     def marks(self) -> Marks:
         if self.decimal:
             return Marks.with_decimal(self.decimal)
-        numeric = [cells for cells in self.columns if isinstance(cells, Numbers) and cells.mostly_numbers]
+        numeric = [cells for cells in self.columns if isinstance(cells, Numbers) and not cells.is_text]
         return self.usual_marks.unless_shown(
             *(sum(n.count(form) for n in numeric) for form in (POINT, COMMA))
         )

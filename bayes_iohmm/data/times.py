@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from datetime import UTC, timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayes_iohmm.data.cells import BadCell, label, quoted
-from bayes_iohmm.data.numerals import WORD, Numbers, distinct_cells
+from bayes_iohmm.data.numerals import WORD, Numbers, distinct_cells, is_arrow_text
 from bayes_iohmm.data.table import Table
 from bayes_iohmm.data.timestamps import (
-    MICROSECONDS,
     are_packed_dates,
     parse_timestamp,
     shown_order,
@@ -36,6 +37,8 @@ def read_times(
             raise table.error(bad[0], column, not_a_number(cells.iloc[bad[0]]))
         if numeric or not are_packed_dates(values):
             return pd.Index(values.astype(np.int64) if np.all(values % 1 == 0) else values), day_first
+    if (times := _iso_in_bulk(cells)) is not None:
+        return times, day_first
     if day_first is None:
         day_first = shown_order(distinct_cells(cells)[1])
     return _parsed(table, column, day_first), day_first
@@ -59,6 +62,15 @@ def _typed(table: Table, column: int) -> pd.Index:
     if times.hasnans:
         raise table.error(int(np.argmax(times.isna())), column, not_a_number(None))
     return times
+
+
+def _iso_in_bulk(cells: pd.Series) -> pd.Index | None:
+    if is_arrow_text(cells) and not cells.hasnans:
+        for zone in (None, "UTC"):
+            with suppress(pa.ArrowInvalid):
+                pa.array(cells.iloc[:1]).cast(pa.timestamp("us", zone))  # failing on all the cells is slow
+                return pd.DatetimeIndex(pa.array(cells).cast(pa.timestamp("us", zone)).to_pandas())
+    return None
 
 
 def _parsed(table: Table, column: int, day_first: bool | None) -> pd.Index:
@@ -87,10 +99,6 @@ def is_numeric(times: pd.Index) -> bool:
 def ticks(times: pd.Index) -> np.ndarray:
     """Times as numbers: their own, or microseconds."""
     return times.to_numpy() if is_numeric(times) else times.as_unit("us").asi8
-
-
-def ticks_per_unit(time_unit: str) -> float:
-    return MICROSECONDS.get(time_unit, 1.0)
 
 
 def later(times: pd.Index, amounts: np.ndarray) -> pd.Index:

@@ -14,7 +14,7 @@ import pandas as pd
 from bayes_iohmm import progress
 from bayes_iohmm.data.cells import counted, listed, name_key, natural_order
 from bayes_iohmm.data.sources import read_table
-from bayes_iohmm.data.table import Keys
+from bayes_iohmm.data.table import Keys, Table
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
 
@@ -63,8 +63,13 @@ def vibration_features(folder: PathLike) -> pd.DataFrame:
     snapshots = [(unit, time, path) for unit, paths in units.items() for time, path in paths.items()]
     rows: list[dict[str, Any]] = []
     expected: list[str] = []
+    said: set[str] = set()
     for unit, time, path in progress.track(snapshots, "Reading snapshots"):
-        channels = _read_channels(path)
+        table = read_table(path, Keys())
+        channels = _channels(table)
+        for text in sorted(set(table.notes) - said):
+            said.add(text)
+            progress.note(f"{path}: {text}")
         expected = expected or list(channels)
         if set(channels) != set(expected):
             raise InputError(
@@ -112,8 +117,7 @@ def _unreadable(error: OSError) -> None:
     raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the folder.") from error
 
 
-def _read_channels(path: Path) -> dict[str, np.ndarray]:
-    table = read_table(path, Keys())
+def _channels(table: Table) -> dict[str, np.ndarray]:
     names = _short_names(table.names)
     channels = {}
     for column, name in enumerate(names):
@@ -124,7 +128,7 @@ def _read_channels(path: Path) -> dict[str, np.ndarray]:
             raise table.error(int(np.isnan(signal).argmax()), column, "the sample is no number. Correct it.")
     if not channels or len(table) < 2:
         raise InputError(
-            f"{path} holds no signal. A snapshot has a column for each channel and a row a sample."
+            f"{table.origin} holds no signal. A snapshot has a column for each channel and a row a sample."
         )
     return channels
 

@@ -1,0 +1,119 @@
+import contextlib
+import csv
+import io
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from bayes_iohmm.data.cells import label
+from bayes_iohmm.data.numerals import Numbers, parse_number
+from bayes_iohmm.data.reader import as_fleet, read_fleet
+from bayes_iohmm.data.rows import RowParser
+from bayes_iohmm.data.writing import write_table
+from bayes_iohmm.errors import InputError
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+quick = settings(
+    max_examples=60, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+names = st.text("aB7 ,;\"'=+-@#.ü\t\n|", min_size=1, max_size=5).map(label).filter(bool)
+readings = st.floats(-1e12, 1e12) | st.just(np.nan)
+
+
+@st.composite
+def tables(draw):
+    """Rows of a few units in time order, with gaps and with new lives."""
+    rows, stamps = [], draw(st.booleans())
+    for unit in draw(st.lists(names, min_size=1, max_size=3, unique=True)):
+        time, failed = draw(st.integers(0, 9)), True
+        for gap in [1, 1, *draw(st.lists(st.sampled_from([1, 1, 1, 2, 7]), max_size=6))]:
+            time, failed = time + gap, len(rows) > 1 and not failed and draw(st.integers(0, 4)) == 0
+            when = datetime(2024, 1, 31) + timedelta(hours=time) if stamps else time
+            rows.append(
+                [unit, when, draw(st.sampled_from("pq")), draw(readings), len(rows) % 3 + 0.5, failed]
+            )
+    return pd.DataFrame(rows, columns=["unit", "time", "action", "x", "y", "failed"])
+
+
+@quick
+@given(tables(), st.sampled_from(",;\t|"), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]), st.data())
+def test_any_spelling_and_order_gives_the_tables_values(saved, table, separator, encoding, data):
+    shuffled = table.iloc[data.draw(st.permutations(range(len(table))))]
+    text = shuffled.to_csv(sep=separator, decimal=data.draw(st.sampled_from(".,")), index=False)
+    fleet = read_fleet(saved(text.encode(encoding)), sensors=["x", "y"])
+    ours, theirs = (rows.sort_values(["unit", "time"]) for rows in (fleet.to_frame(), table))
+    for column in table:
+        np.testing.assert_array_equal(ours[column], theirs[column])
+
+
+@quick
+@given(tables())
+def test_a_written_fleet_reads_back(tmp_path, assert_same, table):
+    fleet = read_fleet(table, sensors=["x", "y"])
+    write_table(fleet.to_frame(), tmp_path / "fleet.csv")
+    assert_same(as_fleet(tmp_path / "fleet.csv", fleet.schema), fleet)
+
+
+def fitted(table, step):
+    stamps = table.time.dtype.kind == "M"
+    return read_fleet(table, sensors=["x", "y"], resample=step and (f"{step}h" if stamps else step))
+
+
+@quick
+@given(tables(), st.sampled_from([None, 2, 3]), st.integers(1, 8))
+def test_later_rows_change_no_earlier_one(table, step, rows):
+    whole = fitted(table, step)
+    prefix = as_fleet(table.groupby("unit").head(rows), whole.schema)
+    for unit in set(whole.units):
+        short, long = (np.array(fleet.units)[fleet.life_of_row] == unit for fleet in (prefix, whole))
+        for field in ("times", "actions", "readings", "recorded", "ages"):
+            np.testing.assert_array_equal(
+                getattr(prefix, field)[short], getattr(whole, field)[long][: short.sum()]
+            )
+
+
+@quick
+@given(tables(), st.sampled_from([None, 2, 3]))
+def test_records_one_by_one_give_the_tables_rows(table, step):
+    table = table[table.unit == table.unit[0]]
+    fleet = fitted(table, step)
+    parser, last, held, steps = RowParser(fleet.schema), None, [], []
+    for record in csv.DictReader(io.StringIO(table.to_csv(index=False))):
+        row = parser.parse(record)
+        gap = parser.steps_between(last, row) if last else 1
+        if gap == 0:
+            held.append(row)
+        else:
+            steps += [[last.action, np.nan, np.nan] for _ in range(gap - 1)]
+            last, held = parser.resample(held, row), []
+            steps.append([last.action, *last.readings])
+        if row.failed:
+            last, held = None, []
+    np.testing.assert_array_equal(steps, np.column_stack([fleet.actions, fleet.readings]))
+
+
+@quick
+@given(st.lists(st.text("0123456789.,-+eE ()nafix\n", max_size=7) | st.floats().map(repr), min_size=1))
+def test_numbers_in_bulk_are_the_numbers_one_by_one(cells):
+    np.testing.assert_array_equal(
+        Numbers.of_text(pa.array(cells)).values, [parse_number(c)[0] for c in cells]
+    )
+
+
+@quick
+@given(tables(), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 3), st.binary(max_size=3)), max_size=4))
+def test_a_damaged_file_gives_a_sound_fleet_or_a_message(saved, table, edits):
+    content = bytearray(table.to_csv(index=False).encode())
+    for where, length, new in edits:
+        start = int(where * len(content))
+        content[start : start + length] = new
+    with contextlib.suppress(InputError):
+        fleet = read_fleet(saved(bytes(content)))
+        assert fleet.offsets[-1] == len(fleet.times) == len(fleet.actions) == len(fleet.readings)
+        assert fleet.recorded[fleet.offsets[:-1]].all()
+        assert not np.isinf(fleet.readings).any()

@@ -1,0 +1,161 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from bayes_iohmm.data.reader import read_fleet
+from bayes_iohmm.errors import InputError
+
+
+def table(*times):
+    return "unit;time;x\n" + "".join(f"a;{time};{row % 3}\n" for row, time in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    ("times", "step", "steps"),
+    [
+        ([1, 2, 3], 1, [0, 1, 2]),
+        ([10, 20, 50], 10, [0, 1, 4]),
+        ([0, 2, 4, 5, 7], 1, [0, 2, 4, 5, 7]),
+        ([0.1, 0.2, 0.1 + 0.2, 0.6], 0.1, [0, 1, 2, 5]),
+        (["0,25", "0,5", "1"], 0.25, [0, 1, 3]),
+        ([0, 61, 119, 180, 299, 360], 60, [0, 1, 2, 3, 5, 6]),
+        ([-2, -1, 0], 1, [0, 1, 2]),
+        ([7], 1, [0]),
+    ],
+)
+def test_a_gap_is_steps_without_a_reading(read, times, step, steps):
+    fleet = read(table(*times))
+    assert (fleet.schema.step, fleet.schema.time_unit) == (step, "")
+    assert np.flatnonzero(fleet.recorded).tolist() == steps
+    assert np.array_equal(np.isnan(fleet.readings[:, 0]), ~fleet.recorded)
+
+
+def test_gap_rows_keep_the_action_before_them(read):
+    fleet = read("unit,time,action,x\na,1,p,1\na,2,q,2\na,5,p,3\nb,9,p,4\n")
+    assert fleet.times.tolist() == [1, 2, 3, 4, 5, 9]
+    assert fleet.actions.tolist() == [0, 1, 1, 1, 0, 0]
+    assert fleet.notes[0].startswith("2 steps without a row")
+
+
+def test_single_precision_times_keep_their_decimal_step():
+    times = (np.arange(1, 900) / 10).astype(np.float32)
+    fleet = read_fleet(pd.DataFrame({"unit": "a", "time": times, "x": np.sin(times)}))
+    assert (fleet.schema.step, fleet.times[2], len(fleet.times)) == (0.1, 0.3, 899)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "%Y-%m-%d %H:%M:%S",
+        "%Y-%m-%dT%H:%M",
+        "%Y/%m/%d %H:%M",
+        "%d/%m/%Y %H:%M",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%d.%m.%y %H:%M",
+        "%d-%m-%Y %H:%M:%S.000",
+        "%d-%b-%y %H:%M",
+        "%B %d, %Y %H:%M",
+        "%Y%m%dT%H%M%S",
+    ],
+)
+def test_timestamps_in_any_spelling(read, spelling):
+    times = pd.date_range("2024-01-31", periods=6, freq="12h")
+    fleet = read(table(*times.strftime(spelling)))
+    assert (fleet.schema.step, fleet.schema.time_unit) == (12, "hours")
+    assert list(fleet.times) == list(times)
+
+
+@pytest.mark.parametrize(
+    ("times", "step", "unit"),
+    [
+        (pd.date_range("2024-01-01", periods=9, freq="7D"), 7, "days"),
+        (pd.date_range("2024-03-08", periods=9, freq="D", tz="America/New_York"), 1, "days"),
+        (pd.date_range("2024-11-03", periods=9, freq="h", tz="America/New_York"), 1, "hours"),
+        (pd.date_range("2024-01-01", periods=9, freq="50min"), 50, "minutes"),
+        (pd.date_range("2024-01-01", periods=9, freq="100ms"), 0.1, "seconds"),
+        (pd.date_range("2024-01-01", periods=49, freq="MS"), pytest.approx(30.44, abs=0.1), "days"),
+        (pd.timedelta_range(0, periods=9, freq="2h"), 2, "hours"),
+        (pd.date_range("2024-01-28", periods=9).date, 1, "days"),
+    ],
+)
+def test_the_step_and_unit_of_timestamps(times, step, unit):
+    fleet = read_fleet(pd.DataFrame({"unit": "a", "time": times, "x": 1.0}))
+    assert (fleet.schema.step, fleet.schema.time_unit) == (step, unit)
+    assert list(pd.Index(fleet.times)) == list(
+        pd.Index(times if hasattr(times, "freq") else pd.to_datetime(times))
+    )
+
+
+@pytest.mark.parametrize("last", ["2024-03-31T03:00Z", "31/03/2024 08:30 +0530"])
+def test_zones_are_put_on_one_clock(read, last):
+    fleet = read(table("2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00", last))
+    assert list(fleet.times) == list(pd.date_range("2024-03-31", periods=4, freq="h", tz="UTC"))
+
+
+def test_packed_dates_are_dates(read):
+    fleet = read(table(20240130, 20240131, 20240201))
+    assert (len(fleet.times), fleet.schema.time_unit) == (3, "days")
+
+
+def test_the_order_of_day_and_month_is_told_or_asked_for(read):
+    doubtful = table("01/01/2024", "01/02/2024", "01/03/2024")
+    with pytest.raises(InputError, match=r"row 3.*'01/02/2024'.*--day-first or --month-first"):
+        read(doubtful)
+    assert read(doubtful, day_first=False).times[1] == np.datetime64("2024-01-02")
+    assert read(doubtful, day_first=True).times[1] == np.datetime64("2024-02-01")
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (["13/01/2024", "01/14/2024"], "row 3.*not a date with the day first"),
+        (["2024-02-28", "2024-02-30"], "row 3.*'2024-02-30' is not a date"),
+        (["24-01-30", "24-01-31"], "row 2.*is not a date"),
+        (["08:00", "09:00"], "row 2.*is not a date"),
+        (["2024-01-01 00:00Z", "2024-01-01 01:00"], "row 3.*only some times have a zone"),
+        (["2024-01-01", ""], "row 3.*time is missing"),
+        ([1, 2, "three"], "row 4.*'three' is not a usable number"),
+        ([1, 2, 3, 2], "rows 3 and 5: unit 'a' has the time '2' twice"),
+        ([0, 10, 20, 24, 40, 50, 60, 70, 80, 90, 100, 115], "from time 20 to 24.*--resample"),
+        ([1, 2, 3, 10**15], "from time 3 to 1000000000000000.*limit"),
+    ],
+)
+def test_a_time_that_cannot_be_trusted_is_refused_by_row(read, times, message):
+    with pytest.raises(InputError, match=message):
+        read(table(*times))
+
+
+def test_resampling_agrees_with_pandas():
+    times = pd.date_range("2024-01-01", periods=61, freq="10min")
+    values = np.random.default_rng(0).normal(size=61)
+    values[7] = np.nan
+    fleet = read_fleet(pd.DataFrame({"unit": "a", "time": times, "x": values}), resample="2h")
+    expected = pd.Series(values, times).resample("2h", closed="right", label="right").mean()
+    assert list(fleet.times) == list(expected.index)
+    np.testing.assert_allclose(fleet.readings[:, 0], expected)
+    assert (fleet.schema.step, fleet.schema.time_unit) == (2, "hours")
+
+
+def test_resampling_irregular_rows_takes_the_commonest_action_and_bridges_no_gap(read):
+    rows = [(1, "p", 1), (3, "q", 2), (4, "q", 4), (12, "p", 100), (17, "p", 200), (44, "q", 7), (45, "q", 8)]
+    text = "unit,time,action,x,failed\n" + "".join(f"a,{t},{a},{x},{int(t == 45)}\n" for t, a, x in rows)
+    fleet = read(text, resample=10)
+    assert fleet.times.tolist() == [1, 12, 22, 32, 44]
+    assert fleet.actions.tolist() == [0, 1, 1, 1, 1]
+    np.testing.assert_array_equal(fleet.readings[:, 0], [1, 3, np.nan, np.nan, 7])
+    assert fleet.failed.tolist() == [True]
+
+
+@pytest.mark.parametrize(("step", "expected"), [("7d", 7), ("1 day", 1), ("D", 1), ("2w", 14), ("48H", 2)])
+def test_spellings_of_a_duration(read, step, expected):
+    schema = read(table("2024-01-01"), resample=step).schema
+    assert (schema.step, schema.time_unit) == (expected, "days")
+
+
+@pytest.mark.parametrize(
+    ("time", "step"),
+    [(1, "1h"), (1, 0), (1, "nan"), ("2024-01-01", 5), ("2024-01-01", "1M"), ("2024-01-01", "-1h")],
+)
+def test_a_step_of_the_wrong_kind_is_refused(read, time, step):
+    with pytest.raises(InputError, match="Cannot resample"):
+        read(table(time), resample=step)
