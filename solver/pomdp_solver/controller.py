@@ -63,7 +63,7 @@ def edge_flows(model: Dynamics, controller: Controller) -> np.ndarray:
     flows = np.zeros(controller.successors.shape)
     for node in range(len(flows)):
         floor = NEGLIGIBLE * controller.arrivals[node].sum()
-        for observation in range(flows.shape[1]):
+        for observation in range(controller.successors.shape[1]):
             flow = dot(controller.arrivals[node], model.likelihood[controller.actions[node], observation])
             flows[node, observation] = flow if flow > floor else 0.0
     return flows
@@ -72,9 +72,10 @@ def edge_flows(model: Dynamics, controller: Controller) -> np.ndarray:
 @kernel
 def default_successors(model: Dynamics, alphas: np.ndarray) -> np.ndarray:
     """[action, observation]: the best node given that observation alone, for edges with no belief."""
-    defaults = np.zeros(model.likelihood.shape[:2], dtype=np.int64)
-    for action in range(defaults.shape[0]):
-        for observation in range(defaults.shape[1]):
+    actions, observations, _ = model.likelihood.shape
+    defaults = np.zeros((actions, observations), dtype=np.int64)
+    for action in range(actions):
+        for observation in range(observations):
             defaults[action, observation] = best_node(alphas, model.likelihood[action, observation])
     return defaults
 

@@ -53,7 +53,7 @@ def _gains(model: Dynamics, controller: Controller, successors: np.ndarray) -> n
     """[node, observation]: what each edge's flow gains by going to `successors` instead."""
     gains, alphas = np.zeros(successors.shape), controller.alphas
     for node in range(len(gains)):
-        for observation in range(gains.shape[1]):
+        for observation in range(successors.shape[1]):
             old, new = controller.successors[node, observation], successors[node, observation]
             if old != new:
                 likelihood, gain = model.likelihood[controller.actions[node], observation], 0.0

@@ -169,7 +169,7 @@ def _simplex(columns: np.ndarray, profit: np.ndarray, level: np.ndarray) -> tupl
             if price != 0:
                 for column in range(count):
                     reduced[column] -= price * columns[row, column]
-        entering, slack = reduced.argmax(), prices.argmin()
+        entering, slack = int(reduced.argmax()), prices.argmin()
         if max(reduced[entering], -prices[slack]) <= enough:
             return basis, pivot
         eta = etas[pivot]

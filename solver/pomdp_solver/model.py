@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,9 +51,9 @@ class POMDP:
         self._check_shapes()
         self._convert(("transitions", "observations", "start"), _distributions)
         self._convert(("state_names", "action_names", "observation_names"), self._names)
-        if not 0 <= self.discount < 1:
+        if not (isinstance(self.discount, Real) and 0 <= self.discount < 1):
             raise POMDPError(
-                f"discount is {self.discount}. Give a number from 0 up to, but not including, 1."
+                f"discount is {self.discount!r}. Give a number from 0 up to, but not including, 1."
             )
         object.__setattr__(self, "discount", float(self.discount))
 
@@ -70,7 +71,16 @@ class POMDP:
 
     def update(self, belief: ArrayLike, action: int, observation: int) -> np.ndarray:
         """The belief after taking `action` and seeing `observation`."""
-        joint = np.asarray(belief) @ self.transitions[action] * self.observations[action, :, observation]
+        belief = finite_array("belief", belief)
+        if belief.shape != self.start.shape:
+            raise POMDPError(f"belief has shape {belief.shape}. Give {self.n_states} probabilities.")
+        for name, index, count in (
+            ("action", action, self.n_actions),
+            ("observation", observation, self.n_observations),
+        ):
+            if index not in range(count):
+                raise POMDPError(f"{name} is {index!r}. Give a number from 0 to {count - 1}.")
+        joint = belief @ self.transitions[action] * self.observations[action, :, observation]
         if not joint.sum() > 0:
             raise POMDPError(
                 f"Observation {observation} cannot follow action {action} from this belief. "

@@ -129,13 +129,17 @@ def _sign(tokens: Tokens) -> float:
 
 def _axis(tokens: Tokens, heading: str) -> Axis:
     names: dict[str, int] = {}
-    if COUNT.fullmatch(tokens.next):
-        size = int(tokens.take())
+    if tokens.next.isascii() and tokens.next.isdigit():
+        size = int(min(float(tokens.take()), MOST_ITEMS + 1))
     else:
         while _is_item(tokens.next) and len(names) <= MOST_ITEMS:
             name = tokens.take()
             if tokens.next == ":":
                 raise tokens.error(f"{shown(name)} is no heading. Use one of {', '.join(SECTIONS)}.")
+            if not name.isprintable():
+                raise tokens.error(
+                    f"the name {shown(name)} holds a character that does not print. Remove it."
+                )
             if name in names or name in (*KEYWORDS, "*", ":") or NUMBER.fullmatch(name):
                 raise tokens.error(
                     f"{shown(name)} cannot name one of the {heading}. Give a count, or different names "

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pomdp_solver.model import POMDP, sums_to_one
+from pomdp_solver.model import LARGEST_NUMBER, POMDP, sums_to_one
 from pomdp_solver.preamble import HEADINGS, Axis, Preamble, read_preamble, read_start
 from pomdp_solver.tokens import NUMBER, Tokens, shown
 
@@ -121,19 +121,26 @@ def _mean_rewards(
             position
         )
     means = np.zeros(transitions.shape[:2])
-    for action, state in np.ndindex(means.shape):
-        keys = ((action, state), (action, None), (None, state), (None, None))
-        applying = [
-            entries[position] for position in sorted(at for key in keys for at in by_pair.get(key, ()))
-        ]
-        if not applying:
-            continue
-        index, values = applying[-1]
-        if index[2:] == (slice(None), slice(None)):
-            means[action, state] = values
-            continue
-        outcomes = np.zeros(observations.shape[1:])
-        for index, values in applying:
-            outcomes[index[2:]] = values
-        means[action, state] = transitions[action, state] @ (outcomes * observations[action]).sum(axis=1)
-    return means
+    for action in range(len(means)):
+        shared: dict[tuple[int, ...], np.ndarray] = {}  # states under the same wildcards share the work
+        for state in range(means.shape[1]):
+            keys = ((action, state), (action, None), (None, state), (None, None))
+            positions = tuple(sorted(at for key in keys for at in by_pair.get(key, ())))
+            if not positions:
+                continue
+            index, values = entries[positions[-1]]
+            if index[2:] == (slice(None), slice(None)):
+                means[action, state] = values
+                continue
+            if positions not in shared:
+                shared[positions] = _on_arrival([entries[at] for at in positions], observations[action])
+            means[action, state] = transitions[action, state] @ shared[positions]
+    return means.clip(-LARGEST_NUMBER, LARGEST_NUMBER)  # a mean can pass its terms by rounding
+
+
+def _on_arrival(entries: list[RewardEntry], observations: np.ndarray) -> np.ndarray:
+    """[next state]: the mean reward over observations."""
+    outcomes = np.zeros(observations.shape)
+    for index, values in entries:
+        outcomes[index[2:]] = values
+    return (outcomes * observations).sum(axis=1)

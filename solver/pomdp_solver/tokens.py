@@ -15,6 +15,7 @@ from pomdp_solver.model import LARGEST_NUMBER
 NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 COUNT = re.compile(r"[0-9]{1,100}")
 _LINE = re.compile(r"([^\r\n#]*)[^\r\n]*(?:\r\n|\r|\n|$)")
+_LOOSE_SIGN = re.compile(r"(?<![^\s:*])([-+])\s+(?=[0-9.])")
 _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -63,7 +64,7 @@ class Tokens:
         value = float(word)
         if probability and not 0 <= value <= 1 + 1e-5:
             raise self.error(f"{shown(word)} is no probability. Give a number from 0 to 1.")
-        if abs(value) > LARGEST_NUMBER / 2:
+        if abs(value) > LARGEST_NUMBER:
             raise self.error(f"{shown(word)} is too large. Give rewards in a larger unit.")
         return value
 
@@ -91,5 +92,6 @@ def _decode(content: bytes) -> str:
 
 def _words(text: str) -> Iterator[tuple[str, int]]:
     for number, line in enumerate(_LINE.finditer(text), start=1):
-        for word in line[1].replace(":", " : ").replace("*", " * ").split():
+        words = _LOOSE_SIGN.sub(r"\1", line[1])
+        for word in words.replace(":", " : ").replace("*", " * ").split():
             yield word, number

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pomdp_solver.errors import POMDPError
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
 from pomdp_solver.preamble import KEYWORDS
@@ -26,11 +25,8 @@ def write_alphas(policy: Policy, path: str | os.PathLike[str]) -> None:
 
 
 def _write(path: str | os.PathLike[str], lines: Iterable[str]) -> None:
-    try:
-        with open(path, "w", encoding="ascii", newline="\n") as file:
-            file.writelines(f"{line}\n" for line in lines)
-    except OSError as error:
-        raise POMDPError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+    with open(path, "w", encoding="ascii", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)
 
 
 def _pomdp_lines(pomdp: POMDP) -> Iterator[str]:
