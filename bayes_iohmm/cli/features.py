@@ -24,6 +24,5 @@ def features(
     from bayes_iohmm.data.vibration import vibration_features
     from bayes_iohmm.data.writing import write_table
 
-    if output is not None:
-        check_writable(output)
+    check_writable(output)
     write_table(vibration_features(folder), output)

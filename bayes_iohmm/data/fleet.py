@@ -34,6 +34,7 @@ class Schema:
     day_first: bool | None = None
     decimal: str | None = None
     thousands: str | None = None
+    decimal_named: bool = False  # by the user, so it overrules what other columns show
     encoding: str | None = None
 
     @property

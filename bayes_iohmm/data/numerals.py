@@ -29,17 +29,21 @@ _DOUBTFUL = re.compile(r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([., '\u2019])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)([.,])([0-9]*))?")
 _ACCOUNTANTS_MINUS = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
 _NO_READING = {"", "nan", "inf", "infinity"}
+_NO_READING_FROM = 1e36  # loggers write 9.9e37 or the largest float when they have nothing
 
 
 def parse_number(cell: Any) -> tuple[float, int]:
     """A cell's value and form. A doubtful numeral is read as if its mark were the decimal one."""
     if isinstance(cell, str):
         value, form = _parse_text(cell.strip())
-    elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
-        value, form = _parse_text(str(cell))[0] if isinstance(cell, int | Decimal) else float(cell), UNMARKED
+    elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
+        try:
+            value, form = float(cell), UNMARKED
+        except OverflowError:
+            return math.nan, BLANK
     else:
         return math.nan, WORD if label(cell) else BLANK
-    return (value, form) if form == WORD or math.isfinite(value) else (math.nan, BLANK)
+    return (value, form) if form == WORD or abs(value) < _NO_READING_FROM else (math.nan, BLANK)
 
 
 def _parse_text(text: str) -> tuple[float, int]:
@@ -128,6 +132,10 @@ class Numbers:
     def of_series(cls, cells: pd.Series) -> Numbers:
         if cells.dtype.kind in "fiu":
             return cls._of_floats(cells.to_numpy(np.float64, na_value=np.nan), UNMARKED)
+        if cells.dtype.kind in "mM":
+            return cls(
+                np.full(len(cells), np.nan), np.where(cells.isna(), BLANK, WORD).astype(np.uint8), "<time>"
+            )
         if is_arrow_text(cells):
             return cls.of_text(pa.array(cells))
         return cls._cell_by_cell(cells)
@@ -155,7 +163,7 @@ class Numbers:
 
     @classmethod
     def _of_floats(cls, values: np.ndarray, forms: Any) -> Numbers:
-        finite = np.isfinite(values)
+        finite = np.abs(values) < _NO_READING_FROM
         return cls(np.where(finite, values, np.nan), np.where(finite, forms, BLANK).astype(np.uint8))
 
     @classmethod

@@ -128,6 +128,7 @@ def read_fleet(
         day_first=day_first,
         decimal=table.marks.decimal,
         thousands=table.thousands,
+        decimal_named=decimal is not None,
         encoding=encoding,
     )
     return _assemble(table, schema, roles, lives, times, readings, all_failed or outcome is not None)
@@ -147,6 +148,7 @@ def as_fleet(source: Source | Fleet, schema: Schema) -> Fleet:
         source, Keys((schema.unit, schema.time), (action, *filter(None, flags))), schema.encoding
     )
     table.usual_marks, outcome = Marks(schema.decimal, schema.thousands), None
+    table.decimal = schema.decimal if schema.decimal_named else None
     if cmapss.is_cmapss(table):
         conditions = cmapss.name_columns(table, schema.unit, schema.time, action)
         outcome = cmapss.ran_to_failure(table.origin)

@@ -73,7 +73,9 @@ def _parquet(origin: str, stream: IO[bytes]) -> pd.DataFrame:
         limits.check_bytes(
             origin, sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
         )
-        return file.read(use_threads=False).to_pandas(split_blocks=True, integer_object_nulls=True)
+        content = file.read(use_threads=False)
+        content.validate(full=True)
+        return content.to_pandas(split_blocks=True, integer_object_nulls=True)
     except (InputError, MemoryError):
         raise
     except (pa.ArrowException, ValueError, KeyError, TypeError) as error:

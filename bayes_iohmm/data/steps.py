@@ -74,7 +74,7 @@ def choose_step(intervals: np.ndarray, numeric: bool, resample: object) -> tuple
 
 def _number(resample: Any) -> float:
     try:
-        if 0 < float(resample) < math.inf:
+        if 1e-12 < float(resample) < math.inf:
             return float(resample)
     except (TypeError, ValueError):
         pass

@@ -130,11 +130,7 @@ class Table:
         )
 
     def _marks_of(self, numbers: Numbers) -> Marks:
-        return (
-            self.marks
-            if self.decimal
-            else self.marks.unless_shown(numbers.count(POINT), numbers.count(COMMA))
-        )
+        return self.marks.unless_shown(numbers.count(POINT), numbers.count(COMMA))
 
     @cached_property
     def marks(self) -> Marks:
@@ -172,6 +168,8 @@ class Table:
 
 def _as_written(cells: pd.Series) -> pd.Series:
     """Single precision 0.1 is 0.1, and not 0.10000000149."""
+    if isinstance(cells.dtype, pd.SparseDtype):
+        cells = cells.sparse.to_dense()
     if cells.dtype.kind == "f" and cells.dtype.itemsize < 8:
         codes, distinct = pd.factorize(cells.to_numpy(np.float32, na_value=np.nan), use_na_sentinel=False)
         return pd.Series(distinct.astype(str).astype(np.float64)[codes])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from datetime import UTC, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,26 @@ from bayes_iohmm.data.timestamps import (
 )
 
 LARGEST_TIME = 9e18  # fits an int64
+_EARLIEST, _LATEST = (since_epoch(datetime(year, 1, 1)) for year in (1800, 9000))
 
 
 def read_times(
     table: Table, column: int, day_first: bool | None, *, numeric: bool = False
 ) -> tuple[pd.Index, bool | None]:
     """Each row's time, and whether dates have the day first. `numeric`: 20240131 is a number, not a date."""
+    times, day_first = _any_kind(table, column, day_first, numeric)
+    if times.dtype.kind == "M":
+        placeholders = (ticks(times) < _EARLIEST) | (ticks(times) > _LATEST)
+        if placeholders.any():
+            raise table.error(
+                int(placeholders.argmax()), column, "the year is absurd. Correct or delete the row."
+            )
+    return times, day_first
+
+
+def _any_kind(
+    table: Table, column: int, day_first: bool | None, numeric: bool
+) -> tuple[pd.Index, bool | None]:
     cells = table.cells(column)
     if cells.dtype.kind in "mM" or isinstance(cells.iloc[0], timedelta):
         return _typed(table, column), day_first

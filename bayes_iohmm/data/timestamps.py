@@ -24,7 +24,11 @@ _CLOCK = (
 _EITHER_ORDER = re.compile(
     r"(?P<first>\d\d?)(?P<mark>[./]|-(?=\d\d?-\d{4}))(?P<next>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)" + _CLOCK
 )
-_ONE_ORDER = [
+_PACKED = re.compile(
+    r"(?P<year>19[7-9]\d|20\d\d)(?P<month>0[1-9]|1[0-2])(?:(?P<day>0[1-9]|[12]\d|3[01])"
+    r"(?:(?P<hour>[01]\d|2[0-3])(?P<minute>[0-5]\d)?(?P<second>[0-5]\d)?)?)?(?P<half>)(?P<zone>)"
+)
+_ONE_ORDER = [_PACKED] + [
     re.compile(pattern + _CLOCK)
     for pattern in (
         r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
@@ -74,11 +78,12 @@ def shown_order(cells: Iterable[Any]) -> bool | None:
 
 
 def are_packed_dates(numbers: np.ndarray) -> bool:
-    """Whether these are dates such as 20240131, which must not be subtracted as numbers."""
-    if not np.all((numbers > 1970_00_00) & (numbers < 2100_00_00) & (numbers % 1 == 0)):
+    """Whether these are dates such as 202401 or 202401310800, which must not be subtracted as numbers."""
+    if not all(_PACKED.fullmatch(label(end)) for end in (numbers.min(), numbers.max())):
         return False
-    texts = np.unique(numbers).astype(np.int64).astype(str)
-    return bool(pd.to_datetime(texts, format="%Y%m%d", errors="coerce").notna().all())
+    if numbers.max() < 1e6 and np.ptp(numbers) < 12:  # months of one year, or just as well a counter
+        return False
+    return all(_PACKED.fullmatch(label(number)) for number in np.unique(numbers))
 
 
 def _is_iso(cell: Any) -> bool:

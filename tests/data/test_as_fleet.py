@@ -90,6 +90,11 @@ def test_the_saved_schema_remembers_how_the_histories_were_written(read, saved):
     assert (fleet.units, fleet.readings[0, 0]) == (("Двигун",), 1.234)
 
 
+def test_a_named_decimal_mark_holds_for_later_tables(saved):
+    path = saved("unit;time;x;y\na;1;1.234;0,5\n")
+    assert as_fleet(path, read_fleet(path, decimal=".").schema).readings.tolist() == [[1.234, 0.5]]
+
+
 def test_a_fleet_is_resampled_as_the_models_histories_were(assert_same):
     table = pd.DataFrame({"unit": "u", "time": np.arange(30), "x": np.sin(np.arange(30))})
     fitted = read_fleet(table, resample=4)

@@ -113,6 +113,8 @@ FRAMES = {
     "categories": frame().astype("category"),
     "nullable": frame().convert_dtypes(),
     "arrow": frame().convert_dtypes(dtype_backend="pyarrow"),
+    "sparse": frame().astype({"time": "Sparse[float]", "vib": "Sparse[float]"}),
+    "odd objects": frame().assign(a=[[1]] * 6, b=pd.Series([np.timedelta64(1, "h")] * 6, dtype=object)),
     "indexed": frame().set_index(["unit", "time"]),
     "shuffled": frame().sample(frac=1, random_state=0),
 }
@@ -177,6 +179,7 @@ REFUSED = {
     "not valid UTF-8": CLEAN.replace("NA", "Ö").encode().replace("ü".encode(), b"\xfc"),
     "cut short or damaged": FORMS["gzip"][:-12],
     "cut short": FORMS["parquet"][:-30],
+    "short or damaged": frame().to_parquet(compression=None).replace(b"low", b"l\xb9w"),
     "damaged": FORMS["xlsx"][:-300],
     "several sheets: a, b": workbook(a=CELLS, b=CELLS),
     "an archive of a, b": zipped(a=CLEAN, b=CLEAN),
@@ -257,6 +260,11 @@ def test_a_doubtful_mark_is_settled_by_its_neighbours(read, cells, neighbour, op
     )
     assert fleet.readings[0, 0] == expected
     assert any("as 1234" in note for note in fleet.notes) == (expected == 1234)
+
+
+def test_a_loggers_overflow_mark_is_no_reading(read):
+    fleet = read("unit,time,x\na,1,9.9e37\na,2,1e308\na,3,1e30\n")
+    np.testing.assert_array_equal(fleet.readings[:, 0], [np.nan, np.nan, 1e30])
 
 
 def test_a_doubtful_comma_is_never_guessed(read):

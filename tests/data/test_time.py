@@ -92,9 +92,20 @@ def test_zones_are_put_on_one_clock(read, last):
     assert list(fleet.times) == list(pd.date_range("2024-03-31", periods=4, freq="h", tz="UTC"))
 
 
-def test_packed_dates_are_dates(read):
-    fleet = read(table(20240130, 20240131, 20240201))
-    assert (len(fleet.times), fleet.schema.time_unit) == (3, "days")
+@pytest.mark.parametrize(
+    ("times", "unit"),
+    [
+        ([202411, 202412, 202501], "days"),
+        ([20240130, 20240131, 20240201], "days"),
+        ([2024013122, 2024013123, 2024020100], "hours"),
+        ([20241231235800, 20241231235900, 20250101000000], "minutes"),
+        ([200001, 200002, 200003], ""),
+        ([20240130, 20240131, 20240132], ""),
+    ],
+)
+def test_packed_dates_are_dates_and_counters_are_not(read, times, unit):
+    fleet = read(table(*times))
+    assert (len(fleet.times), fleet.schema.time_unit) == (3, unit)
 
 
 def test_the_order_of_day_and_month_is_told_or_asked_for(read):
@@ -113,6 +124,7 @@ def test_the_order_of_day_and_month_is_told_or_asked_for(read):
         (["24-01-30", "24-01-31"], "row 2.*is not a date"),
         (["08:00", "09:00"], "row 2.*is not a date"),
         (["2024-01-01 00:00Z", "2024-01-01 01:00"], "row 3.*only some times have a zone"),
+        (["2024-01-01T00:00Z", "9999-12-31T23:59-05:00"], "row 3.*year is absurd"),
         (["2024-01-01", ""], "row 3.*time is missing"),
         ([1, 2, "three"], "row 4.*'three' is not a usable number"),
         ([1, 2, 3, 2], "rows 3 and 5: unit 'a' has the time '2' twice"),
@@ -154,7 +166,15 @@ def test_spellings_of_a_duration(read, step, expected):
 
 @pytest.mark.parametrize(
     ("time", "step"),
-    [(1, "1h"), (1, 0), (1, "nan"), ("2024-01-01", 5), ("2024-01-01", "1M"), ("2024-01-01", "-1h")],
+    [
+        (1, "1h"),
+        (1, 0),
+        (1, 1e-300),
+        (1, "nan"),
+        ("2024-01-01", 5),
+        ("2024-01-01", "1M"),
+        ("2024-01-01", "-1h"),
+    ],
 )
 def test_a_step_of_the_wrong_kind_is_refused(read, time, step):
     with pytest.raises(InputError, match="Cannot resample"):
