@@ -41,10 +41,33 @@ def side_by_side(first: Controller, second: Controller) -> Controller:
     return Controller(*map(np.concatenate, zip(first, second, strict=True)))
 
 
-def sweep_cost(model: Dynamics, nodes: int) -> float:
+class Runs(NamedTuple):
+    """Each node's edges, with neighbouring observations that lead to one node taken together."""
+
+    first: np.ndarray  # [node + 1], where its runs start in the next three
+    target: np.ndarray
+    observations: np.ndarray  # [run, 2], a range
+    span: np.ndarray  # [run, 2], the range of states outside which none of them is seen
+
+
+def edge_runs(model: Dynamics, controller: Controller) -> Runs:
+    successors = controller.successors
+    starts = np.flatnonzero(np.diff(successors, axis=1, prepend=-1))
+    nodes, observations = np.divmod(starts, successors.shape[1])
+    spans = model.span[controller.actions].reshape(-1, 2)
+    ends = observations + np.diff(starts, append=successors.size)
+    return Runs(
+        np.searchsorted(nodes, np.arange(len(successors) + 1)),
+        successors.ravel()[starts],
+        np.column_stack([observations, ends]),
+        np.column_stack([np.minimum.reduceat(spans[:, 0], starts), np.maximum.reduceat(spans[:, 1], starts)]),
+    )
+
+
+def sweep_cost(model: Dynamics, runs: Runs) -> float:
     """The work of passing once through every node."""
-    per_action = 4 * int((model.span[..., 1] - model.span[..., 0]).sum()) + 20 * len(model.move_target)
-    return nodes * (per_action / len(model.rewards) + 60 * len(model.start) + 500)
+    per_node = 20 * len(model.move_target) / len(model.rewards) + 60 * len(model.start) + 500
+    return (len(runs.first) - 1) * per_node + 5 * int(np.diff(runs.span.astype(int)).sum())
 
 
 @kernel

@@ -20,8 +20,10 @@ class Dynamics(NamedTuple):
     first_move: np.ndarray  # [action, state + 1], where each row's other entries start in the next two
     move_target: np.ndarray
     move_probability: np.ndarray
+    order: np.ndarray  # [action, state], the order in which sweeps pass mass on
     likelihood: np.ndarray  # [action, observation, state]
     span: np.ndarray  # [action, observation, 2], the range of states outside which the likelihood is 0
+    cumulative: np.ndarray  # [action, observation + 1, state], the likelihood of all earlier observations
     rewards: np.ndarray  # [action, state]
     start: np.ndarray
     discount: float
@@ -33,20 +35,41 @@ def compile_dynamics(pomdp: POMDP) -> Dynamics:
     moves[:, np.arange(states), np.arange(states)] = False
     entries = np.flatnonzero(moves)
     rows = np.arange(actions)[:, None] * states + np.arange(states + 1)
+    first_move = np.searchsorted(entries, rows * states).astype(np.uint32)
+    move_target = (entries % states).astype(np.uint32)
     likelihood = pomdp.observations.transpose(0, 2, 1).copy()
     possible = likelihood > 0
     end = np.where(possible.any(axis=2), states - possible[..., ::-1].argmax(axis=2), 0)
     return Dynamics(
         stay=np.diagonal(pomdp.transitions, axis1=1, axis2=2).copy(),
-        first_move=np.searchsorted(entries, rows * states).astype(np.uint32),
-        move_target=(entries % states).astype(np.uint32),
+        first_move=first_move,
+        move_target=move_target,
         move_probability=pomdp.transitions.ravel()[entries],
+        order=np.argsort(_depths(first_move, move_target), axis=1, kind="stable").astype(np.uint32),
         likelihood=likelihood,
         span=np.stack([possible.argmax(axis=2), end], axis=2).astype(np.uint32),
+        cumulative=np.pad(likelihood, ((0, 0), (1, 0), (0, 0))).cumsum(axis=1),
         rewards=pomdp.rewards.copy(),
         start=pomdp.start.copy(),
         discount=pomdp.discount,
     )
+
+
+@kernel
+def _depths(first_move: np.ndarray, move_target: np.ndarray) -> np.ndarray:
+    """[action, state]: the longest chain of moves up the numbering that ends there.
+
+    States of one depth do not wait for each other in a sweep, so the processor overlaps their work.
+    """
+    actions, bounds = first_move.shape
+    depths = np.zeros((actions, bounds - 1), dtype=np.int64)
+    for action in range(actions):
+        for state in range(bounds - 1):
+            for move in range(first_move[action, state], first_move[action, state + 1]):
+                target = move_target[move]
+                if target > state and depths[action, target] <= depths[action, state]:
+                    depths[action, target] = depths[action, state] + 1
+    return depths
 
 
 @kernel

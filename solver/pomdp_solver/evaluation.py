@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node, policy_controller, sweep_cost
+from pomdp_solver.controller import Controller, Runs, best_node, edge_runs, policy_controller, sweep_cost
 from pomdp_solver.dynamics import Dynamics, compile_dynamics, dot, kernel
 from pomdp_solver.errors import check_amounts
 from pomdp_solver.linear import fixed_point
@@ -37,8 +37,9 @@ def evaluated(
     model: Dynamics, controller: Controller, precision: float, budget: Budget, *, persist: bool = False
 ) -> Controller:
     """The controller with alpha vectors that never exceed its value, however early the budget ends."""
-    sweep = partial(_sweep, model, controller.actions, controller.successors)
-    cost = sweep_cost(model, len(controller.actions))
+    runs = edge_runs(model, controller)
+    sweep = partial(_sweep, model, controller.actions, runs)
+    cost = sweep_cost(model, runs)
     estimate = fixed_point(
         sweep, controller.alphas, sweep_tolerance(model, precision), budget, cost, persist=persist
     )
@@ -51,10 +52,8 @@ def evaluated(
 
 
 @kernel
-def _sweep(
-    model: Dynamics, actions: np.ndarray, successors: np.ndarray, alphas: np.ndarray, reward_scale: float
-) -> None:
-    """Gauss-Seidel from the last node and state to the first. Self-loops are solved, not iterated."""
+def _sweep(model: Dynamics, actions: np.ndarray, runs: Runs, alphas: np.ndarray, reward_scale: float) -> None:
+    """Gauss-Seidel from the last node and deepest state back. Self-loops are solved, not iterated."""
     states = alphas.shape[1]
     onward, looping, future = np.empty(states), np.empty(states), np.empty(states)
     own, carried = np.empty(states), np.empty(states)
@@ -62,15 +61,17 @@ def _sweep(
         action, alpha = actions[node], alphas[node]
         onward[:] = 0.0
         looping[:] = 0.0
-        for observation in range(successors.shape[1]):
-            target = successors[node, observation]
-            first, end = model.span[action, observation, 0], model.span[action, observation, 1]
+        for run in range(runs.first[node], runs.first[node + 1]):
+            target, cumulative = runs.target[run], model.cumulative[action]
+            first, end = runs.observations[run, 0], runs.observations[run, 1]
             if target == node:
-                for state in range(first, end):
-                    looping[state] += model.likelihood[action, observation, state]
+                for state in range(runs.span[run, 0], runs.span[run, 1]):
+                    looping[state] += cumulative[end, state] - cumulative[first, state]
             else:
-                for state in range(first, end):
-                    onward[state] += model.likelihood[action, observation, state] * alphas[target, state]
+                for state in range(runs.span[run, 0], runs.span[run, 1]):
+                    onward[state] += (cumulative[end, state] - cumulative[first, state]) * alphas[
+                        target, state
+                    ]
         for state in range(states):
             stay = model.discount * model.stay[action, state]
             repeats = 1 / (1 - stay * looping[state])
@@ -83,7 +84,7 @@ def _sweep(
             model.move_probability,
         )
         for back in range(states):
-            row = np.uint32(states - 1 - back)  # unsigned, which spares the test for a negative index
+            row = model.order[action, states - 1 - back]
             moved, move, end = 0.0, first_move[row], first_move[row + np.uint32(1)]
             while move < end:
                 moved += probabilities[move] * future[targets[move]]

@@ -16,7 +16,8 @@ from pomdp_solver.policy import Policy
 
 _FIRST_SIZE = 16
 _GROWTH = 1.1
-_LEAST_BACKUPS = 64
+_FILL = 0.6  # of max_vectors, which leaves room for the nodes that come back with their edges
+_LEAST_BACKUPS = 32
 _MOST_ENTRIES = 5_000_000  # in all the alpha vectors together
 _MOST_BLUR, _WARM_BLUR, _LEAST_BLUR = 1e-2, 1e-4, 1e-12
 
@@ -36,6 +37,7 @@ class LowerBound:
         self._precision = precision / 20
         self._least_gain = sweep_tolerance(model, self._precision)
         self._max_vectors = max_vectors or _MOST_ENTRIES // max(model.likelihood.shape[1:])
+        self._most_size = min(self._max_vectors, max(_FILL * self._max_vectors, _FIRST_SIZE))
         self._blur = _MOST_BLUR if warm_start is None else _WARM_BLUR
         first = blind_controller(model) if warm_start is None else policy_controller(warm_start)
         self.best = evaluated(model, first, self._precision, budget)
@@ -60,7 +62,7 @@ class LowerBound:
                 self._current, self._size = rival, max(self._size, len(rival.actions))
             current = side_by_side(current, rival)
         room = 2 * len(current.actions) + _FIRST_SIZE
-        self._size = min(min(self._size, room) * _GROWTH + 2, self._max_vectors)
+        self._size = min(min(self._size, room) * _GROWTH + 2, self._most_size)
         backups = max(_LEAST_BACKUPS, int(self._size))
         grown = expand(model, current, ceilings, backups, self._least_gain, self._rng, budget)
         rewired = improve(model, grown, max(int(self._size), 1), self._blur, self._least_gain, budget)
@@ -70,7 +72,7 @@ class LowerBound:
         self._blur = max(0.4 * self._blur, _LEAST_BLUR)
         self._current = evaluated(model, rewired, self._precision, budget)
         excess = len(rewired.actions) / self._max_vectors
-        if excess > 1:  # edges that were put back brought their nodes with them
+        if excess > 1:
             self._size /= excess * _GROWTH**2
         elif self._value_of(self._current) > self.value:
             self.best = self._current

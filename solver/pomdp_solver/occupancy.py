@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, sweep_cost
+from pomdp_solver.controller import Controller, Runs, edge_runs, sweep_cost
 from pomdp_solver.dynamics import Dynamics, kernel
 from pomdp_solver.linear import fixed_point
 
@@ -14,12 +14,12 @@ _TOLERANCE = 1e-2  # occupancy only steers the search, so no bound depends on th
 
 def occupied(model: Dynamics, controller: Controller, budget: Budget) -> Controller:
     """The controller with the arrivals that follow from starting in node 0 at the start belief."""
-    arrivals = np.empty_like(controller.alphas)
+    arrivals, runs = np.empty_like(controller.alphas), edge_runs(model, controller)
 
     def sweep(entering: np.ndarray, start_scale: float) -> None:
-        _sweep(model, controller.actions, controller.successors, entering, start_scale, arrivals)
+        _sweep(model, controller.actions, runs, entering, start_scale, arrivals)
 
-    cost = sweep_cost(model, len(arrivals))
+    cost = sweep_cost(model, runs)
     guess = np.zeros_like(arrivals)
     _backflow(model, controller, guess)
     guess[0] += model.start
@@ -34,7 +34,7 @@ def occupied(model: Dynamics, controller: Controller, budget: Budget) -> Control
 def _sweep(
     model: Dynamics,
     actions: np.ndarray,
-    successors: np.ndarray,
+    runs: Runs,
     entering: np.ndarray,
     start_scale: float,
     arrivals: np.ndarray,
@@ -45,30 +45,34 @@ def _sweep(
     targets, probabilities = model.move_target, model.move_probability
     for node in range(len(actions)):
         action, arrived, entered = actions[node], arrivals[node], entering[node]
-        stay, first_move = model.stay[action], model.first_move[action]
+        stay, first_move, cumulative = model.stay[action], model.first_move[action], model.cumulative[action]
         arrived[:] = 0.0
         looping[:] = 0.0
-        for observation in range(successors.shape[1]):
-            if successors[node, observation] == node:
-                for state in range(model.span[action, observation, 0], model.span[action, observation, 1]):
-                    looping[state] += model.likelihood[action, observation, state]
+        for run in range(runs.first[node], runs.first[node + 1]):
+            if runs.target[run] == node:
+                first, last = runs.observations[run, 0], runs.observations[run, 1]
+                for state in range(runs.span[run, 0], runs.span[run, 1]):
+                    looping[state] += cumulative[last, state] - cumulative[first, state]
         for state in range(states):
             repeats[state] = model.discount / (1 - model.discount * stay[state] * looping[state])
-        for state in range(states):
-            leaving = (entered[state] + looping[state] * arrived[state]) * repeats[state]
-            arrived[state] += stay[state] * leaving
-            looped[state] = arrived[state]
-            move, end = first_move[state], first_move[state + 1]
+        for at in range(states):
+            row = model.order[action, at]
+            leaving = (entered[row] + looping[row] * arrived[row]) * repeats[row]
+            arrived[row] += stay[row] * leaving
+            looped[row] = arrived[row]
+            move, end = first_move[row], first_move[row + np.uint32(1)]
             while move < end:  # rows are short, and a for loop would be prepared for vectors each time
                 arrived[targets[move]] += probabilities[move] * leaving
                 move += np.uint32(1)
         for state in range(states):
             entered[state] = looping[state] * (arrived[state] - looped[state])
-        for observation in range(successors.shape[1]):
-            target = successors[node, observation]
+        for run in range(runs.first[node], runs.first[node + 1]):
+            target, first, last = runs.target[run], runs.observations[run, 0], runs.observations[run, 1]
             if target != node:
-                for state in range(model.span[action, observation, 0], model.span[action, observation, 1]):
-                    entering[target, state] += model.likelihood[action, observation, state] * arrived[state]
+                for state in range(runs.span[run, 0], runs.span[run, 1]):
+                    entering[target, state] += (cumulative[last, state] - cumulative[first, state]) * arrived[
+                        state
+                    ]
     for state in range(states):
         entering[0, state] += start_scale * model.start[state]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller
+from pomdp_solver.controller import Controller, best_node
 from pomdp_solver.dynamics import Dynamics, kernel, observe
 from pomdp_solver.scoring import Scoreboard, score, scoreboard
 
@@ -62,11 +62,10 @@ def choose_successors(
     chosen = shortlists[np.arange(len(edges)), available.argmax(axis=1)]
     successors = controller.successors.copy()
     successors[owners, observations] = chosen
-    for edge in np.flatnonzero(~available.any(axis=1) & alive[owners]):
-        node, observation = edges[edge]
+    survivors, alphas = np.flatnonzero(alive), controller.alphas[alive]
+    for node, observation in edges[~available.any(axis=1) & alive[owners]]:
         joint = controller.arrivals[node] * model.likelihood[controller.actions[node], observation]
-        score(board, nodes, joint / flows[node, observation])
-        successors[node, observation] = np.where(alive, board.scores[:nodes], -np.inf).argmax()
+        successors[node, observation] = survivors[best_node(alphas, joint)]
     return successors, price
 
 

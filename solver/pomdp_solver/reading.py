@@ -123,7 +123,7 @@ def _mean_rewards(
     means = np.zeros(transitions.shape[:2])
     for action in range(len(means)):
         shared: dict[tuple[int, ...], np.ndarray] = {}  # states under the same wildcards share the work
-        for state in range(means.shape[1]):
+        for state in range(transitions.shape[1]):
             keys = ((action, state), (action, None), (None, state), (None, None))
             positions = tuple(sorted(at for key in keys for at in by_pair.get(key, ())))
             if not positions:
