@@ -53,6 +53,8 @@ class RowParser:
       the action of the earlier row.
     - If `schema.resampled`, rows 0 steps from the last one used are held back. The next row that is
       not goes through `resample` with them.
+
+    None is a missing cell, as JSON's null. `csv.DictReader` pads a short line with it, so refuse those first.
     """
 
     def __init__(self, schema: Schema) -> None:

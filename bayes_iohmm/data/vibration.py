@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm import progress
-from bayes_iohmm.data.cells import counted, listed, name_key, natural_order
+from bayes_iohmm.data.cells import counted, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.sources import read_table
 from bayes_iohmm.data.table import Keys, Table
 from bayes_iohmm.errors import InputError
@@ -123,6 +123,9 @@ def _channels(table: Table) -> dict[str, np.ndarray]:
     for column, name in enumerate(names):
         if not name or name_key(re.split(r"[(\[]", table.names[column])[0]) in _CLOCKS:
             continue
+        if table.numerals(column).is_text:
+            table.notes.append(f"Left out {quoted(table.names[column])}, which is text.")
+            continue
         signal = channels[name] = table.values(column)
         if np.isnan(signal).any():
             raise table.error(int(np.isnan(signal).argmax()), column, "the sample is no number. Correct it.")
@@ -134,13 +137,9 @@ def _channels(table: Table) -> dict[str, np.ndarray]:
 
 
 def _short_names(headings: list[str]) -> list[str]:
-    """`Horizontal_vibration_signals` is `horizontal` if the other channels' names end the same way."""
+    """Headings in lower case, without last words that say nothing: XJTU-SY's first is `horizontal`."""
     if not any(headings):
         return [f"channel{number}" for number in range(1, len(headings) + 1)]
-    words = [re.findall(r"[^\W_]+", heading.lower()) for heading in headings]
-    named = [name for name in words if name]
-    while len(named) > 1 and all(len(name) > 1 and name[-1] == named[0][-1] for name in named):
-        for name in named:
-            name.pop()
-    names = ["_".join(name) for name in words]
+    joined = ("_".join(re.findall(r"[^\W_]+", heading.lower())) for heading in headings)
+    names = [re.sub("(_vibration|_signals?)+$", "", name) for name in joined]
     return [f"{name}_{n}" if name and names.count(name) > 1 else name for n, name in enumerate(names, 1)]

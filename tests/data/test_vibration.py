@@ -80,6 +80,13 @@ def test_a_bad_snapshot_is_named(tmp_path, name, content, message):
         vibration_features(tmp_path)
 
 
+def test_a_column_of_text_is_left_out_and_told_once(tmp_path, capsys):
+    for number in (1, 2):
+        (tmp_path / f"{number}.csv").write_text("Remark,Axial vibration\nok,1\nok,-1\n")
+    assert vibration_features(tmp_path).iloc[:, 2:3].to_dict("list") == {"axial_rms": [1, 1]}
+    assert capsys.readouterr().err.count("Left out 'Remark'") == 1
+
+
 def test_a_folder_without_snapshots_is_refused(tmp_path):
     with pytest.raises(InputError, match="holds no snapshots"):
         vibration_features(tmp_path)
