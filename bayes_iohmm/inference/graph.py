@@ -156,7 +156,7 @@ def _precisions(structure: Structure, priors: Priors, start: Estimate) -> Any:
         place[below, left] = np.arange(len(below))
         root += coupling[..., place.ravel()].reshape(root.shape) * np.tri(size, k=-1)
     precisions = _product(root, root.mT) / scale
-    pm.Deterministic("covariances", pt.linalg.inv(precisions), dims=(*dims, "feature", "other_feature"))
+    pm.Deterministic("precisions", precisions, dims=(*dims, "feature", "other_feature"))
     return precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage]
 
 
@@ -165,5 +165,5 @@ def _log_normalised(log_odds: Any) -> Any:
 
 
 def _product(first: Any, second: Any) -> Any:
-    """A small batched matrix product, in a form that compiles faster than `@`."""
+    """A small batched matrix product, in the arithmetic that `recording` knows."""
     return (pt.as_tensor(first)[..., :, :, None] * pt.as_tensor(second)[..., None, :, :]).sum(axis=-2)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import dataclass
 from itertools import count
-from typing import Any
 
 import numpy as np
 import nutpie
@@ -12,11 +11,12 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.inference.density import Density, Whitening
+from bayes_iohmm.inference.density import Density
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.graph import build_model
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.versions import group_of
+from bayes_iohmm.inference.whitening import Whitening
 from bayes_iohmm.workers import parallel_map, task_reporter
 
 _JITTER = 1.5  # standard deviations of the posterior's normal approximation
@@ -33,28 +33,25 @@ _STATISTICS = {
 
 def sample(point: PointFit, schema: Schema, sampling: Sampling, seed: int) -> dict[str, xr.Dataset]:
     """The trace's groups `posterior` and `sample_stats`."""
-    chain = _Chain(point, schema, sampling)
+    density = Density(build_model(point, schema))
+    (whitening,) = parallel_map(Whitening.find, [density], "Finding the posterior's shape")
+    chain = _Chain(density, whitening, sampling)
     seeds = np.random.SeedSequence(seed).generate_state(sampling.chains).tolist()
     vectors, statistics = zip(*parallel_map(chain, seeds, "Sampling the posterior"), strict=True)
-    posterior = chain.density.dataset(np.array(vectors))
+    posterior = density.dataset(np.array(vectors))
+    posterior["covariances"] = posterior["precisions"].copy(data=np.linalg.inv(posterior["precisions"]))
     by_chain = {name: (("chain", "draw"), [own[name] for own in statistics]) for name in statistics[0]}
     places = {"chain": posterior["chain"], "draw": posterior["draw"]}
     return {"posterior": posterior, "sample_stats": xr.Dataset(by_chain, places)}
 
 
+@dataclass(frozen=True)
 class _Chain:
-    """Runs one chain from a seed. A remote worker rebuilds the density, which does not pickle."""
+    """Runs one chain from a seed."""
 
-    def __init__(self, point: PointFit, schema: Schema, sampling: Sampling) -> None:
-        self.point, self.schema, self.sampling = point, schema, sampling
-        (self.whitening,) = parallel_map(_whitening, [self], "Finding the posterior's shape")
-
-    @cached_property
-    def density(self) -> Density:
-        return Density(build_model(self.point, self.schema))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "density"}
+    density: Density
+    whitening: Whitening
+    sampling: Sampling
 
     def __call__(self, seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         density, whitening, sampling = self.density, self.whitening, self.sampling
@@ -97,7 +94,3 @@ class _Chain:
         while self.whitening.pull(self.density, z)[0] < lowest:
             z *= 0.7
         return z
-
-
-def _whitening(chain: _Chain) -> Whitening:
-    return Whitening.find(chain.density)

@@ -20,7 +20,7 @@ from bayes_iohmm.model.emissions import invert_block, product
 from bayes_iohmm.model.likelihood import Observations, score_kernel
 
 
-def _evaluate(log_moves: Any, means: Any, precisions: Any, initial: Any, *data: Any) -> Any:
+def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any, *data: Any) -> Any:
     """Runs as it is, and compiles under numba."""
     contiguous = np.ascontiguousarray
     every = np.ones(means.shape[-1], dtype=np.bool_)
@@ -48,7 +48,7 @@ class MarginalLikelihood(Op):
         return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors[:3])])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        for cell, value in zip(output_storage, _evaluate(*inputs), strict=True):
+        for cell, value in zip(output_storage, value_and_gradient(*inputs), strict=True):
             cell[0] = value
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -65,4 +65,4 @@ class MarginalLikelihood(Op):
 def _compile_for_numba(op: MarginalLikelihood, **_: Any) -> tuple[Any, int]:
     # PyTensor caches the kernels inside its own compiled graphs, so its key must follow their source.
     sources = [Path(__file__), *sorted(Path(model.__file__).parent.glob("*.py"))]
-    return numba.njit(_evaluate), zlib.crc32(b"".join(path.read_bytes() for path in sources))
+    return numba.njit(value_and_gradient), zlib.crc32(b"".join(path.read_bytes() for path in sources))

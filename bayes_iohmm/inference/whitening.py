@@ -1,0 +1,56 @@
+"""Coordinates in which the posterior is nearly a standard normal, so that NUTS needs few steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayes_iohmm.inference.density import Density
+
+_DENSE_UP_TO = 2500  # parameters; beyond it the Hessian costs more than it saves
+_NUDGE = 1e-5
+_LEAST_CURVATURE = 0.1  # no parameter is much less certain than this on its unbounded scale
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """vector = centre + root . z, where root . root' is the inverse curvature at the mode."""
+
+    centre: np.ndarray
+    root: np.ndarray  # a matrix, or its diagonal
+
+    def vector(self, z: np.ndarray) -> np.ndarray:
+        return self.centre + (z @ self.root.T if self.root.ndim == 2 else z * self.root)
+
+    def pull(self, density: Density, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density and its gradient in z."""
+        value, gradient = density(self.vector(z))
+        return value, gradient @ self.root if self.root.ndim == 2 else gradient * self.root
+
+    @classmethod
+    def find(cls, density: Density) -> Whitening:
+        if len(density.start) > _DENSE_UP_TO:
+            return cls(density.start, np.full(len(density.start), 0.01))
+        rough = cls._at(density, density.start)
+
+        def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = rough.pull(density, z)
+            return min(-value, 1e300), -gradient
+
+        options = {"maxiter": 150, "gtol": 0.02, "ftol": 0.0}
+        found = minimize(loss, np.zeros(len(density.start)), jac=True, method="L-BFGS-B", options=options)
+        return cls._at(density, rough.vector(found.x))
+
+    @classmethod
+    def _at(cls, density: Density, centre: np.ndarray) -> Whitening:
+        slope = density(centre)[1]
+        curvature = np.array([slope - density(centre + step)[1] for step in _NUDGE * np.eye(len(centre))])
+        curvature = (curvature + curvature.T) / (2 * _NUDGE)
+        scales = np.maximum(np.abs(np.diag(curvature)), _LEAST_CURVATURE) ** -0.5
+        # The symmetric root keeps each z close to one parameter, which lets NUTS adapt to that one's tails.
+        strengths, axes = np.linalg.eigh(scales[:, None] * curvature * scales)
+        widest = _LEAST_CURVATURE * (scales**2 @ axes**2)
+        strengths = np.maximum(np.abs(strengths), widest)
+        return cls(centre, scales[:, None] * (axes * strengths**-0.5 @ axes.T))
