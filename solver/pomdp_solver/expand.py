@@ -43,7 +43,7 @@ def expand(
         beliefs, reach = root[None], np.ones(1)
         if length > 1:
             beliefs, reach = _walk(
-                model, grown, board, nodes, ceilings, root, rng.integers(3), rng.random((length, 4))
+                model, grown, board, nodes, ceilings, root, int(rng.integers(3)), rng.random((length, 4))
             )
         # Backwards, so that what is learnt at the end of a walk reaches its root at once.
         for belief, share in zip(beliefs[::-1], reach[::-1], strict=True):
