@@ -15,7 +15,9 @@ from bayes_iohmm.model.emissions import IMPOSSIBLE
 from bayes_iohmm.model.simd import (
     LANES,
     aligned_zeros,
+    inlined,
     kernel,
+    largest,
     load,
     maximum,
     shift_down,
@@ -29,6 +31,8 @@ from bayes_iohmm.model.simd import (
 # is at most FLOOR times the backward messages, so it is below rounding error while they sum to under _TRUSTED.
 FLOOR = 1e-100
 _TRUSTED = 1e80
+# A stage with less posterior probability is not carried back, which changes expected counts by that much.
+NEGLIGIBLE = 1e-17
 
 
 @kernel
@@ -72,7 +76,7 @@ def _forward(
 ) -> float:
     """Each row is scaled by the sum of the row before, which keeps the division off the critical path."""
     _, kinds, states = moves.shape
-    mass = splat(0.0)
+    classes, mass = states // width, splat(0.0)
     for first in range(0, states, width):
         for stage in range(0, width, LANES):
             value = maximum(load(initial, first + stage) * load(emissions, stage), FLOOR)
@@ -91,10 +95,10 @@ def _forward(
         if kinds > 3:
             _jump_forward(forward[before:now], moves[actions[row]], jumped)
         mass = splat(0.0)
-        for first in range(0, states, width):
+        for c in range(classes):
             carried = splat(0.0)
             for stage in range(0, width, LANES):
-                state = first + stage
+                state = c * width + stage
                 previous = load(forward, before + state)
                 leaving = previous * load(moves, stay + states + state)
                 predicted = previous * load(moves, stay + state) + shift_up(carried, leaving)
@@ -119,17 +123,20 @@ def _backward(
     counts: np.ndarray,
     posterior: np.ndarray,
 ) -> float:
-    """Returns the sum of all backward messages."""
+    """Returns the sum of all backward messages. They are zero outside the stages from `low` up to `high`."""
     _, kinds, states = moves.shape
+    classes, low, high = states // width, 0, width
     jumped = np.zeros(states)
     exposure = splat(0.0)
+    posterior[: len(actions) * width] = 0.0
     for row in range(len(actions) - 1, -1, -1):
         stay, before, now = actions[row] * kinds * states, (row - 1) * states, row * states
-        for stage in range(0, width, LANES):
+        for stage in range(low, high, LANES):
             in_stage, messages = splat(0.0), splat(0.0)
-            for state in range(stage, states, width):
-                in_stage += load(forward, now + state) * load(backward, state)
-                messages += load(backward, state)
+            for c in range(classes):
+                message = load(backward, c * width + stage)
+                in_stage += load(forward, now + c * width + stage) * message
+                messages += message
             store(posterior, row * width + stage, in_stage)
             exposure += messages
         if row == 0:
@@ -138,11 +145,14 @@ def _backward(
             arrivals = backward.reshape(-1, width) * emissions[row * width : (row + 1) * width] * scales[row]
             action = actions[row]
             _jump_backward(forward[before:now], moves[action], arrivals.ravel(), counts[action], jumped)
-        for first in range(0, states, width):
+        elif width > 2 * LANES:
+            low, high = _window(posterior, row * width, low, high, backward, classes, width)
+        scale = scales[row]
+        for c in range(classes):
             carried = splat(0.0)
-            for stage in range(width - LANES, -1, -LANES):
-                state = first + stage
-                arrival = load(backward, state) * (load(emissions, row * width + stage) * scales[row])
+            for stage in range(high - LANES, low - 1, -LANES):
+                state = c * width + stage
+                arrival = load(backward, state) * (load(emissions, row * width + stage) * scale)
                 staying = arrival * load(moves, stay + state)
                 advancing = shift_down(arrival, carried) * load(moves, stay + states + state)
                 carried = arrival
@@ -156,6 +166,20 @@ def _backward(
                     message += load(jumped, state)
                 store(backward, state, maximum(message, FLOOR))
     return total(exposure)
+
+
+@inlined
+def _window(
+    posterior: np.ndarray, row: int, low: int, high: int, backward: np.ndarray, classes: int, width: int
+) -> tuple[int, int]:
+    """The stages that the row before can be in, in whole vectors. `row` is where its posterior begins."""
+    for edge in (high - LANES, low):
+        feeds = edge == low and posterior[row + min(low + LANES, width - 1)] >= NEGLIGIBLE
+        if high - low > LANES and not feeds and largest(load(posterior, row + edge)) < NEGLIGIBLE:
+            for c in range(classes):
+                store(backward, c * width + edge, splat(0.0))
+            low, high = (low + LANES, high) if edge == low else (low, edge)
+    return (low - LANES if low and posterior[row + low] >= NEGLIGIBLE else low), high
 
 
 @kernel

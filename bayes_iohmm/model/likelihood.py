@@ -17,7 +17,7 @@ from bayes_iohmm.model.emissions import (
     outlier_terms,
     term_pairs,
 )
-from bayes_iohmm.model.forward_backward import FLOOR, log_pass, scaled_pass
+from bayes_iohmm.model.forward_backward import FLOOR, NEGLIGIBLE, log_pass, scaled_pass
 from bayes_iohmm.model.simd import (
     LANES,
     aligned_zeros,
@@ -288,6 +288,8 @@ def _add_terms(
         table = data.groups[first + row] * terms * width
         for stage in range(0, width, LANES):
             share = load(posterior, row * width + stage)
+            if largest(share) < NEGLIGIBLE:
+                continue
             if len(data.outlier_terms):
                 log_odds = load(gaussian, row * width + stage) - data.outlier_terms[first + row]
                 share = share / (1.0 + exp(0.0 - maximum(log_odds, -200.0)))
