@@ -1,0 +1,30 @@
+"""The `decide` command."""
+
+from typing import Annotated
+
+import typer
+
+from bayes_iohmm.cli.flags import Data, EveryRow, TableOutput, with_parallel_options
+from bayes_iohmm.cli.plan_flags import Policy, load_and_warn
+from bayes_iohmm.storage import check_writable
+
+
+@with_parallel_options
+def decide(
+    policy: Policy,
+    data: Data,
+    every_row: EveryRow = False,
+    rule: Annotated[
+        str,
+        typer.Option(
+            metavar="readings|hard|soft|one-reading",
+            help="Form beliefs from the full readings, or by one of the paper's rules on symbols.",
+        ),
+    ] = "readings",
+    output: TableOutput = None,
+) -> None:
+    """Say what to do with each unit, as CSV: a capacity to run at, or replace."""
+    from bayes_iohmm.data.writing import write_table
+
+    check_writable(output, reads=[policy, data])
+    write_table(load_and_warn(policy).decide(data, every_row=every_row, rule=rule), output)

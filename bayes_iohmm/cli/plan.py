@@ -1,0 +1,42 @@
+"""The `plan` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes_iohmm as bi
+from bayes_iohmm.cli.flags import Model, Seed, with_parallel_options
+from bayes_iohmm.cli.plan_flags import CostFile, with_plan_options
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import atomic_path, check_writable
+
+
+@with_parallel_options
+@with_plan_options
+def plan(
+    model: Model,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The policy file to write.")],
+    planning: dict[str, Any],
+    costs: CostFile = None,
+    pomdp: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the problem, in Cassandra's format.")
+    ] = None,
+    seed: Seed = 0,
+) -> None:
+    """Find when to replace and at which capacity to run, and save the policy."""
+    from bayes_iohmm.loading import load_fit
+    from pomdp_solver import write_pomdp
+
+    for path in (output, pomdp):
+        check_writable(path, reads=[model, costs])
+    if pomdp and pomdp.resolve() == output.resolve():
+        raise InputError(f"--output and --pomdp are both {output}. Give two files.")
+    planned = bi.plan(load_fit(model), costs, seed=seed, **planning)
+    planned.save(output)
+    note(f"{planned}\nWrote {output}")
+    if pomdp:
+        with atomic_path(pomdp) as temporary:
+            write_pomdp(planned.to_pomdp(), temporary)
+        note(f"Wrote {pomdp}")

@@ -1,0 +1,45 @@
+"""The flags of the commands that make or use a policy."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bayes_iohmm.cli.flags import Flag, passed_as
+from bayes_iohmm.progress import note
+
+if TYPE_CHECKING:
+    from bayes_iohmm.decision.plan import Plan
+
+Policy = Annotated[Path, typer.Argument(metavar="POLICY", help="A file written by plan.", show_default=False)]
+CostFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--costs",
+        metavar="FILE",
+        help="TOML with preventive, corrective, and optionally reward and discount. "
+        "Default: a failure is assumed to cost ten replacements.",
+    ),
+]
+
+with_plan_options = passed_as(
+    "planning",
+    "Policy",
+    [
+        Flag(
+            "--criterion", str, "mean|cvar", "Best on average, or in the worst fifth of draws. Default: mean."
+        ),
+        Flag("--symbols", int, "N", "How many the readings are cut into for solving. Default: 32."),
+    ],
+)
+
+
+def load_and_warn(policy: Path) -> Plan:
+    from bayes_iohmm.loading import load_plan
+
+    plan = load_plan(policy)
+    for warning in (*plan.fit.warnings, *plan.warnings):
+        note(f"Warning: {warning}")
+    return plan

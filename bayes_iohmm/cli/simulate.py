@@ -1,0 +1,24 @@
+"""The `simulate` command."""
+
+from typing import Annotated
+
+import typer
+
+from bayes_iohmm.cli.flags import Seed, TableOutput, with_parallel_options
+from bayes_iohmm.cli.plan_flags import Policy, load_and_warn
+from bayes_iohmm.storage import check_writable
+
+
+@with_parallel_options
+def simulate(
+    policy: Policy,
+    runs: Annotated[int, typer.Option(metavar="N", help="Each starts with a new unit.")] = 500,
+    steps: Annotated[int, typer.Option(metavar="N", help="In each run, over many lives.")] = 50_000,
+    seed: Seed = 0,
+    output: TableOutput = None,
+) -> None:
+    """Compare the policy with the usual rules on the model, as CSV with standard errors."""
+    from bayes_iohmm.data.writing import write_table
+
+    check_writable(output, reads=[policy])
+    write_table(load_and_warn(policy).simulate(runs=runs, steps=steps, seed=seed), output)

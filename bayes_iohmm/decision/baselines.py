@@ -1,0 +1,109 @@
+"""The usual rules that a policy has to beat, each tuned on the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.decision.operation import NEVER, Observer, Strategy, World, operate
+from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.workers import parallel_map
+
+POLICY, RUN_TO_FAILURE, FIXED_AGE = "policy", "run to failure", "fixed age"
+THRESHOLD, FORESIGHT = "remaining-life threshold", "perfect foresight"
+
+_TUNING_LIVES = 1000
+_MOST_TUNING_STEPS = 2_000_000
+
+
+class Cut(NamedTuple):
+    rate: float  # earned in a step
+    level: float  # run while the score is at least this
+
+
+@dataclass(frozen=True)
+class Baseline:
+    rule: str
+    capacity: int
+    setting: float | None = None  # in steps: the age, or the mean remaining life. None: never replace.
+
+    def strategy(self, problem: Problem, model: Parameters) -> Strategy:
+        if self.setting is None:
+            return Strategy.blind(self.capacity, foresight=self.rule == FORESIGHT)
+        if self.rule == FIXED_AGE:
+            return Strategy.blind(self.capacity, age=int(min(self.setting, NEVER)))
+        margin = mean_lives(problem, model)[self.capacity] - self.setting
+        alphas = np.stack([margin, np.zeros_like(margin)], axis=-1)
+        return Strategy.by_belief(alphas, np.array([self.capacity, len(problem.capacities)]))
+
+
+def tuned_baselines(
+    problem: Problem, believed: Parameters, draws: Parameters, typical_life: float, seed: int
+) -> tuple[Baseline, ...]:
+    """Running to failure at each capacity, and each other rule at the capacity that suits it best."""
+    steps = int(min(_TUNING_LIVES * typical_life, _MOST_TUNING_STEPS) / draws.draws) + int(10 * typical_life)
+    capacities = range(len(problem.capacities))
+    cuts = parallel_map(partial(_cuts, problem, believed, draws, steps, seed), capacities, "Tuning baselines")
+    baselines = [Baseline(RUN_TO_FAILURE, capacity) for capacity in capacities]
+    for rule in (FIXED_AGE, THRESHOLD, FORESIGHT):
+        capacity = int(np.argmax([cut[rule].rate for cut in cuts]))
+        level = cuts[capacity][rule].level
+        setting = None if level == -np.inf else 1 - level if rule == FIXED_AGE else level
+        baselines.append(Baseline(rule, capacity, setting))
+    return tuple(baselines)
+
+
+def mean_lives(problem: Problem, model: Parameters) -> np.ndarray:
+    """`[capacity, class, stage]`: the further steps that a unit is expected to last, in the first draw."""
+    moves = problem.moves(model)
+    lives = np.zeros((len(moves), model.stages + model.max_jump, model.classes))
+    for stage in reversed(range(model.stages)):
+        here, later = moves[:, stage], lives[:, stage + 1 : stage + 1 + model.max_jump]
+        gained = here[..., :-1].sum(axis=-1) + np.einsum("ucj,ujc->uc", here[..., 1:-1], later)
+        lives[:, stage] = gained / np.maximum(here[..., 1:].sum(axis=-1), 1e-12)
+    return lives[:, : model.stages].transpose(0, 2, 1)
+
+
+def lowest_so_far(scores: np.ndarray, lives: np.ndarray) -> np.ndarray:
+    """Within each life. A unit that runs while its score is at least x runs at the rows where this is."""
+    return pd.Series(scores).groupby(lives).cummin().to_numpy()
+
+
+def best_cut(problem: Problem, reward: float, lows: np.ndarray, hazards: np.ndarray, lives: int) -> Cut:
+    """The best level at which to replace, from the rows of lives that ran on to failure."""
+    levels, group = np.unique(-lows, return_inverse=True)
+    steps, failures = np.cumsum(np.bincount(group)), np.cumsum(np.bincount(group, hazards))
+    rates = _rate(problem, reward, steps, failures, lives)
+    best = int(rates.argmax())
+    return Cut(float(rates[best]), float(-levels[best]) if best < len(levels) - 1 else -np.inf)
+
+
+def _rate(problem: Problem, reward: float, steps: np.ndarray, failures: np.ndarray, lives: int) -> np.ndarray:
+    cost = problem.preventive * (lives - failures) + problem.corrective * failures
+    return (reward * steps - cost) / (steps + lives)
+
+
+def _cuts(
+    problem: Problem, believed: Parameters, draws: Parameters, steps: int, seed: int, capacity: int
+) -> dict[str, Cut]:
+    """Every level is tried on the same lives, and charged their hazards, so that little noise is left."""
+    watchful = Strategy.by_belief(mean_lives(problem, believed)[capacity, ..., None], np.array([capacity]))
+    observer, logs = Observer.of(problem, believed), np.full((draws.draws, steps, 3), np.nan)
+    for draw, log in enumerate(logs):
+        world, rng = World.of(problem, draws.take([draw])), np.random.default_rng([seed, 0, draw])
+        operate(world, observer, watchful, steps, rng, log)
+        if len(repairs := np.flatnonzero(np.isnan(log[:, 0]))):
+            log[repairs[-1] :] = np.nan  # the last life is unfinished
+    ages, remaining, hazards = logs[~np.isnan(logs[..., 0])].T
+    life, reward = np.cumsum(ages == 0), problem.rewards[capacity]
+    foreseen = _rate(problem, reward, np.array(len(ages) - life[-1]), np.array(0), life[-1])
+    return {
+        FIXED_AGE: best_cut(problem, reward, -ages, hazards, life[-1]),
+        THRESHOLD: best_cut(problem, reward, lowest_so_far(remaining, life), hazards, life[-1]),
+        FORESIGHT: Cut(float(foreseen), -np.inf),
+    }

@@ -1,0 +1,76 @@
+"""A policy beside the baselines, simulated on the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.decision.baselines import POLICY, Baseline
+from bayes_iohmm.decision.operation import Observer, Strategy, World, operate
+from bayes_iohmm.decision.policies import Policies
+from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.workers import parallel_map, task_reporter
+
+_TASKS = 50
+_MOST_RUNS, _MOST_STEPS = 10**6, 10**9
+
+
+def compare(
+    problem: Problem,
+    policy: Policies,
+    baselines: Sequence[Baseline],
+    worlds: Parameters,
+    *,
+    step: float,
+    runs: int,
+    steps: int,
+    seed: int,
+) -> pd.DataFrame:
+    """The table of `Plan.simulate`. The runs take the draws of `worlds` in turn; a step lasts `step`."""
+    for name, value, least, most in (("runs", runs, 2, _MOST_RUNS), ("steps", steps, 1, _MOST_STEPS)):
+        if value not in range(least, most + 1):
+            raise InputError(f"{name} is {value}. Give a whole number from {least} to {most:,}.")
+    if seed < 0:
+        raise InputError(f"seed is {seed}. Give 0 or more.")
+    strategies = [Strategy.by_belief(policy.alphas[0], policy.choices[0])]
+    strategies += [baseline.strategy(problem, policy.models) for baseline in baselines]
+    task = partial(_runs, problem, Observer.of(problem, policy.models), strategies, worlds, int(steps), seed)
+    parts = np.array_split(np.arange(runs, dtype=int), min(int(runs), _TASKS))
+    results = np.concatenate(parallel_map(task, parts, "Simulating"))  # [run, strategy, outcome or return]
+    counts, discounted = results[..., :-1], results[..., -1]
+    totals = counts @ np.append(problem.rewards, [-problem.preventive, -problem.corrective])
+    rates = totals / (steps * step)
+    table = {
+        "strategy": [POLICY, *(baseline.rule for baseline in baselines)],
+        "capacity": ["", *(problem.capacities[baseline.capacity] for baseline in baselines)],
+        "setting": step * np.array([None, *(baseline.setting for baseline in baselines)], dtype=float),
+    }
+    figures = {"rate": rates, "saving": rates[:, :1] - rates, "total": totals, "discounted": discounted}
+    for name, values in figures.items():
+        table |= {name: values.mean(axis=0), f"{name}_se": values.std(axis=0, ddof=1) / np.sqrt(runs)}
+    planned, failures = counts[..., -2].mean(axis=0), counts[..., -1].mean(axis=0)
+    return pd.DataFrame({**table, "failures": failures, "replacements": planned, "pm_ratio": planned / steps})
+
+
+def _runs(
+    problem: Problem,
+    observer: Observer,
+    strategies: Sequence[Strategy],
+    worlds: Parameters,
+    steps: int,
+    seed: int,
+    runs: np.ndarray,
+) -> np.ndarray:
+    results, report = np.empty((len(runs), len(strategies), len(problem.choices) + 2)), task_reporter()
+    for index, run in enumerate(runs):
+        world = World.of(problem, worlds.take([run % worlds.draws]))
+        for result, strategy in zip(results[index], strategies, strict=True):
+            rng = np.random.default_rng([seed, 1, run])
+            result[:-1], result[-1] = operate(world, observer, strategy, steps, rng, np.empty((0, 3)))
+        report((index + 1) / len(runs))
+    return results

@@ -1,0 +1,178 @@
+"""What a replacement and a failure cost, and what running earns."""
+
+from __future__ import annotations
+
+import difflib
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_iohmm.data.actions import action_name
+from bayes_iohmm.data.cells import BadCell, label, listed, matches, quoted
+from bayes_iohmm.data.files import opened, survey
+from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.numerals import Marks
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.storage import PathLike
+
+_KEYS = ("preventive", "corrective", "reward", "discount")
+_MEANINGS = {"preventive": "a planned replacement", "corrective": "a failure, replacement included"}
+_LARGEST_AMOUNT = 1e15
+_LARGEST_DISCOUNT = 1 - 1e-7  # beyond it, rounding swamps the differences between actions
+_LARGEST_FILE = 2**20
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Amounts are in any one currency.
+
+    preventive: the cost of a planned replacement.
+    corrective: the cost of a failure, replacement included.
+    reward: what a step of running earns: one number, or one for each action by name.
+    discount: what money one step ahead is worth now. By default the plan looks five lifetimes ahead.
+    """
+
+    preventive: float
+    corrective: float
+    reward: float | Mapping[str, float] = 0.0
+    discount: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, meaning in _MEANINGS.items():
+            cost = _amount(name, getattr(self, name))
+            if cost < 0:
+                raise InputError(f"{name} is {cost:g}. Give the cost of {meaning}, without a minus sign.")
+            object.__setattr__(self, name, cost)
+        if isinstance(self.reward, Mapping):
+            named = {label(key): _amount(f"The reward of {quoted(key)}", x) for key, x in self.reward.items()}
+            object.__setattr__(self, "reward", named)
+        else:
+            object.__setattr__(self, "reward", _amount("reward", self.reward))
+        if self.discount is not None:
+            object.__setattr__(self, "discount", _amount("discount", self.discount))
+            if not 0 < self.discount <= _LARGEST_DISCOUNT:
+                raise InputError(
+                    f"discount is {self.discount:.10g}. Give a factor for one step, above 0 and below 1 "
+                    f"(at most {_LARGEST_DISCOUNT:.7f}), such as 0.999. Or leave it out."
+                )
+
+    @classmethod
+    def read(cls, path: PathLike) -> Costs:
+        """From a TOML file whose keys are the fields."""
+        entries = _read_toml(Path(path))
+        try:
+            return cls(**_fields(entries))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def rewards(self, schema: Schema) -> np.ndarray:
+        """For each of the schema's actions. Refuses rewards that do not name exactly those."""
+        if not isinstance(self.reward, Mapping):
+            return np.full(len(schema.actions), self.reward)
+        rewards = np.full(len(schema.actions), np.nan)
+        for name, reward in self.reward.items():
+            found = matches(name, schema.actions) or matches(_as_in_a_table(name), schema.actions)
+            if not found:
+                raise InputError(
+                    f"The costs give a reward for the unknown action {quoted(name)}. "
+                    f"The model's actions are: {listed(schema.actions)}."
+                )
+            if not np.isnan(rewards[found[0]]):
+                raise InputError(f"The costs give two rewards for {quoted(name)}. Keep one.")
+            rewards[found[0]] = reward
+        if missing := [name for name, x in zip(schema.actions, rewards, strict=True) if np.isnan(x)]:
+            raise InputError(
+                f"The costs give no reward for {listed(map(quoted, missing))}. "
+                "Give one for every action, or one number for all."
+            )
+        return rewards
+
+
+def as_costs(costs: Costs | PathLike) -> Costs:
+    if isinstance(costs, Costs):
+        return costs
+    if isinstance(costs, Mapping):
+        raise InputError("costs is a mapping. Give Costs(**costs), or the path of a cost file.")
+    return Costs.read(costs)
+
+
+def _amount(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} is {value!r:.60}. Give a plain number without quotes, such as 1200.5.")
+    if not abs(value) <= _LARGEST_AMOUNT:
+        raise InputError(f"{name} is {value!s:.60}. Give a number within {_LARGEST_AMOUNT:g} of zero.")
+    return float(value)
+
+
+def _as_in_a_table(name: str) -> str:
+    try:
+        return action_name(name, Marks(".", None))
+    except BadCell:
+        return name
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a cost file, in TOML.")
+    with opened(path) as stream:
+        try:
+            encoding = survey(str(path), stream, None).encoding
+        except InputError:
+            raise InputError(f"{path} is not readable text. Give a cost file, in TOML and UTF-8.") from None
+        stream.seek(0)
+        content = stream.read(_LARGEST_FILE + 1)
+    if len(content) > _LARGEST_FILE:
+        raise InputError(f"{path} is too large to be a cost file. Give one in TOML.")
+    # Text pasted from a document has no-break spaces, and old editors end lines in their own ways.
+    text = content.decode(encoding).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    lines = re.split(r"\r*\n|\r", text)
+    try:
+        return tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}{_syntax_problem(lines, str(error))}") from None
+
+
+def _syntax_problem(lines: list[str], message: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    number = int(place[1]) if place else max(i for i, line in enumerate(lines, 1) if line.strip())
+    line = lines[number - 1].partition("#")[0]
+    if "overwrite" in message or "Duplicate" in message:
+        remedy = "gives a value for the second time. Keep one."
+    elif re.search(r"= *-?[\d.]*\d[,' ]\d", line):
+        remedy = "is not valid TOML. Write numbers with a decimal point and no grouping, such as 1200.5."
+    else:
+        remedy = (
+            "is not valid TOML. Write name = number, as in preventive = 6 or "
+            'reward = { low = 1.2, "very high" = 1.5 }, with no units.'
+        )
+    return f", line {number}: {quoted(line)} {remedy}"
+
+
+def _fields(entries: dict[str, Any]) -> dict[str, Any]:
+    for key in entries:
+        if key not in _KEYS:
+            close = difflib.get_close_matches(key.lower(), _KEYS, n=1)
+            remedy = f"Did you mean {close[0]}?" if close else f"Use only: {', '.join(_KEYS)}."
+            raise InputError(f"There is no key {quoted(key)}. {remedy}")
+    if isinstance(entries.get("reward"), dict):
+        entries["reward"] = _undotted(entries["reward"])
+        for key in entries["reward"].keys() & {"preventive", "corrective", "discount"} - entries.keys():
+            raise InputError(f"{key} stands under [reward], so it reads as an action. Move it above.")
+    for name, meaning in _MEANINGS.items():
+        if name not in entries:
+            raise InputError(f"{name} is missing. Add the cost of {meaning}, as {name} = 100.")
+    return entries
+
+
+def _undotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads the bare action name 37.5 as the key 5 in a table 37."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= _undotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat

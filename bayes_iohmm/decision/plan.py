@@ -1,0 +1,189 @@
+"""A maintenance policy with the evidence for it: what `plan` returns and `load` reads."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.decision.advice import Adviser
+from bayes_iohmm.decision.baselines import Baseline
+from bayes_iohmm.decision.beliefs import answers, check_rule
+from bayes_iohmm.decision.comparison import compare
+from bayes_iohmm.decision.costs import Costs
+from bayes_iohmm.decision.criteria import score
+from bayes_iohmm.decision.policies import Policies, joined
+from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.decision.symbols import Symbols
+from bayes_iohmm.decision.wording import plan_summary, plan_warnings
+from bayes_iohmm.display import Summarised, Summary
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.walk import chosen_rows
+from bayes_iohmm.storage import PathLike, save_groups
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from bayes_iohmm.prognosis.fitted import Table
+    from pomdp_solver import POMDP
+
+_BAND = (0.05, 0.95)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Summarised):
+    """When to replace, and at which capacity to run until then. A value is a new unit's discounted return."""
+
+    fit: Fit
+    costs: Costs
+    assumed: bool
+    """No costs were given."""
+    criterion: str
+    chosen: str
+    """The candidate that decides: "gem", "pooled" or "cautious"."""
+    bounds: tuple[float, float]
+    """The chosen policy's value on the model that it was solved for, and what no policy can exceed there."""
+    values: pd.DataFrame
+    """A row for each draw that had no say in the choice: each candidate's value, and that of its `own` policy."""
+    savings: pd.DataFrame
+    """A short `simulate`."""
+    problem: Problem
+    policies: Policies
+    """Each draw's own, and last the chosen one."""
+    baselines: tuple[Baseline, ...]
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        """All that `decide` can advise. The last is "replace"."""
+        return self.problem.choices
+
+    @property
+    def discount(self) -> float:
+        """As given or as chosen."""
+        return self.problem.discount
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        """By name: the mean `value`, its 90% band, its `cvar`, and the `regret` against knowing the parameters.
+
+        So the regret of the `chosen` one is the value of knowing the parameters.
+        """
+        values = self.values.drop(columns="own")
+        lower, upper = np.quantile(values, _BAND, axis=0)
+        columns = {"value": values.mean(), "lower": lower, "upper": upper}
+        columns |= {
+            "cvar": score(values.to_numpy(), "cvar"),
+            "regret": values.rsub(self.values["own"], axis=0).mean(),
+        }
+        return pd.DataFrame(columns).rename_axis("candidate")
+
+    @cached_property
+    def policy_map(self) -> pd.DataFrame:
+        """What `decide` would say if the `wear_class` (slowest first) and `stage` were known. Both count from 1."""
+        chosen = self.policies.choose_when_sure()
+        rows = [(c + 1, k + 1, *self.adviser.tally(chosen[:, c, k])) for c, k in np.ndindex(chosen.shape[1:])]
+        return pd.DataFrame(rows, columns=["wear_class", "stage", *Adviser.columns])
+
+    @property
+    def adviser(self) -> Adviser:
+        return Adviser(self.policies, self.actions)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason not to trust the plan, beyond `fit.warnings`."""
+        return plan_warnings(self)
+
+    def decide(self, data: Table, *, every_row: bool = False, rule: str = "readings") -> pd.DataFrame:
+        """What to do next at each unit's last row, or at every row, from the rows up to there.
+
+        `action` is a capacity's name, or "replace": now, before the next step. `agreement` is the share of
+        draws whose own policy says the same, and `replace_share` the share that say replace.
+
+        rule: how the belief is formed. From the full "readings"; or as in the paper, from each reading's
+            likeliest symbol ("hard"), its shares of the symbols ("soft"), or the last row alone ("one-reading").
+        """
+        check_rule(rule)
+        fleet = as_fleet(data, self.fit.schema)
+        rows = chosen_rows(fleet, every_row)
+        advice = answers(
+            self.fit, self.policies.models, self.problem.symbols, rule, fleet, rows, self.adviser
+        )
+        units = np.array(fleet.units, dtype=object)[fleet.life_of_row[rows]]
+        places = pd.DataFrame({"unit": units, "time": fleet.times[rows]})
+        return places.join(pd.DataFrame(advice, columns=list(Adviser.columns)))
+
+    def simulate(self, *, runs: int = 500, steps: int = 50_000, seed: int = 0) -> pd.DataFrame:
+        """The policy and the baselines on the model, each run from a new unit under one of the draws in `values`.
+
+        A row has a `strategy`, its fixed `capacity` and its `setting` (an age or a remaining life). `rate` is
+        reward less cost in one unit of time, and `saving` is how much more the policy earns. `total`,
+        `discounted`, `failures` and planned `replacements` are those of a mean run, and `pm_ratio` is the
+        share of steps spent on the last. Columns that end in `_se` are standard errors.
+        """
+        policy, worlds = self.policies.take([-1]), self.fit.parameters.take(self.values.index)
+        step = self.fit.schema.step
+        return compare(
+            self.problem, policy, self.baselines, worlds, step=step, runs=runs, steps=steps, seed=seed
+        )
+
+    def to_pomdp(self) -> POMDP:
+        """The problem that the chosen policy was solved for. `pomdp_solver.write_pomdp` exports it."""
+        return self.problem.pomdp(self.policies.models.take([-1]))
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, atomically. It holds the fit too."""
+        import xarray as xr
+
+        header, groups = self.fit.to_groups()
+        symbols = self.problem.symbols
+        header["plan"] = {
+            "costs": asdict(self.costs),
+            "discount": self.discount,
+            "assumed": self.assumed,
+            "criterion": self.criterion,
+            "chosen": self.chosen,
+            "bounds": self.bounds,
+            "symbols": {
+                field.name: np.asarray(getattr(symbols, field.name)).tolist() for field in fields(symbols)
+            },
+            "baselines": [asdict(baseline) for baseline in self.baselines],
+            "savings": self.savings.astype(object).where(self.savings.notna(), None).to_dict("list"),
+        }
+        vectors = {
+            "alphas": (("policy", "wear_class", "stage", "vector"), self.policies.alphas),
+            "choices": (("policy", "vector"), self.policies.choices),
+        }
+        groups["policies"] = xr.Dataset(vectors)
+        groups["policy_model"] = self.policies.models.take([-1]).to_dataset()
+        groups["values"] = self.values.to_xarray()
+        save_groups(path, "policy", header, groups)
+
+    @classmethod
+    def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Plan:
+        fit, saved = Fit.from_groups(header, groups), header["plan"]
+        symbols = Symbols(**{name: np.array(value)[()] for name, value in saved["symbols"].items()})
+        discounted = Costs(**saved["costs"] | {"discount": saved["discount"]})
+        models = joined(fit.parameters, Parameters.from_dataset(groups["policy_model"]))
+        return cls(
+            fit,
+            Costs(**saved["costs"]),
+            saved["assumed"],
+            saved["criterion"],
+            saved["chosen"],
+            tuple(saved["bounds"]),
+            groups["values"].to_dataframe(),
+            pd.DataFrame(saved["savings"]).astype({"setting": float}),
+            Problem.of(fit, discounted, symbols),
+            Policies(
+                models, groups["policies"]["alphas"].to_numpy(), groups["policies"]["choices"].to_numpy()
+            ),
+            tuple(Baseline(**baseline) for baseline in saved["baselines"]),
+        )
+
+    def summary(self) -> Summary:
+        return plan_summary(self)

@@ -1,0 +1,113 @@
+"""Readings as a few symbols, which a POMDP needs: the components of a Gaussian mixture."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.model.parameters import Parameters
+
+_LEARNING_ROWS = 5000
+_REACH = 2.0  # noise deviations beyond the outermost means, past which readings are all alike
+_GRID = 2048
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Symbols:
+    """A mixture with one variance, along the direction that best tells the stages apart.
+
+    A reading's symbol is its likeliest component. So each symbol is an interval, and its probability exact.
+    """
+
+    direction: np.ndarray  # (features,)
+    weight: float  # of a usual row. A row worth w independent readings has 1 / w times their variance.
+    shares: np.ndarray  # (symbols,)
+    centres: np.ndarray  # (symbols,), rising
+    variance: float
+
+    @classmethod
+    def learn(cls, evidence: Evidence, parameters: Parameters, count: int) -> Symbols:
+        """At most `count` symbols: a component that is nowhere the likeliest is dropped."""
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.mixture import GaussianMixture
+
+        direction = _discriminant(parameters)
+        weight = float(np.median(evidence.weights[evidence.weights > 0]))
+        levels, spreads = _along(direction, weight, parameters)
+        low, high = (levels - _REACH * spreads).min(), (levels + _REACH * spreads).max()
+        seen = evidence.features[evidence.weights > 0] @ direction
+        seen = np.sort(seen[(seen >= low) & (seen <= high)])
+        # Worn readings are rare and decide everything, so components start evenly spaced, and each has a row.
+        even = np.linspace(low, high, 2 * count + 1)[1::2]
+        rows = np.append(seen[:: len(seen) // _LEARNING_ROWS + 1], even)
+        mixture = GaussianMixture(
+            count,
+            covariance_type="tied",
+            init_params="random_from_data",
+            weights_init=np.full(count, 1 / count),
+            means_init=even[:, None],
+            precisions_init=[[12 * (count / (high - low)) ** 2]],
+            reg_covar=1e-3 * ((high - low) / count) ** 2,
+            max_iter=5,
+            random_state=0,
+        )
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            mixture.fit(rows[:, None])
+        kept = np.unique(mixture.predict(np.linspace(low, high, _GRID)[:, None]))
+        kept = kept[np.argsort(mixture.means_[kept, 0])]
+        shares = mixture.weights_[kept] / mixture.weights_[kept].sum()
+        return cls(direction, weight, shares, mixture.means_[kept, 0], mixture.covariances_.item())
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @property
+    def edges(self) -> np.ndarray:
+        """(symbols - 1,): where one component becomes likelier than the one before."""
+        middles = (self.centres[1:] + self.centres[:-1]) / 2
+        edges = middles - self.variance * np.diff(np.log(self.shares)) / np.diff(self.centres)
+        return np.maximum.accumulate(edges)
+
+    def responsibilities(self, features: np.ndarray) -> np.ndarray:
+        """`[row, symbol]`: each component's probability. NaN for a row that lacks a feature."""
+        levels = features @ self.direction
+        scores = np.log(self.shares) + (levels[:, None] - self.centres / 2) * self.centres / self.variance
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def levels(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """`[action, stage]`, twice: the mean and deviation of a reading along the direction, in the first draw."""
+        return _along(self.direction, self.weight, parameters)
+
+    def likelihood(self, parameters: Parameters) -> np.ndarray:
+        """`[action, stage, symbol]`, in the first draw."""
+        return interval_probabilities(self.edges, *self.levels(parameters))
+
+
+def interval_probabilities(edges: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """`[..., interval]`: of normal variables. Far tails are exactly zero, which lets the solver skip them."""
+    from scipy.special import ndtr
+
+    below = ndtr((edges - means[..., None]) / deviations[..., None])
+    chances = np.diff(below, axis=-1, prepend=0.0, append=1.0)
+    chances[chances < _NEGLIGIBLE] = 0.0
+    return chances / chances.sum(axis=-1, keepdims=True)
+
+
+def _along(direction: np.ndarray, weight: float, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    shape = (parameters.actions, parameters.stages)
+    variances = parameters.covariances[0] @ direction @ direction / weight
+    return np.broadcast_to(parameters.means[0] @ direction, shape), np.broadcast_to(variances**0.5, shape)
+
+
+def _discriminant(parameters: Parameters) -> np.ndarray:
+    """Fisher's direction, rising with wear: the most spread between stages for the noise within them."""
+    means = parameters.means[0]
+    whitening = np.linalg.inv(np.linalg.cholesky(parameters.covariances[0].mean(axis=(0, 1))))
+    centred = (means - means.mean(axis=1, keepdims=True)).reshape(-1, means.shape[-1]) @ whitening.T
+    direction = np.linalg.eigh(centred.T @ centred).eigenvectors[:, -1] @ whitening
+    return direction if (means[:, -1] - means[:, 0]).sum(axis=0) @ direction >= 0 else -direction

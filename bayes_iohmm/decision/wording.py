@@ -1,0 +1,120 @@
+"""A plan in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_iohmm.decision.baselines import FIXED_AGE, FORESIGHT, POLICY, RUN_TO_FAILURE
+from bayes_iohmm.display import Summary
+
+if TYPE_CHECKING:
+    from bayes_iohmm.decision.plan import Plan
+
+_CANDIDATES = {
+    "gem": "solved for the GEM estimate",
+    "pooled": "solved for the mean of the draws",
+    "cautious": "solved for the mean of the worst draws",
+}
+_CRITERIA = {"mean": "on average", "cvar": "in the worst fifth of the draws"}
+_SURE = 3  # standard errors
+
+
+def plan_summary(plan: Plan) -> Summary:
+    facts = {
+        "Costs": _costs(plan),
+        "Discount": f"{plan.discount:.7g} a step, which looks {1 / (1 - plan.discount):,.0f} steps ahead",
+        "Actions": ", ".join(plan.actions),
+        **_robustness(plan),
+        **_savings(plan),
+    }
+    return Summary("Maintenance policy", facts, [*plan.fit.warnings, *plan.warnings])
+
+
+def plan_warnings(plan: Plan) -> list[str]:
+    problem, savings, warnings = plan.problem, plan.savings, []
+    if plan.assumed:
+        warnings.append("The costs are assumed: a failure costs ten planned replacements. Give your own.")
+    if problem.corrective <= problem.preventive:
+        warnings.append(
+            "A failure costs no more than a planned replacement, so replacing early does not pay. "
+            "The corrective cost should include the replacement."
+        )
+    if len(problem.capacities) > 1 and np.ptp(problem.rewards) == 0:
+        warnings.append(
+            "Every action earns the same, so the gentlest is advised. Give each a reward, "
+            "or fit with --uncontrollable if the operator cannot choose."
+        )
+    if 1 / (1 - plan.discount) < plan.fit.typical_life / 2:
+        warnings.append(
+            f"The discount looks {1 / (1 - plan.discount):,.0f} steps ahead, and a life lasts some "
+            f"{plan.fit.typical_life:,.0f}. So the policy gives little weight to wear. Raise it, or leave it out."
+        )
+    better = savings[(savings["strategy"] != FORESIGHT) & (savings["saving"] < -_SURE * savings["saving_se"])]
+    if len(better):
+        rule = better["strategy"][better["saving"].idxmin()]
+        warnings.append(f"In simulation, the baseline '{rule}' earns more than the policy in the long run.")
+    return warnings
+
+
+def _costs(plan: Plan) -> str:
+    costs = plan.costs
+    text = f"{_amount(costs.preventive)} for a planned replacement, {_amount(costs.corrective)} for a failure"
+    if isinstance(costs.reward, Mapping):
+        text += "; a step earns " + ", ".join(f"{_amount(x)} at {name}" for name, x in costs.reward.items())
+    elif costs.reward:
+        text += f"; a step earns {_amount(costs.reward)}"
+    return text + (" (assumed)" if plan.assumed else "")
+
+
+def _robustness(plan: Plan) -> dict[str, str]:
+    figures, value = (
+        plan.candidates.loc[plan.chosen],
+        f"{_amount(plan.candidates['value'][plan.chosen])} from a new unit",
+    )
+    if plan.fit.parameters.draws == 1:
+        return {
+            "Policy": "solved for one point estimate, so its doubt is unknown and agreement is 1",
+            "Value": value,
+        }
+    return {
+        "Policy": f"{_CANDIDATES[plan.chosen]}; the best of {len(plan.candidates)} {_CRITERIA[plan.criterion]}",
+        "Value": f"{value} (90% band {_amount(figures['lower'])} to {_amount(figures['upper'])}), "
+        f"on {len(plan.values)} draws that had no say in the choice",
+        "Regret": f"knowing the parameters would add {_amount(figures['regret'], 2)}; "
+        f"to the GEM policy, {_amount(plan.candidates['regret']['gem'], 2)}",
+    }
+
+
+def _savings(plan: Plan) -> dict[str, str]:
+    """The policy's rate, and its saving against each rule at that rule's best capacity."""
+    unit, facts = plan.fit.schema.time_unit, {}
+    for rule, rows in plan.savings.groupby("strategy", sort=False):
+        row = rows.loc[rows["rate"].idxmax()]
+        text = f"{'earns' if row['rate'] >= 0 else 'costs'} {_amount(abs(row['rate']), 4)}"
+        if rule == POLICY:
+            share = row["failures"] / max(row["failures"] + row["replacements"], 1e-9)
+            facts["Simulated"] = (
+                f"{text} per {unit.removesuffix('s') or 'unit of time'}; {share:.1%} of lives end in failure"
+            )
+            continue
+        how = [f"at {row['capacity']}"] if len(plan.problem.capacities) > 1 else []
+        if not np.isnan(row["setting"]):
+            how.append(
+                f"replacing {'at age' if rule == FIXED_AGE else 'under'} {_amount(row['setting'], 3)} {unit}".strip()
+            )
+        elif rule not in (FORESIGHT, RUN_TO_FAILURE):
+            how.append("never replacing")
+        saving = f"{_amount(abs(row['saving']), 3)} ± {_amount(row['saving_se'], 2)}"
+        facts[f"  {rule}"] = (
+            f"{', '.join([text, *how])}: the policy is {saving} {'better' if row['saving'] >= 0 else 'worse'}"
+        )
+    return facts
+
+
+def _amount(value: float, digits: int = 5) -> str:
+    if abs(value) >= 10 ** (digits - 1):
+        return f"{value:,.0f}"
+    return np.format_float_positional(round(value, 12), digits, fractional=False, trim="-")
