@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_iohmm.data.preprocessing import Evidence, Preprocessor
+from bayes_iohmm.data.preprocessing import Evidence, Preprocessor, expected_lengths
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.likelihood import Observations, observe, score, stage_posterior
@@ -98,13 +98,13 @@ class PointFit:
         )
         objective = tuple(gem.pop("objective").tolist())
         evidence = Evidence(**training, outlier_share=preprocessor.outlier_share)
-        structure = structure_of(settings, len(gem["rows"]), preprocessor)
+        structure = structure_of(settings, len(gem["rows"]), preprocessor, evidence)
         return cls(
             settings, preprocessor, evidence, structure, Estimate(**gem), objective, header["converged"]
         )
 
 
-def structure_of(settings: Settings, actions: int, preprocessor: Preprocessor) -> Structure:
+def structure_of(settings: Settings, actions: int, preprocessor: Preprocessor, evidence: Evidence) -> Structure:
     assert settings.states and settings.classes and settings.max_jump and settings.covariance
     return Structure(
         stages=settings.states,
@@ -117,4 +117,5 @@ def structure_of(settings: Settings, actions: int, preprocessor: Preprocessor) -
         pooled=bool(settings.pooling),
         mid_life=bool(settings.mid_life),
         every_stage_a_knot=settings.preset == "paper",
+        typical_life=float(np.median(expected_lengths(evidence.offsets, evidence.failed))),
     )

@@ -8,43 +8,16 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Transform
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.op import MarginalLikelihood
 from bayes_iohmm.inference.priors import SPREAD_LOG_SCALE, Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
+from bayes_iohmm.inference.transforms import RowOdds, log_normalised
 from bayes_iohmm.model.likelihood import score
 
 _OFF_SUPPORT = -1e4
-
-
-class _LogOdds(Transform):
-    """A row as log odds against staying, each `centre + sinh(u)`.
-
-    A move that was never seen has, under a small Dirichlet count, a tail some twenty log units long that ends
-    in a wall where one would have been seen. With the centre at that wall, sinh folds the tail into a bump.
-    """
-
-    name = "log_odds"
-    ndim_supp = 1
-
-    def __init__(self, centre: np.ndarray) -> None:
-        self.centre = centre
-
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.arcsinh(pt.log(value[..., 1:] / value[..., :1]) - self.centre)
-
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        return pt.exp(self._log_row(value))
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self._log_row(value).sum(axis=-1) + pt.log(pt.cosh(value)).sum(axis=-1)
-
-    def _log_row(self, value: Any) -> Any:
-        log_odds = self.centre + pt.sinh(value)
-        return _log_normalised(pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1))
 
 
 def build_model(point: PointFit, schema: Schema) -> pm.Model:
@@ -91,7 +64,7 @@ def _wear(structure: Structure, priors: Priors, start: Estimate, counts: np.ndar
         "row_weights",
         np.broadcast_to(concentration, seen.shape),
         dims=("knot", "move") if structure.shares_rows else ("action", "knot", "move"),
-        default_transform=_LogOdds(np.log((odds[..., 1:] + 1) / stays)),
+        default_transform=RowOdds(concentration, odds),
         initval=odds / odds.sum(axis=-1, keepdims=True),
     )
     log_odds = pt.log(weights) + np.where(structure.support, 0.0, _OFF_SUPPORT)
@@ -101,15 +74,17 @@ def _wear(structure: Structure, priors: Priors, start: Estimate, counts: np.ndar
             "action_speed", 0, priors.action_speed, dims="action", initval=log_advance - log_advance.mean()
         )
         detail = pm.Normal("action_detail", 0, priors.action_detail, dims=("action", "knot", "leaving"))
-        log_odds += _product(speed[:, None, None] + detail, np.eye(structure.max_jump + 2)[1:])
-    pm.Deterministic("rows", pt.exp(_log_normalised(log_odds)), dims=("action", "knot", "move"))
+        tilts = speed[:, None, None] + detail
+        tilts -= tilts.sum(axis=0) / structure.actions
+        log_odds += _product(tilts, np.eye(structure.max_jump + 2)[1:])
+    pm.Deterministic("rows", pt.exp(log_normalised(log_odds)), dims=("action", "knot", "move"))
     log_odds = log_odds[:, None]
     if structure.classes > 1:
         spread = pm.LogNormal(
             "wear_spread", np.log(priors.wear_spread), SPREAD_LOG_SCALE, initval=start.spread
         )
         log_odds += spread * (structure.class_scores[:, None, None] * structure.moving)
-    return _log_normalised(log_odds)[:, :, structure.knot_of_stage]
+    return log_normalised(log_odds)[:, :, structure.knot_of_stage]
 
 
 def _means(structure: Structure, priors: Priors, start: Estimate) -> Any:
@@ -158,10 +133,6 @@ def _precisions(structure: Structure, priors: Priors, start: Estimate) -> Any:
     precisions = _product(root, root.mT) / scale
     pm.Deterministic("precisions", precisions, dims=(*dims, "feature", "other_feature"))
     return precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage]
-
-
-def _log_normalised(log_odds: Any) -> Any:
-    return log_odds - pt.log(pt.exp(log_odds).sum(axis=-1, keepdims=True))
 
 
 def _product(first: Any, second: Any) -> Any:

@@ -45,7 +45,7 @@ def fit_point(
         preprocessor, weight=settings.weight or 1.0, outlier_share=settings.outliers or 0.0
     )
     evidence = preprocessor(fleet)
-    structure = structure_of(settings, len(fleet.schema.actions), preprocessor)
+    structure = structure_of(settings, len(fleet.schema.actions), preprocessor, evidence)
     if fleet.lengths.max() * structure.stages * structure.classes > _MAX_CELLS:
         raise InputError(
             f"A life of {fleet.lengths.max():,} rows is too long for {structure.stages * structure.classes} states "

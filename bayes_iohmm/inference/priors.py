@@ -10,6 +10,8 @@ import numpy as np
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.structure import Structure
 
+_RAREST_JUMP = 0.02  # under a smaller count, a draw of the probability can underflow
+
 
 @dataclass(frozen=True)
 class Priors:
@@ -21,6 +23,8 @@ class Priors:
     """Dirichlet count of advancing, in each row, shared among the jumps with most on the shortest."""
     early_failures: float = 0.5
     """Dirichlet count of failing, shared among all the rows before the last, which has `advance`."""
+    even_lives: float = 1.0
+    """Imagined lives of typical length that spend as long in each stage. They count where stages share a row."""
     action_speed: float = 1.0
     """Normal scale of an action's effect on the odds of every move."""
     action_detail: float = 0.3
@@ -44,10 +48,13 @@ class Priors:
         counts = np.zeros(structure.support.shape)
         jumps = structure.support[:-1, 1:-1] / np.arange(1, structure.max_jump + 1) ** 2
         counts[:, 0] = self.stay
-        counts[:-1, 1:-1] = self.advance * jumps / jumps.sum(axis=1, keepdims=True)
+        counts[:-1, 1:-1] = np.maximum(self.advance * jumps / jumps.sum(axis=1, keepdims=True), _RAREST_JUMP)
+        further_stages = self.even_lives * (structure.membership.sum(axis=1) - 1)
+        counts[:, 0] += further_stages * max(structure.typical_life / structure.stages - 1, 0.5)
+        counts[:, 1] += further_stages
         counts[:-1, -1] = self.early_failures / max(len(counts) - 1, 1)
         counts[-1, -1] = self.advance
-        return counts
+        return counts * structure.support
 
     def wishart(self, structure: Structure) -> tuple[float, float]:
         """Degrees of freedom, and the multiple of the identity that is the scale."""

@@ -40,6 +40,7 @@ class Structure:
     pooled: bool = True
     mid_life: bool = False
     every_stage_a_knot: bool = False
+    typical_life: float = 100.0  # in steps
 
     @property
     def features(self) -> int:

@@ -20,8 +20,8 @@ class Code(IntEnum):
     POWER = 5
     EXP = 6
     LOG = 7
-    SINH = 8
-    COSH = 9
+    SOFTPLUS = 8  # log(1 + exp(x))
+    LOG1MEXP = 9  # log(1 - exp(x))
     LESS = 10
     EQUAL = 11
     LARGER = 12
@@ -59,10 +59,10 @@ def forward(tape: Tape, inputs: np.ndarray) -> np.ndarray:
             values[slot] = math.exp(x)
         elif code == Code.LOG:
             values[slot] = math.log(x)
-        elif code == Code.SINH:
-            values[slot] = math.sinh(x)
-        elif code == Code.COSH:
-            values[slot] = math.cosh(x)
+        elif code == Code.SOFTPLUS:
+            values[slot] = max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+        elif code == Code.LOG1MEXP:
+            values[slot] = math.log1p(-math.exp(x)) if x < -1 else math.log(-math.expm1(x))
         elif code == Code.LESS:
             values[slot] = x < y
         elif code == Code.EQUAL:
@@ -99,10 +99,10 @@ def backward(tape: Tape, values: np.ndarray, outputs: np.ndarray, weights: np.nd
             slopes[first] += slope * values[slot]
         elif code == Code.LOG:
             slopes[first] += slope / values[first]
-        elif code == Code.SINH:
-            slopes[first] += slope * math.cosh(values[first])
-        elif code == Code.COSH:
-            slopes[first] += slope * math.sinh(values[first])
+        elif code == Code.SOFTPLUS:
+            slopes[first] += slope * math.exp(values[first] - values[slot])
+        elif code == Code.LOG1MEXP:
+            slopes[first] -= slope * math.exp(values[first] - values[slot])
         elif code == Code.LARGER:
             slopes[first if values[first] >= values[second] else second] += slope
         elif code == Code.KEEP_IF and values[first]:

@@ -66,7 +66,8 @@ class WearStep:
         return _shaped(origin + scale * found.x, wear)
 
     def _action_log_odds(self, wear: Wear) -> np.ndarray:
-        return wear.log_odds + self._mask + (wear.speeds + wear.details) * self.structure.moving
+        tilts = wear.speeds + wear.details
+        return wear.log_odds + self._mask + (tilts - tilts.mean(axis=0)) * self.structure.moving
 
     def _spread_score(self, wear: Wear) -> float:
         return (wear.log_spread[0] - np.log(self.priors.wear_spread)) / SPREAD_LOG_SCALE
@@ -79,7 +80,7 @@ class WearStep:
         by_action = surplus.sum(axis=1)
         rows = np.exp(_log_normalised(wear.log_odds + self._mask))
         from_prior = self._concentration - self._concentration.sum(axis=-1, keepdims=True) * rows
-        tilts = by_action * self.structure.moving * shared
+        tilts = (by_action - by_action.mean(axis=0)) * self.structure.moving * shared
         gradient = Wear(
             from_prior + (by_action.sum(axis=0, keepdims=True) if shared else by_action),
             tilts.sum(axis=(1, 2), keepdims=True) - wear.speeds / priors.action_speed**2,

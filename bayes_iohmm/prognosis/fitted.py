@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet, Schema
-from bayes_iohmm.data.preprocessing import Preprocessor, expected_lengths
+from bayes_iohmm.data.preprocessing import Preprocessor
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.inference.diagnostics import Diagnostics, point_problems
@@ -85,7 +85,7 @@ class Fit(Summarised):
     @property
     def typical_life(self) -> float:
         """Of the training units, in steps."""
-        return float(np.median(expected_lengths(self.gem.evidence.offsets, self.gem.evidence.failed)))
+        return self.gem.structure.typical_life
 
     @property
     def action_mix(self) -> np.ndarray:

@@ -1,0 +1,52 @@
+"""The unbounded coordinates in which NUTS moves a row of transition probabilities."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Transform
+
+
+class RowOdds(Transform):
+    """A row as the odds of each move against staying.
+
+    A move with a Dirichlet count of 1 or more is held as log odds. Under a smaller count a, log odds have a
+    tail 1 / a long that ends in a wall where the move would have been seen, and NUTS diverges there. So such a
+    move is held as the logit of its quantile u in a near twin of Gamma(a): odds = -scale * log(1 - u**(1 / a)).
+    """
+
+    name = "odds"
+    ndim_supp = 1
+
+    def __init__(self, concentration: np.ndarray, counts: np.ndarray) -> None:
+        """`counts`: the prior's and the data's together, roughly."""
+        self._rare = 1.0 * (concentration[..., 1:] < 1)
+        self._shape = np.minimum(concentration[..., 1:], 1.0)
+        self._log_scale = np.log(np.sqrt(np.maximum(counts[..., 1:], 1.0)) / counts[..., :1])
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        log_odds = pt.log(value[..., 1:] / value[..., :1]) - self._log_scale
+        log_quantile = self._shape * pt.log1mexp(-pt.exp(self._rare * log_odds))
+        return self._rare * (log_quantile - pt.log1mexp(log_quantile)) + (1 - self._rare) * log_odds
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return pt.exp(self._log_row(value)[0])
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        log_row, log_slopes = self._log_row(value)
+        return log_row.sum(axis=-1) + log_slopes.sum(axis=-1)
+
+    def _log_row(self, value: Any) -> tuple[Any, Any]:
+        """Also the log of each log odds' derivative."""
+        logit = self._rare * value
+        log_root = -pt.softplus(-logit) / self._shape
+        odds = -pt.log1mexp(log_root)
+        log_slopes = self._rare * (log_root + odds - pt.softplus(logit) - pt.log(odds) - np.log(self._shape))
+        log_odds = self._log_scale + self._rare * pt.log(odds) + (value - logit)
+        return log_normalised(pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1)), log_slopes
+
+
+def log_normalised(log_odds: Any) -> Any:
+    return log_odds - pt.log(pt.exp(log_odds).sum(axis=-1, keepdims=True))
