@@ -74,18 +74,15 @@ def lowest_so_far(scores: np.ndarray, lives: np.ndarray) -> np.ndarray:
     return pd.Series(scores).groupby(lives).cummin().to_numpy()
 
 
-def best_cut(problem: Problem, reward: float, lows: np.ndarray, hazards: np.ndarray, lives: int) -> Cut:
+def best_cut(
+    preventive: float, corrective: float, reward: float, lows: np.ndarray, hazards: np.ndarray, lives: int
+) -> Cut:
     """The best level at which to replace, from the rows of lives that ran on to failure."""
     levels, group = np.unique(-lows, return_inverse=True)
     steps, failures = np.cumsum(np.bincount(group)), np.cumsum(np.bincount(group, hazards))
-    rates = _rate(problem, reward, steps, failures, lives)
+    rates = (reward * steps - preventive * (lives - failures) - corrective * failures) / (steps + lives)
     best = int(rates.argmax())
     return Cut(float(rates[best]), float(-levels[best]) if best < len(levels) - 1 else -np.inf)
-
-
-def _rate(problem: Problem, reward: float, steps: np.ndarray, failures: np.ndarray, lives: int) -> np.ndarray:
-    cost = problem.preventive * (lives - failures) + problem.corrective * failures
-    return (reward * steps - cost) / (steps + lives)
 
 
 def _cuts(
@@ -101,9 +98,9 @@ def _cuts(
             log[repairs[-1] :] = np.nan  # the last life is unfinished
     ages, remaining, hazards = logs[~np.isnan(logs[..., 0])].T
     life, reward = np.cumsum(ages == 0), problem.rewards[capacity]
-    foreseen = _rate(problem, reward, np.array(len(ages) - life[-1]), np.array(0), life[-1])
+    cut = partial(best_cut, problem.preventive, problem.corrective, reward, hazards=hazards, lives=life[-1])
     return {
-        FIXED_AGE: best_cut(problem, reward, -ages, hazards, life[-1]),
-        THRESHOLD: best_cut(problem, reward, lowest_so_far(remaining, life), hazards, life[-1]),
-        FORESIGHT: Cut(float(foreseen), -np.inf),
+        FIXED_AGE: cut(-ages),
+        THRESHOLD: cut(lowest_so_far(remaining, life)),
+        FORESIGHT: Cut(reward - (reward + problem.preventive) * life[-1] / len(ages), -np.inf),
     }

@@ -7,7 +7,6 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +93,10 @@ class Costs:
         return rewards
 
 
-def as_costs(costs: Costs | PathLike) -> Costs:
+def as_costs(costs: Costs | PathLike | None) -> Costs:
+    """None stands for assumed costs."""
+    if costs is None:
+        return Costs(preventive=1, corrective=10)
     if isinstance(costs, Costs):
         return costs
     if isinstance(costs, Mapping):
@@ -103,9 +105,9 @@ def as_costs(costs: Costs | PathLike) -> Costs:
 
 
 def _amount(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise InputError(f"{name} is {value!r:.60}. Give a plain number without quotes, such as 1200.5.")
-    if not abs(value) <= _LARGEST_AMOUNT:
+    if not -_LARGEST_AMOUNT <= value <= _LARGEST_AMOUNT:
         raise InputError(f"{name} is {value!s:.60}. Give a number within {_LARGEST_AMOUNT:g} of zero.")
     return float(value)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -49,7 +49,7 @@ class Plan(Summarised):
     bounds: tuple[float, float]
     """The chosen policy's value on the model that it was solved for, and what no policy can exceed there."""
     values: pd.DataFrame
-    """A row for each draw that had no say in the choice: each candidate's value, and that of its `own` policy."""
+    """A row for each draw that had no say in the choice: the value of each candidate, and of its `own`."""
     savings: pd.DataFrame
     """A short `simulate`."""
     problem: Problem
@@ -69,7 +69,7 @@ class Plan(Summarised):
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
-        """By name: the mean `value`, its 90% band, its `cvar`, and the `regret` against knowing the parameters.
+        """By name: the mean `value`, its 90% band and `cvar`, and the `regret` against each draw's own.
 
         So the regret of the `chosen` one is the value of knowing the parameters.
         """
@@ -84,7 +84,7 @@ class Plan(Summarised):
 
     @cached_property
     def policy_map(self) -> pd.DataFrame:
-        """What `decide` would say if the `wear_class` (slowest first) and `stage` were known. Both count from 1."""
+        """What `decide` would say if it knew the `wear_class` (slowest first) and `stage`, both from 1."""
         chosen = self.policies.choose_when_sure()
         rows = [(c + 1, k + 1, *self.adviser.tally(chosen[:, c, k])) for c, k in np.ndindex(chosen.shape[1:])]
         return pd.DataFrame(rows, columns=["wear_class", "stage", *Adviser.columns])
@@ -105,7 +105,7 @@ class Plan(Summarised):
         draws whose own policy says the same, and `replace_share` the share that say replace.
 
         rule: how the belief is formed. From the full "readings"; or as in the paper, from each reading's
-            likeliest symbol ("hard"), its shares of the symbols ("soft"), or the last row alone ("one-reading").
+            likeliest symbol ("hard"), its shares of all ("soft"), or the last row alone ("one-reading").
         """
         check_rule(rule)
         fleet = as_fleet(data, self.fit.schema)
@@ -118,7 +118,7 @@ class Plan(Summarised):
         return places.join(pd.DataFrame(advice, columns=list(Adviser.columns)))
 
     def simulate(self, *, runs: int = 500, steps: int = 50_000, seed: int = 0) -> pd.DataFrame:
-        """The policy and the baselines on the model, each run from a new unit under one of the draws in `values`.
+        """The policy and the baselines on the model. A run starts new, under one of the draws in `values`.
 
         A row has a `strategy`, its fixed `capacity` and its `setting` (an age or a remaining life). `rate` is
         reward less cost in one unit of time, and `saving` is how much more the policy earns. `total`,
@@ -140,7 +140,6 @@ class Plan(Summarised):
         import xarray as xr
 
         header, groups = self.fit.to_groups()
-        symbols = self.problem.symbols
         header["plan"] = {
             "costs": asdict(self.costs),
             "discount": self.discount,
@@ -148,9 +147,7 @@ class Plan(Summarised):
             "criterion": self.criterion,
             "chosen": self.chosen,
             "bounds": self.bounds,
-            "symbols": {
-                field.name: np.asarray(getattr(symbols, field.name)).tolist() for field in fields(symbols)
-            },
+            "symbols": self.problem.symbols.to_json(),
             "baselines": [asdict(baseline) for baseline in self.baselines],
             "savings": self.savings.astype(object).where(self.savings.notna(), None).to_dict("list"),
         }
@@ -166,7 +163,7 @@ class Plan(Summarised):
     @classmethod
     def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Plan:
         fit, saved = Fit.from_groups(header, groups), header["plan"]
-        symbols = Symbols(**{name: np.array(value)[()] for name, value in saved["symbols"].items()})
+        symbols = Symbols.from_json(saved["symbols"])
         discounted = Costs(**saved["costs"] | {"discount": saved["discount"]})
         models = joined(fit.parameters, Parameters.from_dataset(groups["policy_model"]))
         return cls(

@@ -37,7 +37,7 @@ def plan(
     check_criterion(criterion)
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
-    given = Costs(preventive=1, corrective=10) if costs is None else as_costs(costs)
+    given = as_costs(costs)
     problem, draws = Problem.of(fit, given, symbols), fit.parameters
 
     candidates, chosen = propose(fit, problem, criterion, seed)

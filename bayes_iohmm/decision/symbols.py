@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -80,12 +81,19 @@ class Symbols:
         return odds / odds.sum(axis=1, keepdims=True)
 
     def levels(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """`[action, stage]`, twice: the mean and deviation of a reading along the direction, in the first draw."""
+        """`[action, stage]`, twice: a reading's mean and deviation along the direction."""
         return _along(self.direction, self.weight, parameters)
 
     def likelihood(self, parameters: Parameters) -> np.ndarray:
         """`[action, stage, symbol]`, in the first draw."""
         return interval_probabilities(self.edges, *self.levels(parameters))
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Symbols:
+        return cls(**saved | {name: np.array(saved[name]) for name in ("direction", "shares", "centres")})
 
 
 def interval_probabilities(edges: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from bayes_iohmm.decision.baselines import FIXED_AGE, FORESIGHT, POLICY, RUN_TO_FAILURE
+from bayes_iohmm.decision.baselines import FIXED_AGE, FORESIGHT, THRESHOLD
 from bayes_iohmm.display import Summary
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def plan_warnings(plan: Plan) -> list[str]:
     if 1 / (1 - plan.discount) < plan.fit.typical_life / 2:
         warnings.append(
             f"The discount looks {1 / (1 - plan.discount):,.0f} steps ahead, and a life lasts some "
-            f"{plan.fit.typical_life:,.0f}. So the policy gives little weight to wear. Raise it, or leave it out."
+            f"{plan.fit.typical_life:,.0f}, so wear counts for little. Raise it, or leave it out."
         )
     better = savings[(savings["strategy"] != FORESIGHT) & (savings["saving"] < -_SURE * savings["saving_se"])]
     if len(better):
@@ -70,48 +71,46 @@ def _costs(plan: Plan) -> str:
 
 
 def _robustness(plan: Plan) -> dict[str, str]:
-    figures, value = (
-        plan.candidates.loc[plan.chosen],
-        f"{_amount(plan.candidates['value'][plan.chosen])} from a new unit",
-    )
+    figures = plan.candidates.loc[plan.chosen]
+    value = f"{_amount(figures['value'])} from a new unit, discounted"
     if plan.fit.parameters.draws == 1:
-        return {
-            "Policy": "solved for one point estimate, so its doubt is unknown and agreement is 1",
-            "Value": value,
-        }
+        return {"Policy": "solved for a point estimate, so there are no draws to disagree", "Value": value}
+    regrets = _amount(figures["regret"], 2), _amount(plan.candidates["regret"]["gem"], 2)
     return {
-        "Policy": f"{_CANDIDATES[plan.chosen]}; the best of {len(plan.candidates)} {_CRITERIA[plan.criterion]}",
+        "Policy": f"{_CANDIDATES[plan.chosen]}; best of {len(plan.candidates)} {_CRITERIA[plan.criterion]}",
         "Value": f"{value} (90% band {_amount(figures['lower'])} to {_amount(figures['upper'])}), "
         f"on {len(plan.values)} draws that had no say in the choice",
-        "Regret": f"knowing the parameters would add {_amount(figures['regret'], 2)}; "
-        f"to the GEM policy, {_amount(plan.candidates['regret']['gem'], 2)}",
+        "Regret": "{} against knowing the parameters; the GEM policy's is {}".format(*regrets),
     }
 
 
 def _savings(plan: Plan) -> dict[str, str]:
-    """The policy's rate, and its saving against each rule at that rule's best capacity."""
-    unit, facts = plan.fit.schema.time_unit, {}
-    for rule, rows in plan.savings.groupby("strategy", sort=False):
-        row = rows.loc[rows["rate"].idxmax()]
-        text = f"{'earns' if row['rate'] >= 0 else 'costs'} {_amount(abs(row['rate']), 4)}"
-        if rule == POLICY:
-            share = row["failures"] / max(row["failures"] + row["replacements"], 1e-9)
-            facts["Simulated"] = (
-                f"{text} per {unit.removesuffix('s') or 'unit of time'}; {share:.1%} of lives end in failure"
-            )
-            continue
-        how = [f"at {row['capacity']}"] if len(plan.problem.capacities) > 1 else []
-        if not np.isnan(row["setting"]):
-            how.append(
-                f"replacing {'at age' if rule == FIXED_AGE else 'under'} {_amount(row['setting'], 3)} {unit}".strip()
-            )
-        elif rule not in (FORESIGHT, RUN_TO_FAILURE):
-            how.append("never replacing")
-        saving = f"{_amount(abs(row['saving']), 3)} ± {_amount(row['saving_se'], 2)}"
-        facts[f"  {rule}"] = (
-            f"{', '.join([text, *how])}: the policy is {saving} {'better' if row['saving'] >= 0 else 'worse'}"
-        )
+    """The policy's rate, and each rule's at its best capacity."""
+    policy, unit = plan.savings.iloc[0], plan.fit.schema.time_unit.removesuffix("s") or "unit of time"
+    share = policy["failures"] / max(policy["failures"] + policy["replacements"], 1e-9)
+    facts = {"Simulated": f"{_rate(policy)} per {unit}, and {share:.1%} of lives end in failure"}
+    for rule, rows in plan.savings.iloc[1:].groupby("strategy", sort=False):
+        best = rows.loc[rows["rate"].idxmax()]
+        facts[f"  {rule}"] = f"{_rate(best)}{_how(plan, best)}; {_verdict(best)}"
     return facts
+
+
+def _rate(row: pd.Series) -> str:
+    return f"{'earns' if row['rate'] >= 0 else 'costs'} {_amount(abs(row['rate']), 4)}"
+
+
+def _how(plan: Plan, row: pd.Series) -> str:
+    text = f" at {row['capacity']}" if len(plan.problem.capacities) > 1 else ""
+    if np.isnan(row["setting"]):
+        return text + (", never replacing" if row["strategy"] in (FIXED_AGE, THRESHOLD) else "")
+    setting = f"{_amount(row['setting'], 3)} {plan.fit.schema.time_unit}".strip()
+    return f"{text}, replacing {'at age' if row['strategy'] == FIXED_AGE else 'below'} {setting}"
+
+
+def _verdict(row: pd.Series) -> str:
+    if abs(row["saving"]) <= 2 * row["saving_se"]:
+        return "level with the policy, within noise"
+    return f"the policy is {_amount(abs(row['saving']), 2)} {'better' if row['saving'] > 0 else 'worse'}"
 
 
 def _amount(value: float, digits: int = 5) -> str:

@@ -1,0 +1,32 @@
+"""The `monitor` command."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes_iohmm as bi
+from bayes_iohmm.cli.model_flags import with_forecast_options
+from bayes_iohmm.cli.plan_flags import Policy, load_and_warn
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import check_writable
+
+
+@with_forecast_options
+def monitor(
+    policy: Policy,
+    forecast: dict[str, Any],
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Keep the units' rows here, and go on from it.")
+    ] = None,
+) -> None:
+    """Read CSV or JSON lines from standard input, and answer each row at once."""
+    from bayes_iohmm.decision.serving import serve
+
+    check_writable(checkpoint, reads=[policy])
+    plan = load_and_warn(policy)
+    with bi.Monitor(plan, checkpoint=checkpoint, **forecast) as live:
+        if sys.stdin.isatty():
+            note("Reading rows from the keyboard. To read a file, add < FILE.")
+        serve(live, plan.fit.schema, sys.stdin.buffer, sys.stdout.buffer)

@@ -1,0 +1,42 @@
+"""The `sensitivity` command."""
+
+from typing import Annotated, Any
+
+import typer
+
+import bayes_iohmm as bi
+from bayes_iohmm.cli.flags import Data, TableOutput, with_parallel_options
+from bayes_iohmm.cli.model_flags import with_model_options
+from bayes_iohmm.cli.plan_flags import CostFile
+from bayes_iohmm.cli.tables import with_table_options
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import check_writable
+
+
+@with_parallel_options
+@with_model_options
+@with_table_options
+def sensitivity(
+    data: Data,
+    table: dict[str, Any],
+    options: dict[str, Any],
+    costs: CostFile = None,
+    studies: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B", help="Of states, perturbation, constraint, costs, discount, priors. Default: all."
+        ),
+    ] = None,
+    output: TableOutput = None,
+) -> None:
+    """Change the model, the costs or the priors, and see what the policy does, as CSV.
+
+    It makes many fits, so here the default method is gem.
+    """
+    from bayes_iohmm.data.writing import write_table
+
+    check_writable(output, reads=[data, costs])
+    if costs is None:
+        note("Without --costs, a failure is assumed to cost ten planned replacements.")
+    names = None if studies is None else [name.strip() for name in studies.split(",")]
+    write_table(bi.sensitivity(bi.read_fleet(data, **table), costs, studies=names, **options), output)

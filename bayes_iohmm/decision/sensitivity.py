@@ -1,0 +1,232 @@
+"""How far the policy and its value depend on the model's size, its parameters, the costs and the priors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.decision.comparison import compare
+from bayes_iohmm.decision.costs import Costs, as_costs
+from bayes_iohmm.decision.policies import Policies
+from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.decision.robustness import evaluate, halves, propose
+from bayes_iohmm.decision.unconstrained import Chain, freed
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.inference.settings import MAX_STATES
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.fitting import fit as fit_model
+from bayes_iohmm.prognosis.fitting import fit_silently, training_fleet
+from bayes_iohmm.storage import PathLike
+from bayes_iohmm.workers import parallel_map
+from pomdp_solver import Policy
+
+if TYPE_CHECKING:
+    from bayes_iohmm.prognosis.fitted import Table
+
+Figures = dict[str, Any]
+Trial = Callable[[], list[Figures]]
+
+_STATES = (4, 5, 6, 7, 8)
+_CONSTRAINT_STATES = (5, 6, 7)
+_PERTURBATIONS, _REPEATS = (0.1, 0.2, 0.4), 5
+_COST_RATIOS = (2, 5, 10, 20, 50, 100)
+_LIFETIMES_AHEAD = (0.05, 0.2, 1, 5, 25)
+_PRIORS, _PRIOR_FACTORS = ("advance", "early_failures", "wear_spread"), (0.25, 4)
+_RUNS, _LIVES_IN_A_RUN = 50, 100
+_COLUMNS = (
+    *("study", "setting", "level", "value", "regret", "rate", "rate_se", "pm_ratio", "failure_share"),
+    *("stay", "forward", "backward", "log_likelihood", "reverse_steps"),
+)
+
+
+def sensitivity(
+    data: Table,
+    costs: Costs | PathLike | None = None,
+    *,
+    studies: str | Sequence[str] | None = None,
+    method: str = "gem",
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit and plan, then change one thing at a time and plan again. A row is one `level` of one `setting`.
+
+    studies: some of states, perturbation, constraint, costs, discount and priors. Default: all.
+    options: those of `fit`. What cross-validation chooses for the first fit is kept for the others.
+
+    `value` is the discounted return from a new unit, and `regret` what it loses by keeping the first policy.
+    `rate`, `pm_ratio` and `failure_share` are simulated. `stay`, `forward` and `backward` are the mean
+    probabilities of a step. The constraint study gives `log_likelihood`, and `reverse_steps` in a life.
+    """
+    names = list(_STUDIES if studies is None else [studies] if isinstance(studies, str) else studies)
+    for name in set(names) - _STUDIES.keys():
+        raise InputError(f"There is no study {name!r}. Choose from: {', '.join(_STUDIES)}.")
+    fleet, given = training_fleet(data), as_costs(costs)
+    given.rewards(fleet.schema)
+    fit = fit_model(fleet, method=method, seed=seed, **options)
+    problem = Problem.of(fit, given)
+    candidates, chosen = propose(fit, problem, "mean", seed)
+    settings = {field.name: getattr(fit.settings, field.name) for field in fields(fit.settings)}
+    base = _Base(fleet, fit, given, problem, candidates[chosen].solution.policy, options | settings, seed)
+
+    trials = [(name, *trial) for name in dict.fromkeys(names) for trial in _STUDIES[name](base)]
+    trials.insert(0, ("base", "", np.nan, partial(_replanned, base, problem)))
+    results = parallel_map(_run, [trial for *_, trial in trials], "Trying changes")
+    rows = [
+        {"study": study, "setting": setting, "level": level, **figures}
+        for (study, setting, level, _), found in zip(trials, results, strict=True)
+        for figures in found
+    ]
+    return pd.DataFrame(rows, columns=list(_COLUMNS))
+
+
+@dataclass(frozen=True, eq=False)
+class _Base:
+    fleet: Fleet
+    fit: Fit
+    costs: Costs
+    problem: Problem
+    policy: Policy
+    options: dict[str, Any]
+    seed: int
+
+    def refitted(self, method: str | None = None, **changes: Any) -> Fit:
+        return fit_silently(
+            self.fleet, method=method or self.fit.method, seed=self.seed, **self.options | changes
+        )
+
+
+def _states(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+    for states in _STATES:
+        yield "states", states, partial(_resized, base, states)
+
+
+def _perturbation(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+    for part in ("transitions", "emissions"):
+        for size in _PERTURBATIONS:
+            yield part, size, partial(_perturbed, base, part, size)
+
+
+def _constraint(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+    for states in _CONSTRAINT_STATES:
+        yield "states", states, partial(_with_and_without_order, base, states)
+
+
+def _costs(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+    for ratio in _COST_RATIOS:
+        problem = replace(base.problem, corrective=ratio * base.problem.preventive)
+        yield "corrective / preventive", ratio, partial(_replanned, base, problem)
+
+
+def _discount(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+    for lifetimes in _LIFETIMES_AHEAD:
+        discount = 1 - 1 / max(lifetimes * base.fit.typical_life, 2)
+        yield "discount", discount, partial(_replanned, base, replace(base.problem, discount=discount))
+
+
+def _priors(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+    for name in _PRIORS:
+        for factor in _PRIOR_FACTORS if name != "wear_spread" or base.fit.parameters.classes > 1 else ():
+            level = factor * getattr(base.fit.settings.priors, name)
+            yield name, level, partial(_with_prior, base, name, level)
+
+
+_STUDIES = {
+    "states": _states,
+    "perturbation": _perturbation,
+    "constraint": _constraint,
+    "costs": _costs,
+    "discount": _discount,
+    "priors": _priors,
+}
+
+
+def _run(trial: Trial) -> list[Figures]:
+    return trial()
+
+
+def _replanned(base: _Base, problem: Problem) -> list[Figures]:
+    return [_planned(base.fit, problem, base.seed, base.policy)]
+
+
+def _resized(base: _Base, states: int) -> list[Figures]:
+    fit = base.refitted(states=states)
+    return [_planned(fit, Problem.of(fit, base.costs), base.seed, None)]
+
+
+def _with_prior(base: _Base, name: str, level: float) -> list[Figures]:
+    fit = base.refitted(priors=replace(base.fit.settings.priors, **{name: level}))
+    return [_planned(fit, base.problem, base.seed, base.policy)]
+
+
+def _perturbed(base: _Base, part: str, size: float) -> list[Figures]:
+    """The mean over a few models. `size` is in log odds of a move, or in deviations of a reading."""
+    model, found = base.fit.point.parameters, []
+    for repeat in range(_REPEATS):
+        rng = np.random.default_rng([base.seed, repeat])
+        if part == "transitions":
+            odds = model.moves * np.exp(size * rng.standard_normal(model.moves[:, :, :1].shape))
+            changed = replace(model, moves=odds / odds.sum(axis=-1, keepdims=True))
+        else:
+            shifts = np.linalg.cholesky(model.covariances) @ rng.standard_normal((*model.means.shape, 1))
+            changed = replace(model, means=model.means + size * shifts[..., 0])
+        found.append(
+            _planned(replace(base.fit.point, parameters=changed), base.problem, base.seed, base.policy)
+        )
+    table = pd.DataFrame(found)
+    return [{**table.mean(), "rate_se": table["rate"].sem()}]
+
+
+def _with_and_without_order(base: _Base, states: int) -> list[Figures]:
+    """Both models see the same features in the same way, so their likelihoods can be compared."""
+    fit = base.refitted("gem", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0)
+    evidence, ordered = fit.gem.evidence, Chain.of(fit.parameters)
+    free = freed(ordered, evidence, diagonal=fit.settings.covariance == "diagonal")
+    return [
+        {
+            "setting": f"states, {name}",
+            "log_likelihood": chain.log_likelihood(evidence),
+            "reverse_steps": chain.reverse_steps(evidence),
+            **_step_chances(chain.transitions),
+        }
+        for name, chain in (("left to right", ordered), ("unconstrained", free))
+    ]
+
+
+def _planned(fit: Fit, problem: Problem, seed: int, rival: Policy | None) -> Figures:
+    candidates, chosen = propose(fit, problem, "mean", seed)
+    model, solution = candidates[chosen]
+    judges = fit.parameters.take(halves(fit.parameters)[1])
+    values = evaluate(problem, [solution.policy, *filter(None, [rival])], judges).mean(axis=0)
+    steps, policy = int(_LIVES_IN_A_RUN * fit.typical_life), Policies.of(model, [solution.policy])
+    run = compare(problem, policy, (), judges, step=fit.schema.step, runs=_RUNS, steps=steps, seed=seed).iloc[
+        0
+    ]
+    return {
+        "value": values.max(),
+        "regret": values.max() - values[1] if rival else np.nan,
+        **run[["rate", "rate_se", "pm_ratio"]],
+        "failure_share": run["failures"] / ((run["failures"] + run["replacements"]) or np.nan),
+        **_step_chances(_by_stage(model)),
+    }
+
+
+def _by_stage(model: Parameters) -> np.ndarray:
+    """`[action, from, to]` of the mean wear class."""
+    moves = np.average(model.moves, axis=2, weights=model.initial[0].sum(axis=1), keepdims=True)
+    return replace(model, moves=moves).transitions()[:, :-1]
+
+
+def _step_chances(transitions: np.ndarray) -> Figures:
+    """Means over actions and working states. Failing counts as forward."""
+    parts = np.triu(np.tril(transitions)), np.triu(transitions, 1), np.tril(transitions, -1)
+    return {
+        name: part.sum(axis=-1).mean()
+        for name, part in zip(("stay", "forward", "backward"), parts, strict=True)
+    }

@@ -1,0 +1,51 @@
+"""A monitor between two streams. It reports a bad row and goes on."""
+
+from __future__ import annotations
+
+from itertools import chain
+from typing import IO
+
+from bayes_iohmm.data.cells import counted
+from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.decision.checkpoint import CheckpointError
+from bayes_iohmm.decision.monitor import Monitor
+from bayes_iohmm.decision.stream import Answers, Layout, read_lines
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.progress import note
+
+
+def serve(monitor: Monitor, schema: Schema, source: IO[bytes], sink: IO[bytes]) -> None:
+    """Answers are JSON lines if the rows are, and otherwise CSV."""
+    lines = enumerate(read_lines(source, schema.encoding), start=1)
+    layout, is_empty = Layout(schema), True
+    for number, line in lines:
+        layout.detect(line)
+        is_empty = is_empty and not line.strip()
+        if layout.form:
+            lines_left = chain([(number, line)], lines)
+            break
+    else:
+        if not is_empty:
+            raise layout.unknown()
+        note("The input was empty.")
+        return
+
+    answers, skipped = Answers(sink, monitor.columns, as_json=layout.form == "json"), 0
+    if unconfirmed := monitor.unconfirmed:
+        answers.write(unconfirmed)
+        monitor.confirm()
+    for number, line in lines_left:
+        try:
+            record = layout.record(line)
+            answer = None if record is None else monitor.update(record)
+        except CheckpointError:
+            raise
+        except InputError as error:
+            skipped += 1
+            note(f"Skipped line {number}: {error}")
+            continue
+        if answer:
+            answers.write(answer)
+            monitor.confirm()
+    if skipped:
+        note(f"Skipped {counted(skipped, 'line')} in all.")

@@ -1,0 +1,169 @@
+"""Records from a live stream of CSV or JSON lines, and answers in the same form."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import IO, Any
+
+from bayes_iohmm.data import cmapss, limits
+from bayes_iohmm.data.cells import label, matches, quoted
+from bayes_iohmm.data.conform import unseen_conditions
+from bayes_iohmm.data.delimited import HEADER_SEARCH_ROWS
+from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.readings import find_sensors
+from bayes_iohmm.data.writing import safe_cell
+from bayes_iohmm.errors import InputError
+
+Record = Mapping[Any, Any]
+
+_SEPARATORS = "\t;|, "
+_WIDE_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_lines(source: IO[bytes], code_page: str | None) -> Iterator[str]:
+    """Each line as soon as it ends, by the code page if it is not Unicode. A huge one is cut short."""
+    stream = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
+    start = stream.peek(4)[:4]
+    wide = next((name for mark, name in _WIDE_MARKS.items() if start.startswith(mark)), None)
+    if not wide and 0 in start[:2]:
+        wide = "utf-16-le" if start[0] else "utf-16-be"
+    text = io.TextIOWrapper(stream, wide or "latin-1", errors="replace")
+    while line := text.readline(limits.MAX_LINE_BYTES + 1):
+        rest = line
+        while rest and not rest.endswith("\n") and len(rest) > limits.MAX_LINE_BYTES:
+            rest = text.readline(limits.MAX_LINE_BYTES + 1)
+        yield (line if wide else _decoded(line.encode("latin-1"), code_page)).strip("\ufeff\x1a\n")
+
+
+def _decoded(line: bytes, code_page: str | None) -> str:
+    try:
+        return line.decode()
+    except UnicodeError:
+        return line.decode(code_page or "cp1252", errors="replace")
+
+
+class Layout:
+    """What a stream's lines are, which its first ones show: JSON objects, rows under a header, or C-MAPSS."""
+
+    def __init__(self, schema: Schema) -> None:
+        self._schema, self._lines_seen = schema, 0
+        self._names: list[str] = []
+        self._separator = ","
+        self.form: str | None = None
+
+    def detect(self, line: str) -> None:
+        """Look at one more line while the form is unknown. What this refuses, no later line can mend."""
+        self._lines_seen += 1
+        if line.lstrip().startswith("{"):
+            self.form = "json"
+        elif set(self._schema.sensors) <= set(cmapss.SENSORS) and self._cmapss_record(line):
+            self.form = "c-mapss"
+        elif header := self._header(line):
+            self.form, (self._separator, self._names) = "csv", header
+            find_sensors("The header", self._schema.sensors, self._names)
+            if len(self._schema.actions) > 1 and not matches(self._schema.action_column, self._names):
+                raise InputError(f"The header lacks the column {quoted(self._schema.action_column)}. Add it.")
+        elif self._lines_seen >= HEADER_SEARCH_ROWS:
+            raise self.unknown()
+
+    def unknown(self) -> InputError:
+        return InputError(
+            f"The input has no header with the columns {quoted(self._schema.unit)} and "
+            f"{quoted(self._schema.time)}. Send plain text: CSV with a header, or a JSON object on each line."
+        )
+
+    def record(self, line: str) -> Record | None:
+        """None for a line that is no row, such as an empty one or the header."""
+        if self.form is None or not line.strip():
+            return None
+        if len(line) > limits.MAX_LINE_BYTES // 4:
+            raise InputError("The line is far too long. Send one row on each line.")
+        if self.form == "json":
+            return _json_record(line)
+        if self.form == "csv":
+            return self._csv_record(line)
+        if record := self._cmapss_record(line):
+            return record
+        raise InputError(f"The line is not the {5 + len(cmapss.SENSORS)} numbers of a C-MAPSS row.")
+
+    def _header(self, line: str) -> tuple[str, list[str]] | None:
+        for separator in _SEPARATORS:
+            try:
+                names = [label(cell) for cell in _cells(line, separator)]
+            except InputError:
+                continue
+            if matches(self._schema.unit, names) and matches(self._schema.time, names):
+                while not names[-1]:
+                    names.pop()
+                return separator, names
+        return None
+
+    def _csv_record(self, line: str) -> Record | None:
+        cells, names = _cells(line, self._separator), self._names
+        if not any(map(label, cells)) or all(label(a) == b for a, b in zip(cells, names, strict=False)):
+            return None
+        if len(cells) < len(names):
+            raise InputError(f"The row has {len(cells)} cells, and the header {len(names)}. Send it whole.")
+        surplus = {None: cells[len(names) :]} if len(cells) > len(names) else {}
+        return {**dict(zip(names, cells, strict=False)), **surplus}
+
+    def _cmapss_record(self, line: str) -> Record | None:
+        try:
+            unit, cycle, altitude, mach, throttle, *readings = map(float, line.split())
+            sensors = dict(zip(cmapss.SENSORS, readings, strict=True))
+        except ValueError:
+            return None
+        schema, condition = self._schema, f"{abs(altitude):.0f}kft-M{abs(mach):.2f}-TRA{throttle:.0f}"
+        if schema.action_column is None and condition != cmapss.SEA_LEVEL:
+            raise unseen_conditions("The unit", [condition])
+        return {schema.unit: unit, schema.time: label(cycle), schema.action or "action": condition, **sensors}
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = line.replace("\t", " ").strip() if separator == " " else line
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        raise InputError("The line is not a row of CSV. Check its quotes.") from None
+
+
+def _json_record(line: str) -> Record:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict):
+        raise InputError(f"{quoted(line)} is not a JSON object. Send one whole object on each line.")
+    for name, cell in record.items():
+        if isinstance(cell, dict | list):
+            record[name] = json.dumps(cell)  # text, which a column that the model uses then deals with
+    return record
+
+
+class Answers:
+    """Writes UTF-8 lines, and flushes each."""
+
+    def __init__(self, stream: IO[bytes], columns: Sequence[str], *, as_json: bool) -> None:
+        self._stream, self._as_json = stream, as_json
+        if not as_json:
+            self.write(dict(zip(columns, columns, strict=True)))
+
+    def write(self, answer: Mapping[str, Any]) -> None:
+        line = io.StringIO()
+        if self._as_json:
+            finite = {name: None if cell == math.inf else cell for name, cell in answer.items()}
+            print(json.dumps(finite), file=line)
+        else:
+            csv.writer(line, lineterminator="\n").writerow(map(safe_cell, answer.values()))
+        self._stream.write(line.getvalue().encode(errors="replace"))
+        self._stream.flush()
