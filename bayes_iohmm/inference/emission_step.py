@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.optimize import nnls
+from scipy.linalg import cho_factor, cho_solve
 
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.structure import Structure
 from bayes_iohmm.model.likelihood import Score
+
+_NEWTON_STEPS = 100
 
 
 def expected_moments(covariances: np.ndarray, score: Score) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -28,13 +29,20 @@ class EmissionStep:
     def __init__(self, structure: Structure, priors: Priors) -> None:
         self.structure, self.priors = structure, priors
         self._freedom, self._scale = priors.wishart(structure)
+        self._shape, self._rate = priors.rise(structure)
+        # Which of the steps between knots, flat as `[knot, axis]`, are rises in health.
+        self._rises = np.arange(1, len(structure.knots)) * structure.features
+        self._step_precisions = np.full(len(structure.knots) * structure.features, priors.mean_step**-2)
+        self._step_precisions[self._rises] = 0.0
 
     def log_prior(self, means: np.ndarray, covariances: np.ndarray) -> float:
-        """Up to a constant. The covariances' is a density over the logarithms of their scales."""
-        steps = np.diff(means, axis=1, prepend=0.0) / self.priors.mean_step
+        """Up to a constant. For rises and covariances it is a density over the logarithms of their scales."""
+        steps = np.diff(means @ self.structure.axes.T, axis=1, prepend=0.0).reshape(len(means), -1)
+        rises = np.maximum(steps[:, self._rises], 1e-300)
+        of_means = np.sum(self._shape * np.log(rises) - self._rate * rises) - 0.5 * np.sum(self._step_precisions * steps**2)
         log_determinants = np.linalg.slogdet(covariances).logabsdet.sum()
         traces = np.trace(np.linalg.inv(covariances), axis1=-2, axis2=-1).sum()
-        return -0.5 * float(np.sum(steps**2) + self._freedom * log_determinants + self._scale * traces)
+        return float(of_means - 0.5 * (self._freedom * log_determinants + self._scale * traces))
 
     def improve(
         self, means: np.ndarray, covariances: np.ndarray, score: Score
@@ -59,30 +67,35 @@ class EmissionStep:
         return knot_means, (scatter + self._scale * identity) / (weights + self._freedom)[..., None, None]
 
     def _ordered_means(self, weights: np.ndarray, sums: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-        """A quadratic programme in the steps between knots, whose health components must not be negative."""
+        """A concave problem in the steps between knots, whose health components are positive."""
         axes, knots, size = self.structure.axes, len(self.structure.knots), self.structure.features
         design = self.structure.interpolation @ np.tri(knots)
         rotated = np.broadcast_to(axes @ precisions @ axes.T, (len(weights), size, size))
         outer = (weights[:, None, None] * design[:, :, None] * design[:, None, :]).reshape(len(weights), -1)
         hessian = (outer.T @ rotated.reshape(len(weights), -1)).reshape(knots, knots, size, size)
         hessian = hessian.transpose(0, 2, 1, 3).reshape(knots * size, -1)
-        hessian = hessian + np.eye(len(hessian)) / self.priors.mean_step**2
+        hessian = hessian + np.diag(self._step_precisions)
         linear = (design.T @ (rotated @ (sums @ axes.T)[..., None])[..., 0]).ravel()
-        steps = _maximise_quadratic(hessian, linear, np.arange(1, knots) * size)
+        steps = _maximise(hessian, linear, self._rises, self._shape, self._rate)
         return np.cumsum(steps.reshape(knots, size), axis=0) @ axes
 
 
-def _maximise_quadratic(hessian: np.ndarray, linear: np.ndarray, non_negative: np.ndarray) -> np.ndarray:
-    """The x that maximises linear'x - x'Hx / 2 with x[non_negative] >= 0, through the small dual problem."""
-    factor = cho_factor(hessian, check_finite=False)
-    free = cho_solve(factor, linear, check_finite=False)
-    if (free[non_negative] >= 0).all():
-        return free
-    response = cho_solve(factor, np.eye(len(linear))[:, non_negative])
-    root = np.linalg.cholesky(response[non_negative])
-    target = solve_triangular(root, -free[non_negative], lower=True)
-    solution = free + response @ nnls(root.T, target, maxiter=100 * len(target))[0]
-    solution[non_negative] = np.maximum(solution[non_negative], 0.0)
+def _maximise(hessian: np.ndarray, linear: np.ndarray, rises: np.ndarray, shape: float, rate: float) -> np.ndarray:
+    """The x that maximises linear'x - x'Hx / 2 + sum(shape log r - rate r), where r is x[rises]."""
+    others = np.delete(np.arange(len(linear)), rises)
+    coupling = hessian[others][:, rises]
+    factor = cho_factor(hessian[others][:, others], check_finite=False)
+    free, response = (cho_solve(factor, part, check_finite=False) for part in (linear[others], coupling))
+    curvature, pull = hessian[rises][:, rises] - coupling.T @ response, linear[rises] - coupling.T @ free - rate
+    rise = np.full(len(rises), shape / rate)
+    for _ in range(_NEWTON_STEPS):
+        slope = pull - curvature @ rise + shape / rise
+        step = np.linalg.solve(curvature + np.diag(shape / rise**2), slope)
+        rise = rise + step / max(np.max(-step / rise, initial=0) / 0.9, 1)  # never as far as zero
+        if slope @ step < 1e-9:
+            break
+    solution = np.empty(len(linear))
+    solution[rises], solution[others] = rise, free - response @ rise
     return solution
 
 

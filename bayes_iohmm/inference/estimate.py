@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_iohmm.data.preprocessing import Evidence, Preprocessor, expected_lengths
+from bayes_iohmm.data.scaling import winsorised
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.likelihood import Observations, observe, score, stage_posterior
@@ -118,4 +119,5 @@ def structure_of(settings: Settings, actions: int, preprocessor: Preprocessor, e
         mid_life=bool(settings.mid_life),
         every_stage_a_knot=settings.preset == "paper",
         typical_life=float(np.median(expected_lengths(evidence.offsets, evidence.failed))),
+        health_spread=float(winsorised(np.nan_to_num(evidence.features) @ preprocessor.direction).std()) or 1.0,
     )

@@ -95,13 +95,14 @@ class GEM:
         return Ascent(state, estimate, found, (*history, found.log_likelihood + log_prior))
 
     def _stretched(self, origin: State, target: State, stretch: float) -> State:
-        """A longer step in the same direction, with the means put back in order. Covariances settle fast."""
+        """A longer step in the same direction, with the means kept in order. Covariances settle fast."""
         wear = Wear(
             *(a + np.clip(stretch * (b - a), -2, 2) for a, b in zip(origin.wear, target.wear, strict=True))
         )
         means = origin.means + stretch * (target.means - origin.means)
-        health = means @ self.structure.axes[0]
-        means += (np.maximum.accumulate(health, axis=1) - health)[..., None] * self.structure.axes[0]
+        direction = self.structure.axes[0]
+        shortfall = np.maximum(np.diff((0.5 * target.means - means) @ direction, axis=1), 0.0)
+        means[:, 1:] += shortfall.cumsum(axis=1)[..., None] * direction
         return State(wear, means, target.covariances)
 
     def _moves_along(self, stages: np.ndarray) -> np.ndarray:

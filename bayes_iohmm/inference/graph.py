@@ -95,8 +95,8 @@ def _means(structure: Structure, priors: Priors, start: Estimate) -> Any:
     ]
     if structure.stages > 1:
         rises = np.maximum(steps[:, 1:, 0], 1e-3)
-        rise = pm.HalfNormal(
-            "health_rise", priors.mean_step, dims=("emission_set", "later_knot"), initval=rises
+        rise = pm.Gamma(
+            "health_rise", *priors.rise(structure), dims=("emission_set", "later_knot"), initval=rises
         )
         health = pt.concatenate([health, rise], axis=1)
     walk = health[..., None]

@@ -23,16 +23,20 @@ class Priors:
     """Dirichlet count of advancing, in each row, shared among the jumps with most on the shortest."""
     early_failures: float = 0.5
     """Dirichlet count of failing, shared among all the rows before the last, which has `advance`."""
-    even_lives: float = 1.0
-    """Imagined lives of typical length that spend as long in each stage. They count where stages share a row."""
+    even_lives: float = 2.0
+    """Imagined lives of typical length that spend as long in each stage. They count if stages share rows."""
     action_speed: float = 1.0
     """Normal scale of an action's effect on the odds of every move."""
     action_detail: float = 0.3
     """Normal scale of an action's further effect on one move of one row. Less means more pooling."""
     wear_spread: float = 0.4
     """Median of the log-normal prior on the spread of units' speeds."""
+    health_range: float = 3.5
+    """The expected rise in health from the first stage to the last, in spreads of the readings."""
+    even_rises: float = 4.0
+    """Gamma shape of the rise from each knot to the next. More keeps neighbouring stages apart."""
     mean_step: float = 2.0
-    """Normal scale of the first knot's means, and of the step from each knot to the next."""
+    """Normal scale of the first knot's means, and of each step across the health direction."""
     noise: float = 0.3
     """The readings' standard deviation that the inverse-Wishart prior centres on."""
     noise_readings: float = 1.0
@@ -49,12 +53,19 @@ class Priors:
         jumps = structure.support[:-1, 1:-1] / np.arange(1, structure.max_jump + 1) ** 2
         counts[:, 0] = self.stay
         counts[:-1, 1:-1] = np.maximum(self.advance * jumps / jumps.sum(axis=1, keepdims=True), _RAREST_JUMP)
-        further_stages = self.even_lives * (structure.membership.sum(axis=1) - 1)
-        counts[:, 0] += further_stages * max(structure.typical_life / structure.stages - 1, 0.5)
-        counts[:, 1] += further_stages
         counts[:-1, -1] = self.early_failures / max(len(counts) - 1, 1)
         counts[-1, -1] = self.advance
+        if len(structure.knots) < structure.stages:
+            passes = self.even_lives * structure.membership.sum(axis=1)
+            counts[:, 0] += passes * max(structure.typical_life / structure.stages - 1, 0.5)
+            counts[:-1, 1] += passes[:-1]
+            counts[-1, -1] += passes[-1]
         return counts * structure.support
+
+    def rise(self, structure: Structure) -> tuple[float, float]:
+        """The Gamma's shape and rate."""
+        mean = self.health_range * structure.health_spread / max(len(structure.knots) - 1, 1)
+        return self.even_rises, self.even_rises / mean
 
     def wishart(self, structure: Structure) -> tuple[float, float]:
         """Degrees of freedom, and the multiple of the identity that is the scale."""

@@ -1,7 +1,7 @@
 """What is fixed before fitting, and the compact parameters that GEM and NUTS both work on.
 
 Many stages give realistic lifetimes, but the data cannot tell each stage's parameters apart. So parameters
-are held at a few knots: a stage moves as its nearest knot does, and its means lie on the line between two.
+are held at a few knots: a stage moves as the knot before it does, and its means lie on the line to the next.
 With few stages, every stage is a knot.
 """
 
@@ -16,7 +16,8 @@ import numpy as np
 
 from bayes_iohmm.model.parameters import Parameters
 
-KNOTS = 12
+_KNOTS = 8  # more make the posterior lumpy, and predict no better
+_FEW_STAGES = 12
 
 
 class Estimate(NamedTuple):
@@ -41,6 +42,7 @@ class Structure:
     mid_life: bool = False
     every_stage_a_knot: bool = False
     typical_life: float = 100.0  # in steps
+    health_spread: float = 1.0  # of the features along `direction`
 
     @property
     def features(self) -> int:
@@ -59,20 +61,20 @@ class Structure:
     def knots(self) -> np.ndarray:
         """The knots' stages: closest near failure, where things change fastest and matter most."""
         last = self.stages - 1
-        if self.stages <= KNOTS or self.every_stage_a_knot:
+        if self.stages <= _FEW_STAGES or self.every_stage_a_knot:
             return np.arange(self.stages)
-        position = np.arange(KNOTS)
-        from_end = position + np.round((last - KNOTS + 1) * (position / (KNOTS - 1)) ** 2.5).astype(int)
+        position = np.arange(_KNOTS)
+        from_end = position + np.round((last - _KNOTS + 1) * (position / (_KNOTS - 1)) ** 2).astype(int)
         # A stage from which the longest jump would overshoot has fewer moves, so it cannot share a row.
-        return np.unique(last - np.append(from_end, np.arange(min(self.max_jump, last) + 1)))
+        return np.unique(last - np.append(from_end, np.arange(min(self.max_jump, last))))
 
     @cached_property
     def knot_of_stage(self) -> np.ndarray:
-        return np.abs(np.arange(self.stages)[:, None] - self.knots).argmin(axis=1)
+        return np.searchsorted(self.knots, np.arange(self.stages), side="right") - 1
 
     @cached_property
     def membership(self) -> np.ndarray:
-        """`[knot, stage]`: 1 where the knot is the stage's nearest."""
+        """`[knot, stage]`: 1 where the stage moves as the knot does."""
         return np.eye(len(self.knots))[:, self.knot_of_stage]
 
     @cached_property
