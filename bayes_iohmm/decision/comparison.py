@@ -33,7 +33,7 @@ def compare(
 ) -> pd.DataFrame:
     """The table of `Plan.simulate`. The runs take the draws of `worlds` in turn; a step lasts `step`."""
     for name, value, least, most in (("runs", runs, 2, _MOST_RUNS), ("steps", steps, 1, _MOST_STEPS)):
-        if value not in range(least, most + 1):
+        if not (least <= value <= most and value == int(value)):
             raise InputError(f"{name} is {value}. Give a whole number from {least} to {most:,}.")
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")

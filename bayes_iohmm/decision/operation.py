@@ -15,29 +15,33 @@ NEVER = 2**62  # an age that no unit reaches
 
 _BINS = 128  # so many that a binned reading is as good as the reading
 _WILD = 1e-12  # the least chance of any reading, so that a wrong model is never left without a belief
-_FAINT = 1e-8  # stages with less belief at either end are not carried along
+_FAINT = 1e-7  # states with less belief at either end are not carried along
 
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 
 class Strategy(NamedTuple):
-    """Take the choice of the highest vector, until the unit is `age` steps old. With no vectors, `capacity`."""
+    """Take the choice of the highest vector until the unit is `age` steps old."""
 
     alphas: np.ndarray  # (states, vectors) float32, in the order of the POMDP's working states
     choices: np.ndarray  # (vectors,)
-    capacity: int = 0
+    usual: int  # the choice where there are no vectors, or all belief is in the first `plain` states
+    plain: int = 0
     age: int = NEVER
     foresight: bool = False  # replaces just before each failure
 
     @classmethod
     def blind(cls, capacity: int, *, age: int = NEVER, foresight: bool = False) -> Strategy:
-        return cls(np.empty((0, 0), dtype=np.float32), np.empty(0, dtype=np.int64), capacity, age, foresight)
+        return cls(np.empty((0, 0), np.float32), np.empty(0, np.int64), capacity, 0, age, foresight)
 
     @classmethod
     def by_belief(cls, alphas: np.ndarray, choices: np.ndarray) -> Strategy:
         """`alphas` is `[class, stage, vector]`."""
-        by_state = alphas.transpose(1, 0, 2).reshape(-1, len(choices))
-        return cls(np.ascontiguousarray(by_state, dtype=np.float32), np.array(choices, dtype=np.int64))
+        by_state = np.ascontiguousarray(alphas.transpose(1, 0, 2).reshape(-1, len(choices)), np.float32)
+        # While one vector beats those of all other choices in every state, no belief needs scoring.
+        rivals = np.where(choices[:, None] != choices, by_state[:, None], -np.inf).max(axis=2)
+        leads = np.cumprod(by_state > rivals, axis=0).sum(axis=0)
+        return cls(by_state, np.array(choices, np.int64), int(choices[leads.argmax()]), int(leads.max()))
 
 
 class Observer(NamedTuple):
@@ -90,7 +94,7 @@ def operate(
 ) -> tuple[np.ndarray, float]:
     """Steps spent at each capacity, on planned replacement and on repair; and the discounted return.
 
-    log: `[step, 3]` or empty. A step of running fills in the age, the first vector's height and the true hazard.
+    log: `[step, 3]` or empty. Running fills in the age, the first vector's height and the true hazard.
     """
     classes, replacing = len(world.start), len(world.mixes)
     counts = np.zeros(replacing + 2, dtype=np.int64)
@@ -103,12 +107,12 @@ def operate(
             wear_class, stage, low, high = _pick(world.start, rng.random()), 0, 0, classes
             for state in range(classes):
                 belief[state] = observer.start[state]
-        outcome = strategy.capacity
+        outcome = strategy.usual
         if broken:
             outcome, broken = replacing + 1, False
         elif age >= strategy.age:
             outcome = replacing
-        elif len(heights):
+        elif len(heights) and (high > strategy.plain or len(log)):
             outcome = strategy.choices[_highest(strategy.alphas, belief, low, high, heights)]
         if outcome < replacing:
             action = _pick(world.mixes[outcome], rng.random()) if replacing < len(world.moves) else outcome
@@ -163,7 +167,7 @@ def _update(
     action: int,
     reading: float,
 ) -> tuple[int, int]:
-    """One step of the filter on `belief[low:high]`, outside which it counts as zero. Returns the new range."""
+    """One step of the filter on `belief[low:high]`; the rest counts as zero. Returns the new range."""
     classes, jumps = len(observer.start), observer.moves.shape[1]
     reach = min(high + (jumps - 1) * classes, len(belief))
     ahead[low:reach] = 0.0

@@ -25,6 +25,7 @@ REPLACE = "replace"
 _LIFETIMES_AHEAD = 5
 _MOST_SYMBOLS = 256
 _USUAL_SYMBOLS = 32
+_MOST_ENTRIES = 10**8  # of the transitions, which the solver takes as one dense array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,12 @@ class Problem:
             capacities, mixes = schema.actions, np.eye(len(schema.actions))
         else:
             capacities, mixes = ("run",), fit.action_mix[None]
+        states = fit.parameters.classes * fit.parameters.stages + 1
+        if (len(capacities) + 1) * states**2 > _MOST_ENTRIES:
+            raise InputError(
+                f"{states:,} states with {len(capacities)} actions are too many to plan for. "
+                "Fit again with fewer states, classes or actions."
+            )
         rewards = mixes @ costs.rewards(schema)
         discount = costs.discount or 1 - 1 / (_LIFETIMES_AHEAD * fit.typical_life)
         if not isinstance(symbols, Symbols):

@@ -17,8 +17,9 @@ from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.workers import parallel_map
 
-_VECTORS = 48
-_COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 20, 10, 3
+_FEWEST_VECTORS, _MOST_VECTORS = 48, 96
+_ENTRIES = 12_000  # in all of a policy's vectors, where the limits above allow
+_COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 15, 10, 3
 _PRECISION = 1e-4  # of the amounts at stake
 
 
@@ -36,14 +37,16 @@ def halves(draws: Parameters) -> tuple[np.ndarray, np.ndarray]:
 def propose(fit: Fit, problem: Problem, criterion: str, seed: int) -> tuple[dict[str, Candidate], str]:
     """The candidates by name, and the name of the best. Sees only the draws that choose."""
     point = fit.point.parameters
-    gem = Candidate(point, solve(problem, point, _COLD_ITERATIONS, seed))
+    # Every candidate gets the same start and the same effort, so that only its model sets it apart.
+    start = solve(problem, point, _COLD_ITERATIONS, seed).policy
+    resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=start)
+    gem = Candidate(point, resolve(point))
     if fit.parameters.draws == 1:
         return {"gem": gem}, "gem"
     draws = fit.parameters.take(halves(fit.parameters)[0])
     of_gem = evaluate(problem, [gem.solution.policy], draws)
     worst = np.argsort(of_gem[:, 0], kind="stable")[: math.ceil(TAIL * draws.draws)]
     models = {"pooled": pooled(draws), "cautious": pooled(draws.take(worst))}
-    resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=gem.solution.policy)
     solutions = parallel_map(resolve, models.values(), "Solving the candidates")
     values = np.hstack([of_gem, evaluate(problem, [solution.policy for solution in solutions], draws)])
     candidates = {"gem": gem, **dict(zip(models, map(Candidate, models.values(), solutions), strict=True))}
@@ -85,7 +88,7 @@ def solve(
         precision=_precision(problem),
         max_iterations=iterations,
         warm_start=start,
-        max_vectors=_VECTORS,
+        max_vectors=min(max(_ENTRIES // (model.classes * model.stages), _FEWEST_VECTORS), _MOST_VECTORS),
         refine_upper=False,
         seed=seed,
     )

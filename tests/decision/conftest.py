@@ -1,0 +1,93 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bayes_iohmm as bi
+from bayes_iohmm.decision.policies import joined
+
+SMALL = {
+    "method": "gem",
+    "states": 6,
+    "classes": 2,
+    "max_jump": 2,
+    "weight": 1,
+    "baseline": True,
+    "project": True,
+    "covariance": "tied",
+}
+
+
+@pytest.fixture(autouse=True)
+def _on_one_core():
+    with bi.parallel(jobs=1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Options that leave nothing to cross-validation."""
+    return SMALL
+
+
+@pytest.fixture(scope="session")
+def history():
+    return bi.simulate_fleet(30, censored=0.2, seed=1).fleet
+
+
+@pytest.fixture(scope="session")
+def point(history):
+    return bi.fit(history, **SMALL)
+
+
+@pytest.fixture(scope="session")
+def posterior(point):
+    """Made-up draws about the estimate. Eight fill a vector, so the policy's model needs another."""
+    model, rng, draws = point.parameters, np.random.default_rng(0), []
+    for _ in range(8):
+        odds = model.moves * np.exp(0.4 * rng.standard_normal(model.moves.shape))
+        means = model.means + 0.05 * rng.standard_normal(model.means.shape)
+        draws.append(replace(model, moves=odds / odds.sum(axis=-1, keepdims=True), means=means))
+    return replace(point, parameters=joined(*draws), samples={"posterior": model.to_dataset()})
+
+
+@pytest.fixture(scope="session")
+def costs():
+    return bi.Costs(preventive=6, corrective=60, reward={"low": 1.0, "medium": 1.08, "high": 1.2})
+
+
+@pytest.fixture(scope="session")
+def plan(posterior, costs):
+    with bi.parallel(jobs=1):
+        return bi.plan(posterior, costs)
+
+
+@pytest.fixture(scope="session")
+def policy_file(plan, tmp_path_factory):
+    path = tmp_path_factory.mktemp("policy") / "policy.nc"
+    plan.save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def in_service():
+    """Three interleaved units with gaps and missing readings. Two go on after a failure or replacement."""
+    table = bi.simulate_fleet(5, seed=7).fleet.to_frame().assign(replaced=0)
+    last = table.index[table["unit"] == "U2"][-1]
+    table.loc[last, ["failed", "replaced"]] = 0, 1
+    table["unit"] = table["unit"].replace({"U3": "U2", "U5": "U4"})
+    table["time"] = table.groupby("unit").cumcount() + 1
+    table.loc[::11, "vibration"] = np.nan
+    gaps = (table.index % 13 > 10) & (table["failed"] + table["replaced"] == 0)
+    return table[~gaps].sort_values("time", kind="stable").reset_index(drop=True)
+
+
+@pytest.fixture(scope="session")
+def command():
+    def run(*arguments, **options):
+        words = [sys.executable, "-m", "bayes_iohmm", *map(str, arguments)]
+        return subprocess.run(words, capture_output=True, text=True, timeout=300, **options)
+
+    return run

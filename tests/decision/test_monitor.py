@@ -1,0 +1,177 @@
+import io
+import json
+import sqlite3
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import bayes_iohmm as bi
+from bayes_iohmm.data.cmapss import SENSORS
+from bayes_iohmm.decision.serving import serve
+
+
+def in_order(answers):
+    table = pd.DataFrame([answer for answer in answers if answer]) if isinstance(answers, list) else answers
+    return table.astype({"unit": str}).sort_values(["unit", "time"]).reset_index(drop=True)
+
+
+def assert_same(answers, expected):
+    assert_frame_equal(in_order(answers), in_order(expected), check_dtype=False)
+
+
+def batch(plan, table, **forecast):
+    return plan.decide(table, every_row=True).merge(plan.fit.predict(table, every_row=True, **forecast))
+
+
+def served(plan, content, checkpoint=None):
+    sink = io.BytesIO()
+    with bi.Monitor(plan, checkpoint=checkpoint) as monitor:
+        serve(monitor, plan.fit.schema, io.BytesIO(content), sink)
+    return sink.getvalue().decode()
+
+
+@pytest.fixture(scope="module")
+def records(in_service):
+    return in_service.to_dict("records")
+
+
+@pytest.fixture(scope="module")
+def expected(plan, in_service):
+    return batch(plan, in_service)
+
+
+def test_the_monitor_equals_the_batch_through_gaps_and_replacements(plan, in_service, records):
+    monitor = bi.Monitor(plan, level=0.8, horizon=7)
+    assert_same(list(map(monitor.update, records)), batch(plan, in_service, level=0.8, horizon=7))
+
+
+def test_it_equals_the_batch_on_resampled_timestamps(history, small, tmp_path):
+    def irregular(fleet):
+        table = fleet.to_frame()
+        minutes = 25 * table["time"] + np.random.default_rng(0).integers(20, size=len(table))
+        return table.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(minutes, "min"))
+
+    plan = bi.plan(bi.fit(bi.read_fleet(irregular(history), resample="1h"), **small))
+    table = irregular(bi.simulate_fleet(2, seed=3).fleet)
+    answers = []
+    for part in (table[:51], table[51:]):
+        with bi.Monitor(plan, checkpoint=tmp_path / "rows.db") as monitor:
+            answers += map(monitor.update, part.to_dict("records"))
+    assert None in answers
+    assert_same(answers, batch(plan, table))
+
+
+def test_a_bad_or_repeated_row_changes_nothing(plan, records, expected):
+    monitor, answers = bi.Monitor(plan), []
+    for record in records:
+        answers.append(monitor.update(record))
+        faults = [({}, "already has a row"), ({"action": "turbo"}, "never seen"), ({"time": "soon"}, "time")]
+        if not record["failed"] + record["replaced"]:
+            faults += [({"time": record["time"] - 1}, "goes back"), ({"time": record["time"] + 1.5}, "whole")]
+        for fault, message in faults:
+            with pytest.raises(bi.InputError, match=message):
+                monitor.update(record | fault)
+    assert_same(answers, expected)
+
+
+def test_the_last_row_sent_again_with_a_flag_ends_the_life(plan, records, expected):
+    monitor, answers = bi.Monitor(plan), []
+    for record in records:
+        answers.append(monitor.update(record | {"failed": 0, "replaced": 0}))
+        if record["failed"] + record["replaced"]:
+            assert monitor.update(record) is None
+    assert_same(answers, expected)
+
+
+@pytest.mark.parametrize("from_the_start", [False, True])
+def test_a_checkpoint_goes_on_where_it_stopped(plan, records, expected, tmp_path, from_the_start):
+    answers, stops = [], [0, 1, 40, len(records) - 30, len(records)]
+    for start, stop in pairwise(stops):
+        with bi.Monitor(plan, checkpoint=tmp_path / "rows.db") as monitor:
+            answers += map(monitor.update, records[0 if from_the_start else start : stop])
+    assert_same(answers, expected)
+    with sqlite3.connect(tmp_path / "rows.db") as file:  # every life has ended, so only the last rows stay
+        assert file.execute("SELECT count(*) FROM records").fetchone() == (3,)
+
+
+def test_an_answer_that_may_not_have_gone_out_is_sent_again(plan, records, tmp_path):
+    with bi.Monitor(plan, checkpoint=tmp_path / "rows.db") as monitor:
+        lost = monitor.update(records[0])
+    lines = [
+        served(plan, json.dumps(row).encode(), tmp_path / "rows.db").splitlines() for row in records[1:3]
+    ]
+    assert [len(part) for part in lines] == [2, 1]
+    assert json.loads(lines[0][0]) == lost
+
+
+def test_a_checkpoint_that_cannot_serve_is_refused_and_left_alone(plan, records, tmp_path):
+    path, other = tmp_path / "rows.db", tmp_path / "history.csv"
+    other.write_text("unit,time\n" * 100)
+    with pytest.raises(bi.InputError, match="not a monitor's checkpoint"):
+        bi.Monitor(plan, checkpoint=other)
+    assert other.read_text() == "unit,time\n" * 100
+    with bi.Monitor(plan, checkpoint=path) as monitor:
+        monitor.update(records[0])
+        with pytest.raises(bi.InputError, match="Another monitor"):
+            bi.Monitor(plan, checkpoint=path)
+    stranger = replace(plan, fit=replace(plan.fit, schema=replace(plan.fit.schema, unit="pump")))
+    with pytest.raises(bi.InputError, match="do not suit this policy"):
+        bi.Monitor(stranger, checkpoint=path)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "options"),
+    [
+        ("utf-8", {}),
+        ("utf-8-sig", {"lineterminator": "\r\n"}),
+        ("cp1252", {"sep": ";", "decimal": ","}),
+        ("utf-16", {"sep": "\t"}),
+    ],
+)
+def test_csv_streams_in_every_form_give_the_same(plan, in_service, encoding, options):
+    table = in_service[:30].replace({"U1": "Süd"})
+    text = "Plant 3\n\n" + table[:9].to_csv(index=False, **options) + table[9:].to_csv(index=False, **options)
+    assert_same(pd.read_csv(io.StringIO(served(plan, text.encode(encoding)))), batch(plan, table))
+
+
+def test_json_lines_are_answered_in_kind_and_bad_lines_reported(plan, in_service, capsys):
+    lines = in_service[:30].to_json(orient="records", lines=True, double_precision=15).splitlines()
+    lines[5:5] = ["[1]", '{"unit": "U1"', lines[4], "x" * 3_000_000, "[" * 100_000]
+    output = served(plan, "\n".join(lines).encode())
+    notes = capsys.readouterr().err.splitlines()
+    assert_same(list(map(json.loads, output.splitlines())), batch(plan, in_service[:30]))
+    assert [note.partition(":")[0] for note in notes[:-1]] == [f"Skipped line {n}" for n in range(6, 11)]
+
+
+def test_a_short_row_is_skipped_and_a_formula_stays_text(plan, capsys):
+    text = "unit,time,action,vibration,temperature,pressure,current\nA,1,low,2\n=1+1,1,low,2,55,5,26\n"
+    assert [line[:7] for line in served(plan, text.encode()).splitlines()] == ["unit,ti", "'=1+1,1"]
+    assert "line 2: The row has 4 cells" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,2\n", "no header"),
+        ("unit,time,action,vibration\n", "lacks 3 sensors"),
+        ("x\n" * 500, "no header"),
+    ],
+)
+def test_a_stream_that_can_never_be_read_stops_at_once(plan, text, message):
+    with pytest.raises(bi.InputError, match=message):
+        served(plan, text.encode())
+
+
+@pytest.mark.parametrize("name", ["FD001", "FD002"])
+def test_cmapss_lines_are_read_as_they_are(real_data, small, tmp_path, name):
+    fleet = bi.read_fleet(real_data / "cmapss" / f"train_{name}.txt")
+    plan = bi.plan(bi.fit(fleet.take(np.arange(15)), **small))
+    lines = (real_data / "cmapss" / f"test_{name}.txt").read_bytes().splitlines(keepends=True)[:100]
+    (tmp_path / "test.txt").write_bytes(b"".join(lines))
+    assert set(plan.fit.schema.sensors) < set(SENSORS)
+    assert plan.actions == ("run", "replace")
+    assert_same(pd.read_csv(io.StringIO(served(plan, b"".join(lines)))), batch(plan, tmp_path / "test.txt"))

@@ -1,0 +1,168 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from scipy.stats import norm
+
+import bayes_iohmm as bi
+from bayes_iohmm.decision.criteria import score
+from bayes_iohmm.decision.policies import joined
+from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.decision.robustness import propose
+
+
+def dense_beliefs(model, evidence, likelihood):
+    """The textbook filter, for one life."""
+    belief, matrices = model.initial.ravel(), model.transitions()[:, :-1, :-1]
+    for row, action in enumerate(evidence.actions):
+        belief = (belief @ matrices[action] if row else belief) * np.tile(likelihood(row), model.classes)
+        belief = belief / belief.sum()
+        yield belief
+
+
+@pytest.mark.parametrize("rule", ["readings", "hard", "soft", "one-reading"])
+def test_decisions_are_the_highest_vectors_at_textbook_beliefs(plan, rule):
+    fleet = bi.simulate_fleet(1, seed=5).fleet
+    evidence, symbols, chosen = plan.fit.preprocessor(fleet), plan.problem.symbols, []
+    share, shares = evidence.outlier_share, symbols.responsibilities(evidence.features)
+    for index in range(len(plan.policies)):
+        model = plan.policies.models.take([index])
+        table = symbols.likelihood(model)[0] + share / len(symbols)
+
+        def likelihood(row, model=model, table=table):
+            reading = evidence.features[row, 0]
+            if rule != "readings":
+                return table[:, shares[row].argmax()] if rule == "hard" else table @ shares[row]
+            usual = norm.pdf(reading, model.means.ravel(), model.covariances.item() ** 0.5)
+            return (1 - share) * usual + share / (3 * np.pi * (1 + (reading / 3) ** 2))
+
+        beliefs = list(dense_beliefs(model, evidence, likelihood))
+        if rule == "one-reading":
+            beliefs = [
+                np.outer(model.initial[0, :, 0], likelihood(row)).ravel() for row in range(len(shares))
+            ]
+        heights = np.array(beliefs) @ plan.policies.alphas[index].reshape(12, -1)
+        chosen.append(np.array(plan.actions)[plan.policies.choices[index, heights.argmax(axis=1)]])
+    decided = plan.decide(fleet, every_row=True, rule=rule)
+    assert decided["action"].tolist() == chosen[-1].tolist()
+    assert np.allclose(decided["agreement"], (np.array(chosen[:-1]) == chosen[-1]).mean(axis=0))
+    assert np.allclose(decided["replace_share"], (np.array(chosen[:-1]) == "replace").mean(axis=0))
+    assert decided["action"].iloc[-1] == "replace" != decided["action"].iloc[0]
+    assert decided["agreement"].min() < 1
+
+
+def test_a_decision_never_depends_on_later_rows(plan, in_service):
+    whole, early = plan.decide(in_service, every_row=True), in_service[in_service["time"] <= 90]
+    assert_frame_equal(plan.decide(early, every_row=True), whole[whole["time"] <= 90].reset_index(drop=True))
+    assert_frame_equal(plan.decide(in_service), whole.groupby("unit").tail(1).reset_index(drop=True))
+
+
+def test_the_draws_that_judge_have_no_say_in_the_policy(plan, posterior, costs):
+    judges, draws = plan.values.index, posterior.parameters
+    means = draws.means.copy()
+    means[judges] *= 0.2
+    other = bi.plan(replace(posterior, parameters=replace(draws, means=means)), costs)
+    assert np.array_equal(other.to_pomdp().observations, plan.to_pomdp().observations)
+    assert (other.chosen, other.bounds) == (plan.chosen, plan.bounds)
+    assert len(judges) == 4
+    assert other.candidates["regret"].min() > plan.candidates["regret"].max() > 0
+
+
+def test_where_gem_misses_a_danger_the_posterior_policy_avoids_it(point, posterior, costs):
+    odds = posterior.parameters.moves.copy()
+    odds[..., 2:, -1] += 0.05
+    risky = replace(posterior.parameters, moves=odds / odds.sum(axis=-1, keepdims=True))
+    wary = bi.plan(replace(posterior, parameters=risky), costs)
+    regret = wary.candidates["regret"]
+    assert wary.chosen != "gem"
+    assert regret["gem"] > 5 * regret[wary.chosen]
+
+
+def test_cvar_picks_the_cautious_policy_where_the_mean_does_not(point, posterior, costs):
+    odds = point.parameters.moves.copy()
+    odds[..., 2:, -1] += 0.005
+    risky = replace(point.parameters, moves=odds / odds.sum(axis=-1, keepdims=True))
+    fit = replace(posterior, parameters=joined(*[point.parameters] * 8, risky, risky))
+    problem = Problem.of(fit, costs)
+    assert propose(fit, problem, "cvar", 0)[1] == "cautious" != propose(fit, problem, "mean", 0)[1]
+    assert score(np.arange(10.0)[::-1, None], "cvar") == 0.5
+
+
+def test_dearer_failures_bring_replacement_forward(point, history):
+    plans = [bi.plan(point, bi.Costs(1, corrective)) for corrective in (1, 4, 100)]
+    advised = [(plan.decide(history, every_row=True)["action"] == "replace").sum() for plan in plans]
+    assert advised[0] < advised[1] < advised[2]
+    assert "no more than a planned replacement" in " ".join(plans[0].warnings)
+
+
+def test_rewards_decide_the_capacity(point):
+    for reward, best in ((0, "low"), ({"low": 1, "medium": 5, "high": 2}, "medium")):
+        known = bi.plan(point, bi.Costs(1, 10, reward)).policy_map.set_index(["wear_class", "stage"])[
+            "action"
+        ]
+        assert (known[1, 2], known[2, 6]) == (best, "replace")
+
+
+def test_the_currency_does_not_matter(point, history):
+    small, large = (bi.plan(point, bi.Costs(scale, 10 * scale)) for scale in (2.0**-10, 2.0**20))
+    assert large.bounds[0] == pytest.approx(2**30 * small.bounds[0], rel=1e-3)
+    assert (
+        small.decide(history, every_row=True) == large.decide(history, every_row=True)
+    ).mean().min() > 0.99
+
+
+def test_assumed_costs_and_a_short_sight_are_pointed_out(point):
+    assumed, myopic = bi.plan(point), bi.plan(point, bi.Costs(1, 10, discount=0.8))
+    assert assumed.costs == bi.Costs(1, 10)
+    assert 1 / (1 - assumed.discount) == pytest.approx(5 * point.typical_life)
+    assert "(assumed)" in repr(assumed)
+    assert "assumed" not in repr(myopic)
+    assert "looks 5 steps ahead" in " ".join(myopic.warnings)
+
+
+def test_a_plan_repeats_exactly_on_any_number_of_cores(plan, posterior, costs):
+    with bi.parallel(jobs=2):
+        again = bi.plan(posterior, costs)
+    assert np.array_equal(again.policies.alphas, plan.policies.alphas)
+    assert_frame_equal(again.values, plan.values, check_exact=True)
+    assert_frame_equal(again.savings, plan.savings, check_exact=True)
+
+
+def test_a_loaded_plan_is_the_saved_one(plan, policy_file, in_service):
+    loaded = bi.load(policy_file)
+    assert (repr(loaded), loaded.costs) == (repr(plan), plan.costs)
+    for name in ("values", "savings", "candidates", "policy_map"):
+        assert_frame_equal(getattr(loaded, name), getattr(plan, name))
+    for rule in ("readings", "soft"):
+        assert_frame_equal(*(one.decide(in_service, every_row=True, rule=rule) for one in (loaded, plan)))
+    assert_frame_equal(*(one.simulate(runs=4, steps=500) for one in (loaded, plan)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"states": 1, "classes": 1},
+        {"states": 2, "max_jump": 9},
+        {"preset": "paper", "classes": 1, "project": False, "covariance": "full", "emissions": "per-action"},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::bayes_iohmm.errors.FitWarning")
+def test_models_of_every_shape_can_be_planned(history, small, costs, options):
+    planned = bi.plan(bi.fit(history, **small | options), costs)
+    assert not planned.warnings
+    assert set(planned.decide(history)["action"]) <= {"low", "medium", "high", "replace"}
+
+
+@pytest.mark.parametrize("options", [{"criterion": "best"}, {"symbols": 1}, {"symbols": 2.5}, {"seed": -1}])
+def test_bad_options_are_refused_by_name(point, options):
+    with pytest.raises(bi.InputError, match=next(iter(options))):
+        bi.plan(point, **options)
+
+
+def test_an_unknown_rule_or_a_table_in_place_of_a_fit_is_refused(plan, in_service):
+    with pytest.raises(bi.InputError, match="one-reading"):
+        plan.decide(in_service, rule="argmin")
+    with pytest.raises(bi.InputError, match="DataFrame"):
+        bi.plan(pd.DataFrame())
