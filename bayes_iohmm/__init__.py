@@ -6,57 +6,57 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayes_iohmm.data.fleet import Fleet
-    from bayes_iohmm.data.reader import read_fleet
-    from bayes_iohmm.data.vibration import vibration_features
-    from bayes_iohmm.errors import FitWarning, InputError
-    from bayes_iohmm.inference.priors import Priors
-    from bayes_iohmm.loading import load
-    from bayes_iohmm.model.parameters import Parameters
-    from bayes_iohmm.model.simulation import simulate_fleet
-    from bayes_iohmm.prognosis.fitted import Fit
-    from bayes_iohmm.prognosis.fitting import fit
-    from bayes_iohmm.progress import quiet
-    from bayes_iohmm.workers import parallel
-
-__all__ = [
-    "Fit",
-    "FitWarning",
-    "Fleet",
-    "InputError",
-    "Parameters",
-    "Priors",
-    "fit",
-    "load",
-    "parallel",
-    "quiet",
-    "read_fleet",
-    "simulate_fleet",
-    "vibration_features",
-]
+    from bayes_iohmm.data.fleet import Fleet as Fleet
+    from bayes_iohmm.data.reader import read_fleet as read_fleet
+    from bayes_iohmm.data.vibration import vibration_features as vibration_features
+    from bayes_iohmm.decision.costs import Costs as Costs
+    from bayes_iohmm.decision.monitor import Monitor as Monitor
+    from bayes_iohmm.decision.plan import Plan as Plan
+    from bayes_iohmm.decision.planning import plan as plan
+    from bayes_iohmm.decision.replay import replay as replay
+    from bayes_iohmm.decision.sensitivity import sensitivity as sensitivity
+    from bayes_iohmm.errors import FitWarning as FitWarning
+    from bayes_iohmm.errors import InputError as InputError
+    from bayes_iohmm.inference.priors import Priors as Priors
+    from bayes_iohmm.loading import load as load
+    from bayes_iohmm.model.parameters import Parameters as Parameters
+    from bayes_iohmm.model.simulation import simulate_fleet as simulate_fleet
+    from bayes_iohmm.prognosis.checks import check as check
+    from bayes_iohmm.prognosis.evaluation import evaluate as evaluate
+    from bayes_iohmm.prognosis.fitted import Fit as Fit
+    from bayes_iohmm.prognosis.fitting import fit as fit
+    from bayes_iohmm.prognosis.sizes import select as select
+    from bayes_iohmm.progress import quiet as quiet
+    from bayes_iohmm.report.page import write_report as write_report
+    from bayes_iohmm.workers import parallel as parallel
 
 # Each name is imported when first used, so that the command starts fast.
 _HOMES = {
+    "Fleet": "data.fleet",
+    "read_fleet": "data.reader",
+    "vibration_features": "data.vibration",
     "Costs": "decision.costs",
     "Monitor": "decision.monitor",
     "Plan": "decision.plan",
     "plan": "decision.planning",
     "replay": "decision.replay",
     "sensitivity": "decision.sensitivity",
-    "Fit": "prognosis.fitted",
     "FitWarning": "errors",
-    "Fleet": "data.fleet",
     "InputError": "errors",
-    "Parameters": "model.parameters",
     "Priors": "inference.priors",
-    "fit": "prognosis.fitting",
     "load": "loading",
-    "parallel": "workers",
-    "quiet": "progress",
-    "read_fleet": "data.reader",
+    "Parameters": "model.parameters",
     "simulate_fleet": "model.simulation",
-    "vibration_features": "data.vibration",
+    "check": "prognosis.checks",
+    "evaluate": "prognosis.evaluation",
+    "Fit": "prognosis.fitted",
+    "fit": "prognosis.fitting",
+    "select": "prognosis.sizes",
+    "quiet": "progress",
+    "write_report": "report.page",
+    "parallel": "workers",
 }
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

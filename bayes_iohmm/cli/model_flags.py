@@ -36,27 +36,34 @@ def _future(text: str) -> list[str] | dict[str, float]:
     return named_numbers(text, "--future") if "=" in text else [name.strip() for name in text.split(",")]
 
 
+_PANEL = "Model (what is not given is chosen by cross-validation)"
+_SHAPE = [
+    Flag("--classes", int, "N", "Hidden wear speeds. 1 turns them off."),
+    Flag("--max-jump", int, "N", "The most stages that one step can advance. Default: 1."),
+    Flag("--emissions", str, "shared|per-action", "Default: shared."),
+    Flag("--covariance", str, "tied|full|diagonal", "One for all stages, or one for each."),
+    Flag("--baseline/--no-baseline", bool, None, "Subtract each unit's own early readings."),
+    Flag("--mid-life/--no-mid-life", bool, None, "Units may be first seen when already worn."),
+    Flag("--project/--no-project", bool, None, "Model one learned health index, not every sensor."),
+    Flag("--health", str, "SENSOR", "Order the stages by this sensor."),
+    Flag("--weight", float, "W", "How many independent readings a row is worth, up to 1."),
+    Flag("--priors", str, "NAME=X,...", "For example early_failures=2,wear_spread=0.2.", _priors),
+    Flag("--preset", str, "paper", "The model and algorithm of Xu et al."),
+    Flag("--seed", int, "N", "The same seed gives the same result. Default: 0."),
+]
+
+with_shape_options = passed_as("options", _PANEL, _SHAPE)
 with_model_options = passed_as(
     "options",
-    "Model (what is not given is chosen by cross-validation)",
+    _PANEL,
     [
         Flag("--method", str, "nuts|gem", "The posterior, or a point estimate alone. Default: nuts."),
         Flag("--states", int, "K", "Working stages. Failure is one more state."),
-        Flag("--classes", int, "N", "Hidden wear speeds. 1 turns them off."),
-        Flag("--max-jump", int, "N", "The most stages that one step can advance."),
-        Flag("--emissions", str, "shared|per-action", "Default: shared."),
-        Flag("--covariance", str, "tied|full|diagonal", "One for all stages, or one for each."),
-        Flag("--baseline/--no-baseline", bool, None, "Subtract each unit's own early readings."),
-        Flag("--mid-life/--no-mid-life", bool, None, "Units may be first seen when already worn."),
-        Flag("--project/--no-project", bool, None, "Model one learned health index, not every sensor."),
-        Flag("--health", str, "SENSOR", "Order the stages by this sensor."),
-        Flag("--priors", str, "NAME=X,...", "For example early_failures=2,wear_spread=0.2.", _priors),
-        Flag("--preset", str, "paper", "The model and algorithm of Xu et al."),
-        Flag("--draws", int, "N", "Draws in each chain. Default: 250."),
-        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 120."),
+        *_SHAPE,
+        Flag("--draws", int, "N", "In each chain. Default: 250, and more if the chains disagree."),
+        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 100."),
         Flag("--chains", int, "N", "Default: 4."),
         Flag("--target-accept", float, "P", "Raise it if draws diverge. Default: 0.8."),
-        Flag("--seed", int, "N", "The same seed gives the same result. Default: 0."),
     ],
 )
 

@@ -107,8 +107,7 @@ class Fleet:
         lives = np.asarray(lives, dtype=np.int64)
         whole = self.lengths[lives]
         lengths = whole if rows is None else np.minimum(rows, whole)
-        offsets = np.concatenate([[0], np.cumsum(lengths)])
-        index = np.arange(offsets[-1]) + np.repeat(self.offsets[lives] - offsets[:-1], lengths)
+        offsets, index = rows_of(self.offsets[lives], lengths)
         return replace(
             self,
             units=tuple(self.units[life] for life in lives),
@@ -145,3 +144,9 @@ class Fleet:
         column = np.zeros(len(self.actions), dtype=np.int64)
         column[self.offsets[1:] - 1] = flags
         return column
+
+
+def rows_of(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets of these runs of rows when laid end to end, and the rows."""
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    return offsets, np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)

@@ -46,7 +46,9 @@ class HealthIndex:
         precision = np.zeros(len(values))
         patterns, groups = np.unique(~np.isnan(values), axis=0, return_inverse=True)
         order = np.argsort(groups.ravel(), kind="stable")
-        for seen, rows in zip(patterns, np.split(order, np.cumsum(np.bincount(groups.ravel()))[:-1]), strict=True):
+        for seen, rows in zip(
+            patterns, np.split(order, np.cumsum(np.bincount(groups.ravel()))[:-1]), strict=True
+        ):
             inverse = np.linalg.inv(self.covariance[np.ix_(seen, seen)])
             information = self.loading[seen] @ inverse @ self.loading[seen]
             if information > 1e-6 * full:

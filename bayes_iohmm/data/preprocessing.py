@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.baseline import new_memory, running_baselines
-from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.fleet import Fleet, rows_of
 from bayes_iohmm.data.health import HealthIndex
 from bayes_iohmm.data.scaling import Scaling, winsorised
 
@@ -28,6 +28,11 @@ class Evidence:
     features: np.ndarray  # (rows, features), NaN where missing
     weights: np.ndarray  # (rows,): how many independent readings each row is worth, from 0 to 1
     outlier_share: float = 0.0
+
+    def take(self, lives: np.ndarray) -> Evidence:
+        offsets, rows = rows_of(self.offsets[lives], np.diff(self.offsets)[lives])
+        by_row = self.actions[rows], self.features[rows], self.weights[rows]
+        return Evidence(offsets, self.failed[lives], *by_row, self.outlier_share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,9 @@ class Preprocessor:
                 index[(index > self.ceiling) & (index < self.ceiling + _ABSURD)] = self.ceiling
             features = index[:, None]
         offsets = np.array([0, len(actions)])
-        return Evidence(offsets, np.array([False]), actions, features, self.weight * precision, self.outlier_share)
+        return Evidence(
+            offsets, np.array([False]), actions, features, self.weight * precision, self.outlier_share
+        )
 
     def __call__(self, fleet: Fleet) -> Evidence:
         features, weights = np.empty((len(fleet.actions), len(self.direction))), np.empty(len(fleet.actions))
@@ -102,7 +109,9 @@ class Preprocessor:
         if self.baseline_rows:
             taken_off = pd.DataFrame(self.scaling.apply(fleet.readings, fleet.actions) - values)
             baselines = taken_off.groupby(fleet.life_of_row).last().to_numpy()
-        index = HealthIndex.learn(values, baselines, fleet.life_of_row, fractions, self.noise, linear=not project)
+        index = HealthIndex.learn(
+            values, baselines, fleet.life_of_row, fractions, self.noise, linear=not project
+        )
         if project:
             return replace(self, health=index, direction=np.ones(1))
         return replace(self, direction=index.weights / np.linalg.norm(index.weights))
@@ -113,7 +122,9 @@ class Preprocessor:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Preprocessor:
         def arrays(part: dict[str, Any]) -> dict[str, Any]:
-            return {name: np.array(value) if isinstance(value, list) else value for name, value in part.items()}
+            return {
+                name: np.array(value) if isinstance(value, list) else value for name, value in part.items()
+            }
 
         health = HealthIndex(**arrays(saved["health"])) if saved["health"] else None
         return cls(**{**arrays(saved), "scaling": Scaling(**arrays(saved["scaling"])), "health": health})
@@ -152,4 +163,6 @@ def sample_lives(fleet: Fleet, rows: int) -> Fleet:
         return fleet
     spaced = np.linspace(0, len(fleet) - 1, count).astype(int)
     with_action = fleet.life_of_row[np.unique(fleet.actions, return_index=True)[1]]
-    return fleet.take(np.unique(np.concatenate([spaced, with_action, np.flatnonzero(fleet.failed)[: count // 3]])))
+    return fleet.take(
+        np.unique(np.concatenate([spaced, with_action, np.flatnonzero(fleet.failed)[: count // 3]]))
+    )

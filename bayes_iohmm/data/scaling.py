@@ -94,7 +94,9 @@ class _ConditionShifts:
         overall = np.nanmedian(values)
         equations = [(unit, np.array([overall]), 1e-9) for unit in identity]
         for (before, after), rows in self._switches.items():
-            equations.append((identity[after] - identity[before], values[rows] - values[rows - 1], len(rows) / 2))
+            equations.append(
+                (identity[after] - identity[before], values[rows] - values[rows - 1], len(rows) / 2)
+            )
         for unit, rows, units in zip(identity, self._young, self._units, strict=True):
             equations.append((unit, values[rows], units))
         known = [(left, right[~np.isnan(right)], weight**0.5) for left, right, weight in equations]

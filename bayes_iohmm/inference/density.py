@@ -58,7 +58,9 @@ def _recorded(model: pm.Model, start: dict[str, np.ndarray], named: list[Any]) -
     tape, slots = record(shapes, [model.varlogp, *model.replace_rvs_by_values(arguments[:3])])
     data = [argument.get_value(borrow=True) for argument in arguments[3:]]
     outputs = np.concatenate([own.ravel() for own in slots])
-    return partial(_logp, tape, slots, outputs, data), partial(_values, *record(shapes, model.replace_rvs_by_values(named)))
+    return partial(_logp, tape, slots, outputs, data), partial(
+        _values, *record(shapes, model.replace_rvs_by_values(named))
+    )
 
 
 def _values(tape: Tape, slots: list[np.ndarray], vector: np.ndarray) -> list[np.ndarray]:

@@ -39,7 +39,9 @@ class EmissionStep:
         """Up to a constant. For rises and covariances it is a density over the logarithms of their scales."""
         steps = np.diff(means @ self.structure.axes.T, axis=1, prepend=0.0).reshape(len(means), -1)
         rises = np.maximum(steps[:, self._rises], 1e-300)
-        of_means = np.sum(self._shape * np.log(rises) - self._rate * rises) - 0.5 * np.sum(self._step_precisions * steps**2)
+        of_means = np.sum(self._shape * np.log(rises) - self._rate * rises) - 0.5 * np.sum(
+            self._step_precisions * steps**2
+        )
         log_determinants = np.linalg.slogdet(covariances).logabsdet.sum()
         traces = np.trace(np.linalg.inv(covariances), axis1=-2, axis2=-1).sum()
         return float(of_means - 0.5 * (self._freedom * log_determinants + self._scale * traces))
@@ -80,13 +82,18 @@ class EmissionStep:
         return np.cumsum(steps.reshape(knots, size), axis=0) @ axes
 
 
-def _maximise(hessian: np.ndarray, linear: np.ndarray, rises: np.ndarray, shape: float, rate: float) -> np.ndarray:
+def _maximise(
+    hessian: np.ndarray, linear: np.ndarray, rises: np.ndarray, shape: float, rate: float
+) -> np.ndarray:
     """The x that maximises linear'x - x'Hx / 2 + sum(shape log r - rate r), where r is x[rises]."""
     others = np.delete(np.arange(len(linear)), rises)
     coupling = hessian[others][:, rises]
     factor = cho_factor(hessian[others][:, others], check_finite=False)
     free, response = (cho_solve(factor, part, check_finite=False) for part in (linear[others], coupling))
-    curvature, pull = hessian[rises][:, rises] - coupling.T @ response, linear[rises] - coupling.T @ free - rate
+    curvature, pull = (
+        hessian[rises][:, rises] - coupling.T @ response,
+        linear[rises] - coupling.T @ free - rate,
+    )
     rise = np.full(len(rises), shape / rate)
     for _ in range(_NEWTON_STEPS):
         slope = pull - curvature @ rise + shape / rise

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.preprocessing import Evidence, Preprocessor, expected_lengths
 from bayes_iohmm.data.scaling import winsorised
 from bayes_iohmm.inference.settings import Settings
@@ -45,6 +46,9 @@ class PointFit:
     @property
     def parameters(self) -> Parameters:
         return self.structure.parameters([self.estimate])
+
+    def features(self, schema: Schema) -> tuple[str, ...]:
+        return ("health",) if self.preprocessor.health else schema.sensors
 
     def observations(self) -> Observations:
         return observe(
@@ -105,7 +109,9 @@ class PointFit:
         )
 
 
-def structure_of(settings: Settings, actions: int, preprocessor: Preprocessor, evidence: Evidence) -> Structure:
+def structure_of(
+    settings: Settings, actions: int, preprocessor: Preprocessor, evidence: Evidence
+) -> Structure:
     assert settings.states and settings.classes and settings.max_jump and settings.covariance
     return Structure(
         stages=settings.states,
@@ -119,5 +125,6 @@ def structure_of(settings: Settings, actions: int, preprocessor: Preprocessor, e
         mid_life=bool(settings.mid_life),
         every_stage_a_knot=settings.preset == "paper",
         typical_life=float(np.median(expected_lengths(evidence.offsets, evidence.failed))),
-        health_spread=float(winsorised(np.nan_to_num(evidence.features) @ preprocessor.direction).std()) or 1.0,
+        health_spread=float(winsorised(np.nan_to_num(evidence.features) @ preprocessor.direction).std())
+        or 1.0,
     )

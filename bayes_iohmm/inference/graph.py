@@ -24,8 +24,7 @@ def build_model(point: PointFit, schema: Schema) -> pm.Model:
     """The posterior of the model that `point` estimates, with initial values at that estimate."""
     structure, priors, data = point.structure, point.settings.priors, point.observations()
     counts = structure.membership @ score(data, *structure.expand(point.estimate)).counts.sum(axis=1)
-    features = ("health",) if point.preprocessor.health else schema.sensors
-    with pm.Model(coords=_coordinates(structure, schema.actions, features)) as model:
+    with pm.Model(coords=_coordinates(structure, schema.actions, point.features(schema))) as model:
         log_moves = _wear(structure, priors, point.estimate, counts)
         means = _means(structure, priors, point.estimate)
         precisions = _precisions(structure, priors, point.estimate)

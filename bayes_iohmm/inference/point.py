@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.preprocessing import Preprocessor
+from bayes_iohmm.data.preprocessing import Evidence, Preprocessor
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.estimate import PointFit, structure_of
 from bayes_iohmm.inference.gem import GEM
@@ -44,11 +44,27 @@ def fit_point(
     preprocessor = replace(
         preprocessor, weight=settings.weight or 1.0, outlier_share=settings.outliers or 0.0
     )
-    evidence = preprocessor(fleet)
-    structure = structure_of(settings, len(fleet.schema.actions), preprocessor, evidence)
-    if fleet.lengths.max() * structure.stages * structure.classes > _MAX_CELLS:
+    return estimate_point(
+        preprocessor(fleet), settings, preprocessor, len(fleet.schema.actions), seed=seed, rough=rough
+    )
+
+
+def estimate_point(
+    evidence: Evidence,
+    settings: Settings,
+    preprocessor: Preprocessor,
+    actions: int,
+    *,
+    seed: int,
+    rough: bool,
+) -> PointFit:
+    structure, longest = (
+        structure_of(settings, actions, preprocessor, evidence),
+        np.diff(evidence.offsets).max(),
+    )
+    if longest * structure.stages * structure.classes > _MAX_CELLS:
         raise InputError(
-            f"A life of {fleet.lengths.max():,} rows is too long for {structure.stages * structure.classes} states "
+            f"A life of {longest:,} rows is too long for {structure.stages * structure.classes} states "
             f"(rows x states is limited to {_MAX_CELLS:,}). Resample to a longer step, or give fewer states."
         )
     if settings.preset == "paper":

@@ -22,14 +22,20 @@ _REARRANGING = {
     *("AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor", "DimShuffle", "Reshape", "Join", "MakeVector"),
     *("Alloc", "SpecifyShape", "ViewOp", "ScalarFromTensor", "TensorFromScalar"),
 }
-_CHECKS = {"CheckParameterValue", "Assert", "CheckAndRaise"}  # of the priors' constants, which `Priors` checks
+_CHECKS = {
+    "CheckParameterValue",
+    "Assert",
+    "CheckAndRaise",
+}  # of the priors' constants, which `Priors` checks
 
 
 class UnsupportedGraph(NotImplementedError):
     """The graph holds an operation that the tape has no code for."""
 
 
-def record(inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Variable]) -> tuple[Tape, list[np.ndarray]]:
+def record(
+    inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Variable]
+) -> tuple[Tape, list[np.ndarray]]:
     """The tape from the inputs, of these shapes and laid end to end, and the slots of each output."""
     recorder = _Recorder(inputs)
     for node in toposort(outputs, blockers=inputs):
@@ -43,7 +49,9 @@ class _Recorder:
     def __init__(self, inputs: Mapping[Variable, tuple[int, ...]]) -> None:
         self.blocks: list[list[np.ndarray]] = []
         self._size = 0
-        self._varying = {variable: self._append(Code.GIVEN, 0, 0, np.zeros(shape)) for variable, shape in inputs.items()}
+        self._varying = {
+            variable: self._append(Code.GIVEN, 0, 0, np.zeros(shape)) for variable, shape in inputs.items()
+        }
         self._fixed: dict[Variable, Any] = {}
         self._zero, self._one, self._half = self._append(Code.GIVEN, 0, 0, np.array([0.0, 1.0, 0.5]))
         self._rules = self._arithmetic()
@@ -65,8 +73,12 @@ class _Recorder:
             self._varying[node.outputs[0]] = self.slots(node.inputs[0])
         elif kind in _REARRANGING:
             moved = [s in self._varying or getattr(s, "dtype", "").startswith("float") for s in node.inputs]
-            given = [self.slots(s) * 1.0 if m else self._value(s) for s, m in zip(node.inputs, moved, strict=True)]
-            self._varying |= {out: np.asarray(value, dtype=int) for out, value in _performed(node, given).items()}
+            given = [
+                self.slots(s) * 1.0 if m else self._value(s) for s, m in zip(node.inputs, moved, strict=True)
+            ]
+            self._varying |= {
+                out: np.asarray(value, dtype=int) for out, value in _performed(node, given).items()
+            }
         elif rule := self._rules.get(type(getattr(op, "scalar_op", None)).__name__):
             operands = [self.slots(source) for source in node.inputs]
             result = rule(*operands) if kind == "Elemwise" else _reduced(rule, operands[0], op.axis)
@@ -121,7 +133,9 @@ class _Recorder:
             "EQ": partial(emit, Code.EQUAL),
             "AND": multiply,
             "OR": partial(emit, Code.LARGER),
-            "Switch": lambda test, x, y: add(emit(Code.KEEP_IF, test, x), emit(Code.KEEP_IF, negation(test), y)),
+            "Switch": lambda test, x, y: add(
+                emit(Code.KEEP_IF, test, x), emit(Code.KEEP_IF, negation(test), y)
+            ),
             "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
             "Cast": lambda x: x,
             "Identity": lambda x: x,

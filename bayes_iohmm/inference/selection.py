@@ -42,10 +42,9 @@ def life_losses(point: PointFit, fleet: Fleet) -> np.ndarray:
     for life, (start, length) in enumerate(zip(fleet.offsets[:-1], fleet.lengths, strict=True)):
         rows = start + np.unique((_CHECKPOINTS * length).astype(int))
         for row, belief in zip(rows, states.beliefs(evidence, life, rows), strict=True):
-            left = start + length - 1 - row
             future = use_so_far(fleet.actions[start : row + 1], parameters.actions)
-            survival = passage.life(belief, *future, at_least=left + 1, down_to=1.0, at_most=0).survival
-            probability = (survival[left - 1] if left else 1.0) - fleet.failed[life] * survival[left]
+            below, up_to = passage.rank(belief, *future, start + length - 1 - row)
+            probability = (up_to if fleet.failed[life] else 1.0) - below
             losses[life] -= np.log(max(probability, 0.0) + _SURPRISE) / len(rows)
     return losses
 
@@ -82,14 +81,18 @@ class CrossValidation:
         point = fit_point(train, settings, self._preprocessor(settings, fold), seed=self.seed, rough=True)
         return life_losses(point, held_out)
 
+    def excess(self, candidates: list[Settings]) -> tuple[np.ndarray, np.ndarray]:
+        """Each candidate's mean loss beyond the best one's, and the standard error of that, life by life."""
+        losses = np.array(self.losses(candidates))
+        excess = losses - losses[losses.mean(axis=1).argmin()]
+        return excess.mean(axis=1), excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
+
     def simplest_good(self, candidates: list[Settings]) -> Settings:
         """The first candidate that is within one standard error of the best, unit by unit."""
         if len(set(candidates)) == 1:
             return candidates[0]
-        losses = np.array(self.losses(candidates))
-        excess = losses - losses[losses.mean(axis=1).argmin()]
-        error = excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
-        return candidates[np.argmax(excess.mean(axis=1) <= error)]
+        excess, error = self.excess(candidates)
+        return candidates[np.argmax(excess <= error)]
 
 
 def stage_ladder(fleet: Fleet) -> list[int]:
@@ -154,4 +157,4 @@ def _weight(fleet: Fleet, settings: Settings, seed: int) -> float:
     time = fit_point(
         fleet, settings, learn_preprocessor(fleet, settings), seed=seed, rough=True
     ).correlation_time()
-    return round(max(1 / time, _LEAST_WEIGHT), 3)
+    return round(max(1 / float(time), _LEAST_WEIGHT), 3)

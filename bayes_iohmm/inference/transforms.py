@@ -45,7 +45,9 @@ class RowOdds(Transform):
         odds = -pt.log1mexp(log_root)
         log_slopes = self._rare * (log_root + odds - pt.softplus(logit) - pt.log(odds) - np.log(self._shape))
         log_odds = self._log_scale + self._rare * pt.log(odds) + (value - logit)
-        return log_normalised(pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1)), log_slopes
+        return log_normalised(
+            pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1)
+        ), log_slopes
 
 
 def log_normalised(log_odds: Any) -> Any:

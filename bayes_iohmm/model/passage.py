@@ -66,6 +66,13 @@ class FirstPassage:
             *_life(belief, self._weights, self._moves, schedule, later, steps, down_to, max(at_most, steps))
         )
 
+    def rank(
+        self, belief: np.ndarray, schedule: np.ndarray, mix: np.ndarray, rows: int
+    ) -> tuple[float, float]:
+        """The chances that fewer than this many rows remain, and that no more do."""
+        survival = self.life(belief, schedule, mix, at_least=rows + 1, down_to=1.0, at_most=0).survival
+        return 1 - survival[rows - 1] if rows else 0.0, 1 - survival[rows]
+
 
 @kernel
 def _mixed(moves: np.ndarray, mix: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ def simulate_fleet(
     units: int = 40,
     parameters: Parameters | None = None,
     *,
+    draws: Sequence[int] | np.ndarray | None = None,
     censored: float = 0.0,
     switch: float = 0.05,
     mix: Sequence[float] | np.ndarray | None = None,
@@ -39,7 +40,7 @@ def simulate_fleet(
 ) -> SimulatedFleet:
     """Run units to failure. By default they are pumps with three speeds and four sensors.
 
-    parameters: each unit follows one of its draws.
+    parameters: each unit follows one of its draws: the one that `draws` gives it, or any.
     censored: the share of units, the last ones, whose history stops at a random point of their life.
     switch: the chance at each step of picking an action anew, with the shares `mix` (default: equal).
     longest: rows after which a unit that still works is censored.
@@ -48,7 +49,7 @@ def simulate_fleet(
         raise InputError("Give 1 or more units, and censored and switch from 0 to 1.")
     schema = EXAMPLE_SCHEMA if parameters is None else _plain_schema(parameters)
     parameters, rng = parameters or example_parameters(), np.random.default_rng(seed)
-    draws = rng.integers(parameters.draws, size=units)
+    draws = rng.integers(parameters.draws, size=units) if draws is None else np.asarray(draws)
     classes, stages = np.divmod(_pick(parameters.initial[draws].reshape(units, -1), rng), parameters.stages)
     shares = np.ones(parameters.actions) if mix is None else np.asarray(mix, dtype=float)
     shares = shares / shares.sum()

@@ -56,6 +56,11 @@ class Fit(Summarised):
     def preprocessor(self) -> Preprocessor:
         return self.gem.preprocessor
 
+    @property
+    def features(self) -> tuple[str, ...]:
+        """What the model sees: the sensors, or one index of them."""
+        return self.gem.features(self.schema)
+
     @cached_property
     def point(self) -> Fit:
         """The GEM estimate."""

@@ -42,11 +42,8 @@ class Forecaster:
             float(f"{max(0.1 * fit.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
         )
         self._farthest = _FARTHEST * max(int(np.diff(fit.gem.evidence.offsets).max()), 100)
-        for name, value in (("cap", cap), ("horizon", horizon)):
-            if value is not None and not 0 <= value < math.inf:
-                raise InputError(
-                    f"{name} is {value}. Give a time of 0 or more, in the unit of the time column."
-                )
+        check_time("cap", cap)
+        check_time("horizon", horizon)
         self._passage, self._use = FirstPassage(fit.parameters), _stated_use(future, fit.schema)
         self._draws = fit.parameters.draws
 
@@ -54,7 +51,11 @@ class Forecaster:
         """In steps. The survival curve has `at_least` of them, and goes on until it is `down_to` that value."""
         use = self._use or ([moment.action], moment.action_counts / moment.action_counts.sum())
         return self._passage.life(
-            moment.belief, *use, at_least=at_least, down_to=down_to, at_most=self._farthest
+            moment.belief,
+            *use,
+            at_least=min(at_least, self._farthest + 1),
+            down_to=down_to,
+            at_most=self._farthest,
         )
 
     def __call__(self, moment: Moment) -> tuple[float, ...]:
@@ -68,6 +69,11 @@ class Forecaster:
         stage = float(by_stage @ np.arange(1, len(by_stage) + 1))
         chance = min(max(1 - float(life.survival[horizon]), 0.0), 1.0)
         return *(count * self.step for count in steps), chance, self.horizon, stage
+
+
+def check_time(name: str, value: float | None) -> None:
+    if value is not None and not 0 <= value < math.inf:
+        raise InputError(f"{name} is {value}. Give a time of 0 or more, in the unit of the time column.")
 
 
 def _stated_use(future: Future, schema: Schema) -> tuple[list[int], np.ndarray] | None:

@@ -1,0 +1,60 @@
+"""The `evaluate` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes_iohmm as bi
+from bayes_iohmm.cli.flags import Data, TableOutput, with_parallel_options
+from bayes_iohmm.cli.model_flags import with_model_options
+from bayes_iohmm.cli.tables import with_table_options
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import check_writable
+
+
+def _file(help: str) -> Any:
+    return typer.Option(metavar="FILE", help=help)
+
+
+@with_parallel_options
+@with_model_options
+@with_table_options
+def evaluate(
+    data: Data,
+    table: dict[str, Any],
+    options: dict[str, Any],
+    test: Annotated[Path | None, _file("Predict these units, instead of cross-validating.")] = None,
+    true_lives: Annotated[Path | None, _file("The life left after each test unit's last row.")] = None,
+    folds: Annotated[int, typer.Option(metavar="N", help="For cross-validation by unit.")] = 5,
+    cap: Annotated[float | None, typer.Option(metavar="N", help="Also score min(remaining life, N).")] = None,
+    costs: Annotated[
+        Path | None, _file("Replay the held-out lives under these costs, and give that table.")
+    ] = None,
+    predictions: Annotated[Path | None, _file("Also write every prediction here.")] = None,
+    output: TableOutput = None,
+) -> None:
+    """Score remaining life, or with --costs the policy, on units that the model has not seen."""
+    from bayes_iohmm.data.writing import write_table
+
+    for path in (output, predictions):
+        check_writable(path, reads=[data, test, true_lives, costs])
+    if output and predictions and output.resolve() == predictions.resolve():
+        raise InputError(f"--output and --predictions are both {output}. Give two files.")
+    if costs and true_lives:
+        raise InputError(
+            "Replay needs whole histories, and these are cut short. Drop --true-lives or --costs."
+        )
+    fleet, prices = bi.read_fleet(data, **table), costs and bi.Costs.read(costs)
+    if prices:
+        prices.rewards(fleet.schema)
+    evaluation = bi.evaluate(fleet, test, true_lives, folds=folds, cap=cap, **options)
+    note(str(evaluation))
+    if predictions:
+        write_table(evaluation.predictions, predictions)
+    result = evaluation.scores
+    if prices:
+        result = bi.replay(evaluation.folds, prices, seed=options.get("seed", 0))
+        note(result.attrs["caveat"])
+    write_table(result, output)

@@ -1,0 +1,65 @@
+"""The number of states, judged by information criteria and by held-out units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.screening import screened
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.inference.point import fit_point, learn_preprocessor
+from bayes_iohmm.inference.selection import CrossValidation, choose_settings, stage_ladder, with_stages
+from bayes_iohmm.inference.settings import Settings
+from bayes_iohmm.prognosis.fitting import checked_options, training_fleet
+from bayes_iohmm.workers import parallel_map
+
+if TYPE_CHECKING:
+    from bayes_iohmm.prognosis.fitted import Table
+
+_PAPER_LADDER = (3, 4, 5, 6, 7)
+
+
+def select(
+    data: Table, states: Iterable[int] | None = None, *, seed: int = 0, **options: Any
+) -> pd.DataFrame:
+    """A row for each number of working states, fitted by GEM with all other settings alike.
+
+    `log_likelihood`, `parameters`, `aic` and `bic` are of the whole fleet. `held_out_loss` is minus the log
+    probability that cross-validation by unit gives to how lives ended, and `held_out_se` is the standard error
+    of its distance from the best. `chosen` marks the smallest size within that error.
+    options: those of `fit`.
+    """
+    given = checked_options("gem", seed, options)[0]
+    sizes = None if states is None else sorted({Settings(states=size).states or 0 for size in states})
+    fleet = screened(training_fleet(data))[0]
+    if len(set(fleet.units)) < 2 or sizes == []:
+        raise InputError("Comparing sizes needs 2 or more units, and a number of states. Give more.")
+    sizes = sizes or list(_PAPER_LADDER if given.preset else stage_ladder(fleet))
+    common = choose_settings(fleet, given, seed)
+    candidates = [with_stages(given, common, size) for size in sizes]
+    fit_one = partial(fit_point, fleet, preprocessor=learn_preprocessor(fleet, common), seed=seed)
+    points = parallel_map(fit_one, candidates, "Fitting each size")
+
+    validation = CrossValidation(fleet, seed)
+    log_likelihood = np.array([point.log_likelihood() for point in points])
+    parameters = np.array([point.structure.parameter_count for point in points])
+    chosen = validation.simplest_good(candidates)
+    return pd.DataFrame(
+        {
+            "states": sizes,
+            "classes": [settings.classes for settings in candidates],
+            "log_likelihood": log_likelihood,
+            "parameters": parameters,
+            "aic": 2 * parameters - 2 * log_likelihood,
+            "bic": math.log(fleet.recorded.sum()) * parameters - 2 * log_likelihood,
+            "held_out_loss": np.mean(validation.losses(candidates), axis=1),
+            "held_out_se": validation.excess(candidates)[1],
+            "chosen": [settings == chosen for settings in candidates],
+        }
+    )
