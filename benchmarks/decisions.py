@@ -22,8 +22,12 @@ import numpy as np
 import pandas as pd
 
 import bayes_iohmm as bi
+from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.decision.comparison import compare
+from bayes_iohmm.decision.policies import Policies
 from bayes_iohmm.decision.problem import Problem
 from bayes_iohmm.decision.robustness import solve
+from bayes_iohmm.decision.symbols import Symbols
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
 from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.workers import parallel_map
@@ -147,6 +151,7 @@ def symbols(cases: Cases) -> Rows:
 def small_fleets(cases: Cases) -> Rows:
     """Policies learned from ten pumps, and run on the true pump. Errors are over the repeats."""
     rates = pd.DataFrame(parallel_map(_one_small_fleet, range(cases.options.repeats), "Small fleets"))
+    rates["true parameters"] = _rate_of_knowing()
     gains = rates.sub(rates["GEM"], axis=0)
     return [
         {
@@ -163,6 +168,15 @@ def small_fleets(cases: Cases) -> Rows:
     ]
 
 
+def _rate_of_knowing() -> float:
+    truth, fleet = example_parameters(), bi.simulate_fleet(100).fleet
+    raw = Evidence(fleet.offsets, fleet.failed, fleet.actions, fleet.readings, np.ones(len(fleet.actions)))
+    amounts = PUMP_COSTS.rewards(EXAMPLE_SCHEMA), PUMP_COSTS.preventive, PUMP_COSTS.corrective
+    problem = Problem(EXAMPLE_SCHEMA.actions, np.eye(3), *amounts, 0.999, Symbols.learn(raw, truth, 64))
+    policy = Policies.of(truth, [solve(problem, truth, 60, 0).policy])
+    return compare(problem, policy, (), truth, step=1, runs=100, steps=50_000, seed=0)["rate"].item()
+
+
 def _one_small_fleet(seed: int) -> dict[str, float]:
     fit = bi.fit(bi.simulate_fleet(10, seed=seed).fleet, seed=seed)
     plans = {
@@ -176,7 +190,7 @@ def _one_small_fleet(seed: int) -> dict[str, float]:
 def true_rate(plan: bi.Plan, seed: int) -> float:
     """Reward less cost in a step, with raw readings from the true pump and the speeds that the plan advises.
 
-    Every plan meets the same random numbers. A life is weighted by its chance of having survived, not cut off.
+    Every plan meets the same random numbers. A life never fails, but is weighted by its chance of surviving.
     """
     truth, rewards = example_parameters(), PUMP_COSTS.rewards(EXAMPLE_SCHEMA)
     policy, preprocessor = plan.policies.take([-1]), plan.fit.preprocessor
