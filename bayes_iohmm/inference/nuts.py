@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -12,13 +12,18 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.inference.density import Density
+from bayes_iohmm.inference.diagnostics import Diagnostics
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.graph import build_model
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.versions import group_of
 from bayes_iohmm.inference.whitening import Whitening
+from bayes_iohmm.progress import note
 from bayes_iohmm.workers import parallel_map, task_reporter
 
+_DRAWS = 250
+_RETRY_CELLS = 30_000_000  # rows x states x how many times longer: the work that a second run may take
+_MOST_LONGER = 5
 _JITTER = 1.5  # standard deviations of the posterior's normal approximation
 _STATISTICS = {
     "diverging": "diverging",
@@ -31,14 +36,31 @@ _STATISTICS = {
 }
 
 
-def sample(point: PointFit, schema: Schema, sampling: Sampling, seed: int) -> dict[str, xr.Dataset]:
-    """The trace's groups `posterior` and `sample_stats`."""
+def sample(
+    point: PointFit, schema: Schema, sampling: Sampling, seed: int
+) -> tuple[dict[str, xr.Dataset], Diagnostics]:
+    """The trace's groups `posterior` and `sample_stats`, and how good they are."""
     density = Density(build_model(point, schema))
     (whitening,) = parallel_map(Whitening.find, [density], "Finding the posterior's shape")
-    chain = _Chain(density, whitening, sampling)
+    chain = _Chain(density, whitening, sampling.draws or _DRAWS, sampling.tune, sampling.target_accept)
     seeds = np.random.SeedSequence(seed).generate_state(sampling.chains).tolist()
+    samples = _run(chain, seeds)
+    diagnostics = Diagnostics.of(samples)
+    cells = len(point.evidence.actions) * point.structure.initial.size
+    longer = min(_RETRY_CELLS // cells, _MOST_LONGER)
+    if sampling.draws is None and diagnostics.problems and longer > 1:
+        note(f"The chains have not settled, so they are run again with {longer} times the draws.")
+        accept = max(chain.target_accept, 0.9) if diagnostics.divergences else chain.target_accept
+        samples = _run(
+            replace(chain, draws=longer * _DRAWS, tune=2 * chain.tune, target_accept=accept), seeds
+        )
+        diagnostics = Diagnostics.of(samples)
+    return samples, diagnostics
+
+
+def _run(chain: _Chain, seeds: list[int]) -> dict[str, xr.Dataset]:
     vectors, statistics = zip(*parallel_map(chain, seeds, "Sampling the posterior"), strict=True)
-    posterior = density.dataset(np.array(vectors))
+    posterior = chain.density.dataset(np.array(vectors))
     posterior["covariances"] = posterior["precisions"].copy(data=np.linalg.inv(posterior["precisions"]))
     by_chain = {name: (("chain", "draw"), [own[name] for own in statistics]) for name in statistics[0]}
     places = {"chain": posterior["chain"], "draw": posterior["draw"]}
@@ -51,14 +73,16 @@ class _Chain:
 
     density: Density
     whitening: Whitening
-    sampling: Sampling
+    draws: int
+    tune: int
+    target_accept: float
 
     def __call__(self, seed: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        density, whitening, sampling = self.density, self.whitening, self.sampling
+        density, whitening = self.density, self.whitening
         size, report, done = len(whitening.centre), task_reporter(), count(1)
 
         def keep(z: np.ndarray) -> dict[str, np.ndarray]:
-            report(next(done) / (sampling.tune + sampling.draws + 1))
+            report(next(done) / (self.tune + self.draws + 1))
             return {"z": z.copy()}
 
         target = from_pyfunc(
@@ -72,9 +96,9 @@ class _Chain:
         )
         trace = nutpie.sample(
             target,
-            draws=sampling.draws,
-            tune=sampling.tune,
-            target_accept=sampling.target_accept,
+            draws=self.draws,
+            tune=self.tune,
+            target_accept=self.target_accept,
             maxdepth=8,
             chains=1,
             cores=1,

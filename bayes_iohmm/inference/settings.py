@@ -113,16 +113,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How much NUTS does. `draws` and `tune` are for each chain."""
+    """How much NUTS does. `draws` and `tune` are for each chain. Without `draws`, a poor run is redone longer."""
 
-    draws: int = 250
-    tune: int = 120
+    draws: int | None = None
+    tune: int = 100
     chains: int = 4
     target_accept: float = 0.8
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 10), ("tune", 10), ("chains", 2)):
-            if getattr(self, name) < least:
+            if getattr(self, name) is not None and getattr(self, name) < least:
                 raise InputError(f"{name} is {getattr(self, name)}. Give {least} or more.")
         if not 0 < self.target_accept < 1:
             raise InputError(f"target_accept is {self.target_accept}. Give a number between 0 and 1.")

@@ -19,7 +19,7 @@ from bayes_iohmm.inference.selection import split_by_unit
 from bayes_iohmm.prognosis.age_only import AgeOnly
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import checked_options, fit_silently, training_fleet
-from bayes_iohmm.prognosis.forecast import Forecaster, check_time
+from bayes_iohmm.prognosis.forecast import Forecaster, check_forecast
 from bayes_iohmm.prognosis.scores import SMALLEST_TAIL, judged, scores
 from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows
 from bayes_iohmm.workers import parallel_map
@@ -78,8 +78,8 @@ def evaluate(
     The other arguments are those of `fit`.
     """
     checked_options(method, seed, options)
-    check_time("cap", cap)
     fleet = training_fleet(data)
+    check_forecast(fleet.schema, cap=cap)
     if test is None and true_lives is not None:
         raise InputError("True lives belong to a test table. Give that too.")
     splits = (

@@ -12,7 +12,6 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import read_fleet
 from bayes_iohmm.data.screening import screened
 from bayes_iohmm.errors import FitWarning, InputError
-from bayes_iohmm.inference.diagnostics import Diagnostics
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
 from bayes_iohmm.inference.selection import choose_settings
 from bayes_iohmm.inference.settings import Sampling, Settings
@@ -74,7 +73,7 @@ def checked_options(method: str, seed: int, options: dict[str, Any]) -> tuple[Se
 def _with_posterior(point: Fit, sampling: Sampling, seed: int) -> Fit:
     from bayes_iohmm.inference.nuts import sample
 
-    samples = sample(point.gem, point.schema, sampling, seed)
+    samples, diagnostics = sample(point.gem, point.schema, sampling, seed)
     pooled = {
         name: variable.to_numpy().reshape(-1, *variable.shape[2:])
         for name, variable in samples["posterior"].items()
@@ -86,4 +85,4 @@ def _with_posterior(point: Fit, sampling: Sampling, seed: int) -> Fit:
         Estimate(pooled["rows"][i], spreads[i], pooled["means"][i], pooled["covariances"][i]) for i in kept
     ]
     parameters = point.gem.structure.parameters(draws)
-    return replace(point, parameters=parameters, samples=samples, diagnostics=Diagnostics.of(samples))
+    return replace(point, parameters=parameters, samples=samples, diagnostics=diagnostics)

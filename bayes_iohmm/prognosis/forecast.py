@@ -35,15 +35,12 @@ class Forecaster:
         horizon: float | None = None,
         future: Future = None,
     ) -> None:
-        if not 0 < level < 1:
-            raise InputError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
+        check_forecast(fit.schema, level=level, cap=cap, horizon=horizon, future=future)
         self.level, self.cap, self.step = level, cap, fit.schema.step
         self.horizon = (
             float(f"{max(0.1 * fit.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
         )
         self._farthest = _FARTHEST * max(int(np.diff(fit.gem.evidence.offsets).max()), 100)
-        check_time("cap", cap)
-        check_time("horizon", horizon)
         self._passage, self._use = FirstPassage(fit.parameters), _stated_use(future, fit.schema)
         self._draws = fit.parameters.draws
 
@@ -71,9 +68,20 @@ class Forecaster:
         return *(count * self.step for count in steps), chance, self.horizon, stage
 
 
-def check_time(name: str, value: float | None) -> None:
-    if value is not None and not 0 <= value < math.inf:
-        raise InputError(f"{name} is {value}. Give a time of 0 or more, in the unit of the time column.")
+def check_forecast(
+    schema: Schema,
+    *,
+    level: float = 0.95,
+    cap: float | None = None,
+    horizon: float | None = None,
+    future: Future = None,
+) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
+    for name, value in (("cap", cap), ("horizon", horizon)):
+        if value is not None and not 0 <= value < math.inf:
+            raise InputError(f"{name} is {value}. Give a time of 0 or more, in the unit of the time column.")
+    _stated_use(future, schema)
 
 
 def _stated_use(future: Future, schema: Schema) -> tuple[list[int], np.ndarray] | None:

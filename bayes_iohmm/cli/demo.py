@@ -1,0 +1,39 @@
+"""The `demo` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import bayes_iohmm as bi
+from bayes_iohmm.cli.flags import Seed, with_parallel_options
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import atomic_path
+
+_COSTS = """\
+preventive = 20  # a planned replacement
+corrective = 120  # a failure, replacement included
+reward = { low = 1.0, medium = 1.25, high = 1.55 }  # for each step run
+"""
+
+
+@with_parallel_options
+def demo(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write.")
+    ] = Path("demo"),
+    seed: Seed = 0,
+) -> None:
+    """Do the whole job on simulated pumps that run at three speeds."""
+    from bayes_iohmm.cli.job import prepare_folder, whole_job
+    from bayes_iohmm.data.writing import write_table
+
+    prepare_folder(output)
+    history, costs = output / "demo-history.csv", output / "demo-costs.toml"
+    pumps = bi.simulate_fleet(60, censored=0.35, seed=seed).fleet
+    write_table(pumps.to_frame().round(3), history)
+    with atomic_path(costs) as temporary:
+        temporary.write_text(_COSTS)
+    note(f"Simulated {len(pumps)} pumps, of which {(~pumps.failed).sum()} still run. What follows is:")
+    note(f"  bayes-iohmm run {history} --costs {costs} --seed {seed} -o {output}")
+    whole_job(bi.read_fleet(history), None, costs, output, {"seed": seed}, {}, {})

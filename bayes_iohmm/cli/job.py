@@ -1,0 +1,76 @@
+"""The whole job, which `run` and `demo` share. Whatever can be refused is refused before the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bayes_iohmm as bi
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.data.screening import screened
+from bayes_iohmm.data.writing import write_table
+from bayes_iohmm.decision.criteria import check_criterion
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.prognosis.forecast import check_forecast
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import check_writable
+
+_FILES = ("model.nc", "policy.nc", "rul.csv", "decisions.csv", "report.html")
+
+
+def prepare_folder(folder: Path, reads: Iterable[Path | None] = ()) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another path."
+        ) from error
+    for name in _FILES:
+        check_writable(folder / name, reads)
+
+
+def whole_job(
+    history: Fleet,
+    current: Path | None,
+    cost_file: Path | None,
+    folder: Path,
+    options: dict[str, Any],
+    forecast: dict[str, Any],
+    planning: dict[str, Any],
+) -> None:
+    history.require_outcomes()
+    schema = screened(history)[0].schema
+    costs = cost_file and bi.Costs.read(cost_file)
+    if costs:
+        costs.rewards(schema)
+    check_criterion(planning.get("criterion", "mean"))
+    check_forecast(schema, **forecast)
+    in_service = as_fleet(current, schema) if current else _still_running(history)
+    model, policy, lives, decisions, report = (folder / name for name in _FILES)
+
+    fit = bi.fit(history, **options)
+    fit.save(model)
+    note(str(fit.summary().without_warnings()))
+    write_table(fit.predict(in_service, **forecast), lives)
+
+    plan = bi.plan(fit, costs, seed=options.get("seed", 0), **planning)
+    plan.save(policy)
+    note(str(plan))
+    write_table(plan.decide(in_service), decisions)
+
+    bi.write_report(plan, in_service, report, **forecast)
+    note(f"Wrote {', '.join(_FILES)} in {folder}\nOpen {report} first.")
+
+
+def _still_running(history: Fleet) -> Fleet:
+    running = np.flatnonzero(history.latest & ~history.failed)
+    if len(running):
+        return history.take(running)
+    note(
+        "Every unit has failed, so the tables show each at its last row. Give --current for units in service."
+    )
+    return history
