@@ -1,0 +1,36 @@
+"""The `report` command."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes_iohmm as bi
+from bayes_iohmm.cli.flags import Data, with_parallel_options
+from bayes_iohmm.cli.model_flags import with_forecast_options
+from bayes_iohmm.progress import note
+from bayes_iohmm.storage import check_writable
+
+
+@with_parallel_options
+@with_forecast_options
+def report(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MODEL_OR_POLICY",
+            help="A file written by plan; or by fit, for a report without advice.",
+            show_default=False,
+        ),
+    ],
+    data: Data,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The HTML file to write.")],
+    forecast: dict[str, Any],
+) -> None:
+    """Write the report on the units in service: one HTML file that works offline."""
+    check_writable(output, reads=[source, data])
+    loaded = bi.load(source)
+    bi.write_report(loaded, data, output, **forecast)
+    for warning in loaded.summary().warnings:
+        note(f"Warning: {warning}")
+    note(f"Wrote {output}")
