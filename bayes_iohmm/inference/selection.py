@@ -18,6 +18,7 @@ from bayes_iohmm.workers import parallel_map
 
 _LADDER = (2, 3, 4, 6, 9, 14, 22, 36, 60, 96)
 _ROWS = 40_000  # of the fleet that the choice is made on
+_FEW_ROWS = 15_000  # up to which five folds are cheap
 _CHECKPOINTS = np.linspace(0.1, 0.98, 10)  # fractions of a held-out history at which its life is predicted
 _SURPRISE = 1e-6  # the least probability that one prediction is charged for
 _LEAST_WEIGHT = 0.03
@@ -54,7 +55,7 @@ class CrossValidation:
 
     def __init__(self, fleet: Fleet, seed: int) -> None:
         self.fleet, self.seed = fleet, seed
-        self._splits = split_by_unit(fleet, 3 if len(fleet) >= 30 else 5, seed)
+        self._splits = split_by_unit(fleet, 3 if len(fleet) >= 30 and len(fleet.actions) > _FEW_ROWS else 5, seed)
         self._preprocessors: dict[tuple[Any, ...], Preprocessor] = {}
         self._losses: dict[Settings, np.ndarray] = {}
 
@@ -87,12 +88,18 @@ class CrossValidation:
         excess = losses - losses[losses.mean(axis=1).argmin()]
         return excess.mean(axis=1), excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
 
-    def simplest_good(self, candidates: list[Settings]) -> Settings:
-        """The first candidate that is within one standard error of the best, unit by unit."""
-        if len(set(candidates)) == 1:
-            return candidates[0]
-        excess, error = self.excess(candidates)
-        return candidates[np.argmax(excess <= error)]
+    def best_size(self, ladder: list[Settings]) -> Settings:
+        """Climb until two sizes in a row are clearly worse than the best so far."""
+        for count in range(min(3, len(ladder)), len(ladder) + 1):
+            excess, error = self.excess(ladder[:count])
+            if (excess[-2:] > error[-2:]).all():
+                break
+        return ladder[excess.argmin()]
+
+    def challenged(self, current: Settings, challengers: list[Settings]) -> Settings:
+        """The best challenger if it wins by more than one standard error, or else `current`."""
+        excess, error = self.excess([current, *challengers])
+        return challengers[excess.argmin() - 1] if excess[0] > error[0] else current
 
 
 def stage_ladder(fleet: Fleet) -> list[int]:
@@ -122,17 +129,15 @@ def choose_settings(fleet: Fleet, given: Settings, seed: int) -> Settings:
     validation = CrossValidation(fleet, seed)
 
     def resized(settings: Settings) -> Settings:
-        return validation.simplest_good([with_stages(given, settings, stages) for stages in ladder])
+        sizes = [with_stages(given, settings, stages) for stages in ladder]
+        return validation.best_size(sizes) if len(sizes) > 1 else sizes[0]
 
     current = resized(current)
     for _ in range(2):
         before = current
         for name, values in _alternatives(fleet, current).items():
-            if getattr(given, name) is None:
-                options = [replace(current, **{name: value}) for value in values]
-                current = validation.simplest_good(
-                    [*options, current] if name == "classes" else [current, *options]
-                )
+            if values and getattr(given, name) is None:
+                current = validation.challenged(current, [replace(current, **{name: value}) for value in values])
         if current == before:
             break
         before, current = current, resized(current)
@@ -146,7 +151,7 @@ def _alternatives(fleet: Fleet, current: Settings) -> dict[str, list[Any]]:
     return {
         "baseline": [False],
         "project": [False] if 1 < len(fleet.schema.sensors) <= 8 and current.states <= 22 else [],
-        "weight": [min(3 * current.weight, 1.0), max(current.weight / 3, _LEAST_WEIGHT)],
+        "weight": [round(min(3 * current.weight, 1.0), 3), round(max(current.weight / 3, _LEAST_WEIGHT), 3)],
         "classes": [1],
         "covariance": ["full"],
     }

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -32,7 +31,7 @@ def select(
 
     `log_likelihood`, `parameters`, `aic` and `bic` are of the whole fleet. `held_out_loss` is minus the log
     probability that cross-validation by unit gives to how lives ended, and `held_out_se` is the standard error
-    of its distance from the best. `chosen` marks the smallest size within that error.
+    of its distance from the `best`.
     options: those of `fit`.
     """
     given = checked_options("gem", seed, options)[0]
@@ -49,7 +48,7 @@ def select(
     validation = CrossValidation(fleet, seed)
     log_likelihood = np.array([point.log_likelihood() for point in points])
     parameters = np.array([point.structure.parameter_count for point in points])
-    chosen = validation.simplest_good(candidates)
+    excess, error = validation.excess(candidates)
     return pd.DataFrame(
         {
             "states": sizes,
@@ -59,7 +58,7 @@ def select(
             "aic": 2 * parameters - 2 * log_likelihood,
             "bic": math.log(fleet.recorded.sum()) * parameters - 2 * log_likelihood,
             "held_out_loss": np.mean(validation.losses(candidates), axis=1),
-            "held_out_se": validation.excess(candidates)[1],
-            "chosen": [settings == chosen for settings in candidates],
+            "held_out_se": error,
+            "best": excess == 0,
         }
     )
