@@ -2,14 +2,35 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from bayes_iohmm.data.cells import counted, listed
+from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.decision.baselines import FIXED_AGE
 from bayes_iohmm.decision.plan import Plan
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.prognosis.checks import Checks, check
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Future
+from bayes_iohmm.progress import note
+from bayes_iohmm.report import formats
+from bayes_iohmm.report.charts import chart_data
+from bayes_iohmm.report.check_figures import plot_calibration, plot_lifetimes, plot_paths
+from bayes_iohmm.report.embedding import image_address
+from bayes_iohmm.report.fleet_figures import draw_failures
+from bayes_iohmm.report.model_figures import plot_mean_life, plot_wear
+from bayes_iohmm.report.outlook import Outlook, outlook_of
+from bayes_iohmm.report.policy_figures import best_baselines, plot_policy_map, plot_savings
+from bayes_iohmm.report.table import STATUSES, unit_table
+from bayes_iohmm.report.trust import further_warnings, verdicts
 from bayes_iohmm.storage import PathLike, atomic_path, check_writable
 
 if TYPE_CHECKING:
@@ -26,19 +47,90 @@ def write_report(
     future: Future = None,
     cap: float | None = None,
 ) -> None:
-    """Write the report on the units in `data`. The options are those of `Fit.predict`."""
-    check_writable(path)
-    fit = source.fit if isinstance(source, Plan) else source
-    fleet = as_fleet(data, fit.schema)
-    units = fit.predict(fleet, level=level, horizon=horizon, future=future, cap=cap)
-    if isinstance(source, Plan):
-        units = units.join(source.decide(fleet).drop(columns=["unit", "time"]))
-    failed = fleet.failed[fleet.latest]
-    templates = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
-    page = templates.get_template("page.html").render(
-        summary=source.summary(),
-        table=units[~failed].sort_values("p_fail", ascending=False).round(3),
-        failed=list(units["unit"][failed]),
+    """Write the report on the units in `data`, atomically. From a `Fit` alone, it gives no advice.
+
+    The options are those of `Fit.predict`. A unit whose latest life ended in failure is shown as failed.
+    """
+    if not isinstance(source, Plan | Fit):
+        raise InputError(f"source is a {type(source).__name__}. Give what `plan`, `fit` or `load` returns.")
+    check_writable(path, reads=[data] if isinstance(data, str | os.PathLike) else [])
+    plan, fit = (source, source.fit) if isinstance(source, Plan) else (None, source)
+    fleet, schema = as_fleet(data, fit.schema), fit.schema
+    outlook = outlook_of(fit, fleet, level=level, horizon=horizon, future=future, cap=cap)
+    table, checks = unit_table(outlook, plan), check(fit)
+    warnings = further_warnings(fit, checks, outlook)
+    for warning in warnings:
+        note(f"Warning: {warning}")
+
+    template = _templates(schema).get_template("page.html")
+    page = template.render(
+        fit=fit,
+        plan=plan,
+        outlook=outlook,
+        units=list(table.itertuples()),
+        statuses=STATUSES,
+        cap=cap,
+        future=_future_in_words(future, schema),
+        warnings=[*fit.warnings, *warnings, *(plan.warnings if plan else [])],
+        verdicts=verdicts(fit, checks),
+        fixed_age=best_baselines(plan).loc[FIXED_AGE] if plan else None,
+        notes=list(dict.fromkeys([*fit.notes, *fleet.notes])),
+        images={name: image_address(plot) for name, plot in _figures(fit, plan, outlook, checks).items()},
+        charts=chart_data(fit, outlook, cap=cap, future=future),
     )
     with atomic_path(path) as temporary:
-        temporary.write_text(page, encoding="utf-8")
+        temporary.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _figures(fit: Fit, plan: Plan | None, outlook: Outlook, checks: Checks) -> dict[str, Callable[..., Any]]:
+    """Those that have something to show."""
+    figures: dict[str, Callable[..., Any]] = {
+        "wear": partial(plot_wear, fit, level=outlook.level),
+        "mean_life": partial(plot_mean_life, fit, level=outlook.level),
+        "lifetimes": lambda ax: plot_lifetimes(checks, ax=ax).set_xlabel(
+            f"Age ({formats.time_unit(fit.schema)})"
+        ),
+    }
+    if not outlook.lives.failed.all():
+        figures["failures"] = partial(draw_failures, outlook)
+    if plan:
+        figures |= {"policy_map": partial(plot_policy_map, plan), "savings": partial(plot_savings, plan)}
+    if len(checks.calibration):
+        figures["calibration"] = partial(plot_calibration, checks)
+    if (telling := fit.features[np.abs(fit.preprocessor.direction).argmax()]) in set(checks.paths["feature"]):
+        figures["paths"] = partial(plot_paths, checks, telling)
+    return figures
+
+
+def _future_in_words(future: Future, schema: Schema) -> str:
+    if len(schema.actions) == 1:
+        return ""
+    if future is None:
+        return "each unit keeps to its own mix of actions so far"
+    if isinstance(future, Mapping):
+        shares = (f"{share / sum(future.values()):.0%} at {name}" for name, share in future.items())
+        return f"every unit runs {listed(shares)}"
+    *first, last = map(str, [future] if isinstance(future, str | int | float) else future)
+    return f"every unit runs {f'a step each at {listed(first)}, and then ' if first else ''}at {last}"
+
+
+def _templates(schema: Schema) -> Environment:
+    templates = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    templates.globals |= {"time_unit": formats.time_unit(schema), "version": version("bayes-iohmm")}
+    templates.filters |= {
+        "band_name": formats.band_name,
+        "chance": formats.chance,
+        "counted": counted,
+        "duration": partial(formats.duration, schema=schema),
+        "listed": listed,
+        "moment": partial(formats.moment, schema=schema),
+        "number": formats.number,
+    }
+    return templates

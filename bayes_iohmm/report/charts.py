@@ -1,0 +1,101 @@
+"""Every unit's history, thinned and packed for the page's script, which draws one unit at a time."""
+
+from __future__ import annotations
+
+import base64
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.report.outlook import Outlook
+from bayes_iohmm.report.style import action_colours
+from bayes_iohmm.report.tracks import Track, tracks_of
+from bayes_iohmm.report.unit_figures import wear_index
+
+_DRAWS = 16
+_MOST_SENSORS = 23
+_STAGE_BANDS = 32
+_FORECASTS = (16_000, 12, 40)  # in all; and the least and most for a unit
+_READINGS = (1_000_000, 48, 300)  # in all; and the least and most for a unit's sensor
+_MISSING = 255  # the other bytes run from the lowest value to the highest
+
+
+def chart_data(fit: Fit, outlook: Outlook, *, cap: float | None, future: Future) -> dict[str, Any]:
+    lives, schema = outlook.lives, fit.schema
+    thinned = replace(fit, parameters=fit.parameters.thinned(_DRAWS))
+    forecaster = Forecaster(thinned, level=outlook.level, cap=cap, horizon=0, future=future)
+    tracks = tracks_of(thinned, lives, _share(_FORECASTS, len(lives)), forecaster)
+    for track, exact in zip(
+        tracks, outlook.units[["rul_median", "rul_lower", "rul_upper"]].values, strict=True
+    ):
+        track.lives[-1] = exact
+
+    sensors = _telling_sensors(fit)
+    values = np.column_stack([wear_index(fit, lives), lives.readings[:, sensors]])
+    points = _share(_READINGS, len(lives) * values.shape[1])
+    units = [
+        {
+            **_beliefs(track),
+            "readings": [_readings(column, points) for column in values[start:end].T],
+            "actions": _packed(_spaced(lives.actions[start:end], points)) if len(schema.actions) > 1 else "",
+        }
+        for track, start, end in zip(tracks, lives.offsets, lives.offsets[1:], strict=False)
+    ]
+    return {
+        "stages": fit.parameters.stages,
+        "sensors": [schema.sensors[index] for index in sensors],
+        "actions": list(action_colours(schema.actions).items()),
+        "units": units,
+    }
+
+
+def _share(budget: tuple[int, int, int], takers: int) -> int:
+    total, least, most = budget
+    return min(max(total // takers, least), most)
+
+
+def _telling_sensors(fit: Fit) -> np.ndarray:
+    """Those that weigh most in the wear index, in the table's order."""
+    health = fit.preprocessor.health
+    weights = np.abs(health.weights if health else fit.preprocessor.direction)
+    return np.sort(np.argsort(-weights, kind="stable")[:_MOST_SENSORS])
+
+
+def _beliefs(track: Track) -> dict[str, Any]:
+    stages = track.stages.shape[1]
+    band = -(-stages // _STAGE_BANDS)
+    chances = np.add.reduceat(track.stages, np.arange(0, stages, band), axis=1)
+    median, lower, upper = map(_rounded, np.minimum(track.lives, 2 * track.ceiling).T)
+    return {
+        "failed": track.failed,
+        "ages": _rounded(track.ages),
+        "life": {"median": median, "lower": lower, "upper": upper, "ceiling": _rounded([track.ceiling])[0]},
+        "belief": {"band": band, "chances": _packed(chances.ravel() * (_MISSING - 1))},
+    }
+
+
+def _readings(values: np.ndarray, points: int) -> list[Any] | None:
+    """The lowest value, the highest, and a line between them that keeps every peak."""
+    if np.isnan(values).all():
+        return None
+    if len(values) > points:
+        starts = np.linspace(0, len(values), points // 2, endpoint=False).astype(int)
+        values = np.column_stack([pick.reduceat(values, starts) for pick in (np.fmin, np.fmax)]).ravel()
+    low, high = np.nanmin(values), np.nanmax(values)
+    heights = (values - low) / (high - low) if high > low else values * 0 + 0.5
+    return [*_rounded([low, high]), _packed(np.nan_to_num(heights * (_MISSING - 1), nan=_MISSING))]
+
+
+def _spaced(values: np.ndarray, points: int) -> np.ndarray:
+    return values[np.linspace(0, len(values) - 1, min(points, len(values))).round().astype(int)]
+
+
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(np.round(values).astype(np.uint8).tobytes()).decode()
+
+
+def _rounded(values: Any) -> list[float]:
+    return [int(short) if (short := float(f"{value:.6g}")).is_integer() else short for value in values]

@@ -1,0 +1,56 @@
+"""Numbers and times as a reader wants them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.fleet import Schema
+
+_TIME_WORDS = ("second", "minute", "hour", "day", "week", "month", "year", "cycle", "flight", "shift")
+
+
+def number(value: float, digits: int = 3) -> str:
+    """To this many significant digits, but whole numbers in full."""
+    if math.isinf(value):
+        return "∞"
+    if abs(value) >= 1e12:
+        return f"{value:.1e}"
+    if abs(value) >= 10 ** (digits - 1):
+        return f"{value:,.0f}"
+    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+
+
+def chance(value: float) -> str:
+    """Never rounded to a certainty."""
+    if value < 0.001:
+        return "<0.1%"
+    return ">99%" if value > 0.99 else f"{value:.1%}" if value < 0.0995 else f"{value:.0%}"
+
+
+def band_name(level: float) -> str:
+    return f"{100 * level:.6g}% band"
+
+
+def time_unit(schema: Schema) -> str:
+    """In the plural. A column of numbers tells its unit by its name, or not at all."""
+    word = schema.time.lower().removesuffix("s")
+    if schema.time_unit or word in _TIME_WORDS:
+        return schema.time_unit or f"{word}s"
+    return "steps" if schema.step == 1 else "time units"
+
+
+def duration(value: float, schema: Schema) -> str:
+    unit = time_unit(schema)
+    return f"{number(value, 6)} {unit.removesuffix('s') if value == 1 else unit}"
+
+
+def moment(time: Any, schema: Schema) -> str:
+    """A cell of the time column, no finer than the step needs."""
+    if not schema.time_unit:
+        return f"{time:.12g}"
+    clock = {"days": "", "seconds": " %H:%M:%S"}.get(schema.time_unit, " %H:%M")
+    return pd.Timestamp(time).strftime(f"%Y-%m-%d{clock} %Z").strip()

@@ -1,0 +1,89 @@
+"""Where each unit stands at its last row, and how many failures the fleet should expect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.model.filtering import draws_last
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows
+
+_HORIZONS_AHEAD = 3
+_TIMES = 60
+_DRAWS = 24  # for the band of the count
+_FUTURES = 4000
+
+
+class Outlook(NamedTuple):
+    lives: Fleet
+    """Each unit's latest."""
+    units: pd.DataFrame
+    """The table of `Fit.predict`, and whether the unit has `failed`."""
+    failures: pd.DataFrame
+    """By the time ahead: the `mean`, `lower` and `upper` count of units in service that will have failed."""
+    level: float
+    horizon: float
+
+    @property
+    def within_horizon(self) -> pd.Series:
+        return self.failures.loc[: self.horizon * (1 + 1e-9)].iloc[-1]
+
+
+def latest_lives(fleet: Fleet) -> Fleet:
+    return fleet.take(np.flatnonzero(fleet.latest))
+
+
+def outlook_of(
+    fit: Fit, fleet: Fleet, *, level: float, horizon: float | None, future: Future, cap: float | None = None
+) -> Outlook:
+    lives = latest_lives(fleet)
+    forecaster = Forecaster(fit, level=level, cap=cap, horizon=horizon, future=future)
+    due = int(min(forecaster.horizon / forecaster.step + 1e-9, 1e15))
+    ahead = np.union1d(np.linspace(0, _HORIZONS_AHEAD * max(due, 1), _TIMES).astype(int), due)
+    draws = np.unique(np.linspace(0, fit.parameters.draws - 1, _DRAWS).round().astype(int))
+    alone = {d: Forecaster(replace(fit, parameters=fit.parameters.take([d])), future=future) for d in draws}
+
+    rows = chosen_rows(lives, every_row=False)
+    answers = ask_at(fit, lives, rows, partial(_at_last_row, forecaster, alone, ahead))
+    forecasts, chances, by_draw = (np.array(part) for part in zip(*answers, strict=True))
+    units = pd.DataFrame({"unit": lives.units, "time": lives.times[rows], "failed": lives.failed})
+    lower, upper = _count_band(by_draw[~lives.failed], level)
+    failures = {"mean": chances[~lives.failed].sum(axis=0), "lower": lower, "upper": upper}
+    return Outlook(
+        lives,
+        units.join(pd.DataFrame(forecasts, columns=list(forecaster.columns))),
+        pd.DataFrame(failures, index=ahead * forecaster.step),
+        level,
+        forecaster.horizon,
+    )
+
+
+def _at_last_row(
+    forecaster: Forecaster, alone: dict[int, Forecaster], ahead: np.ndarray, moment: Moment
+) -> tuple[tuple[float, ...], np.ndarray, list[np.ndarray]]:
+    """The forecast, and the chances of failing: across all draws, and under each of a few."""
+    by_draw = [
+        _failed_by(ahead, own, moment._replace(belief=draws_last(moment.belief[None, ..., draw])))
+        for draw, own in alone.items()
+    ]
+    return forecaster(moment), _failed_by(ahead, forecaster, moment), by_draw
+
+
+def _failed_by(ahead: np.ndarray, forecaster: Forecaster, moment: Moment) -> np.ndarray:
+    survival = forecaster.life(moment, at_least=int(ahead[-1]) + 1, down_to=1.0).survival
+    return np.clip(1 - survival.take(ahead, mode="clip"), 0, 1)
+
+
+def _count_band(chances: np.ndarray, level: float) -> np.ndarray:
+    """From `[unit, draw, time]`. Units share their parameters, so they are independent only within a draw."""
+    units, draws, _ = chances.shape
+    luck = np.random.default_rng(0).random
+    counts = [(luck((units, 1)) < chances[:, future % draws]).sum(axis=0) for future in range(_FUTURES)]
+    return np.quantile(counts, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")

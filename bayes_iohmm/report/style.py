@@ -1,0 +1,71 @@
+"""What all figures share: colours, plain axes, and labels that show a user's names as they are."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, GREY, RULE = "#1b2430", "#55606e", "#dde2e8"
+BLUE, PALE_BLUE, RED, ORANGE = "#1f5fa8", "#c9dcf1", "#b3261e", "#c46a00"
+SIZE = (5.2, 3.3)  # inches
+
+_DISTINCT = (BLUE, "#2a9d8f", "#e0a21b", "#8a5cb8", "#62b6e8", "#6b7a2a", "#d878ad", GREY)
+_LONGEST_LABEL = 32
+
+
+def action_colours(actions: Sequence[str]) -> dict[str, str]:
+    """None is red, which stands for replacement and failure."""
+    if len(actions) <= len(_DISTINCT):
+        return dict(zip(actions, _DISTINCT, strict=False))
+    shades = colormaps["viridis"](np.linspace(0, 0.95, len(actions)))
+    return dict(zip(actions, map(to_hex, shades), strict=True))
+
+
+def axes(ax: Axes | None, x: str, y: str, *, grid: Any = "y") -> Axes:
+    """These axes or new ones, labelled."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+    ax.set(xlabel=x, ylabel=y, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(color=GREY)
+    if grid:
+        ax.grid(axis=grid, color=RULE)
+    return ax
+
+
+def literal(name: str) -> str:
+    """A name that matplotlib will not read as mathematics, and that leaves room for the plot."""
+    half = _LONGEST_LABEL // 2
+    short = name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[1 - half :]}"
+    return "".join(letter if letter.isprintable() else " " for letter in short).replace("$", r"\$")
+
+
+def legend(ax: Axes, entries: Mapping[str, Any]) -> None:
+    """Above the axes, where it hides nothing."""
+    names = [literal(name) for name in entries]
+    columns = int(np.clip(64 // (max(map(len, names)) + 5), 1, 5))
+    box = ax.legend(
+        list(entries.values()),
+        ["name"] * len(names),  # matplotlib would drop those that start with an underscore
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        borderpad=0.2,
+        columnspacing=1.2,
+        handlelength=1.4,
+    )
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(name)

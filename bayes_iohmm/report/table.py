@@ -1,0 +1,56 @@
+"""The table of units: what to do with each, most urgent first."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.cells import natural_order
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.decision.plan import Plan
+from bayes_iohmm.decision.problem import REPLACE
+from bayes_iohmm.report.outlook import Outlook
+
+STATUSES = {"replace": "Replace now", "change": "Change capacity", "run": "Keep running", "failed": "Failed"}
+
+_BAR_REACH = 0.9  # the quantile of the upper bounds that a bar spans
+
+
+def unit_table(outlook: Outlook, plan: Plan | None) -> pd.DataFrame:
+    """`Outlook.units` with a `status`, its `advice` in words, and the columns of `Plan.decide` if any.
+
+    The index still gives each unit's place in the outlook.
+    """
+    lives, units = outlook.lives, outlook.units.assign(status="run", advice="In service")
+    if plan:
+        units = _advised(units, plan, lives)
+    units.loc[lives.failed, ["status", "advice"]] = "failed", STATUSES["failed"]
+    by_name = sorted(units.index, key=lambda place: natural_order(lives.units[place]))
+    units = units.assign(
+        name_rank=np.argsort(by_name),
+        time_rank=units["time"].rank(method="dense"),
+        status_rank=units["status"].map(list(STATUSES).index),
+        **_bars(units),
+    )
+    # Below one in a hundred, the chance of failure says less than the remaining life.
+    order = np.lexsort([units["rul_median"], -units["p_fail"].clip(0.01), units["status"] != "replace"])
+    running = units.iloc[order].query("not failed")
+    return pd.concat([running, units[lives.failed].sort_values("name_rank")])
+
+
+def _advised(units: pd.DataFrame, plan: Plan, lives: Fleet) -> pd.DataFrame:
+    units = units.join(plan.decide(lives).drop(columns=["unit", "time"])).assign(advice=STATUSES["run"])
+    if len(plan.problem.capacities) > 1:
+        changes = units["action"] != np.take(lives.schema.actions, lives.actions[lives.offsets[1:] - 1])
+        units["advice"] = changes.map({True: "Change to ", False: "Keep at "}) + units["action"]
+        units.loc[changes, "status"] = "change"
+    units.loc[units["action"] == REPLACE, ["status", "advice"]] = "replace", STATUSES["replace"]
+    return units
+
+
+def _bars(units: pd.DataFrame) -> dict[str, pd.Series]:
+    """The band and the median on one scale for all units, in per cent of the bar's width."""
+    lives = units[["rul_lower", "rul_median", "rul_upper"]]
+    longest = lives[~units["failed"]].where(np.isfinite).max(axis=1).quantile(_BAR_REACH)
+    scaled = (100 * lives / (longest if longest > 0 else 1)).clip(upper=100).round(1)
+    return {name.replace("rul", "bar"): scaled[name] for name in scaled}

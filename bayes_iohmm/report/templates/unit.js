@@ -1,0 +1,141 @@
+// Draws the chosen unit's charts from the data that charts.py packs.
+const MISSING = 255;
+const PLOT = { left: 62, right: 488, top: 10, bottom: 244 };
+
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("charts").textContent);
+const rows = [...document.querySelectorAll("#units tbody tr")];
+const choice = byId("choice");
+
+const unpacked = (text) => Array.from(atob(text), (letter) => letter.charCodeAt(0));
+const digits = (value, most) => value.toLocaleString("en", { maximumSignificantDigits: most, notation: notation(value) });
+const notation = (value) => (value && (Math.abs(value) >= 1e9 || Math.abs(value) < 1e-4) ? "scientific" : "standard");
+const line = (points) => points.map(([x, y], i) => `${i ? "L" : "M"}${x.toFixed(1)} ${y.toFixed(1)}`).join("");
+
+function html(parent, tag, text = "") {
+  return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text }));
+}
+
+function shape(parent, tag, attributes, text = "") {
+  const node = parent.appendChild(document.createElementNS("http://www.w3.org/2000/svg", tag));
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.textContent = text;
+  return node;
+}
+
+function ticks(low, high, least) {
+  const rough = (high - low) / 6;
+  const power = 10 ** Math.floor(Math.log10(rough));
+  const step = Math.max(least, [1, 2, 5, 10].find((factor) => factor * power >= rough) * power);
+  const first = Math.ceil(low / step);
+  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
+}
+
+// Clears the chart and draws its axes. Returns the two scales, and an area that clips what is drawn in it.
+function axes(chart, age, [low, high], leastStep = 0) {
+  const { left, right, top, bottom } = PLOT;
+  const x = (value) => left + (value / (age || 1)) * (right - left);
+  const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
+  chart.replaceChildren();
+  for (const tick of ticks(low, high, leastStep)) {
+    shape(chart, "path", { class: "grid", d: `M${left} ${y(tick)}H${right}` });
+    const label = tick.toLocaleString("en", { maximumSignificantDigits: 4, notation: high < 1e4 ? "standard" : "compact" });
+    shape(chart, "text", { class: "end", x: left - 7, y: y(tick) + 4 }, label);
+  }
+  for (const tick of ticks(0, age || 1, 0)) {
+    shape(chart, "path", { class: "axis", d: `M${x(tick)} ${bottom}v4` });
+    shape(chart, "text", { x: x(tick), y: bottom + 19 }, digits(tick, 4));
+  }
+  shape(chart, "text", { x: (left + right) / 2, y: bottom + 40 }, chart.dataset.x);
+  shape(chart, "text", { transform: `translate(13 ${(top + bottom) / 2}) rotate(-90)` }, chart.dataset.y);
+  const size = { width: right - left, height: bottom - top };
+  const area = shape(chart, "svg", { x: left, y: top, ...size, viewBox: `${left} ${top} ${size.width} ${size.height}` });
+  shape(chart, "path", { class: "axis", d: `M${left} ${top}V${bottom}H${right}` });
+  return { x, y, area };
+}
+
+function drawFan({ ages, life, failed }) {
+  const age = ages.at(-1);
+  const { x, y, area } = axes(byId("fan"), age, [0, 1.04 * life.ceiling]);
+  const points = (values) => values.map((value, i) => [x(ages[i]), y(value)]);
+  shape(area, "path", { class: "fan", d: `${line([...points(life.upper), ...points(life.lower).reverse()])}Z` });
+  shape(area, "path", { class: "median", d: line(points(life.median)) });
+  if (failed) shape(area, "path", { class: "actual", d: line(points(ages.map((then) => age - then))) });
+  if (life.median.at(-1) <= life.ceiling) shape(byId("fan"), "circle", { cx: x(age), cy: y(life.median.at(-1)), r: 4 });
+  byId("actual").hidden = !failed;
+}
+
+function drawStates({ ages, belief }) {
+  const { x, y, area } = axes(byId("states"), ages.at(-1), [0.5, data.stages + 0.5], 1);
+  const chances = unpacked(belief.chances);
+  const bands = chances.length / ages.length;
+  const edge = (i) => (i === 0 ? PLOT.left : i === ages.length ? PLOT.right : x((ages[i - 1] + ages[i]) / 2));
+  chances.forEach((chance, index) => {
+    if (!chance) return;
+    const [column, band] = [Math.floor(index / bands), index % bands];
+    const [low, high] = [band, band + 1].map((count) => y(count * belief.band + 0.5));
+    const d = `M${edge(column)} ${low}V${high}H${edge(column + 1)}V${low}Z`;
+    shape(area, "path", { class: "cell", d, opacity: (chance / (MISSING - 1)) ** 0.7 });
+  });
+}
+
+function drawReadings(name, readings, actions) {
+  const panel = html(byId("sensors"), "figure");
+  const caption = html(panel, "figcaption");
+  html(caption, "b", name);
+  html(caption, "span", readings ? range(readings) : "no readings");
+  const chart = shape(panel, "svg", { viewBox: "0 0 240 76", role: "img", "aria-label": `Chart: ${name} by age` });
+  const heights = readings ? unpacked(readings[2]) : [];
+  // A line of no length shows as a dot, so a reading between two gaps is not lost.
+  const moves = heights.map((height, i) => {
+    const point = `${(2 + (236 * i) / (heights.length - 1 || 1)).toFixed(1)} ${(66 - height / 4).toFixed(1)}`;
+    return height === MISSING ? "" : (heights[i - 1] ?? MISSING) === MISSING ? `M${point}h0` : `L${point}`;
+  });
+  shape(chart, "path", { class: "reading", d: moves.join("") });
+  const width = 240 / actions.length;
+  for (const action of new Set(actions)) {
+    const d = actions.map((own, i) => (own === action ? `M${i * width} 71h${width}v5h${-width}Z` : "")).join("");
+    shape(chart, "path", { d, fill: data.actions[action][1] });
+  }
+}
+
+// With enough digits to tell the two ends apart.
+function range([low, high]) {
+  const most = Math.min(2 + Math.ceil(Math.log10(Math.max(Math.abs(low), Math.abs(high)) / (high - low))) || 6, 6);
+  return `${digits(low, Math.max(most, 3))} to ${digits(high, Math.max(most, 3))}`;
+}
+
+function listFacts(row) {
+  byId("unit-facts").replaceChildren();
+  for (const heading of document.querySelectorAll("#units thead th:not(.name)")) {
+    const cell = row.cells[heading.cellIndex];
+    if (!cell.textContent) continue;
+    const fact = html(byId("unit-facts"), "div");
+    html(fact, "dt", heading.firstChild.textContent);
+    html(html(fact, "dd", cell.textContent), "small", heading.querySelector("small")?.textContent);
+  }
+  byId("unit-facts").dataset.status = row.dataset.status;
+}
+
+function show(index) {
+  const row = rows[index];
+  const unit = data.units[row.dataset.place];
+  choice.selectedIndex = index;
+  byId("unit-name").textContent = row.cells[0].textContent;
+  byId("previous").disabled = index === 0;
+  byId("next").disabled = index === rows.length - 1;
+  listFacts(row);
+  drawFan(unit);
+  drawStates(unit);
+  byId("sensors").replaceChildren();
+  ["Wear index", ...data.sensors].forEach((name, i) => drawReadings(name, unit.readings[i], unpacked(unit.actions)));
+}
+
+rows.forEach((row, index) => {
+  choice.add(new Option(row.cells[0].textContent));
+  row.querySelector("a").addEventListener("click", () => show(index));
+});
+choice.addEventListener("change", () => show(choice.selectedIndex));
+byId("previous").addEventListener("click", () => show(choice.selectedIndex - 1));
+byId("next").addEventListener("click", () => show(choice.selectedIndex + 1));
+show(0);

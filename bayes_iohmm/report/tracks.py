@@ -1,0 +1,48 @@
+"""What was believed of each unit along its life, at evenly spaced rows."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.forecast import Forecaster
+from bayes_iohmm.prognosis.walk import Moment, ask_at
+
+_HEADROOM = 2.5  # times the highest median: a band that reaches further runs off the plot
+
+
+class Track(NamedTuple):
+    ages: np.ndarray  # (points,): time since the life's first row
+    stages: np.ndarray  # (points, stages): probabilities
+    lives: np.ndarray  # (points, 3): the median, lower and upper remaining life. Empty without a forecaster.
+    failed: bool
+
+    @property
+    def ceiling(self) -> float:
+        """The longest remaining life worth showing."""
+        median, _, upper = self.lives.T
+        useful = min(upper.max(), _HEADROOM * median.max())
+        if np.isinf(useful):
+            useful = self.lives[np.isfinite(self.lives)].max(initial=0)
+        return float(max(useful, self.ages[-1] * self.failed)) or 1.0
+
+
+def tracks_of(fit: Fit, lives: Fleet, points: int, forecaster: Forecaster | None = None) -> list[Track]:
+    steps = [np.unique(np.linspace(0, length - 1, points).round().astype(int)) for length in lives.lengths]
+    rows = np.concatenate([first + own for first, own in zip(lives.offsets, steps, strict=False)])
+    answers = ask_at(fit, lives, rows, partial(_at_row, fit.parameters.draws, forecaster))
+    cuts = np.cumsum([len(own) for own in steps])[:-1]
+    stages, bands = (np.split(np.array(part), cuts) for part in zip(*answers, strict=True))
+    ages = [own * fit.schema.step for own in steps]
+    return list(map(Track, ages, stages, bands, lives.failed.tolist()))
+
+
+def _at_row(
+    draws: int, forecaster: Forecaster | None, moment: Moment
+) -> tuple[np.ndarray, tuple[float, ...]]:
+    stages = moment.belief[..., :draws].sum(axis=(0, 2)) / draws
+    return stages, forecaster(moment)[1:4] if forecaster else ()

@@ -1,0 +1,87 @@
+"""How far the report can be trusted, in plain words."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.data.cells import counted, listed
+from bayes_iohmm.inference.diagnostics import HIGHEST_R_HAT, LEAST_ESS, MOST_DIVERGENT
+from bayes_iohmm.prognosis.checks import Checks
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.report.outlook import Outlook
+
+_LEVEL = 0.9
+_TOLERANCE = 0.1  # of coverage, however many lives there are
+
+
+class Verdict(NamedTuple):
+    question: str
+    passed: bool | None  # None: it could not be checked
+    evidence: str
+
+
+def verdicts(fit: Fit, checks: Checks) -> list[Verdict]:
+    return [*_sampling(fit), _bands(fit, checks)]
+
+
+def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
+    """Beyond those of the fit and the plan."""
+    found, bands, lives = [], _bands(fit, checks), outlook.lives
+    if bands.passed is False:
+        found.append(f"The bands are too narrow. {bands.evidence} Allow a wider margin than they show.")
+    old = ~lives.failed & (lives.lengths > np.diff(fit.gem.evidence.offsets).max())
+    if old.any():
+        names = listed([lives.units[life] for life in np.flatnonzero(old)], 6)
+        found.append(f"No life in the histories was as long as these units have run, so check them: {names}.")
+    return found
+
+
+def _sampling(fit: Fit) -> list[Verdict]:
+    figures = fit.diagnostics
+    if figures is None:
+        evidence = (
+            "This is a point estimate: it takes its parameters as known. Fit by NUTS to allow for doubt."
+        )
+        return [
+            Verdict(
+                "Did the fit settle?",
+                fit.gem.converged,
+                f"GEM ran {counted(len(fit.gem.objective), 'iteration')}.",
+            ),
+            Verdict("Do the bands allow for doubt about the parameters?", None, evidence),
+        ]
+    return [
+        Verdict(
+            "Do independent runs of the sampler agree?",
+            figures.r_hat <= HIGHEST_R_HAT,
+            f"The worst R-hat is {figures.r_hat:.3f}, and should be at most {HIGHEST_R_HAT}.",
+        ),
+        Verdict(
+            "Are there enough draws?",
+            figures.ess_bulk >= LEAST_ESS,
+            f"They are worth at least {figures.ess_bulk:,.0f} independent ones, and {LEAST_ESS} are needed.",
+        ),
+        Verdict(
+            "Did the sampler run smoothly?",
+            figures.divergences < MOST_DIVERGENT * figures.draws,
+            f"{figures.divergences:,} of {figures.draws:,} draws diverged, "
+            f"and under {MOST_DIVERGENT:.0%} should.",
+        ),
+    ]
+
+
+def _bands(fit: Fit, checks: Checks) -> Verdict:
+    question, table = "Are the bands wide enough?", checks.calibration
+    held_out = table["coverage"][(table["lives"] == "held-out") & (table["level"] == _LEVEL)]
+    if held_out.empty:
+        return Verdict(question, None, "Too few lives ended in failure to hold some out.")
+    # Predictions along one life miss together, so each life counts as one trial.
+    noise = 2 * math.sqrt(_LEVEL * (1 - _LEVEL) / fit.gem.evidence.failed.sum())
+    coverage = float(held_out.iloc[0])
+    evidence = (
+        f"On held-out lives, {_LEVEL:.0%} bands held the true remaining life {coverage:.0%} of the time."
+    )
+    return Verdict(question, coverage >= _LEVEL - max(noise, _TOLERANCE), evidence)

@@ -1,0 +1,118 @@
+"""One unit's latest life: its readings, its stage of wear, and its remaining life."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.ticker import MaxNLocator
+
+from bayes_iohmm.data.cells import listed, matches, quoted
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.report.formats import band_name, time_unit
+from bayes_iohmm.report.outlook import latest_lives
+from bayes_iohmm.report.style import BLUE, GREY, PALE_BLUE, RED, action_colours, axes, legend, literal
+from bayes_iohmm.report.tracks import tracks_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayes_iohmm.prognosis.fitted import Table
+
+_POINTS = 120
+
+
+def plot_remaining_life(
+    fit: Fit,
+    data: Table,
+    unit: Any,
+    *,
+    level: float = 0.95,
+    cap: float | None = None,
+    future: Future = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """What `Fit.predict` would have said at each age, and the truth if the unit has failed."""
+    life, forecaster = _life(fit, data, unit), Forecaster(fit, level=level, cap=cap, future=future)
+    (track,) = tracks_of(fit, life, _POINTS, forecaster)
+    median, lower, upper = np.minimum(track.lives, 2 * track.ceiling).T
+    ax = _by_age(ax, fit, f"Remaining life ({time_unit(fit.schema)})")
+    entries: dict[str, Any] = {
+        "Median": ax.plot(track.ages, median, color=BLUE, marker="o", markersize=4, markevery=[-1])[0],
+        band_name(level): ax.fill_between(track.ages, lower, upper, color=PALE_BLUE),
+    }
+    if track.failed:
+        entries["Actual"] = ax.plot(track.ages, track.ages[-1] - track.ages, "--", color=RED)[0]
+    ax.set_ylim(0, 1.04 * track.ceiling)
+    legend(ax, entries)
+    return ax
+
+
+def plot_states(fit: Fit, data: Table, unit: Any, *, ax: Axes | None = None) -> Axes:
+    """The probability of each stage at each age, from the rows up to there. The darkest is the highest."""
+    (track,) = tracks_of(fit, _life(fit, data, unit), _POINTS)
+    ax = _by_age(ax, fit, "Stage of wear", grid=None)
+    half = (track.ages[-1] / max(len(track.ages) - 1, 1) or fit.schema.step) / 2
+    image = ax.imshow(
+        track.stages.T,
+        cmap=LinearSegmentedColormap.from_list("belief", ["white", BLUE]),
+        vmin=0,
+        vmax=track.stages[
+            len(track.ages) // 4 :
+        ].max(),  # the certainty of a new unit would wash out the rest
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        extent=(-half, track.ages[-1] + half, 0.5, fit.parameters.stages + 0.5),
+    )
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="Probability", extend="max")
+    return ax
+
+
+def plot_sensor(
+    fit: Fit, data: Table, unit: Any, sensor: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """A sensor's readings, coloured by action. By default, the wear index that the model makes of all."""
+    life, schema = _life(fit, data, unit), fit.schema
+    if sensor is None:
+        name, values = "Wear index", wear_index(fit, life)
+    else:
+        column = _place("sensor", sensor, schema.sensors)
+        name, values = schema.sensors[column], life.readings[:, column]
+    ax, ages, entries = _by_age(ax, fit, literal(name)), life.ages * schema.step, {}
+    ax.plot(ages, values, color=GREY, linewidth=0.5)
+    for index, (action, colour) in enumerate(action_colours(schema.actions).items()):
+        if (own := life.actions == index).any():
+            entries[action] = ax.plot(ages[own], values[own], ".", color=colour, markersize=4)[0]
+    if len(schema.actions) > 1:
+        legend(ax, entries)
+    return ax
+
+
+def wear_index(fit: Fit, lives: Fleet) -> np.ndarray:
+    """At each row: the features along the direction of wear. NaN where one that counts is missing."""
+    direction = fit.preprocessor.direction
+    return fit.preprocessor(lives).features[:, direction != 0] @ direction[direction != 0]
+
+
+def _life(fit: Fit, data: Table, unit: Any) -> Fleet:
+    lives = latest_lives(as_fleet(data, fit.schema))
+    return lives.take([_place("unit", unit, lives.units)])
+
+
+def _place(kind: str, name: Any, names: Sequence[str]) -> int:
+    found = matches(name, names)
+    if len(found) != 1:
+        raise InputError(f"There is no {kind} {quoted(name)}. Choose from: {listed(names)}.")
+    return found[0]
+
+
+def _by_age(ax: Axes | None, fit: Fit, y: str, grid: str | None = "y") -> Axes:
+    return axes(ax, f"Age ({time_unit(fit.schema)})", y, grid=grid)
