@@ -23,7 +23,9 @@ def five_stages(units: int, seed: int) -> bi.Fleet:
     leaving[4, 5] = 1
     transitions = np.eye(6) + rates * (leaving - np.diag(leaving.sum(axis=1)))
     means = np.outer(np.arange(5), [1.0, -0.6, 0.3])
-    return bi.simulate_fleet(units, bi.Parameters.from_matrices(transitions, means, 0.5 * np.eye(3)), seed=seed).fleet
+    return bi.simulate_fleet(
+        units, bi.Parameters.from_matrices(transitions, means, 0.5 * np.eye(3)), seed=seed
+    ).fleet
 
 
 def long_lives(units: int, seed: int) -> bi.Fleet:
@@ -36,7 +38,9 @@ def long_lives(units: int, seed: int) -> bi.Fleet:
         wear, load = wear[wear < 1], load[wear < 1]
         noise = lfilter([0.44], [1, -0.9], rng.normal(size=(len(wear), 4)), axis=0)
         noise += 20 * rng.normal(size=noise.shape) * (rng.random(noise.shape) < 0.003)
-        readings = np.outer(wear**2, [5, -3, 2, 0]) + np.outer(load, [2, 1, -3, 1]) + noise + rng.normal(size=4)
+        readings = (
+            np.outer(wear**2, [5, -3, 2, 0]) + np.outer(load, [2, 1, -3, 1]) + noise + rng.normal(size=4)
+        )
         lives.append(pd.DataFrame(readings).assign(action=load))
     return _fleet(lives, step=0.25)
 
@@ -49,7 +53,9 @@ def two_faults(units: int, seed: int) -> bi.Fleet:
         fault = rng.integers(2)
         length = int(rng.lognormal(np.log([190, 280][fault]), 0.22))
         wear = np.expm1(4 * np.arange(1, length + 1) / length) / np.expm1(4) * rng.normal(1, 0.05)
-        lives.append(pd.DataFrame(np.outer(wear, patterns[fault]) + rng.normal(size=(length, 8)) + rng.normal(size=8)))
+        lives.append(
+            pd.DataFrame(np.outer(wear, patterns[fault]) + rng.normal(size=(length, 8)) + rng.normal(size=8))
+        )
     return _fleet(lives)
 
 
@@ -66,7 +72,9 @@ def late_onset(units: int, seed: int) -> bi.Fleet:
 
 def _fleet(lives: list[pd.DataFrame], step: float = 1.0) -> bi.Fleet:
     table = pd.concat(life.assign(unit=unit, time=step * (life.index + 1)) for unit, life in enumerate(lives))
-    return bi.read_fleet(table.rename(columns=lambda c: f"s{c}" if isinstance(c, int) else c), all_failed=True)
+    return bi.read_fleet(
+        table.rename(columns=lambda c: f"s{c}" if isinstance(c, int) else c), all_failed=True
+    )
 
 
 FLEETS: dict[str, Callable[[int, int], bi.Fleet]] = {
