@@ -57,7 +57,7 @@ def write_report(
     plan, fit = (source, source.fit) if isinstance(source, Plan) else (None, source)
     fleet, schema = as_fleet(data, fit.schema), fit.schema
     outlook = outlook_of(fit, fleet, level=level, horizon=horizon, future=future, cap=cap)
-    table, checks = unit_table(outlook, plan), check(fit)
+    table, checks = unit_table(outlook, plan, cap), check(fit)
     warnings = further_warnings(fit, checks, outlook)
     for warning in warnings:
         note(f"Warning: {warning}")

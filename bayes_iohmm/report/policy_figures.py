@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,8 +34,10 @@ def plot_policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
             for share, alpha in ((1, 0.25), (row["agreement"], 1)):
                 tops = floor + _ROW * share * (row["action"] == action)
                 ax.stairs(tops, edges, baseline=floor, fill=True, color=colours[action], alpha=alpha)
-    names = ["slowest", *[""] * (model.classes - 2), "fastest"] if model.classes > 1 else ["all"]
-    ax.set_yticks(range(1, model.classes + 1), names)
+    if model.classes > 1:
+        ax.set_yticks(range(1, model.classes + 1), ["slowest", *[""] * (model.classes - 2), "fastest"])
+    else:
+        ax.set(ylabel="", yticks=[])
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0.5, model.classes + 0.5))
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     advised = set(cells["action"])
@@ -55,18 +58,23 @@ def plot_savings(plan: Plan, *, ax: Axes | None = None) -> Axes:
         color=[BLUE if saving >= 0 else ORANGE for saving in rules["saving"]],
         error_kw={"ecolor": INK, "linewidth": 1},
     )
-    ax.bar_label(bars, [number(saving, 2) for saving in rules["saving"]], padding=4, fontsize="small")
+    labels = rules["saving"].map(partial(number, digits=2)).where(rules["clear"], "level")
+    ax.bar_label(bars, list(labels), padding=4, fontsize="small")
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.use_sticky_edges = False
     ax.margins(x=0.28)
-    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.set_ylim(len(rules) - 0.4, -0.6)
     return ax
 
 
 def best_baselines(plan: Plan) -> pd.DataFrame:
-    """The rows of `Plan.savings` with each rule at its best capacity, by `strategy`."""
+    """The rows of `Plan.savings` with each rule at its best capacity, by `strategy`.
+
+    A saving is `clear` if it is more than noise and rounding.
+    """
     rules = plan.savings.iloc[1:]
+    rules = rules.assign(clear=rules["saving"].abs() > 2 * rules["saving_se"] + 1e-9 * rules["rate"].abs())
     return rules.loc[rules.groupby("strategy", sort=False)["rate"].idxmax()].set_index("strategy")
 
 

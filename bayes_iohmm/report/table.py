@@ -9,6 +9,7 @@ from bayes_iohmm.data.cells import natural_order
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.problem import REPLACE
+from bayes_iohmm.report.formats import number
 from bayes_iohmm.report.outlook import Outlook
 
 STATUSES = {"replace": "Replace now", "change": "Change capacity", "run": "Keep running", "failed": "Failed"}
@@ -16,8 +17,8 @@ STATUSES = {"replace": "Replace now", "change": "Change capacity", "run": "Keep 
 _BAR_REACH = 0.9  # the quantile of the upper bounds that a bar spans
 
 
-def unit_table(outlook: Outlook, plan: Plan | None) -> pd.DataFrame:
-    """`Outlook.units` with a `status`, its `advice` in words, and the columns of `Plan.decide` if any.
+def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.DataFrame:
+    """`Outlook.units` and `Plan.decide`, with a `status`, and `advice`, `life` and `band` in words.
 
     The index still gives each unit's place in the outlook.
     """
@@ -26,7 +27,10 @@ def unit_table(outlook: Outlook, plan: Plan | None) -> pd.DataFrame:
         units = _advised(units, plan, lives)
     units.loc[lives.failed, ["status", "advice"]] = "failed", STATUSES["failed"]
     by_name = sorted(units.index, key=lambda place: natural_order(lives.units[place]))
+    words = units[["rul_median", "rul_lower", "rul_upper"]].map(lambda x: number(x, 4) + "+" * (x == cap))
     units = units.assign(
+        life=words["rul_median"],
+        band=words["rul_lower"] + " to " + words["rul_upper"],
         name_rank=np.argsort(by_name),
         time_rank=units["time"].rank(method="dense"),
         status_rank=units["status"].map(list(STATUSES).index),

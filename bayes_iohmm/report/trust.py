@@ -15,6 +15,7 @@ from bayes_iohmm.report.outlook import Outlook
 
 _LEVEL = 0.9
 _TOLERANCE = 0.1  # of coverage, however many lives there are
+_LEAST_INSIDE = 0.5  # of ages. Neighbours leave the band together, so a good model often falls short of 0.9.
 
 
 class Verdict(NamedTuple):
@@ -24,7 +25,7 @@ class Verdict(NamedTuple):
 
 
 def verdicts(fit: Fit, checks: Checks) -> list[Verdict]:
-    return [*_sampling(fit), _bands(fit, checks)]
+    return [*_sampling(fit), _bands(fit, checks), _lifetimes(fit, checks)]
 
 
 def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
@@ -32,6 +33,8 @@ def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
     found, bands, lives = [], _bands(fit, checks), outlook.lives
     if bands.passed is False:
         found.append(f"The bands are too narrow. {bands.evidence} Allow a wider margin than they show.")
+    if (lifetimes := _lifetimes(fit, checks)).passed is False:
+        found.append(f"The model's lifetimes are unlike the real ones. {lifetimes.evidence} Try more states.")
     old = ~lives.failed & (lives.lengths > np.diff(fit.gem.evidence.offsets).max())
     if old.any():
         names = listed([lives.units[life] for life in np.flatnonzero(old)], 6)
@@ -42,16 +45,14 @@ def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
 def _sampling(fit: Fit) -> list[Verdict]:
     figures = fit.diagnostics
     if figures is None:
-        evidence = (
-            "This is a point estimate: it takes its parameters as known. Fit by NUTS to allow for doubt."
-        )
+        evidence = "A point estimate takes them as known. Fit by NUTS for bands that allow for doubt."
         return [
             Verdict(
                 "Did the fit settle?",
                 fit.gem.converged,
                 f"GEM ran {counted(len(fit.gem.objective), 'iteration')}.",
             ),
-            Verdict("Do the bands allow for doubt about the parameters?", None, evidence),
+            Verdict("Are the parameters well known?", None, evidence),
         ]
     return [
         Verdict(
@@ -85,3 +86,12 @@ def _bands(fit: Fit, checks: Checks) -> Verdict:
         f"On held-out lives, {_LEVEL:.0%} bands held the true remaining life {coverage:.0%} of the time."
     )
     return Verdict(question, coverage >= _LEVEL - max(noise, _TOLERANCE), evidence)
+
+
+def _lifetimes(fit: Fit, checks: Checks) -> Verdict:
+    question, table = "Are the lifetimes realistic?", checks.lifetimes
+    if not fit.gem.evidence.failed.any():
+        return Verdict(question, None, "No life ended in failure.")
+    inside = float(table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9).mean())
+    evidence = f"Real and simulated fleets survive alike at {inside:.0%} of ages, and should at half or more."
+    return Verdict(question, inside >= _LEAST_INSIDE, evidence)

@@ -3,7 +3,8 @@ const AT_FIRST = 12;
 
 const body = document.querySelector("#units tbody");
 const headings = [...document.querySelectorAll("#units thead th")];
-const [search, status, shown, all] = ["search", "status", "shown", "all"].map((id) => document.getElementById(id));
+const ids = ["search", "status", "shown", "all", "filtered"];
+const [search, status, shown, all, filtered] = ids.map((id) => document.getElementById(id));
 const byUrgency = [...body.rows];
 let rows = byUrgency;
 let limit = AT_FIRST;
@@ -19,6 +20,7 @@ function filter() {
   }
   const count = (number) => number.toLocaleString("en");
   shown.textContent = matches ? `Showing ${count(Math.min(matches, limit))} of ${count(matches)}.` : "No unit matches.";
+  filtered.hidden = matches === rows.length;
   all.hidden = matches <= AT_FIRST;
   all.textContent = limit > AT_FIRST ? "Show fewer" : "Show all";
 }

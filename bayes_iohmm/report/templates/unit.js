@@ -59,6 +59,7 @@ function drawFan({ ages, life, failed }) {
   const { x, y, area } = axes(byId("fan"), age, [0, 1.04 * life.ceiling]);
   const points = (values) => values.map((value, i) => [x(ages[i]), y(value)]);
   shape(area, "path", { class: "fan", d: `${line([...points(life.upper), ...points(life.lower).reverse()])}Z` });
+  shape(area, "path", { class: "now", d: line([points(life.lower).at(-1), points(life.upper).at(-1)]) });
   shape(area, "path", { class: "median", d: line(points(life.median)) });
   if (failed) shape(area, "path", { class: "actual", d: line(points(ages.map((then) => age - then))) });
   if (life.median.at(-1) <= life.ceiling) shape(byId("fan"), "circle", { cx: x(age), cy: y(life.median.at(-1)), r: 4 });
@@ -86,9 +87,10 @@ function drawReadings(name, readings, actions) {
   html(caption, "span", readings ? range(readings) : "no readings");
   const chart = shape(panel, "svg", { viewBox: "0 0 240 76", role: "img", "aria-label": `Chart: ${name} by age` });
   const heights = readings ? unpacked(readings[2]) : [];
+  if (heights.length === 1) heights.push(heights[0]);
   // A line of no length shows as a dot, so a reading between two gaps is not lost.
   const moves = heights.map((height, i) => {
-    const point = `${(2 + (236 * i) / (heights.length - 1 || 1)).toFixed(1)} ${(66 - height / 4).toFixed(1)}`;
+    const point = `${(2 + (236 * i) / (heights.length - 1)).toFixed(1)} ${(66 - height / 4).toFixed(1)}`;
     return height === MISSING ? "" : (heights[i - 1] ?? MISSING) === MISSING ? `M${point}h0` : `L${point}`;
   });
   shape(chart, "path", { class: "reading", d: moves.join("") });
@@ -101,8 +103,9 @@ function drawReadings(name, readings, actions) {
 
 // With enough digits to tell the two ends apart.
 function range([low, high]) {
-  const most = Math.min(2 + Math.ceil(Math.log10(Math.max(Math.abs(low), Math.abs(high)) / (high - low))) || 6, 6);
-  return `${digits(low, Math.max(most, 3))} to ${digits(high, Math.max(most, 3))}`;
+  if (low === high) return digits(low, 4);
+  const most = 3 + Math.max(Math.floor(Math.log10(Math.max(-low, high) / (high - low))), 0);
+  return `${digits(low, most)} to ${digits(high, most)}`;
 }
 
 function listFacts(row) {
