@@ -16,6 +16,7 @@ from bayes_iohmm.report.style import INK, SIZE
 _SETTINGS = {
     "svg.fonttype": "none",  # the browser draws the text, so names show in any script
     "svg.hashsalt": "report",  # the same input gives the same file
+    "font.size": 10.5,
     "text.color": INK,
     "axes.labelcolor": INK,
 }

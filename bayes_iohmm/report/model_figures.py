@@ -49,7 +49,7 @@ def plot_mean_life(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> 
         )
         entries[band_name(level)] = ax.barh(places, upper - lower, left=lower, height=0.44, color=PALE_BLUE)
     entries["GEM"] = ax.vlines(gem[0], places - 0.3, places + 0.3, color=ORANGE, linewidth=2.5, zorder=3)
-    ax.set_yticks(places, [literal(name) for name in names] if len(names) > 1 else [""])
+    ax.set_yticks(places, [literal(name) for name in names], visible=len(names) > 1)
     nearest = min(lives.min(), gem.min())
     farthest = max(min(lives.max(), _HEADROOM * median.max()), gem.max())
     ax.set(xlim=(0.9 * nearest, 1.07 * farthest), ylim=(len(names) - 0.2, -0.8))

@@ -32,9 +32,9 @@ def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
     """Beyond those of the fit and the plan."""
     found, bands, lives = [], _bands(fit, checks), outlook.lives
     if bands.passed is False:
-        found.append(f"The bands are too narrow. {bands.evidence} Allow a wider margin than they show.")
+        found.append(f"The bands may be too narrow. {bands.evidence} Allow a wider margin than they show.")
     if (lifetimes := _lifetimes(fit, checks)).passed is False:
-        found.append(f"The model's lifetimes are unlike the real ones. {lifetimes.evidence} Try more states.")
+        found.append(f"The model's lifetimes are off. {lifetimes.evidence} Fit again with more states.")
     old = ~lives.failed & (lives.lengths > np.diff(fit.gem.evidence.offsets).max())
     if old.any():
         names = listed([lives.units[life] for life in np.flatnonzero(old)], 6)
@@ -82,9 +82,7 @@ def _bands(fit: Fit, checks: Checks) -> Verdict:
     # Predictions along one life miss together, so each life counts as one trial.
     noise = 2 * math.sqrt(_LEVEL * (1 - _LEVEL) / fit.gem.evidence.failed.sum())
     coverage = float(held_out.iloc[0])
-    evidence = (
-        f"On held-out lives, {_LEVEL:.0%} bands held the true remaining life {coverage:.0%} of the time."
-    )
+    evidence = f"On held-out lives, GEM's {_LEVEL:.0%} bands held the truth {coverage:.0%} of the time."
     return Verdict(question, coverage >= _LEVEL - max(noise, _TOLERANCE), evidence)
 
 
@@ -93,5 +91,5 @@ def _lifetimes(fit: Fit, checks: Checks) -> Verdict:
     if not fit.gem.evidence.failed.any():
         return Verdict(question, None, "No life ended in failure.")
     inside = float(table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9).mean())
-    evidence = f"Real and simulated fleets survive alike at {inside:.0%} of ages, and should at half or more."
+    evidence = f"Survival matches that of simulated fleets at {inside:.0%} of ages. Half is needed."
     return Verdict(question, inside >= _LEAST_INSIDE, evidence)

@@ -1,0 +1,205 @@
+import base64
+import subprocess
+import sys
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_iohmm as bi
+from bayes_iohmm.inference.diagnostics import Diagnostics
+from bayes_iohmm.report.formats import chance, number
+
+
+def unpacked(text):
+    return np.frombuffer(base64.b64decode(text), np.uint8).astype(float)
+
+
+def running(page):
+    return page.table[page.table["status"] != "failed"].set_index("name")
+
+
+@pytest.mark.parametrize("options", [{}, {"level": 0.5, "cap": 60, "horizon": 35, "future": "high"}])
+def test_the_table_is_what_predict_and_decide_say(write, plan, in_service, options):
+    shown = running(write(plan, in_service, **options))
+    lives = plan.fit.predict(in_service, **options).set_index("unit").loc[shown.index]
+    advice = plan.decide(in_service).set_index("unit").loc[shown.index]
+
+    def words(life):
+        return f"{life:.0f}+" if life == options.get("cap") else f"{life:.0f}"
+
+    assert len(shown) == 20 and advice["agreement"].min() < 1
+    assert list(shown["median"]) == list(lives["rul_median"].map(words))
+    assert list(shown["band"]) == list(lives["rul_lower"].map(words) + " to " + lives["rul_upper"].map(words))
+    assert list(shown["chance_key"]) == list(lives["p_fail"])
+    assert list(shown["agreement_key"]) == list(advice["agreement"])
+    last = in_service.to_frame().groupby("unit")["action"].last()
+    for unit, action in advice["action"].items():
+        verb = "Keep at" if action == last[unit] else "Change to"
+        assert shown["advice"][unit] == ("Replace now" if action == "replace" else f"{verb} {action}")
+
+
+def test_it_opens_with_the_units_to_replace(page, plan, in_service):
+    advice = plan.decide(in_service)[~in_service.failed]
+    due = set(advice["unit"][advice["action"] == "replace"])
+    assert due and set(page.table["name"][: len(due)]) == due
+    assert f"Replace {len(due)} of 20 units now" in page.text
+    expected = plan.fit.predict(in_service, horizon=20)["p_fail"][~in_service.failed].sum()
+    assert f"Failures to expect within 20 steps {expected:.1f} " in page.text
+
+
+def test_failed_units_come_last_and_get_no_advice(page):
+    failed = page.table.tail(5)
+    assert list(failed["name"]) == ["U01", "U02", "U03", "U04", "U05"]
+    assert set(failed["advice"]) == {"Failed"}
+    assert failed[["median", "chance", "agreement"]].isna().all(axis=None)
+
+
+def test_a_unit_that_failed_and_runs_again_is_in_service(write, point, in_service):
+    table = in_service.take([0, 10]).to_frame().assign(unit="pump")
+    page = write(point, table.assign(time=np.arange(len(table))))
+    assert list(page.table["advice"]) == ["In service"]
+    assert page.charts["units"][0]["ages"][-1] == in_service.lengths[10] - 1
+
+
+def test_a_fleet_with_no_unit_in_service(write, plan, history):
+    page = write(plan, history.take(range(4)))
+    assert "No unit is in service" in page.text and "Failures to expect" not in page.text
+    assert list(page.table["advice"]) == ["Failed"] * 4
+    assert "What to do in each state" in page.text
+
+
+def test_a_fit_alone_gives_no_advice(write, point, in_service):
+    page = write(point, in_service)
+    assert "20 units in service" in page.text
+    assert not any(word in page.text for word in ("Advice", "Policy", "Agreement", "Replace now"))
+
+
+def test_assumed_costs_are_marked_and_a_point_estimate_claims_no_agreement(page, awkward_page):
+    assert "assumed" not in page.text and "Agreement" in page.text
+    assert "Replace now assumed costs" in awkward_page.text and "Agreement" not in awkward_page.text
+
+
+def test_warnings_stand_above_the_headline(write, point, in_service):
+    sound = Diagnostics(r_hat=1.01, ess_bulk=900, ess_tail=900, divergences=0, draws=1000)
+    assert "Yes Do independent" in write(replace(point, diagnostics=sound), in_service).text
+    text = write(replace(point, diagnostics=replace(sound, r_hat=1.4)), in_service).text
+    assert text.index("The chains disagree") < text.index("20 units in service")
+    assert "No Do independent" in text
+
+
+def test_a_model_that_misses_the_lifetimes_is_warned_of(write, small, history, in_service):
+    """One stage means a constant hazard."""
+    top = write(bi.fit(history, **small | {"states": 1, "classes": 1}), in_service).text.split("in service")[
+        0
+    ]
+    assert "The model's lifetimes are off" in top
+
+
+def test_bands_that_are_too_narrow_are_warned_of(write, monkeypatch, page, point, in_service):
+    checks = bi.check(point)
+    halved = checks.calibration.assign(coverage=checks.calibration["level"] / 2)
+    monkeypatch.setattr("bayes_iohmm.report.page.check", lambda fit: checks._replace(calibration=halved))
+    assert "may be too narrow" in write(point, in_service).text.split("in service")[0]
+    assert "may be too narrow" not in page.text
+
+
+def test_a_unit_older_than_all_histories_is_named(write, point, history, in_service):
+    table = in_service.take([10, 11], [30, 30]).to_frame()
+    table.loc[table.index[-1], "time"] = history.lengths.max() + 1
+    assert "so check them: U12." in write(point, table).text
+
+
+def test_no_failures_and_a_life_without_bound(write, small, history, in_service):
+    with pytest.warns(bi.FitWarning):
+        fit = bi.fit(history.to_frame().assign(failed=0), **small | {"states": 2, "classes": 1})
+    moves = fit.parameters.moves.copy()
+    moves[..., 0] += moves[..., -1]
+    moves[..., -1] = 0
+    page = write(replace(fit, parameters=replace(fit.parameters, moves=moves)), in_service.take([10]))
+    assert list(page.table["band"]) == ["∞ to ∞"]
+    assert "No unit failed" in page.text and "Do the bands hold the truth?" not in page.text
+
+
+def test_names_stay_text(awkward_page, awkward_names, page):
+    assert {awkward_names[unit] for unit in ("U01", "U02", "U03")} < set(awkward_page.table["name"])
+    for tag in ("script", "img"):
+        assert len([1 for name, _ in awkward_page.tags if name == tag]) == page.source.count(f"<{tag}")
+    assert awkward_names["vibration"] in awkward_page.charts["sensors"]
+    images = [base64.b64decode(own["src"].split(",")[1]) for tag, own in awkward_page.tags if tag == "img"]
+    labels = {text for image in images for text in ElementTree.fromstring(image).itertext()}
+    assert {awkward_names["low"], awkward_names["medium"]} < labels
+
+
+def test_timestamps_keep_their_unit(awkward_page, awkward_table):
+    shown, last = awkward_page.table.set_index("name"), awkward_table.groupby("unit")["time"].last()
+    assert shown["time"]["U30"] == last["U30"].strftime("%Y-%m-%d %H:%M UTC")
+    assert "median, hours" in awkward_page.text
+    rows = (awkward_table["unit"] == "U30").sum()
+    assert awkward_page.charts["units"][shown["place"]["U30"]]["ages"][-1] == 6 * (rows - 1)
+
+
+def test_a_units_charts_follow_predict_and_end_at_the_table(page, plan, in_service):
+    row = running(page).iloc[-1]
+    unit = page.charts["units"][row["place"]]
+    exact = plan.fit.predict(in_service.take([row["place"]]), every_row=True).iloc[unit["ages"]]
+    assert unit["life"]["median"][-1] == row["median_key"]
+    np.testing.assert_allclose(unit["life"]["median"], exact["rul_median"], rtol=0.05)
+    chances = unpacked(unit["belief"]["chances"]).reshape(len(exact), -1) / 254
+    np.testing.assert_allclose(chances @ np.arange(1, 9), exact["stage"], atol=0.1)
+
+
+def test_thinned_readings_keep_a_spike_and_a_gap(write, point):
+    table = pd.DataFrame({"unit": "a", "time": np.arange(5000), "action": "low", "vibration": 2.0})
+    table = table.assign(temperature=58.0, pressure=np.nan, current=31.0).drop(range(3000, 4000))
+    table.loc[1251, "vibration"] = 9.0
+    _, vibration, _, pressure, _ = write(point, table).charts["units"][0]["readings"]
+    heights = unpacked(vibration[2])
+    assert vibration[:2] == [2, 9] and len(heights) < 500 and pressure is None
+    assert np.flatnonzero(heights == 254) / len(heights) == pytest.approx([0.25], abs=0.01)
+    assert (heights == 255).mean() == pytest.approx(0.2, abs=0.01)
+
+
+def test_the_file_depends_on_neither_cores_nor_matplotlib_settings(page, plan, in_service, tmp_path):
+    with bi.parallel(jobs=2), matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        bi.write_report(plan, in_service, tmp_path / "again.html", horizon=20)
+    assert (tmp_path / "again.html").read_text(encoding="utf-8") == page.source
+
+
+def test_bad_input_is_refused_and_leaves_files_whole(point, in_service, tmp_path):
+    old = tmp_path / "old.csv"
+    in_service.to_frame().to_csv(old, index=False)
+    before = old.read_bytes()
+    for source, data, path, options, message in [
+        (point, "absent.csv", tmp_path / "no" / "report.html", {}, "no folder"),
+        (point, old, old, {}, "is an input"),
+        ("model.nc", in_service, old, {}, "source is a str"),
+        (point, in_service, old, {"level": 95}, "level is 95"),
+        (point, in_service, old, {"future": "turbo"}, "unknown action"),
+    ]:
+        with pytest.raises(bi.InputError, match=message):
+            bi.write_report(source, data, path, **options)
+    assert old.read_bytes() == before and list(tmp_path.iterdir()) == [old]
+
+
+def test_the_command(page, plan, in_service, tmp_path):
+    def run(*arguments):
+        command = [sys.executable, "-m", "bayes_iohmm", "report", "policy.nc", "units.csv", *arguments]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    plan.save(tmp_path / "policy.nc")
+    in_service.to_frame().to_csv(tmp_path / "units.csv", index=False)
+    done = run("-o", "report.html", "--horizon", "20", "--jobs", "1")
+    assert (done.returncode, done.stdout) == (0, "") and "Wrote report.html" in done.stderr
+    assert type(page)(tmp_path / "report.html").text == page.text
+    refused = run("-o", "policy.nc")
+    assert refused.returncode == 2 and "is an input" in refused.stderr
+
+
+def test_numbers_are_never_rounded_to_a_certainty():
+    shown = ["<0.1%", "<0.1%", "1.2%", "10%", "50%", ">99%", ">99%"]
+    assert [chance(p) for p in (0, 0.0004, 0.0123, 0.0999, 0.5, 0.996, 1)] == shown
+    assert [number(x) for x in (0.012345, 12345.6, 3 * 0.1, np.inf)] == ["0.0123", "12,346", "0.3", "∞"]
