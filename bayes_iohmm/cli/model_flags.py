@@ -32,8 +32,10 @@ def _priors(text: str) -> Priors:
     return Priors(**given)
 
 
-def _future(text: str) -> list[str] | dict[str, float]:
-    return named_numbers(text, "--future") if "=" in text else [name.strip() for name in text.split(",")]
+def _future(text: str) -> str | list[str] | dict[str, float]:
+    if "=" in text:
+        return named_numbers(text, "--future")
+    return [name.strip() for name in text.split(",")] if "," in text else text.strip()
 
 
 _PANEL = "Model (what is not given is chosen by cross-validation)"
@@ -78,8 +80,8 @@ with_forecast_options = passed_as(
             "--future",
             str,
             "USE",
-            "An action; a schedule such as high,high,low; or shares such as low=3,high=1. "
-            "Default: the unit's own mix so far.",
+            "An action; a schedule such as high,high,low; shares such as low=3,high=1; or so-far for the "
+            "unit's own mix. Default: it carries on, switching as the training units did.",
             _future,
         ),
     ],

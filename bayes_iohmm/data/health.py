@@ -41,7 +41,7 @@ class HealthIndex:
         return np.where(precision > 0, index, np.nan), precision
 
     def _completed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Marginalise the missing sensors: estimate the trend from the others, with what precision they have."""
+        """Marginalise the missing sensors: estimate the trend from the others, as well as they allow."""
         full = self.loading @ np.linalg.solve(self.covariance, self.loading)
         precision = np.zeros(len(values))
         patterns, groups = np.unique(~np.isnan(values), axis=0, return_inverse=True)
@@ -77,9 +77,9 @@ class HealthIndex:
         ends = part == part.max()
 
         modes = np.zeros((values.shape[1], 0))
+        axes = np.linalg.svd(means[ends], full_matrices=False).Vh[:_MODES].T
         combination, error = _discriminant(means, part, life)
         if not linear:
-            axes = np.linalg.svd(means[ends], full_matrices=False).Vh[:_MODES].T
             folded, folded_error = _discriminant(np.hstack([means, np.abs(means @ axes)]), part, life)
             if folded_error < 0.995 * error:
                 modes, combination = axes, folded
@@ -88,8 +88,8 @@ class HealthIndex:
         gain = np.zeros(len(weights))
         if baselines is not None:
             gain = _gain(np.nan_to_num(baselines[life[ends]]), index[ends])
-        loading = means.T @ index / max(index @ index, 1e-12)
-        covariance = _second_moments(residuals + (means - np.outer(index, loading))[cell_of_row])
+        loading = axes[:, 0]
+        covariance = _second_moments(residuals + (means - np.outer(means @ loading, loading))[cell_of_row])
         return cls(weights, modes, mode_weights, gain, covariance, loading)
 
 
@@ -112,7 +112,7 @@ def _second_moments(rows: np.ndarray) -> np.ndarray:
 
 
 def _discriminant(means: np.ndarray, part: np.ndarray, life: np.ndarray) -> tuple[np.ndarray, float]:
-    """Fisher's discriminant between parts of life, and its error on held-out units, which sets the shrinkage."""
+    """Fisher's discriminant between parts of life, and its held-out error, which sets the shrinkage."""
     fold = np.unique(life, return_inverse=True)[1] % _FOLDS
     errors = np.zeros(len(_SHRINKAGES))
     for held in np.unique(fold) if fold.max() > 1 else ():

@@ -20,6 +20,7 @@ HIGHEST_R_HAT = 1.05
 LEAST_ESS = 100
 MOST_DIVERGENT = 0.01
 _FEW_FAILURES = 3
+_NEVER = 1e-8
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,11 @@ def point_problems(point: PointFit) -> list[str]:
         found.append(
             f"Only {failures} of the lives ended in failure, too few to learn how much lives vary or to check "
             "the model. Add more histories that end in failure."
+        )
+    if failures and point.estimate.rows[..., 1:].sum(axis=-1).min() < _NEVER:
+        found.append(
+            "Some stage was never left under some action, so lives that reach it look endless. "
+            "Fit again with fewer states, or without the preset."
         )
     if not point.converged:
         found.append("GEM was still improving when it stopped. Fit again with fewer states.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.likelihood import Observations, observe, score, stage_posterior
 from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.model.use import Habits
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,6 +48,10 @@ class PointFit:
     @property
     def parameters(self) -> Parameters:
         return self.structure.parameters([self.estimate])
+
+    @cached_property
+    def habits(self) -> Habits:
+        return Habits.learn(self.evidence, self.structure.actions)
 
     def features(self, schema: Schema) -> tuple[str, ...]:
         return ("health",) if self.preprocessor.health else schema.sensors

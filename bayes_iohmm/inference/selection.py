@@ -13,12 +13,13 @@ from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.model.filtering import Filter
-from bayes_iohmm.model.passage import FirstPassage, use_so_far
+from bayes_iohmm.model.passage import FirstPassage
 from bayes_iohmm.workers import parallel_map
 
 _LADDER = (2, 3, 4, 6, 9, 14, 22, 36, 60, 96)
 _ROWS = 40_000  # of the fleet that the choice is made on
 _FEW_ROWS = 15_000  # up to which five folds are cheap
+_FEW_FAILURES = 30
 _CHECKPOINTS = np.linspace(0.1, 0.98, 10)  # fractions of a held-out history at which its life is predicted
 _SURPRISE = 1e-6  # the least probability that one prediction is charged for
 _LEAST_WEIGHT = 0.03
@@ -43,8 +44,8 @@ def life_losses(point: PointFit, fleet: Fleet) -> np.ndarray:
     for life, (start, length) in enumerate(zip(fleet.offsets[:-1], fleet.lengths, strict=True)):
         rows = start + np.unique((_CHECKPOINTS * length).astype(int))
         for row, belief in zip(rows, states.beliefs(evidence, life, rows), strict=True):
-            future = use_so_far(fleet.actions[start : row + 1], parameters.actions)
-            below, up_to = passage.rank(belief, *future, start + length - 1 - row)
+            use = point.habits.after(fleet.actions[start : row + 1])
+            below, up_to = passage.rank(belief, use, start + length - 1 - row)
             probability = (up_to if fleet.failed[life] else 1.0) - below
             losses[life] -= np.log(max(probability, 0.0) + _SURPRISE) / len(rows)
     return losses
@@ -55,7 +56,9 @@ class CrossValidation:
 
     def __init__(self, fleet: Fleet, seed: int) -> None:
         self.fleet, self.seed = fleet, seed
-        self._splits = split_by_unit(fleet, 3 if len(fleet) >= 30 and len(fleet.actions) > _FEW_ROWS else 5, seed)
+        self._splits = split_by_unit(
+            fleet, 3 if len(fleet) >= 30 and len(fleet.actions) > _FEW_ROWS else 5, seed
+        )
         self._preprocessors: dict[tuple[Any, ...], Preprocessor] = {}
         self._losses: dict[Settings, np.ndarray] = {}
 
@@ -94,7 +97,8 @@ class CrossValidation:
             excess, error = self.excess(ladder[:count])
             if (excess[-2:] > error[-2:]).all():
                 break
-        return ladder[excess.argmin()]
+        # Among few failures the winner is often luck, so the smallest size that comes close is safer.
+        return ladder[np.argmax(excess <= error * (self.fleet.failed.sum() < _FEW_FAILURES))]
 
     def challenged(self, current: Settings, challengers: list[Settings]) -> Settings:
         """The best challenger if it wins by more than one standard error, or else `current`."""
@@ -112,7 +116,7 @@ def stage_ladder(fleet: Fleet) -> list[int]:
 
 def with_stages(given: Settings, current: Settings, stages: int) -> Settings:
     """`current` at another size. More stages tell more speeds apart."""
-    classes = 1 if current.classes == 1 else 3 if stages < 6 else 5 if stages < 48 else 7
+    classes = 1 if stages < 6 else 3 if stages < 12 else 5 if stages < 48 else 7
     return replace(current, states=stages, classes=given.classes or classes)
 
 
@@ -120,7 +124,7 @@ def choose_settings(fleet: Fleet, given: Settings, seed: int) -> Settings:
     """Complete the settings: find the size, try each other choice in turn, and then find the size again."""
     fleet = sample_lives(fleet, _ROWS)
     ladder = [given.states] if given.states else stage_ladder(fleet)
-    current = given.filled(classes=3, max_jump=1, covariance="tied", baseline=True, project=True, weight=1.0)
+    current = given.filled(max_jump=1, covariance="tied", baseline=True, project=True, weight=1.0)
     if given.weight is None:
         current = replace(current, weight=_weight(fleet, with_stages(given, current, ladder[-1]), seed))
     if len(set(fleet.units)) < 3 or fleet.failed.sum() < 2:
@@ -137,7 +141,9 @@ def choose_settings(fleet: Fleet, given: Settings, seed: int) -> Settings:
         before = current
         for name, values in _alternatives(fleet, current).items():
             if values and getattr(given, name) is None:
-                current = validation.challenged(current, [replace(current, **{name: value}) for value in values])
+                current = validation.challenged(
+                    current, [replace(current, **{name: value}) for value in values]
+                )
         if current == before:
             break
         before, current = current, resized(current)
@@ -152,7 +158,6 @@ def _alternatives(fleet: Fleet, current: Settings) -> dict[str, list[Any]]:
         "baseline": [False],
         "project": [False] if 1 < len(fleet.schema.sensors) <= 8 and current.states <= 22 else [],
         "weight": [round(min(3 * current.weight, 1.0), 3), round(max(current.weight / 3, _LEAST_WEIGHT), 3)],
-        "classes": [1],
         "covariance": ["full"],
     }
 

@@ -5,14 +5,25 @@ Life is counted in further rows: a unit that fails at its very next step has 0 l
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_iohmm.model.filtering import draws_last
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.simd import LANES, aligned_zeros, kernel, largest, load, maximum, splat, store, total
+from bayes_iohmm.model.simd import (
+    LANES,
+    aligned_zeros,
+    inlined,
+    kernel,
+    largest,
+    load,
+    maximum,
+    splat,
+    store,
+    total,
+)
+from bayes_iohmm.model.use import Use
 
 _NEGLIGIBLE = 1e-14  # stages with less probability at either end of the belief are not carried along
 _BLOCK = 32  # steps between looks at whether enough have been taken
@@ -23,7 +34,7 @@ class Life(NamedTuple):
     mean: float  # exact, however short `survival` was cut
 
     def capped_mean(self, cap: float) -> float:
-        """The mean of min(life, cap). `survival` must reach the cap, or else the cap is taken to be out of reach."""
+        """The mean of min(life, cap). A cap beyond `survival` is taken to be out of reach."""
         if cap >= len(self.survival):
             return min(self.mean, cap)
         return float(self.survival[: int(cap)].sum() + cap % 1 * self.survival[int(cap)])
@@ -34,44 +45,36 @@ class Life(NamedTuple):
         return steps if steps < len(self.survival) else np.inf
 
 
-def use_so_far(actions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The schedule and mix of a unit that carries on as it has: one step of its last action, then its own mix."""
-    return actions[-1:], np.bincount(actions, minlength=count) / len(actions)
-
-
 class FirstPassage:
     def __init__(self, parameters: Parameters) -> None:
         self._moves = draws_last(parameters.moves)
         self._weights = (np.arange(self._moves.shape[-1]) < parameters.draws) / parameters.draws
 
-    def life(
-        self,
-        belief: np.ndarray,
-        schedule: Sequence[int] | np.ndarray,
-        mix: np.ndarray,
-        *,
-        at_least: int = 0,
-        down_to: float,
-        at_most: int,
-    ) -> Life:
-        """Life under the actions of `schedule`, and after it actions drawn at each step with the shares `mix`.
-
-        The survival curve has `at_least` steps, and goes on until it is `down_to` that value or `at_most` long.
-        """
-        schedule = np.asarray(schedule, dtype=np.int64)
-        used = np.flatnonzero(mix)
-        later = self._moves[used[0]] if len(used) == 1 else _mixed(self._moves, mix)
+    def life(self, belief: np.ndarray, use: Use, *, at_least: int = 0, down_to: float, at_most: int) -> Life:
+        """The curve has `at_least` steps, and goes on until it is `down_to` that value or `at_most` long."""
+        schedule, used = np.asarray(use.schedule, dtype=np.int64), np.flatnonzero(use.mix)
+        if use.switch < 1:
+            later = _Later(self._moves, use.mix, float(use.switch), int(schedule[-1]))
+        else:
+            moves = self._moves[used[0]] if len(used) == 1 else _mixed(self._moves, use.mix)
+            later = _Later(moves[None], np.ones(1), 1.0, 0)
         steps = max(at_least, len(schedule))
-        return Life(
-            *_life(belief, self._weights, self._moves, schedule, later, steps, down_to, max(at_most, steps))
-        )
+        limits = steps, float(down_to), max(at_most, steps)
+        return Life(*_life(belief, self._weights, self._moves, schedule, later, *limits))
 
-    def rank(
-        self, belief: np.ndarray, schedule: np.ndarray, mix: np.ndarray, rows: int
-    ) -> tuple[float, float]:
+    def rank(self, belief: np.ndarray, use: Use, rows: int) -> tuple[float, float]:
         """The chances that fewer than this many rows remain, and that no more do."""
-        survival = self.life(belief, schedule, mix, at_least=rows + 1, down_to=1.0, at_most=0).survival
+        survival = self.life(belief, use, at_least=rows + 1, down_to=1.0, at_most=0).survival
         return 1 - survival[rows - 1] if rows else 0.0, 1 - survival[rows]
+
+
+class _Later(NamedTuple):
+    """What follows the schedule. A regime is an action that goes on, or all of them mixed at every step."""
+
+    moves: np.ndarray  # [regime, class, stage, move, padded draw]
+    shares: np.ndarray  # (regimes,)
+    switch: float
+    first: int  # the regime at the end of the schedule
 
 
 @kernel
@@ -92,87 +95,134 @@ def _life(
     weights: np.ndarray,
     moves: np.ndarray,
     schedule: np.ndarray,
-    later: np.ndarray,
+    later: _Later,
     at_least: int,
     down_to: float,
     at_most: int,
 ) -> tuple[np.ndarray, float]:
     classes, stages, width = belief.shape
-    # A chain is one class under one vector of draws, which fits the first-level cache.
-    chains = aligned_zeros(belief.size).reshape(classes, width // LANES, stages * LANES)
-    for c, block, k in np.ndindex(classes, width // LANES, stages):
+    blocks, regimes, first = width // LANES, len(later.shares), later.first
+    # A chain is one class under one vector of draws, as `[regime, stage x lane]`. It fits the nearest cache.
+    chains = aligned_zeros(regimes * belief.size).reshape(classes, blocks, regimes, stages * LANES)
+    for c, block, k in np.ndindex(classes, blocks, stages):
         value = load(belief, (c * stages + k) * width + block * LANES) * load(weights, block * LANES)
-        store(chains[c, block], k * LANES, value)
+        store(chains[c, block, first], k * LANES, value)
     survival = np.zeros(4 * _BLOCK)
     done = 0
     while done < max(at_least, 1) or (done < at_most and survival[done - 1] > down_to):
         steps = 1 if done < len(schedule) else _BLOCK
         if done + steps > len(survival):
             survival = np.concatenate((survival, np.zeros(len(survival))))
-        table = moves[schedule[done]] if done < len(schedule) else later
-        for c, block in np.ndindex(classes, width // LANES):
-            _propagate(chains[c, block], table[c], block * LANES, survival[done : done + steps])
+        for c, block in np.ndindex(classes, blocks):
+            chain, alive = chains[c, block], survival[done : done + steps]
+            if done < len(schedule):
+                planned = _Later(moves[schedule[done] : schedule[done] + 1], later.shares, 1.0, 0)
+                _propagate(chain[first : first + 1], planned, c, block * LANES, alive)
+            else:
+                _propagate(chain, later, c, block * LANES, alive)
         done += steps
     mean = survival[:done].sum()
-    for c, block in np.ndindex(classes, width // LANES):
-        mean += _expected_steps(chains[c, block], later[c], block * LANES)
+    for c, block in np.ndindex(classes, blocks):
+        mean += _expected_steps(chains[c, block], later, c, block * LANES)
     return survival[:done], mean
 
 
 @kernel
 def _occupied(chain: np.ndarray) -> tuple[int, int]:
     """The lowest and highest stage that matter; crossed where none does."""
-    low, high = 0, len(chain) // LANES - 1
-    while low <= high and largest(load(chain, low * LANES)) < _NEGLIGIBLE:
-        store(chain, low * LANES, splat(0.0))
+    low, high = 0, chain.shape[1] // LANES - 1
+    while low <= high and _cleared(chain, low):
         low += 1
-    while low <= high and largest(load(chain, high * LANES)) < _NEGLIGIBLE:
-        store(chain, high * LANES, splat(0.0))
+    while low <= high and _cleared(chain, high):
         high -= 1
     return low, high
 
 
+@inlined
+def _cleared(chain: np.ndarray, stage: int) -> bool:
+    """Empty the stage if it is negligible."""
+    if largest(_in_stage(chain, stage)) >= _NEGLIGIBLE:
+        return False
+    for regime in range(len(chain)):
+        store(chain, regime * chain.shape[1] + stage * LANES, splat(0.0))
+    return True
+
+
+@inlined
+def _in_stage(chain: np.ndarray, stage: int) -> Any:
+    mass = splat(0.0)
+    for regime in range(len(chain)):
+        mass += load(chain, regime * chain.shape[1] + stage * LANES)
+    return mass
+
+
 @kernel
-def _propagate(chain: np.ndarray, moves: np.ndarray, lane: int, survival: np.ndarray) -> None:
+def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, survival: np.ndarray) -> None:
     """Take one step for each entry of `survival`, adding to it the probability that still works."""
-    stages, kinds, width = moves.shape
+    moves, shares, switch = later.moves, later.shares, later.switch
+    regimes, classes, stages, kinds, width = moves.shape
     low, high = _occupied(chain)
     for step in range(len(survival) if low <= high else 0):
+        for k in range(low, high + 1 if regimes > 1 else low):
+            switching = _in_stage(chain, k) * switch
+            for regime in range(regimes):
+                place = (regime * stages + k) * LANES
+                store(chain, place, load(chain, place) * (1 - switch) + switching * shares[regime])
         high = min(high + kinds - 2, stages - 1)
         alive = splat(0.0)
-        if kinds == 3:
-            arriving = splat(0.0)
-            for k in range(low, high + 1):
-                before = load(chain, k * LANES)
-                after = before * load(moves, 3 * k * width + lane) + arriving
-                arriving = before * load(moves, (3 * k + 1) * width + lane)
-                store(chain, k * LANES, after)
-                alive += after
-        else:
-            for k in range(high, low - 1, -1):
-                after = splat(0.0)
-                for jump in range(min(kinds - 1, k - low + 1)):
-                    move = load(moves, ((k - jump) * kinds + jump) * width + lane)
-                    after += load(chain, (k - jump) * LANES) * move
-                store(chain, k * LANES, after)
-                alive += after
+        for regime in range(regimes):
+            own, table = (
+                regime * stages * LANES,
+                (regime * classes + wear_class) * stages * kinds * width + lane,
+            )
+            if kinds == 3:
+                arriving = splat(0.0)
+                for k in range(low, high + 1):
+                    before = load(chain, own + k * LANES)
+                    after = before * load(moves, table + 3 * k * width) + arriving
+                    arriving = before * load(moves, table + (3 * k + 1) * width)
+                    store(chain, own + k * LANES, after)
+                    alive += after
+            else:
+                for k in range(high, low - 1, -1):
+                    after = splat(0.0)
+                    for jump in range(min(kinds - 1, k - low + 1)):
+                        move = load(moves, table + ((k - jump) * kinds + jump) * width)
+                        after += load(chain, own + (k - jump) * LANES) * move
+                    store(chain, own + k * LANES, after)
+                    alive += after
         survival[step] += total(alive)
 
 
 @kernel
-def _expected_steps(chain: np.ndarray, moves: np.ndarray, lane: int) -> float:
-    """The chain's expected further steps without failing, by back-substitution."""
-    stages, kinds, width = moves.shape
+def _expected_steps(chain: np.ndarray, later: _Later, wear_class: int, lane: int) -> float:
+    """The chain's expected further steps without failing, by back-substitution.
+
+    Within a stage, the regimes depend on each other only through their mean after a switch.
+    """
+    moves, shares, switch = later.moves, later.shares, later.switch
+    regimes, classes, stages, kinds, width = moves.shape
     low, high = _occupied(chain)
-    remaining = np.empty(stages * LANES)
+    remaining, coupling = np.empty(chain.size), np.empty(regimes * LANES)
     expected = splat(0.0)
     for k in range(stages - 1, low - 1 if low <= high else stages, -1):
-        gained = load(moves, k * kinds * width + lane)
-        leaving = load(moves, ((k + 1) * kinds - 1) * width + lane)
-        for jump in range(1, min(kinds - 1, stages - k)):
-            move = load(moves, (k * kinds + jump) * width + lane)
-            gained += move * (1.0 + load(remaining, (k + jump) * LANES))
-            leaving += move
-        store(remaining, k * LANES, gained / maximum(leaving, 1e-100))
-        expected += load(chain, k * LANES) * load(remaining, k * LANES)
+        mean_gain, mean_exit = splat(0.0), splat(0.0)
+        for regime in range(regimes):
+            row = ((regime * classes + wear_class) * stages + k) * kinds * width + lane
+            place = (regime * stages + k) * LANES
+            gained, leaving = load(moves, row), load(moves, row + (kinds - 1) * width)
+            for jump in range(1, min(kinds - 1, stages - k)):
+                move = load(moves, row + jump * width)
+                gained += move * (1.0 + load(remaining, place + jump * LANES))
+                leaving += move
+            spell = 1.0 / (switch + (1 - switch) * leaving)
+            store(remaining, place, gained * spell * (1 - switch))
+            store(coupling, regime * LANES, spell * switch)
+            mean_gain += gained * spell * shares[regime]
+            mean_exit += leaving * spell * shares[regime]
+        after_switch = mean_gain / maximum(mean_exit, 1e-100)
+        for regime in range(regimes):
+            place = (regime * stages + k) * LANES
+            store(remaining, place, load(remaining, place) + load(coupling, regime * LANES) * after_switch)
+            expected += load(chain, place) * load(remaining, place)
     return total(expected)

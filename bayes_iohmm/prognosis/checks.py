@@ -14,8 +14,9 @@ from bayes_iohmm.data.preprocessing import Evidence, life_fractions
 from bayes_iohmm.inference.point import estimate_point
 from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.passage import FirstPassage, use_so_far
+from bayes_iohmm.model.passage import FirstPassage
 from bayes_iohmm.model.simulation import simulate_fleet
+from bayes_iohmm.model.use import Habits
 from bayes_iohmm.prognosis.evaluation import checkpoints
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.workers import parallel_map
@@ -45,7 +46,7 @@ def check(fit: Fit, *, seed: int = 0) -> Checks:
     whole = fit.gem.evidence
     count = min(max(len(whole.failed) * _ROWS // len(whole.actions), 20), len(whole.failed))
     evidence = whole.take(np.linspace(0, len(whole.failed) - 1, count).astype(int))
-    replicates = _replicates(fit.parameters, evidence, seed)
+    replicates = _replicates(fit.parameters, fit.gem.habits, evidence, seed)
     return Checks(
         _lifetimes(evidence, replicates, fit.schema.step),
         _paths(evidence, replicates, fit.features),
@@ -53,18 +54,13 @@ def check(fit: Fit, *, seed: int = 0) -> Checks:
     )
 
 
-def _replicates(parameters: Parameters, evidence: Evidence, seed: int) -> list[Fleet]:
+def _replicates(parameters: Parameters, habits: Habits, evidence: Evidence, seed: int) -> list[Fleet]:
     """Each from one draw, with as many lives as failed, and with actions that change as often."""
-    same_life = np.ones(len(evidence.actions), dtype=bool)
-    same_life[evidence.offsets[:-1]] = False
-    changed = same_life & (evidence.actions != np.roll(evidence.actions, 1))
-    mix = np.bincount(evidence.actions[changed | ~same_life], minlength=parameters.actions)
-    switch = changed.mean() / max(1 - np.sum((mix / mix.sum()) ** 2), 1e-9)
     lives = max(int(evidence.failed.sum()), 3)
     draws = np.repeat(np.linspace(0, parameters.draws - 1, _REPLICATES).round().astype(int), lives)
     longest = 3 * int(np.diff(evidence.offsets).max())
     fleet = simulate_fleet(
-        len(draws), parameters, draws=draws, switch=min(switch, 1), mix=mix, longest=longest, seed=seed
+        len(draws), parameters, draws=draws, switch=habits.switch, mix=habits.mix, longest=longest, seed=seed
     ).fleet
     return [fleet.take(own) for own in np.arange(len(draws)).reshape(_REPLICATES, lives)]
 
@@ -130,8 +126,6 @@ def _ranks(fit: Fit, evidence: Evidence, seed: int, task: tuple[np.ndarray, bool
         rows = every[(every >= start) & (every < end)]
         for row, belief in zip(rows, states.beliefs(tried, life, rows), strict=True):
             ranks.append(
-                passage.rank(
-                    belief, *use_so_far(tried.actions[start : row + 1], parameters.actions), end - 1 - row
-                )
+                passage.rank(belief, fit.gem.habits.after(tried.actions[start : row + 1]), end - 1 - row)
             )
     return np.reshape(ranks, (-1, 2)).T

@@ -113,8 +113,9 @@ class Fit(Summarised):
         level: of the band from `rul_lower` to `rul_upper`.
         cap: summarise min(remaining life, cap).
         horizon: `p_fail` is the chance that at most this long remains. Default: a tenth of a typical life.
-        future: an action's name; a list of them, one for each step, whose last goes on; or each action's share.
-            By default a unit takes one more step of its last action, and then keeps to its own mix so far.
+        future: an action's name; a list of them, one for each step, whose last goes on; each action's share;
+            or "so-far" for the unit's own mix. By default a unit goes on with its last action and switches as
+            often as the training units did, to its own mix as far as units differ and else to the fleet's.
         """
         fleet = as_fleet(data, self.schema)
         forecaster = Forecaster(self, level=level, cap=cap, horizon=horizon, future=future)

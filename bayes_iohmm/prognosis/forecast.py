@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.passage import FirstPassage, Life
+from bayes_iohmm.model.use import Habits, Use
 from bayes_iohmm.prognosis.walk import Moment
 
 if TYPE_CHECKING:
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 
 Future = str | Sequence[str] | Mapping[str, float] | None
 
+SO_FAR = "so-far"
 _FARTHEST = 100  # times the longest training life; a quantile beyond it is given as infinite
 
 
@@ -41,15 +44,15 @@ class Forecaster:
             float(f"{max(0.1 * fit.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
         )
         self._farthest = _FARTHEST * max(int(np.diff(fit.gem.evidence.offsets).max()), 100)
-        self._passage, self._use = FirstPassage(fit.parameters), _stated_use(future, fit.schema)
+        self._passage, self._use = FirstPassage(fit.parameters), _use_rule(future, fit.schema, fit.gem.habits)
         self._draws = fit.parameters.draws
 
     def life(self, moment: Moment, *, at_least: int = 0, down_to: float) -> Life:
-        """In steps. The survival curve has `at_least` of them, and goes on until it is `down_to` that value."""
-        use = self._use or ([moment.action], moment.action_counts / moment.action_counts.sum())
+        """In steps. The curve has `at_least` of them, and goes on until it is `down_to` that value."""
+        use = self._use(moment.action, moment.action_counts)
         return self._passage.life(
             moment.belief,
-            *use,
+            use,
             at_least=min(at_least, self._farthest + 1),
             down_to=down_to,
             at_most=self._farthest,
@@ -81,23 +84,40 @@ def check_forecast(
     for name, value in (("cap", cap), ("horizon", horizon)):
         if value is not None and not 0 <= value < math.inf:
             raise InputError(f"{name} is {value}. Give a time of 0 or more, in the unit of the time column.")
-    _stated_use(future, schema)
+    if future is not None and not _means_so_far(future, schema):
+        _stated_use(future, schema)
 
 
-def _stated_use(future: Future, schema: Schema) -> tuple[list[int], np.ndarray] | None:
-    """A schedule of actions, and the mix that follows it."""
+def _use_rule(future: Future, schema: Schema, habits: Habits) -> Callable[[int, np.ndarray], Use]:
+    """From a unit's last action and its count of each, to its use."""
     if future is None:
-        return None
+        return habits.use
+    return _as_so_far if _means_so_far(future, schema) else partial(_always, _stated_use(future, schema))
+
+
+def _means_so_far(future: Future, schema: Schema) -> bool:
+    return isinstance(future, str) and future == SO_FAR and SO_FAR not in schema.actions
+
+
+def _as_so_far(last: int, counts: np.ndarray) -> Use:
+    return Use([last], counts / counts.sum())
+
+
+def _always(use: Use, last: int, counts: np.ndarray) -> Use:
+    return use
+
+
+def _stated_use(future: str | Sequence[str] | Mapping[str, float], schema: Schema) -> Use:
     names = [str(name) for name in ([future] if isinstance(future, str | int | float) else future)]
     unknown = [name for name in names if name not in schema.actions]
     if unknown or not names:
         problem = f"names the unknown action {unknown[0]!r}" if unknown else "is empty"
-        raise InputError(f"The future use {problem}. Choose from: {', '.join(schema.actions)}.")
+        raise InputError(f"The future use {problem}. Choose from: {', '.join([*schema.actions, SO_FAR])}.")
     actions, mix = [schema.actions.index(name) for name in names], np.zeros(len(schema.actions))
     if not isinstance(future, Mapping):
         mix[actions[-1]] = 1.0
-        return actions[:-1], mix
+        return Use(actions[:-1], mix)
     mix[actions] = list(future.values())
     if not (mix.min() >= 0 and 0 < mix.sum() < math.inf):
         raise InputError(f"The future use is {dict(future)}. Give shares of 0 or more, not all 0.")
-    return [], mix / mix.sum()
+    return Use([], mix / mix.sum())

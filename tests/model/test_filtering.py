@@ -1,5 +1,7 @@
 """Beliefs and first passage, against dense matrices, closed forms and simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from bayes_iohmm.model.filtering import Filter, draws_last
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.passage import FirstPassage
 from bayes_iohmm.model.simulation import simulate_fleet
+from bayes_iohmm.model.use import Habits, Use
 
 
 @pytest.mark.parametrize("shape", [{}, {"sets": 2, "jump": 3, "covariance": "full"}])
@@ -34,7 +37,7 @@ def test_first_passage_is_a_product_of_matrices(reference, jump):
             working = working @ (matrices[schedule[step]] if step < 3 else np.tensordot(mix, matrices, 1))
             expected[step] += working.sum() / 3
     belief = draws_last(parameters.initial)
-    life = FirstPassage(parameters).life(belief, schedule, mix, down_to=0.2, at_most=1000)
+    life = FirstPassage(parameters).life(belief, Use(schedule, mix), down_to=0.2, at_most=1000)
     np.testing.assert_allclose(life.survival, expected[: len(life.survival)], atol=1e-12)
     assert life.mean == pytest.approx(expected.sum())
     assert life.capped_mean(4.5) == pytest.approx(expected[:4].sum() + 0.5 * expected[4])
@@ -43,17 +46,48 @@ def test_first_passage_is_a_product_of_matrices(reference, jump):
 def test_one_stage_gives_a_geometric_life():
     parameters = Parameters.from_matrices([[[0.99, 0.01], [0, 1]]], [[0.0]], [[1.0]])
     life = FirstPassage(parameters).life(
-        draws_last(parameters.initial), [], np.ones(1), down_to=0.01, at_most=10**4
+        draws_last(parameters.initial), Use([], np.ones(1)), down_to=0.01, at_most=10**4
     )
     assert life.mean == pytest.approx(99)
     assert life.quantile(0.9) == np.floor(np.log(0.1) / np.log(0.99))
     assert life.quantile(0.9999) == np.inf
 
 
-def test_remaining_life_against_simulation(reference):
-    parameters, mix = reference.parameters(4, stages=9, jump=2, draws=4), np.array([0.25, 0.75])
-    left = simulate_fleet(40_000, parameters, switch=1, mix=mix).fleet.lengths - 1
-    life = FirstPassage(parameters).life(draws_last(parameters.initial), [], mix, down_to=0.01, at_most=500)
-    simulated = (left[:, None] > np.arange(len(life.survival))).mean(axis=0)
-    np.testing.assert_allclose(life.survival, simulated, atol=0.008)
-    assert life.mean == pytest.approx(left.mean(), abs=4 * left.std() / 200)
+@pytest.mark.parametrize("jump", [1, 2])
+@pytest.mark.parametrize("switch", [1, 0.1])
+def test_remaining_life_against_simulation(reference, jump, switch):
+    parameters, mix = reference.parameters(4, stages=9, jump=jump, draws=4), np.array([0.25, 0.75])
+    parameters.moves[:, 0, ..., 0] += 8
+    parameters.moves[:] /= parameters.moves.sum(axis=-1, keepdims=True)
+    fleet = simulate_fleet(60_000, parameters, switch=switch, mix=mix).fleet
+    left = (fleet.lengths - 1)[fleet.actions[fleet.offsets[:-1]] == 1]
+    # The simulator may switch before the very first step too.
+    chances = switch * mix + (1 - switch) * np.array([0, 1])
+    passage, belief = FirstPassage(parameters), draws_last(parameters.initial)
+    lives = [
+        passage.life(belief, Use([first], mix, switch), at_least=30, down_to=1, at_most=0) for first in (0, 1)
+    ]
+    simulated = (left[:, None] > np.arange(30)).mean(axis=0)
+    np.testing.assert_allclose(chances @ [life.survival[:30] for life in lives], simulated, atol=0.008)
+    assert chances @ [life.mean for life in lives] == pytest.approx(
+        left.mean(), abs=4 * left.std() / len(left) ** 0.5
+    )
+    whole = passage.life(belief, Use([0], mix, switch), down_to=1e-12, at_most=10**5)
+    assert lives[0].mean == pytest.approx(whole.survival.sum(), rel=1e-9)
+
+
+@pytest.mark.parametrize(("switch", "concentration"), [(0.05, 1e6), (0.2, 3.0), (1.0, 1e6)])
+def test_habits_are_recovered(reference, switch, concentration):
+    rng, evidence = np.random.default_rng(0), reference.evidence(0, [150] * 600)
+    mixes = rng.dirichlet(concentration * np.array([0.2, 0.3, 0.5]), 600)
+    drawn = np.array([rng.choice(3, 150, p=mix) for mix in mixes])
+    latest = np.maximum.accumulate(np.arange(150) * (rng.random(drawn.shape) < switch), axis=1)
+    habits = Habits.learn(replace(evidence, actions=np.take_along_axis(drawn, latest, axis=1).ravel()), 3)
+    assert habits.switch == pytest.approx(switch, rel=0.08)
+    assert habits.individuality == pytest.approx(1 / (1 + concentration), abs=0.04)
+    np.testing.assert_allclose(habits.mix, [0.2, 0.3, 0.5], atol=0.03)
+
+
+def test_units_that_never_switched_are_expected_not_to(reference):
+    evidence = replace(reference.evidence(0, [5, 5]), actions=np.repeat([0, 1], 5))
+    assert Habits.learn(evidence, 2).after(np.array([0, 0, 1])).mix.tolist() == [0, 1]

@@ -1,0 +1,70 @@
+"""How a unit will be run from now on: as stated, or as the fleet's habits suggest."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.data.preprocessing import Evidence
+
+_ALWAYS = 0.5  # more frequent switching barely widens a life, and is much cheaper to take as constant
+
+
+class Use(NamedTuple):
+    """The actions of `schedule`. After it, at each step with the chance `switch`, one drawn from `mix`."""
+
+    schedule: Sequence[int]
+    mix: np.ndarray
+    switch: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Habits:
+    """How a fleet is run. Loads that last for spells make lives vary more than loads drawn at every step."""
+
+    mix: np.ndarray  # the share of each action
+    switch: float  # the chance at a step that the action is drawn anew
+    individuality: float  # the share of the variance in actions that lies between units
+
+    @classmethod
+    def learn(cls, evidence: Evidence, actions: int) -> Habits:
+        """By moments: the rate of changes, and how far the lives' own mixes lie apart."""
+        lengths = np.diff(evidence.offsets)
+        lives = np.repeat(np.arange(len(lengths)), lengths)
+        counts = np.bincount(lives * actions + evidence.actions, minlength=len(lengths) * actions)
+        mixes = counts.reshape(-1, actions) / lengths[:, None]
+        changes = np.sum((np.diff(evidence.actions) != 0) & (np.diff(lives) == 0))
+        if changes == 0:
+            return cls(mixes.mean(axis=0), 0.0, 1.0)
+        mix = np.average(mixes, axis=0, weights=lengths)
+        rate, variance = changes / (lengths - 1).sum(), 1 - mix @ mix
+        apart = np.sum((mixes - mix) ** 2) / max(len(lengths) - 1, 1) / variance
+        switch, individuality = 1.0, 0.0
+        for _ in range(20):
+            switch = min(rate / (variance * (1 - individuality)), 1.0)
+            by_chance = np.mean(1 / _spells(lengths, switch))
+            individuality = min(max((apart - by_chance) / max(1 - by_chance, 0.1), 0.0), 0.98)
+        return cls(mix, float(switch), float(individuality))
+
+    def use(self, last: int, counts: np.ndarray) -> Use:
+        """Of a unit that has taken each action this often: its own mix, as far as it has shown one."""
+        own = counts / counts.sum()
+        if self.switch == 0:
+            return Use([last], np.eye(len(own))[last])
+        shown = self.individuality * _spells(counts.sum(), self.switch)
+        trust = shown / (shown + 1 - self.individuality)
+        return Use(
+            [last], trust * own + (1 - trust) * self.mix, self.switch if self.switch < _ALWAYS else 1.0
+        )
+
+    def after(self, actions: np.ndarray) -> Use:
+        return self.use(int(actions[-1]), np.bincount(actions, minlength=len(self.mix)))
+
+
+def _spells(rows: np.ndarray, switch: float) -> np.ndarray:
+    """How many independent draws of the action this many rows are worth."""
+    keep = 1 - switch
+    return np.maximum(rows**2 / ((1 + keep) / switch * rows - 2 * keep * (1 - keep**rows) / switch**2), 1.0)

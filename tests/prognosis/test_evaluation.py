@@ -1,0 +1,112 @@
+"""Scores, cross-validation, the table of sizes and the predictive checks."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayes_iohmm as bi
+from bayes_iohmm.model.passage import Life
+from bayes_iohmm.prognosis.age_only import AgeOnly
+from bayes_iohmm.prognosis.scores import crps, judged, scores
+
+
+@pytest.mark.parametrize("truth", [0, 7, 7.3, 500])
+def test_crps_equals_its_form_in_expected_distances(truth):
+    steps, life = np.arange(200), stats.poisson(12)
+    chances = life.pmf(steps)
+    expected = chances @ np.abs(steps - truth) - 0.5 * chances @ np.abs(steps[:, None] - steps) @ chances
+    assert crps(life.sf(steps), truth) == pytest.approx(expected)
+
+
+def test_scores_worked_by_hand():
+    def certain(steps):
+        return Life(1.0 * (np.arange(100) < steps), steps)
+
+    # One life of 100 steps, each half a unit of time.
+    rows = [
+        {"life": 0, "age": age / 2, "fraction": age / 100, **judged(certain(said), 100 - age, 60, 0.5)}
+        for age, said in [(10, 90), (30, 44), (50, 55), (90, 10)]
+    ]
+    found = scores(pd.DataFrame(rows), 0.5)
+    assert found["rmse"] == pytest.approx(np.sqrt((26**2 + 5**2) / 4) / 2)
+    assert found["rmse_capped"] == pytest.approx(np.sqrt((16**2 + 5**2) / 4) / 2)
+    assert found["nasa_score"] == pytest.approx(np.exp(16 / 13) + np.exp(5 / 10) - 2)
+    assert (found["crps"], found["coverage_90"], found["width_90"]) == (31 / 8, 0.5, 0)
+    assert (found["alpha_lambda"], found["prognostic_horizon"]) == (1, 25)
+
+
+def test_the_age_only_model_allows_for_censoring():
+    rng = np.random.default_rng(0)
+    lives, seen = rng.lognormal(4, 0.4, 1500).round(), rng.integers(20, 120, 1500)
+    lengths = np.minimum(lives, seen).astype(int)
+    fleet = replace(bi.simulate_fleet(1).fleet, offsets=np.cumsum([0, *lengths]), failed=lives <= seen)
+    model = AgeOnly.fit(fleet)
+    assert (model.centre, model.spread) == pytest.approx((4, 0.4), abs=0.03)
+    assert model.life(60).mean == pytest.approx((lives[lives >= 60] - 60).mean(), rel=0.08)
+
+
+def test_cross_validation_holds_each_unit_out_once(history, quick):
+    found = bi.evaluate(history, folds=3, method="gem", **quick)
+    assert sorted(unit for _, fleet in found.folds for unit in fleet.units) == list(history.units)
+    assert [len(fit.gem.evidence.failed) for fit, _ in found.folds] == [40, 40, 40]
+    first = found.predictions.query("model == 'gem' and unit == 'U01'")
+    assert (first.time + first.true == history.lengths[0]).all() and len(first) == 19
+    gem, age_only = found.scores.to_dict("records")
+    assert gem["crps"] < 0.9 * age_only["crps"]
+    assert "18 lives did not end in failure" in str(found)
+
+
+def test_a_test_table_is_scored_as_predict_would_be(history, point, quick):
+    test = bi.simulate_fleet(20, censored=1, seed=3)
+    truths = pd.DataFrame({"unit": test.fleet.units, "rul": test.remaining})[::-1]
+    found = bi.evaluate(history, test.fleet, truths, cap=50, method="gem", **quick).scores.iloc[0]
+    errors = point.predict(test.fleet, cap=50).rul_mean - np.minimum(test.remaining, 50)
+    bands = point.predict(test.fleet, level=0.8)
+    assert found.rmse_capped == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert found.width_80 == pytest.approx((bands.rul_upper - bands.rul_lower).mean())
+    with pytest.raises(bi.InputError, match="true lives"):
+        bi.evaluate(history, test.fleet, method="gem", **quick)
+
+
+def test_select_finds_the_true_size():
+    transitions = 0.9 * np.eye(5) + 0.1 * np.eye(5, k=1)
+    transitions[4, 4] = 1
+    truth = bi.Parameters.from_matrices([transitions], [[0, 0], [2, 1], [4, 0], [6, 1]], np.eye(2))
+    fleet = bi.simulate_fleet(150, truth).fleet
+    options = {
+        "classes": 1,
+        "baseline": False,
+        "mid_life": False,
+        "project": False,
+        "weight": 1,
+        "covariance": "tied",
+    }
+    table = bi.select(fleet, [2, 3, 4, 8], **options).set_index("states")
+    assert table.bic.idxmin() == 4
+    assert table.held_out_loss[4] < table.held_out_loss[2]
+    assert table.parameters[4] == 7 + 8 + 3
+    assert table.aic[4] == pytest.approx(2 * 18 - 2 * table.log_likelihood[4])
+
+
+def outside(table):
+    return np.mean((table.observed < table.lower) | (table.observed > table.upper))
+
+
+def test_checks_pass_a_good_model_and_fail_a_bad_one(history, posterior, quick):
+    good = bi.check(posterior)
+    bad = bi.check(bi.fit(history, method="gem", **quick | {"states": 1, "classes": 1}))
+    assert outside(good.lifetimes) < 0.3 < 0.5 < outside(bad.lifetimes)
+    assert outside(good.paths) < 0.35 < 0.5 < outside(bad.paths)
+    np.testing.assert_allclose(good.calibration.coverage, good.calibration.level, atol=0.1)
+    assert set(good.calibration.lives) == {"training", "held-out"}
+
+
+def test_fd001_by_gem_with_every_default(real_data):
+    files = [real_data / "cmapss" / f"{name}_FD001.txt" for name in ("train", "test", "RUL")]
+    found = bi.evaluate(*files, cap=125, method="gem").scores.iloc[0]
+    assert found.rmse_capped < 13.5
+    assert 0.9 <= found.coverage_95 <= 0.99
+    assert found.width_95 < 100

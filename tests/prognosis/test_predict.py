@@ -1,0 +1,119 @@
+"""`Fit.predict`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_iohmm as bi
+
+
+@pytest.fixture(scope="module")
+def in_service():
+    return bi.simulate_fleet(4, censored=1, seed=7).fleet.to_frame().drop(columns="failed")
+
+
+def test_ninety_per_cent_bands_hold_on_a_new_fleet(posterior):
+    new = bi.simulate_fleet(600, censored=1, seed=1)
+    found = posterior.predict(new.fleet, level=0.9)
+    assert 0.85 <= np.mean((found.rul_lower <= new.remaining) & (new.remaining <= found.rul_upper)) <= 0.96
+    assert found.p_fail.mean() == pytest.approx(np.mean(new.remaining <= found.horizon), abs=0.03)
+    assert posterior.warnings == []
+
+
+@pytest.mark.parametrize("rows", [1, 3, 17])
+def test_a_prefix_gives_the_same_rows_as_the_whole(posterior, in_service, rows):
+    table = in_service.copy()
+    table.loc[::5, "vibration"] = np.nan
+    whole = posterior.predict(table, every_row=True)
+    prefix = posterior.predict(table[table.time <= rows], every_row=True)
+    pd.testing.assert_frame_equal(prefix, whole[whole.time <= rows].reset_index(drop=True), rtol=1e-9)
+
+
+def test_a_failure_flag_does_not_leak_into_the_prediction(point, in_service):
+    flagged = in_service.assign(failed=in_service.unit != in_service.unit.shift(-1))
+    pd.testing.assert_frame_equal(point.predict(flagged), point.predict(in_service))
+
+
+def test_the_cap_summarises_the_capped_life(point, in_service):
+    free, capped = point.predict(in_service), point.predict(in_service, cap=40)
+    for column in ("rul_median", "rul_lower", "rul_upper"):
+        assert capped[column].tolist() == free[column].clip(upper=40).tolist()
+    alive = sum(1 - point.predict(in_service, horizon=steps).p_fail for steps in range(40))
+    np.testing.assert_allclose(capped.rul_mean, alive)
+
+
+def test_a_harder_future_shortens_life(point, in_service):
+    futures = ["low", ["high"] * 5 + ["low"], {"low": 1, "high": 1}, "high"]
+    means = np.array([point.predict(in_service, future=future).rul_mean for future in futures])
+    assert (means[0] > means[1]).all() and (means[1] > means[3]).all()
+    assert (means[0] > means[2]).all() and (means[2] > means[3]).all()
+
+
+def test_the_units_own_mix(point, in_service):
+    steady = in_service.assign(action="high")
+    pd.testing.assert_frame_equal(
+        point.predict(steady, future="so-far"), point.predict(steady, future="high")
+    )
+    assert (point.predict(steady).rul_mean > point.predict(steady, future="high").rul_mean).all()
+
+
+def test_life_is_in_the_unit_of_the_time_column(history, point, quick, in_service):
+    def quartered(table):
+        return table.assign(time=table.time / 4)
+
+    found = bi.fit(quartered(history.to_frame()), method="gem", **quick).predict(
+        quartered(in_service), horizon=2.5
+    )
+    expected = point.predict(in_service, horizon=10)
+    np.testing.assert_allclose(found[["rul_mean", "rul_upper"]], expected[["rul_mean", "rul_upper"]] / 4)
+    np.testing.assert_allclose(found.p_fail, expected.p_fail)
+
+
+def test_a_gap_is_steps_without_readings(point, in_service):
+    table = in_service[in_service.unit == "U1"].assign(action="low")
+    inside = table.time.between(5, 12)
+    blank = table.mask(inside.to_numpy()[:, None] & table.columns.isin(point.schema.sensors))
+    pd.testing.assert_frame_equal(point.predict(table[~inside]), point.predict(blank))
+
+
+@pytest.mark.parametrize("deviations", [8, 1000, 1e12])
+def test_wild_readings_do_not_age_a_unit_for_good(point, deviations):
+    table = bi.simulate_fleet(1, mix=[1, 0, 0], seed=3).fleet.to_frame().head(60)
+    wild = table.copy()
+    wild.loc[[2, 40, 41], "vibration"] += 0.3 * deviations
+    assert point.predict(wild).rul_mean[0] == pytest.approx(point.predict(table).rul_mean[0], rel=0.1)
+
+
+def test_autocorrelated_readings_get_less_weight(history, quick):
+    drift = pd.DataFrame(np.random.default_rng(0).normal(size=history.readings.shape)).ewm(alpha=0.1).mean()
+    drifting = replace(history, readings=history.readings + (drift * [4, 22, 2, 12]).to_numpy())
+    options = quick | {"weight": None}
+    assert (
+        bi.fit(drifting, method="gem", **options).settings.weight
+        < 0.5
+        < bi.fit(history, method="gem", **options).settings.weight
+    )
+
+
+def test_units_first_seen_mid_life(history, quick):
+    fit = bi.fit(history, method="gem", **quick | {"baseline": False})
+    table = bi.simulate_fleet(30, seed=9).fleet.to_frame()
+    late = fit.predict(table.groupby("unit").tail(8).groupby("unit").head(5))
+    assert late.rul_median.median() < 15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"level": 95}, "level is 95"),
+        ({"cap": -1}, "cap is -1"),
+        ({"horizon": np.nan}, "horizon is nan"),
+        ({"future": "turbo"}, "unknown action 'turbo'"),
+        ({"future": {"low": 0}}, "not all 0"),
+    ],
+)
+def test_a_bad_option_is_named(point, in_service, options, message):
+    with pytest.raises(bi.InputError, match=message):
+        point.predict(in_service, **options)
