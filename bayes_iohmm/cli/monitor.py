@@ -9,6 +9,7 @@ import typer
 import bayes_iohmm as bi
 from bayes_iohmm.cli.model_flags import with_forecast_options
 from bayes_iohmm.cli.plan_flags import Policy, load_and_warn
+from bayes_iohmm.errors import InputError
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import check_writable
 
@@ -24,6 +25,8 @@ def monitor(
     """Read CSV or JSON lines from standard input, and answer each row at once."""
     from bayes_iohmm.decision.serving import serve
 
+    if sys.stdin is None:
+        raise InputError("Standard input is closed. Send the rows through a pipe, or add < FILE.")
     check_writable(checkpoint, reads=[policy])
     plan = load_and_warn(policy)
     with bi.Monitor(plan, checkpoint=checkpoint, **forecast) as live:

@@ -38,6 +38,8 @@ class Checkpoint:
     def __init__(self, path: PathLike) -> None:
         check_writable(path)
         self.path = path
+        if Path(path).exists() and not Path(path).is_file():
+            raise self._foreign()
         with self._explained():
             self._file = sqlite3.connect(Path(path).resolve(), timeout=1, check_same_thread=False)
             try:

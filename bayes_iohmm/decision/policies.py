@@ -14,7 +14,7 @@ from bayes_iohmm.model.simd import kernel
 if TYPE_CHECKING:
     from pomdp_solver import Policy
 
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,6 +71,9 @@ class Layout:
         elif header := self._header(line):
             self.form, (self._separator, self._names) = "csv", header
             find_sensors("The header", self._schema.sensors, self._names)
+            for name in (self._schema.unit, self._schema.time, self._schema.action_column):
+                if name and self._names.count(name) > 1:
+                    raise InputError(f"The header has several columns called {quoted(name)}. Keep one.")
             if len(self._schema.actions) > 1 and not matches(self._schema.action_column, self._names):
                 raise InputError(f"The header lacks the column {quoted(self._schema.action_column)}. Add it.")
         elif self._lines_seen >= HEADER_SEARCH_ROWS:

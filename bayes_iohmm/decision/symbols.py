@@ -93,7 +93,8 @@ class Symbols:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Symbols:
-        return cls(**saved | {name: np.array(saved[name]) for name in ("direction", "shares", "centres")})
+        direction, shares, centres = (np.array(saved[name]) for name in ("direction", "shares", "centres"))
+        return cls(direction, saved["weight"], shares, centres, saved["variance"])
 
 
 def interval_probabilities(edges: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:

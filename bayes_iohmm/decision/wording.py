@@ -48,6 +48,11 @@ def plan_warnings(plan: Plan) -> list[str]:
             "Every action earns the same, so the gentlest is advised. Give each a reward, "
             "or fit with --uncontrollable if the operator cannot choose."
         )
+    if savings["pm_ratio"].iloc[0] > 0.5:
+        warnings.append(
+            "At these costs, replacing at every step is cheaper than running. If a step of running "
+            "is worth more than standing still, give the difference as the reward."
+        )
     if 1 / (1 - plan.discount) < plan.fit.typical_life / 2:
         warnings.append(
             f"The discount looks {1 / (1 - plan.discount):,.0f} steps ahead, and a life lasts some "

@@ -158,6 +158,7 @@ def test_a_short_row_is_skipped_and_a_formula_stays_text(plan, capsys):
     [
         ("a,b\n1,2\n", "no header"),
         ("unit,time,action,vibration\n", "lacks 3 sensors"),
+        ("unit,time,time,action,vibration,temperature,pressure,current\n", "several columns called 'time'"),
         ("x\n" * 500, "no header"),
     ],
 )

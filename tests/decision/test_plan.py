@@ -122,6 +122,10 @@ def test_assumed_costs_and_a_short_sight_are_pointed_out(point):
     assert "looks 5 steps ahead" in " ".join(myopic.warnings)
 
 
+def test_costs_at_which_running_never_pays_are_pointed_out(point):
+    assert "cheaper than running" in " ".join(bi.plan(point, bi.Costs(1, 10, reward=-5)).warnings)
+
+
 def test_a_plan_repeats_exactly_on_any_number_of_cores(plan, posterior, costs):
     with bi.parallel(jobs=2):
         again = bi.plan(posterior, costs)
