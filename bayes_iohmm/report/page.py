@@ -19,7 +19,7 @@ from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks, check
 from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.prognosis.forecast import Future
+from bayes_iohmm.prognosis.forecast import SO_FAR, Future
 from bayes_iohmm.progress import note
 from bayes_iohmm.report import formats
 from bayes_iohmm.report.charts import chart_data
@@ -106,6 +106,8 @@ def _future_in_words(future: Future, schema: Schema) -> str:
     if len(schema.actions) == 1:
         return ""
     if future is None:
+        return "each unit goes on with its last action, and switches as often as the histories did"
+    if isinstance(future, str) and future == SO_FAR and SO_FAR not in schema.actions:
         return "each unit keeps to its own mix of actions so far"
     if isinstance(future, Mapping):
         shares = (f"{share / sum(future.values()):.0%} at {name}" for name, share in future.items())
