@@ -48,7 +48,7 @@ def test_it_opens_with_the_units_to_replace(page, plan, in_service):
     assert due and set(page.table["name"][: len(due)]) == due
     assert f"Replace {len(due)} of 20 units now" in page.text
     expected = plan.fit.predict(in_service, horizon=20)["p_fail"][~in_service.failed].sum()
-    assert f"Failures to expect within 20 steps {expected:.1f} " in page.text
+    assert f"Failures to expect {expected:.1f} within 20 steps" in page.text
 
 
 def test_failed_units_come_last_and_get_no_advice(page):
