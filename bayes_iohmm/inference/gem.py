@@ -61,7 +61,7 @@ class GEM:
         fractions = life_fractions(evidence.offsets, evidence.failed)
         stages = np.minimum(fractions**warp * structure.stages, structure.stages - 1).astype(int)
         state = State(self._wear.start(self._moves_along(stages)), *self._emissions_along(stages))
-        return self._evaluate(state, ())
+        return self.evaluate(state, ())
 
     def step(self, ascent: Ascent) -> State:
         """The M-step."""
@@ -75,16 +75,16 @@ class GEM:
         for _ in range(0 if ascent.converged else iterations):
             target, last = self.step(ascent), ascent.objective[-1]
             stretched = self._stretched(ascent.state, target, stretch) if stretch > 1 else None
-            bold = stretched and self._evaluate(stretched, ascent.objective)
+            bold = stretched and self.evaluate(stretched, ascent.objective)
             if bold and bold.objective[-1] > last + tolerance:
                 ascent, stretch = bold, min(1.6 * stretch, 30.0)
                 continue
-            ascent, stretch = self._evaluate(target, ascent.objective), 1.6
+            ascent, stretch = self.evaluate(target, ascent.objective), 1.6
             if ascent.objective[-1] < last + tolerance:
                 return Ascent(ascent.state, ascent.estimate, ascent.score, ascent.objective, converged=True)
         return ascent
 
-    def _evaluate(self, state: State, history: tuple[float, ...]) -> Ascent:
+    def evaluate(self, state: State, history: tuple[float, ...]) -> Ascent:
         """The E-step."""
         spread = float(np.exp(state.wear.log_spread[0])) if self.structure.classes > 1 else 0.0
         estimate = Estimate(self._wear.rows(state.wear), spread, state.means, state.covariances)

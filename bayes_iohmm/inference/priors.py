@@ -27,7 +27,7 @@ class Priors:
     """Imagined lives of typical length that spend as long in each stage. They count if stages share rows."""
     action_speed: float = 1.0
     """Normal scale of an action's effect on the odds of every move."""
-    action_detail: float = 0.3
+    action_detail: float = 0.5
     """Normal scale of an action's further effect on one move of one row. Less means more pooling."""
     wear_spread: float = 0.4
     """Median of the log-normal prior on the spread of units' speeds."""

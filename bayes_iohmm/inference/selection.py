@@ -23,6 +23,8 @@ _FEW_FAILURES = 30
 _CHECKPOINTS = np.linspace(0.1, 0.98, 10)  # fractions of a held-out history at which its life is predicted
 _SURPRISE = 1e-6  # the least probability that one prediction is charged for
 _LEAST_WEIGHT = 0.03
+# Standard errors by which another value must win. Another form of model can fail in ways that folds miss.
+_MARGINS = {"baseline": 1.0, "project": 1.0, "weight": 0.5, "covariance": 1.0}
 
 
 def split_by_unit(fleet: Fleet, folds: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -100,10 +102,10 @@ class CrossValidation:
         # Among few failures the winner is often luck, so the smallest size that comes close is safer.
         return ladder[np.argmax(excess <= error * (self.fleet.failed.sum() < _FEW_FAILURES))]
 
-    def challenged(self, current: Settings, challengers: list[Settings]) -> Settings:
-        """The best challenger if it wins by more than one standard error, or else `current`."""
+    def challenged(self, current: Settings, challengers: list[Settings], margin: float) -> Settings:
+        """The best challenger if it wins by more than `margin` standard errors, or else `current`."""
         excess, error = self.excess([current, *challengers])
-        return challengers[excess.argmin() - 1] if excess[0] > error[0] else current
+        return challengers[excess.argmin() - 1] if excess[0] > margin * error[0] else current
 
 
 def stage_ladder(fleet: Fleet) -> list[int]:
@@ -139,11 +141,10 @@ def choose_settings(fleet: Fleet, given: Settings, seed: int) -> Settings:
     current = resized(current)
     for _ in range(2):
         before = current
-        for name, values in _alternatives(fleet, current).items():
-            if values and getattr(given, name) is None:
-                current = validation.challenged(
-                    current, [replace(current, **{name: value}) for value in values]
-                )
+        for name, margin in _MARGINS.items():
+            if getattr(given, name) is None and (values := _alternatives(fleet, current)[name]):
+                challengers = [replace(current, **{name: value}) for value in values]
+                current = validation.challenged(current, challengers, margin)
         if current == before:
             break
         before, current = current, resized(current)
@@ -157,7 +158,9 @@ def _alternatives(fleet: Fleet, current: Settings) -> dict[str, list[Any]]:
     return {
         "baseline": [False],
         "project": [False] if 1 < len(fleet.schema.sensors) <= 8 and current.states <= 22 else [],
-        "weight": [round(min(3 * current.weight, 1.0), 3), round(max(current.weight / 3, _LEAST_WEIGHT), 3)],
+        "weight": [
+            round(min(max(factor * current.weight, _LEAST_WEIGHT), 1.0), 3) for factor in (1 / 3, 3, 9)
+        ],
         "covariance": ["full"],
     }
 

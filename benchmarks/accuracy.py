@@ -1,0 +1,88 @@
+"""Remaining life with every default, beside an age-only model, gradient boosting and HiMAP.
+
+    python benchmarks/accuracy.py [--only fd001 fd002 xjtu learning_curve made_up] [--json]
+
+Needs the [benchmark] extra, and the public data in the folder that BAYES_IOHMM_DATA names.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from fleets import FLEETS
+from harness import Figures, cmapss, data_file, main
+from peer_predictors import by_boosting, by_himap
+
+import bayes_iohmm as bi
+from bayes_iohmm.data.screening import screened
+from bayes_iohmm.prognosis.evaluation import checkpoints
+from bayes_iohmm.prognosis.scores import judged, scores
+
+CAP = 125  # the convention on C-MAPSS
+COLUMNS = ["model", "rmse_capped", "rmse", "nasa_score", "crps", "coverage_90", "coverage_95", "width_95"]
+
+
+def engines(name: str) -> Figures:
+    found = bi.evaluate(*(cmapss(kind, name) for kind in ("train", "test", "RUL")), cap=CAP)
+    (fit, test), train = found.folds[0], screened(bi.read_fleet(cmapss("train", name)))[0]
+    own = found.predictions.query("model == 'nuts'").reset_index(drop=True)
+    boosted = by_boosting(train, test, CAP)[test.offsets[1:] - 1]
+    boosting = {"model": "boosting", "rmse_capped": np.sqrt(np.mean((boosted - own["true_capped"]) ** 2))}
+    lives = by_himap(fit.gem.evidence, fit.preprocessor(test))
+    rows = pd.DataFrame([judged(life, truth, CAP, 1) for life, truth in zip(lives, own["true"], strict=True)])
+    himap = {"model": "HiMAP", **scores(rows.join(own[["life", "age", "fraction"]]), 1)}
+    table = pd.concat([found.scores, pd.DataFrame([boosting, himap])])[COLUMNS]
+    return {name: table, f"{name}_r_hat": fit.diagnostics.r_hat, f"{name}_states": fit.settings.states}
+
+
+def xjtu() -> Figures:
+    names = {"unit": "bearing", "time": "minute", "action": "condition"}
+    fleet = bi.read_fleet(data_file("xjtu/features.csv"), all_failed=True, **names)
+    errors = []
+    for life in range(len(fleet)):
+        held_out = fleet.take([life])
+        rows, left = checkpoints(held_out.offsets, held_out.failed)
+        errors.extend(
+            by_boosting(fleet.take(np.delete(np.arange(len(fleet)), life)), held_out, np.inf)[rows] - left
+        )
+    # The CRPS of a single number is its absolute error.
+    boosting = {
+        "model": "boosting",
+        "rmse": np.sqrt(np.mean(np.square(errors))),
+        "crps": np.mean(np.abs(errors)),
+    }
+    table = pd.concat([bi.evaluate(fleet, folds=len(fleet)).scores, pd.DataFrame([boosting])])
+    return {"XJTU-SY": table[["model", "rmse", "crps", "coverage_90", "width_90"]]}
+
+
+def learning_curve() -> Figures:
+    """FD001's test engines, from disjoint sets of training engines."""
+    train, tables = bi.read_fleet(cmapss("train")), []
+    for size, repeats in [(5, 6), (10, 4), (20, 3), (100, 1)]:
+        for lives in np.arange(size * repeats).reshape(repeats, size):
+            found = bi.evaluate(train.take(lives), cmapss("test"), cmapss("RUL"), cap=CAP)
+            tables.append(found.scores.assign(engines=size, sets=repeats, warned=bool(found.warnings)))
+    means = pd.concat(tables).groupby(["engines", "sets", "model"], sort=False).mean().reset_index()
+    return {
+        "learning_curve": means[
+            ["engines", "sets", "model", "rmse_capped", "crps", "coverage_95", "width_95", "warned"]
+        ]
+    }
+
+
+def made_up() -> Figures:
+    """Trained on 40 units, twice, and tried on 100 others at each 5% of life."""
+    tables = []
+    for name, make in FLEETS.items():
+        for seed in (1, 2):
+            found = bi.evaluate(make(40, seed), make(100, 100 + seed))
+            tables.append(found.scores.assign(fleet=name, warned=bool(found.warnings)))
+    means = pd.concat(tables).groupby(["fleet", "model"], sort=False).mean().reset_index()
+    return {"made_up": means[["fleet", "model", "crps", "coverage_50", "coverage_90", "warned"]]}
+
+
+if __name__ == "__main__":
+    real = {name.lower(): partial(engines, name) for name in ("FD001", "FD002")}
+    main(__doc__, real | {part.__name__: part for part in (xjtu, learning_curve, made_up)})

@@ -1,0 +1,67 @@
+"""What the benchmark scripts share: finding the public data, timing, and the command line."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayes_iohmm as bi
+
+Figures = dict[str, Any]
+
+
+def data_file(name: str) -> Path:
+    folder = os.environ.get("BAYES_IOHMM_DATA")
+    if not folder:
+        sys.exit("Set BAYES_IOHMM_DATA to the folder of public data. docs/results.md says where to get it.")
+    return Path(folder).resolve() / name
+
+
+def cmapss(kind: str, name: str = "FD001") -> Path:
+    return data_file(f"cmapss/{kind}_{name}.txt")
+
+
+def best_seconds(*works: Callable[[], Any], rounds: int = 20) -> list[float]:
+    """The least time of each, taken in turns so that a busy moment hits all alike. Each runs once first."""
+    least = [float("inf")] * len(works)
+    for round_number in range(rounds + 1):
+        for index, work in enumerate(works):
+            began = time.perf_counter()
+            work()
+            if round_number:
+                least[index] = min(least[index], time.perf_counter() - began)
+    return least
+
+
+def main(description: str | None, parts: Mapping[str, Callable[[], Figures]]) -> None:
+    """Run the chosen parts, and print their figures: numbers or tables."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--json", action="store_true", help="print the figures as one JSON object")
+    arguments, figures = parser.parse_args(), {}
+    warnings.simplefilter("ignore", bi.FitWarning)
+    for part in arguments.only:
+        with bi.quiet(), redirect_stdout(sys.stderr):
+            found = parts[part]()
+        figures |= found
+        for name, value in found.items():
+            shown = (
+                f"\n{value.round(3).to_string(index=False)}"
+                if isinstance(value, pd.DataFrame)
+                else f"{value:.4g}"
+            )
+            print(f"{name}: {shown}", file=sys.stderr if arguments.json else sys.stdout, flush=True)
+    if arguments.json:
+        print(
+            json.dumps(figures, indent=1, default=lambda table: json.loads(table.to_json(orient="records")))
+        )

@@ -1,0 +1,85 @@
+"""Our likelihood as a user of `pytensor.scan` or of dynamax would write it: one action, one class, one covariance.
+
+All lives advance together, padded to the longest. Padding is spent in the failed state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayes_iohmm.data.preprocessing import Evidence
+
+
+def padded(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """`[time, life]`: the row, and whether the unit works. There is a row after each life, for its failure."""
+    assert evidence.failed.all()
+    lengths = np.diff(evidence.offsets)
+    ages = np.arange(lengths.max() + 1)[:, None]
+    return evidence.offsets[:-1] + np.minimum(ages, lengths - 1), ages < lengths
+
+
+def _ingredients(
+    xp: Any, log_determinant: Any, features: np.ndarray, arguments: tuple[Any, ...], stages: int
+) -> tuple[Any, Any]:
+    """The transition matrix with failure last, and `[row, stage]` log densities."""
+    log_moves, means, precisions = arguments
+    moves, means, precision = xp.exp(log_moves[0, 0]), means[0], precisions[0, 0]
+    targets = [np.eye(stages, stages + 1), np.eye(stages, stages + 1, k=1), np.eye(stages + 1)[-1:]]
+    rows = sum(moves[:, move, None] * target for move, target in enumerate(targets))
+    pulls = means @ precision
+    squares = ((features @ precision) * features).sum(axis=1)[:, None] + (pulls * means).sum(axis=1)
+    constant = log_determinant(precision) - features.shape[1] * np.log(2 * np.pi)
+    return xp.concatenate([rows, targets[-1]]), features @ pulls.T + 0.5 * (constant - squares)
+
+
+def by_scan(evidence: Evidence, stages: int, *arguments: Any) -> Any:
+    """A PyTensor graph of the log-likelihood, from log moves, means and precisions."""
+    import pytensor
+    import pytensor.tensor as pt
+
+    def log_determinant(matrix: Any) -> Any:
+        return 2 * pt.log(pt.diagonal(pt.linalg.cholesky(matrix))).sum()
+
+    matrix, densities = _ingredients(pt, log_determinant, evidence.features, arguments, stages)
+    rows, works = padded(evidence)
+    shifts = pytensor.gradient.disconnected_grad(densities.max(axis=1, keepdims=True))
+    emissions = pt.concatenate(
+        [pt.exp(densities - shifts)[rows] * works[..., None], 1.0 * ~works[..., None]], axis=-1
+    )
+
+    def step(emission: Any, predicted: Any, matrix: Any) -> tuple[Any, Any]:
+        joint = predicted * emission
+        mass = joint.sum(axis=1)
+        return (joint / mass[:, None]) @ matrix, pt.log(mass).sum()
+
+    start = pt.as_tensor(np.tile(np.eye(stages + 1)[0], (rows.shape[1], 1)))
+    _, terms = pytensor.scan(step, [emissions], [start, None], [matrix], return_updates=False)
+    return terms.sum() + shifts.sum()
+
+
+def by_dynamax(evidence: Evidence, stages: int) -> Callable[..., Any]:
+    """A jitted function from log moves, means and precisions to the log-likelihood and its gradients."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from dynamax.hidden_markov_model import hmm_filter
+
+    rows, works = (array.T for array in padded(evidence))
+
+    def log_likelihood(*arguments: Any) -> Any:
+        matrix, densities = _ingredients(
+            jnp, lambda m: jnp.linalg.slogdet(m)[1], evidence.features, arguments, stages
+        )
+        logs = jnp.concatenate(
+            [jnp.where(works[..., None], densities[rows], -1e4), -1e4 * works[..., None]], axis=-1
+        )
+        return jax.vmap(lambda own: hmm_filter(jnp.eye(stages + 1)[0], matrix, own).marginal_loglik)(
+            logs
+        ).sum()
+
+    compiled = jax.jit(jax.value_and_grad(log_likelihood, argnums=(0, 1, 2)))
+    return lambda *arguments: jax.block_until_ready(compiled(*arguments))

@@ -1,0 +1,60 @@
+"""Remaining life by gradient boosting and by HiMAP. Each sees only the rows up to the one predicted."""
+
+from __future__ import annotations
+
+import tempfile
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+import bayes_iohmm as bi
+from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.data.scaling import Scaling
+from bayes_iohmm.model.passage import Life
+
+LEVELS, FAILED_ROWS = 20, 5  # as in HiMAP's own C-MAPSS example
+
+
+def by_boosting(train: bi.Fleet, test: bi.Fleet, cap: float) -> np.ndarray:
+    """min(life, cap) at every test row, from age, condition, and smoothed readings with their drift."""
+    scaling = Scaling.learn(train, normalise=True)
+
+    def features(fleet: bi.Fleet) -> np.ndarray:
+        lives = pd.DataFrame(scaling.apply(fleet.readings, fleet.actions)).groupby(fleet.life_of_row)
+        fast, slow = (lives.ewm(span=span).mean().to_numpy() for span in (10, 40))
+        return np.column_stack(
+            [fleet.ages, fleet.actions, fast, slow, fast - lives.expanding().mean().to_numpy()]
+        )
+
+    left = np.repeat(train.lengths, train.lengths) - 1 - train.ages
+    model = HistGradientBoostingRegressor(
+        max_iter=300, learning_rate=0.05, early_stopping=False, random_state=0
+    )
+    return model.fit(features(train), np.minimum(left, cap)).predict(features(test))
+
+
+def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[Life]:
+    """At each test life's last row, by its Gaussian HSMM. It takes one signal, so it gets our health index."""
+    from himap.base import GaussianHSMM
+
+    edges = np.linspace(*np.quantile(train.features, [0.001, 0.999]), LEVELS + 1)[1:-1]
+
+    def histories(evidence: Evidence) -> list[np.ndarray]:
+        return np.split(1.0 + np.digitize(evidence.features[:, 0], edges), evidence.offsets[1:-1])
+
+    ending = {"f_value": LEVELS + 1, "obs_state_len": FAILED_ROWS}
+    whole = {f"traj_{i}": [*life, *[LEVELS + 1] * FAILED_ROWS] for i, life in enumerate(histories(train))}
+    with tempfile.TemporaryDirectory() as folder:
+        model = GaussianHSMM(
+            states, 260, n_iter=15, random_state=0, name="peer", results_parent_path=folder, **ending
+        )
+        model.fit(whole)
+    lives = []
+    for prefix in histories(test):
+        path = np.minimum(model.predict(prefix[:, None])[0], states - 2)
+        # Only the time in the present state matters to it.
+        chances = model.RUL(path[path == path[-1]], 260 * states)[0][-1]
+        survival = np.maximum(1 - np.cumsum(chances / chances.sum()), 0)
+        lives.append(Life(survival, survival.sum()))
+    return lives

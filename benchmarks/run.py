@@ -1,0 +1,252 @@
+"""Speed and memory: beside the peers, as data grows, and for the commands.
+
+    python benchmarks/run.py [--only gradient em sampling scaling commands] [--json]
+
+Needs the [benchmark] extra, and FD001 in the folder that BAYES_IOHMM_DATA names. Keep the machine idle.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from harness import Figures, best_seconds, cmapss, main
+from peer_likelihoods import by_dynamax, by_scan
+from threadpoolctl import threadpool_limits
+
+import bayes_iohmm as bi
+from bayes_iohmm.inference.gem import GEM
+from bayes_iohmm.model.likelihood import observe, score
+
+# Every sensor and nothing that the peers lack.
+PLAIN = {
+    "classes": 1,
+    "project": False,
+    "baseline": False,
+    "mid_life": False,
+    "weight": 1,
+    "outliers": 0,
+    "covariance": "tied",
+}
+LARGE = {"states": 22, "classes": 5, "project": True, "baseline": True, "weight": 1, "covariance": "tied"}
+SAMPLED_ENGINES, SAMPLED_STATES = 20, 5
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        with threadpool_limits(1), bi.parallel(jobs=1):
+            yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any, **environment: str) -> Any:
+    with mock.patch.dict(os.environ, environment), multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+@one_core()
+def gradient() -> Figures:
+    import pytensor
+    import pytensor.tensor as pt
+
+    from bayes_iohmm.inference.op import MarginalLikelihood
+
+    point = bi.fit(cmapss("train"), method="gem", states=10, **PLAIN).gem
+    initial, moves, means, covariances = point.structure.expand(point.estimate)
+    # Off the mode, so that the gradients that are compared are not all near zero.
+    values = np.log(np.maximum(moves, 1e-300)), 1.02 * means, np.linalg.inv(1.1 * covariances)
+    symbols = [pt.tensor(shape=value.shape, dtype="float64") for value in values]
+
+    def compiled(log_likelihood: Any) -> Callable[[], Any]:
+        outputs = [log_likelihood, *pytensor.grad(log_likelihood, symbols)]
+        return partial(pytensor.function(symbols, outputs, mode="NUMBA"), *values)
+
+    fixed = [pytensor.shared(array) for array in (initial, *point.observations())]
+    ours = compiled(MarginalLikelihood()(*symbols, *fixed)[0])
+    scan, dynamax = (
+        compiled(by_scan(point.evidence, 10, *symbols)),
+        partial(by_dynamax(point.evidence, 10), *values),
+    )
+    for value, *slopes in (scan(), [dynamax()[0], *dynamax()[1]]):
+        slopes[2] = 0.5 * (slopes[2] + slopes[2].swapaxes(-1, -2))
+        for theirs, own in zip([value, *slopes], ours(), strict=True):
+            np.testing.assert_allclose(theirs, own, rtol=1e-6, atol=1e-5)
+    own, by_scanning, by_jax = best_seconds(ours, scan, dynamax, rounds=50)
+    return {
+        "gradient_ms": 1e3 * own,
+        "scan_ms": 1e3 * by_scanning,
+        "dynamax_ms": 1e3 * by_jax,
+        "gradient_vs_scan": by_scanning / own,
+        "gradient_vs_dynamax": by_jax / own,
+    }
+
+
+@one_core()
+def em() -> Figures:
+    ratios = {
+        f"em_{stages}_{form}_vs_hmmlearn": _em_ratio(stages, form)
+        for stages in (6, 20)
+        for form in ("full", "tied")
+    }
+    return ratios | {"em_vs_hmmlearn": min(ratios.values())}
+
+
+def _em_ratio(stages: int, form: str, iterations: int = 5) -> float:
+    from hmmlearn.hmm import GaussianHMM
+
+    point = bi.fit(cmapss("train"), method="gem", states=stages, **PLAIN | {"covariance": form}).gem
+    # hmmlearn knows no failures, and gives each state its own parameters.
+    evidence = replace(point.evidence, failed=np.zeros_like(point.evidence.failed))
+    gem = GEM(evidence, replace(point.structure, every_stage_a_knot=True), point.settings.priors)
+    start, lengths = gem.init(), np.diff(evidence.offsets)
+    initial, moves, means, covariances = gem.structure.expand(start.estimate)
+    moves[..., -1] = 0
+    moves /= moves.sum(axis=-1, keepdims=True)
+
+    def peer() -> Any:
+        model = GaussianHMM(
+            stages, form, n_iter=iterations, tol=-np.inf, init_params="", implementation="scaling"
+        )
+        model.startprob_, model.means_ = initial[0], means[0]
+        model.transmat_ = np.diag(moves[0, 0, :, 0]) + np.diag(moves[0, 0, :-1, 1], k=1)
+        model.covars_ = covariances[0] if form == "full" else covariances[0, 0]
+        return model
+
+    def ours() -> None:
+        ascent = start
+        for _ in range(iterations):
+            ascent = gem.evaluate(gem.step(ascent), ascent.objective)
+
+    own = score(gem.data, initial, moves, means, covariances).log_likelihood
+    np.testing.assert_allclose(peer().score(evidence.features, lengths), own, rtol=1e-9)
+    own, theirs = best_seconds(ours, lambda: peer().fit(evidence.features, lengths), rounds=4)
+    return theirs / own
+
+
+def sampling() -> Figures:
+    """Each side starts in a new process with empty caches, and has every core."""
+    found = {}
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        for name, method, cache in [
+            ("cold", _our_draws, ours),
+            ("warm", _our_draws, ours),
+            ("scan", _scan_draws, theirs),
+        ]:
+            caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            found[name] = in_new_process(_sampled, method, **caches)
+    (*_, means, errors), (*_, peer_means, peer_errors) = found["cold"], found["scan"]
+    np.testing.assert_array_less(np.abs(means - peer_means), 6 * np.hypot(errors, peer_errors))
+    rates = {name: ess / seconds for name, (seconds, ess, *_) in found.items()}
+    figures = {
+        f"sampling_{name}_{what}": own[i]
+        for name, own in found.items()
+        for i, what in enumerate(["seconds", "ess"])
+    }
+    return figures | {
+        "ess_per_second_vs_scan": rates["cold"] / rates["scan"],
+        "ess_per_second_cached_vs_scan": rates["warm"] / rates["scan"],
+    }
+
+
+def _sampled(method: Callable[[bi.Fleet], tuple[float, Any]]) -> tuple[float, float, np.ndarray, np.ndarray]:
+    """Seconds, the least bulk ESS of the rows and means, and the means' estimates with their errors."""
+    import arviz
+
+    with bi.quiet():
+        seconds, posterior = method(bi.read_fleet(cmapss("train")).take(range(SAMPLED_ENGINES)))
+    rows, means = (arviz.ess(posterior, var_names=[name])[name].to_numpy() for name in ("rows", "means"))
+    draws = posterior["means"].to_numpy()
+    least = min(means.min(), rows[posterior["rows"].to_numpy().std(axis=(0, 1)) > 0].min())
+    return seconds, float(least), draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(means)
+
+
+def _our_draws(fleet: bi.Fleet) -> tuple[float, Any]:
+    began = time.perf_counter()
+    fit = bi.fit(fleet, states=SAMPLED_STATES, draws=1000, **PLAIN)
+    return time.perf_counter() - began, fit.samples["posterior"]
+
+
+def _scan_draws(fleet: bi.Fleet) -> tuple[float, Any]:
+    """The same priors and transforms under nutpie's defaults. The start at GEM's estimate is not charged."""
+    import nutpie
+    import pymc as pm
+
+    fit = bi.fit(fleet, method="gem", states=SAMPLED_STATES, **PLAIN)
+    began = time.perf_counter()
+    with fit.model as model:
+        arguments = model.potentials.pop().owner.inputs[:3]
+        pm.Potential("scanned", by_scan(fit.gem.evidence, SAMPLED_STATES, *arguments))
+    trace = nutpie.sample(
+        nutpie.compile_pymc_model(model, jitter_rvs=set()), draws=1000, chains=4, seed=0, progress_bar=False
+    )
+    return time.perf_counter() - began, trace["posterior"]
+
+
+def scaling() -> Figures:
+    small, large = (in_new_process(_costs_at, units) for units in (1_750, 17_500))
+    per_row = 10 * small["rows"] / large["rows"]
+    figures = {
+        f"{work}_tenfold": per_row * large[work] / small[work] for work in ("gem", "gradient", "prediction")
+    }
+    return figures | {f"large_{name}": large[name] for name in ("rows", "gem", "gem_gib")}
+
+
+def _costs_at(units: int) -> dict[str, float]:
+    with bi.quiet():
+        bi.fit(bi.simulate_fleet(20).fleet, method="gem", **LARGE)  # loads the kernels
+        fleet = bi.simulate_fleet(units).fleet
+        began = time.perf_counter()
+        fit = bi.fit(fleet, method="gem", **LARGE)
+        costs = {"rows": len(fleet.actions), "gem": time.perf_counter() - began}
+        costs["gem_gib"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        data = observe(fit.gem.evidence, per_action=False, covariance="tied")
+        arrays = fit.gem.structure.expand(fit.gem.estimate)
+        costs["gradient"], costs["prediction"] = best_seconds(
+            lambda: score(data, *arrays), lambda: fit.predict(fleet), rounds=2
+        )
+    return costs
+
+
+def commands() -> Figures:
+    """In seconds, with warm caches, beside the time that Python takes to import pandas."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def python(*words: Any) -> Callable[[], Any]:
+            return partial(
+                subprocess.run, [sys.executable, *words], cwd=folder, check=True, capture_output=True
+            )
+
+        ours, test = partial(python, "-m", "bayes_iohmm"), cmapss("test")
+        demo, run = best_seconds(
+            ours("demo"), ours("run", cmapss("train"), "--current", test, "-o", "out"), rounds=1
+        )
+        quick = best_seconds(
+            ours("--help"), ours("predict", "out/model.nc", test), python("-c", "import pandas"), rounds=5
+        )
+        diagnostics = bi.load(f"{folder}/out/model.nc").diagnostics
+    seconds = dict(zip(["demo", "run", "help", "predict", "import_pandas"], [demo, run, *quick], strict=True))
+    figures = {f"{name}_seconds": value for name, value in seconds.items()}
+    figures |= {
+        f"{name}_vs_import_pandas": seconds[name] / seconds["import_pandas"] for name in ("help", "predict")
+    }
+    return figures | {"run_r_hat": diagnostics.r_hat, "run_divergences": diagnostics.divergences}
+
+
+if __name__ == "__main__":
+    main(__doc__, {part.__name__: part for part in (gradient, em, sampling, scaling, commands)})

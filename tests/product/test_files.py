@@ -1,0 +1,90 @@
+"""Saved models and policies: old ones open, bad ones are named, and a failed save loses nothing."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_iohmm as bi
+from bayes_iohmm.storage import FORMAT_VERSION
+
+SAVED = Path(__file__).parent / "saved"
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits and signals")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_file_of_each_format_gives_what_it_gave_when_written(version):
+    folder = SAVED / f"format-{version}"
+    fit, plan = bi.load(folder / "model.nc"), bi.load(folder / "policy.nc")
+    for name, ask in {"rul.csv": fit.predict, "decisions.csv": plan.decide}.items():
+        found = ask(folder / "units.csv", every_row=True)
+        pd.testing.assert_frame_equal(found, pd.read_csv(folder / name), check_dtype=False, rtol=1e-9)
+    assert fit.trace["posterior"].sizes["chain"] == 2
+    assert plan.fit.settings == fit.settings
+
+
+def test_everything_comes_back(point, folder):
+    loaded = bi.load(folder / "model.nc")
+    assert (loaded.schema, loaded.settings, str(loaded)) == (point.schema, point.settings, str(point))
+    assert loaded.gem.structure == point.gem.structure
+    assert loaded.gem.log_likelihood() == point.gem.log_likelihood()
+
+
+@pytest.mark.parametrize("kept", [0.001, 0.5, 0.99])
+def test_a_truncated_file(folder, kept):
+    content = (folder / "model.nc").read_bytes()
+    (folder / "cut.nc").write_bytes(content[: int(kept * len(content))])
+    with pytest.raises(bi.InputError, match=r"cut\.nc is cut short"):
+        bi.load(folder / "cut.nc")
+
+
+def test_a_changed_number_is_noticed(point, folder):
+    content = (folder / "model.nc").read_bytes()
+    number = point.parameters.means[0, 0, -1].tobytes()
+    (folder / "changed.nc").write_bytes(content.replace(number, np.float64(1).tobytes()))
+    with pytest.raises(bi.InputError, match="damaged"):
+        bi.load(folder / "changed.nc")
+
+
+def test_a_foreign_file(folder):
+    with h5py.File(folder / "other.nc", "w") as other:
+        other["temperature"] = [1.0, 2.0]
+    for name in ("other.nc", "history.csv"):
+        with pytest.raises(bi.InputError, match="is not a bayes-iohmm"):
+            bi.load(folder / name)
+
+
+def test_a_newer_file(folder):
+    with h5py.File(folder / "model.nc", "r+") as saved:
+        saved.attrs["format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(bi.InputError, match="Upgrade bayes-iohmm"):
+        bi.load(folder / "model.nc")
+
+
+@posix_only
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_save_that_stops_half_way_leaves_the_old_file(folder, killed):
+    """Past a limit on file size, a write fails as on a full disk or, by default, the process dies."""
+    before = (folder / "model.nc").read_bytes()
+    script = f"""
+import resource, signal, bayes_iohmm as bi
+fit = bi.load("model.nc")
+signal.signal(signal.SIGXFSZ, signal.{"SIG_DFL" if killed else "SIG_IGN"})
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, ({len(before) // 2},) * 2)
+fit.save("model.nc")
+"""
+    result = subprocess.run([sys.executable, "-B", "-c", script], cwd=folder, capture_output=True, text=True)
+    assert (folder / "model.nc").read_bytes() == before
+    if killed:
+        assert result.returncode == -signal.SIGXFSZ
+    else:
+        assert "An older file of that name is unchanged" in result.stderr
+        assert sorted(os.listdir(folder)) == ["history.csv", "model.nc"]
