@@ -77,7 +77,7 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], description: st
 
 
 def task_reporter() -> Callable[[float], None]:
-    """For a long task to call with the share of it that is done. The call raises once the map is abandoned."""
+    """For a long task to call with the share of it that is done. It raises once the map is abandoned."""
     return _reporter.get() or (lambda share: None)
 
 

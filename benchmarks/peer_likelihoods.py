@@ -1,4 +1,4 @@
-"""Our likelihood as a user of `pytensor.scan` or of dynamax would write it: one action, one class, one covariance.
+"""Our likelihood as a user of `pytensor.scan` or of dynamax would write it, for one action and class.
 
 All lives advance together, padded to the longest. Padding is spent in the failed state.
 """
@@ -14,7 +14,7 @@ from bayes_iohmm.data.preprocessing import Evidence
 
 
 def padded(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """`[time, life]`: the row, and whether the unit works. There is a row after each life, for its failure."""
+    """`[time, life]`: the row, and whether the unit works. One more row holds each failure."""
     assert evidence.failed.all()
     lengths = np.diff(evidence.offsets)
     ages = np.arange(lengths.max() + 1)[:, None]

@@ -35,7 +35,7 @@ def by_boosting(train: bi.Fleet, test: bi.Fleet, cap: float) -> np.ndarray:
 
 
 def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[Life]:
-    """At each test life's last row, by its Gaussian HSMM. It takes one signal, so it gets our health index."""
+    """At each test life's last row, by its Gaussian HSMM. It takes one signal: our health index."""
     from himap.base import GaussianHSMM
 
     edges = np.linspace(*np.quantile(train.features, [0.001, 0.999]), LEVELS + 1)[1:-1]

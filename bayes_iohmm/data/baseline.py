@@ -9,7 +9,7 @@ _REACH = 4.0  # noise deviations from the median, beyond which a reading is pull
 
 
 def new_memory(rows: int, sensors: int) -> np.ndarray:
-    """A life's first `rows` readings of each sensor, NaN until seen, and in one more row their robust mean."""
+    """A life's first `rows` readings of each sensor, NaN until seen, and then their robust mean."""
     return np.full((rows + 1, sensors), np.nan)
 
 

@@ -46,16 +46,16 @@ class Diagnostics:
                 np.nan_to_num(arviz.ess(one, method=kind)["all"].to_numpy()) for kind in ("bulk", "tail")
             )
         divergences = int(samples["sample_stats"]["diverging"].sum())
-        least = (float(ess.min()) if ess.size else 0.0 for ess in (bulk, tail))
-        return cls(float(r_hat), *least, divergences, chains * draws)
+        least_bulk, least_tail = (float(ess.min()) if ess.size else 0.0 for ess in (bulk, tail))
+        return cls(float(r_hat), least_bulk, least_tail, divergences, chains * draws)
 
     @property
     def problems(self) -> list[str]:
         found = []
         if self.r_hat > HIGHEST_R_HAT:
             found.append(
-                f"The chains disagree (R-hat {self.r_hat:.2f}, above {HIGHEST_R_HAT}), so the bands may be wrong. "
-                "Fit again with more draws and tuning steps, or with fewer states."
+                f"The chains disagree (R-hat {self.r_hat:.2f}, above {HIGHEST_R_HAT}), so the bands may be "
+                "wrong. Fit again with more draws and tuning steps, or with fewer states."
             )
         if self.ess_bulk < LEAST_ESS:
             found.append(
@@ -64,8 +64,8 @@ class Diagnostics:
             )
         if self.divergences >= MOST_DIVERGENT * self.draws:
             found.append(
-                f"{self.divergences} of {self.draws} draws diverged, so part of the posterior may be missing. "
-                "Fit again with a higher target_accept, or with fewer states."
+                f"{self.divergences} of {self.draws} draws diverged, so part of the posterior may be "
+                "missing. Fit again with a higher target_accept, or with fewer states."
             )
         return found
 
@@ -80,8 +80,8 @@ def point_problems(point: PointFit) -> list[str]:
         )
     elif failures < _FEW_FAILURES:
         found.append(
-            f"Only {failures} of the lives ended in failure, too few to learn how much lives vary or to check "
-            "the model. Add more histories that end in failure."
+            f"Only {failures} of the lives ended in failure, too few to learn how much lives vary or to "
+            "check the model. Add more histories that end in failure."
         )
     if failures and point.estimate.rows[..., 1:].sum(axis=-1).min() < _NEVER:
         found.append(

@@ -110,9 +110,8 @@ class PointFit:
         objective = tuple(gem.pop("objective").tolist())
         evidence = Evidence(**training, outlier_share=preprocessor.outlier_share)
         structure = structure_of(settings, len(gem["rows"]), preprocessor, evidence)
-        return cls(
-            settings, preprocessor, evidence, structure, Estimate(**gem), objective, header["converged"]
-        )
+        estimate = Estimate(gem["rows"], float(gem["spread"]), gem["means"], gem["covariances"])
+        return cls(settings, preprocessor, evidence, structure, estimate, objective, header["converged"])
 
 
 def structure_of(

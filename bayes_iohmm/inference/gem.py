@@ -1,4 +1,4 @@
-"""Generalised EM for the posterior mode. Each step respects the states' order, so the objective never falls."""
+"""Generalised EM for the posterior mode. Steps respect the states' order, so the objective never falls."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ class GEM:
         return State(wear, *self._emissions.improve(means, covariances, ascent.score))
 
     def climb(self, ascent: Ascent, iterations: int, tolerance: float) -> Ascent:
-        """Iterate, stretching each step further for as long as that pays: hidden stages make plain EM slow."""
+        """Iterate, stretching each step further while that pays: hidden stages make plain EM slow."""
         stretch = 1.0
         for _ in range(0 if ascent.converged else iterations):
             target, last = self.step(ascent), ascent.objective[-1]

@@ -30,7 +30,9 @@ def build_model(point: PointFit, schema: Schema) -> pm.Model:
         precisions = _precisions(structure, priors, point.estimate)
         # As constants, the data would be hashed by every rewrite and copied into compiled code.
         fixed = [pytensor.shared(array, borrow=True) for array in (structure.initial, *data)]
-        pm.Potential("likelihood", MarginalLikelihood()(log_moves, means, precisions, *fixed)[0])
+        pm.Potential(
+            "likelihood", MarginalLikelihood().make_node(log_moves, means, precisions, *fixed).outputs[0]
+        )
     return model
 
 

@@ -21,7 +21,7 @@ _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
 def paper_gem(
     evidence: Evidence, structure: Structure, seed: int, iterations: int = 200, tolerance: float = 1e-3
 ) -> tuple[Estimate, tuple[float, ...], bool]:
-    """The estimate, the log-likelihood at each iteration, and whether it settled. Every stage must be a knot."""
+    """The estimate, each iteration's log-likelihood, and whether it settled. Every stage is a knot."""
     data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
     estimate, history = _k_means_start(evidence, structure, seed), []
     for _ in range(iterations):

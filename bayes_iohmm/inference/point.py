@@ -21,12 +21,13 @@ def learn_preprocessor(fleet: Fleet, settings: Settings) -> Preprocessor:
     sensors = fleet.schema.sensors
     if settings.health is not None and settings.health not in sensors:
         raise InputError(
-            f"The health sensor {settings.health!r} is not a usable sensor. Choose from: {', '.join(sensors)}."
+            f"The health sensor {settings.health!r} is not a usable sensor. "
+            f"Choose from: {', '.join(sensors)}."
         )
     if not settings.project and len(sensors) > MAX_UNPROJECTED_SENSORS:
         raise InputError(
-            f"{len(sensors)} sensors are too many to model one by one (the limit is {MAX_UNPROJECTED_SENSORS}). "
-            "Choose fewer sensors, or let the model learn a health index."
+            f"{len(sensors)} sensors are too many to model one by one. "
+            f"Choose {MAX_UNPROJECTED_SENSORS} at most, or let the model learn a health index."
         )
     return Preprocessor.learn(
         fleet,

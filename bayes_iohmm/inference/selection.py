@@ -28,7 +28,7 @@ _MARGINS = {"baseline": 1.0, "project": 1.0, "weight": 0.5, "covariance": 1.0}
 
 
 def split_by_unit(fleet: Fleet, folds: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Training and held-out lives. A unit's lives stay together; outcomes and conditions are spread evenly."""
+    """Training and held-out lives. A unit's lives stay together; outcomes and actions are spread evenly."""
     _, first, unit_of_life = np.unique(
         np.array(fleet.units, dtype=object), return_index=True, return_inverse=True
     )

@@ -53,7 +53,7 @@ class Settings:
     project: bool | None = None
     """Model one learned health index instead of every sensor."""
     health: str | None = None
-    """The sensor along which the stages are ordered, instead of a learned direction. Every sensor is modelled."""
+    """The sensor that orders the stages, instead of a learned direction. Every sensor is modelled."""
     normalise: bool | None = None
     """Take logs of amplitudes and remove each condition's shift. Defaults to True."""
     pooling: bool | None = None
@@ -113,7 +113,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How much NUTS does. `draws` and `tune` are for each chain. Without `draws`, a poor run is redone longer."""
+    """How much NUTS does in each chain. Without `draws`, a poor run is redone longer."""
 
     draws: int | None = None
     tune: int = 100

@@ -84,7 +84,7 @@ def backward(tape: Tape, values: np.ndarray, outputs: np.ndarray, weights: np.nd
         code, first, second, slope = tape.codes[slot], tape.firsts[slot], tape.seconds[slot], slopes[slot]
         if slope == 0:  # also keeps out the NaN of a branch that was not taken
             continue
-        if code == Code.ADD or code == Code.SUBTRACT:  # noqa: SIM109
+        if code == Code.ADD or code == Code.SUBTRACT:
             slopes[first] += slope
             slopes[second] += slope if code == Code.ADD else -slope
         elif code == Code.MULTIPLY:

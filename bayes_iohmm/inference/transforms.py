@@ -13,8 +13,9 @@ class RowOdds(Transform):
     """A row as the odds of each move against staying.
 
     A move with a Dirichlet count of 1 or more is held as log odds. Under a smaller count a, log odds have a
-    tail 1 / a long that ends in a wall where the move would have been seen, and NUTS diverges there. So such a
-    move is held as the logit of its quantile u in a near twin of Gamma(a): odds = -scale * log(1 - u**(1 / a)).
+    tail 1 / a long that ends in a wall where the move would have been seen, and NUTS diverges there.
+    So such a move is held as the logit of its quantile u in a near twin of Gamma(a), whose quantiles have a
+    closed form: odds = -scale * log(1 - u**(1 / a)).
     """
 
     name = "odds"

@@ -90,7 +90,7 @@ class WearStep:
         return float(np.sum(counts * log_moves)) + self.log_prior(wear), gradient
 
     def _curvature(self, counts: np.ndarray) -> Wear:
-        """Roughly the Hessian's diagonal. Counts run from a fraction to millions, which L-BFGS cannot scale."""
+        """Roughly the Hessian's diagonal. L-BFGS cannot scale counts from a fraction to millions."""
         by_action = counts.sum(axis=1) + self._concentration + 1e-9
         information = by_action * (1 - by_action / by_action.sum(axis=-1, keepdims=True))
         moving = information * self.structure.moving

@@ -98,7 +98,7 @@ def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def natural_parameters(
     means: np.ndarray, covariances: np.ndarray, observed: np.ndarray, pairs: np.ndarray
 ) -> np.ndarray:
-    """`[pair, padded stage]` from means `[stage, feature]` and covariances `[1 or stage, feature, feature]`."""
+    """`[pair, padded stage]` from one emission set's means and covariances."""
     stages, features = means.shape
     natural = np.zeros((len(pairs), padded(stages)))
     natural[0, stages:] = IMPOSSIBLE

@@ -1,4 +1,4 @@
-"""A made-up pump with three speeds, for the demo, the manual and experiments where the truth must be known."""
+"""A made-up pump with three speeds, for the demo, the manual and experiments that need the truth."""
 
 from __future__ import annotations
 

@@ -28,7 +28,7 @@ from bayes_iohmm.model.simd import (
 )
 
 # Scaled probabilities are raised to FLOOR, which keeps them clear of underflow. The likelihood that this adds
-# is at most FLOOR times the backward messages, so it is below rounding error while they sum to under _TRUSTED.
+# is at most FLOOR times the backward messages, which is lost in rounding while they sum to under _TRUSTED.
 FLOOR = 1e-100
 _TRUSTED = 1e80
 # A stage with less posterior probability is not carried back, which changes expected counts by that much.

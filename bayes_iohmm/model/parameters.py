@@ -82,7 +82,10 @@ class Parameters:
         return self.moves.shape[4] - 2
 
     def transitions(self, draw: int = 0) -> np.ndarray:
-        """Row-stochastic `[action, from, to]`. State `c * stages + k` is class c at stage k; failure is last."""
+        """Row-stochastic `[action, from, to]`.
+
+        State `c * stages + k` is class c, stage k. Failure is last.
+        """
         states = self.classes * self.stages
         moves = self.moves[draw].reshape(self.actions, states, -1)
         matrices = np.zeros((self.actions, states + 1, states + 1))

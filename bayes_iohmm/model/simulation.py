@@ -24,7 +24,7 @@ class SimulatedFleet:
     remaining: np.ndarray  # (lives,): steps left after the last row; infinite if it outlived `longest`
 
     def __repr__(self) -> str:
-        return f"SimulatedFleet({len(self.fleet)} units, {self.fleet.failed.sum()} failed, from {self.parameters})"
+        return f"SimulatedFleet({len(self.fleet)} units from {self.parameters})"
 
 
 def simulate_fleet(
@@ -54,7 +54,8 @@ def simulate_fleet(
     shares = np.ones(parameters.actions) if mix is None else np.asarray(mix, dtype=float)
     shares = shares / shares.sum()
 
-    alive, actions, steps = np.arange(units), rng.choice(len(shares), units, p=shares), []
+    alive, actions = np.arange(units), rng.choice(len(shares), units, p=shares)
+    steps: list[tuple[np.ndarray, ...]] = []
     while len(alive) and len(steps) < longest:
         steps.append((alive, actions, stages))
         actions = np.where(

@@ -1,4 +1,4 @@
-"""Whether a fit describes its own training data: posterior predictive checks, and the calibration of bands."""
+"""Whether a fit describes its training data: posterior predictive checks, and the calibration of bands."""
 
 from __future__ import annotations
 
@@ -30,15 +30,15 @@ _FOLDS = 4
 
 
 class Checks(NamedTuple):
-    """In the first two, `observed` should lie mostly from `lower` to `upper`, as 90% of replicated fleets do."""
+    """`observed` should lie mostly from `lower` to `upper`, as 90% of the simulated fleets do."""
 
     lifetimes: pd.DataFrame
     """The share of units that work past each `age`, by Kaplan-Meier."""
     paths: pd.DataFrame
-    """For each `feature` that the model sees, a `statistic` (mean or spread) at each `fraction` of a failed life."""
+    """Of each `feature`, a `statistic` (mean or spread) at each `fraction` of the failed lives."""
     calibration: pd.DataFrame
-    """The `coverage` of bands of each `level`: by the fit on its own "training" `lives`, and by GEM on "held-out"
-    ones. Preprocessing and settings are the fit's own in both, so `evaluate` is the stricter test."""
+    """The `coverage` of bands of each `level`: by the fit on its own "training" `lives`, and by GEM on
+    "held-out" ones. Both keep the fit's preprocessing and settings, so `evaluate` is the stricter test."""
 
 
 def check(fit: Fit, *, seed: int = 0) -> Checks:
@@ -112,7 +112,7 @@ def _calibration(fit: Fit, evidence: Evidence, seed: int) -> pd.DataFrame:
 
 
 def _ranks(fit: Fit, evidence: Evidence, seed: int, task: tuple[np.ndarray, bool]) -> np.ndarray:
-    """At each checkpoint of the chosen lives, the chances given to less than the true life, and to no more."""
+    """`FirstPassage.rank` of the true life, at each checkpoint of the chosen lives."""
     chosen, held_out = task
     parameters, tried = fit.parameters.thinned(32), evidence.take(np.flatnonzero(chosen))
     if held_out:

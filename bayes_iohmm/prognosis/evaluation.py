@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -34,8 +35,8 @@ _FRACTIONS = np.arange(1, 20) / 20  # of a whole life, at which it is predicted
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Summarised):
     predictions: pd.DataFrame
-    """A row for each `model` (nuts, gem, age-only) and moment: its `unit`, `time`, `age` and `fraction` of life;
-    the `true` remaining life; and the predicted `mean`, `median`, bands and `crps`."""
+    """A row for each `model` (nuts, gem, age-only) and moment: its `unit`, `time`, `age` and `fraction` of
+    life; the `true` remaining life; and the predicted `mean`, `median`, bands and `crps`."""
     folds: tuple[tuple[Fit, Fleet], ...]
     """Each fit, with the units that it was tried on. `replay` takes these."""
     warnings: tuple[str, ...]
@@ -50,7 +51,8 @@ class Evaluation(Summarised):
         facts = {
             row["model"]: f"RMSE {row['rmse']:,.4g}"
             + (f" ({row['rmse_capped']:,.4g} capped)" if "rmse_capped" in row else "")
-            + f", CRPS {row['crps']:,.4g}; 90% bands hold {row['coverage_90']:.0%} and are {row['width_90']:,.4g} wide"
+            + f", CRPS {row['crps']:,.4g}; "
+            + f"90% bands hold {row['coverage_90']:.0%} and are {row['width_90']:,.4g} wide"
             for row in self.scores.to_dict("records")
         }
         return Summary(
@@ -89,7 +91,7 @@ def evaluate(
     if truths is None and not any(held_out.failed.any() for _, held_out in splits):
         raise InputError("No life to be predicted ended in failure. Give their true lives, or failed units.")
 
-    fit_one = partial(fit_silently, method=method, seed=seed, **options)
+    fit_one: Callable[[Fleet], Fit] = partial(fit_silently, method=method, seed=seed, **options)
     trainings = [train for train, _ in splits]
     fits = [fit_one(fleet)] if len(splits) == 1 else parallel_map(fit_one, trainings, "Fitting the folds")
     pairs = tuple(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    Table = Fleet | pd.DataFrame | PathLike
+    Table: TypeAlias = Fleet | pd.DataFrame | PathLike
 
 _TRACE_GROUPS = ("posterior", "sample_stats")
 
@@ -152,7 +152,8 @@ class Fit(Summarised):
         seen = "one health index learned from " if self.preprocessor.health else ""
         baseline = self.preprocessor.baseline_rows
         facts = {
-            "Data": f"{len(evidence.failed):,} lives ({evidence.failed.sum():,} failed), {len(evidence.actions):,} rows",
+            "Data": f"{len(evidence.failed):,} lives ({evidence.failed.sum():,} failed), "
+            f"{len(evidence.actions):,} rows",
             "Typical life": f"{self.typical_life * schema.step:,.4g} {schema.time_unit}".strip(),
             "Actions": ", ".join(schema.actions)
             + ("" if schema.controllable else " (not the operator's choice)"),

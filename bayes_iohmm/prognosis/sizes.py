@@ -30,8 +30,8 @@ def select(
     """A row for each number of working states, fitted by GEM with all other settings alike.
 
     `log_likelihood`, `parameters`, `aic` and `bic` are of the whole fleet. `held_out_loss` is minus the log
-    probability that cross-validation by unit gives to how lives ended, and `held_out_se` is the standard error
-    of its distance from the `best`.
+    probability that cross-validation by unit gives to how lives ended, and `held_out_se` is the standard
+    error of its distance from the `best`.
     options: those of `fit`.
     """
     given = checked_options("gem", seed, options)[0]
