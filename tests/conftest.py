@@ -10,7 +10,7 @@ import pytest
 def real_data():
     folder = os.environ.get("BAYES_IOHMM_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("set BAYES_IOHMM_DATA to the folder of public data (docs/results.md says where to get it)")
+        pytest.skip("set BAYES_IOHMM_DATA to the folder of public data: see docs/results.md")
     return Path(folder)
 
 

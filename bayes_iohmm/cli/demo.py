@@ -13,7 +13,7 @@ from bayes_iohmm.storage import atomic_path
 _COSTS = """\
 preventive = 20  # a planned replacement
 corrective = 120  # a failure, replacement included
-reward = { low = 1.0, medium = 1.25, high = 1.55 }  # for each step run
+reward = { low = 1.0, medium = 1.09, high = 1.22 }  # for each step run
 """
 
 
