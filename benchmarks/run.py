@@ -83,10 +83,11 @@ def gradient() -> Figures:
         compiled(by_scan(point.evidence, 10, *symbols)),
         partial(by_dynamax(point.evidence, 10), *values),
     )
-    for value, *slopes in (scan(), [dynamax()[0], *dynamax()[1]]):
+    # dynamax raises probabilities below 1e-15, so it agrees less closely.
+    for (value, *slopes), tolerance in [(scan(), 1e-9), ([dynamax()[0], *dynamax()[1]], 1e-3)]:
         slopes[2] = 0.5 * (slopes[2] + slopes[2].swapaxes(-1, -2))
         for theirs, own in zip([value, *slopes], ours(), strict=True):
-            np.testing.assert_allclose(theirs, own, rtol=1e-6, atol=1e-5)
+            np.testing.assert_allclose(theirs, own, atol=tolerance * np.abs(own).max())
     own, by_scanning, by_jax = best_seconds(ours, scan, dynamax, rounds=50)
     return {
         "gradient_ms": 1e3 * own,

@@ -37,6 +37,7 @@ def evaluate(
 ) -> None:
     """Score remaining life, or with --costs the policy, on units that the model has not seen."""
     from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.decision.problem import check_problem
 
     for path in (output, predictions):
         check_writable(path, reads=[data, test, true_lives, costs])
@@ -48,7 +49,7 @@ def evaluate(
         )
     fleet, prices = bi.read_fleet(data, **table), costs and bi.Costs.read(costs)
     if prices:
-        prices.rewards(fleet.schema)
+        check_problem(fleet.schema, prices, None)
     evaluation = bi.evaluate(fleet, test, true_lives, folds=folds, cap=cap, **options)
     note(str(evaluation))
     if predictions:

@@ -13,7 +13,9 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.data.screening import screened
 from bayes_iohmm.data.writing import write_table
+from bayes_iohmm.decision.costs import as_costs
 from bayes_iohmm.decision.criteria import check_criterion
+from bayes_iohmm.decision.problem import check_problem
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.forecast import check_forecast
 from bayes_iohmm.progress import note
@@ -45,8 +47,7 @@ def whole_job(
     history.require_outcomes()
     schema = screened(history)[0].schema
     costs = cost_file and bi.Costs.read(cost_file)
-    if costs:
-        costs.rewards(schema)
+    check_problem(schema, as_costs(costs), planning.get("symbols"))
     check_criterion(planning.get("criterion", "mean"))
     check_forecast(schema, **forecast)
     in_service = as_fleet(current, schema) if current else _still_running(history)

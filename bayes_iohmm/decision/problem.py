@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import pomdp_solver as ps
+from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.symbols import Symbols
 from bayes_iohmm.errors import InputError
@@ -43,8 +44,7 @@ class Problem:
     @classmethod
     def of(cls, fit: Fit, costs: Costs, symbols: int | Symbols | None = None) -> Problem:
         schema = fit.schema
-        if REPLACE in schema.actions:
-            raise InputError(f"An action is called {REPLACE!r}, as the advice to replace is. Rename it.")
+        check_problem(schema, costs, None if isinstance(symbols, Symbols) else symbols)
         if schema.controllable or len(schema.actions) == 1:
             capacities, mixes = schema.actions, np.eye(len(schema.actions))
         else:
@@ -58,8 +58,6 @@ class Problem:
         rewards = mixes @ costs.rewards(schema)
         discount = costs.discount or 1 - 1 / (_LIFETIMES_AHEAD * fit.typical_life)
         if not isinstance(symbols, Symbols):
-            if symbols is not None and symbols not in range(2, _MOST_SYMBOLS + 1):
-                raise InputError(f"symbols is {symbols}. Give a whole number from 2 to {_MOST_SYMBOLS}.")
             symbols = Symbols.learn(fit.gem.evidence, fit.point.parameters, int(symbols or _USUAL_SYMBOLS))
         return cls(capacities, mixes, rewards, costs.preventive, costs.corrective, discount, symbols)
 
@@ -103,3 +101,12 @@ class Problem:
 def new_classes(model: Parameters) -> np.ndarray:
     """The chance of each wear class in a new unit, which starts at the first stage."""
     return model.initial[0].sum(axis=1)
+
+
+def check_problem(schema: Schema, costs: Costs, symbols: int | None) -> None:
+    """All that can be refused without a fit."""
+    if REPLACE in schema.actions:
+        raise InputError(f"An action is called {REPLACE!r}, as the advice to replace is. Rename it.")
+    if symbols is not None and symbols not in range(2, _MOST_SYMBOLS + 1):
+        raise InputError(f"symbols is {symbols}. Give a whole number from 2 to {_MOST_SYMBOLS}.")
+    costs.rewards(schema)

@@ -10,7 +10,8 @@ import numpy as np
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.structure import Structure
 
-_RAREST_JUMP = 0.02  # under a smaller count, a draw of the probability can underflow
+_RAREST = 0.02  # under a smaller count, a draw of the probability can underflow
+_EARLIER = 0.6  # a row's count of failing, as a share of the next one's: hazard seldom starts at a cliff
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,8 @@ class Priors:
     """Dirichlet count of staying, in each row."""
     advance: float = 1.0
     """Dirichlet count of advancing, in each row, shared among the jumps with most on the shortest."""
-    early_failures: float = 0.5
-    """Dirichlet count of failing, shared among all the rows before the last, which has `advance`."""
+    early_failures: float = 0.4
+    """Dirichlet count of failing in the last row but one, and less in each before. The last has `advance`."""
     even_lives: float = 2.0
     """Imagined lives of typical length that spend as long in each stage. They count if stages share rows."""
     action_speed: float = 1.0
@@ -52,8 +53,10 @@ class Priors:
         counts = np.zeros(structure.support.shape)
         jumps = structure.support[:-1, 1:-1] / np.arange(1, structure.max_jump + 1) ** 2
         counts[:, 0] = self.stay
-        counts[:-1, 1:-1] = np.maximum(self.advance * jumps / jumps.sum(axis=1, keepdims=True), _RAREST_JUMP)
-        counts[:-1, -1] = self.early_failures / max(len(counts) - 1, 1)
+        counts[:-1, 1:-1] = np.maximum(self.advance * jumps / jumps.sum(axis=1, keepdims=True), _RAREST)
+        counts[:-1, -1] = np.maximum(
+            self.early_failures * _EARLIER ** np.arange(len(counts) - 1)[::-1], _RAREST
+        )
         counts[-1, -1] = self.advance
         if len(structure.knots) < structure.stages:
             passes = self.even_lives * structure.membership.sum(axis=1)
