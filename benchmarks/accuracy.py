@@ -60,7 +60,7 @@ def xjtu() -> Figures:
 def learning_curve() -> Figures:
     """FD001's test engines, from disjoint sets of training engines."""
     train, tables = bi.read_fleet(cmapss("train")), []
-    for size, repeats in [(5, 6), (10, 4), (20, 3), (100, 1)]:
+    for size, repeats in [(5, 5), (10, 4), (20, 2), (100, 1)]:
         for lives in np.arange(size * repeats).reshape(repeats, size):
             found = bi.evaluate(train.take(lives), cmapss("test"), cmapss("RUL"), cap=CAP)
             tables.append(found.scores.assign(engines=size, sets=repeats, warned=bool(found.warnings)))

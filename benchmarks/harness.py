@@ -56,7 +56,7 @@ def main(description: str | None, parts: Mapping[str, Callable[[], Figures]]) ->
         figures |= found
         for name, value in found.items():
             shown = (
-                f"\n{value.round(3).to_string(index=False)}"
+                f"\n{value.to_string(index=False, float_format='{:.5g}'.format)}"
                 if isinstance(value, pd.DataFrame)
                 else f"{value:.4g}"
             )
