@@ -30,7 +30,7 @@ def demo(
 
     prepare_folder(output)
     history, costs = output / "demo-history.csv", output / "demo-costs.toml"
-    pumps = bi.simulate_fleet(60, censored=0.35, seed=seed).fleet
+    pumps = bi.simulate_fleet(40, censored=0.35, seed=seed).fleet
     write_table(pumps.to_frame().round(3), history)
     with atomic_path(costs) as temporary:
         temporary.write_text(_COSTS)

@@ -54,7 +54,7 @@ class Diagnostics:
         found = []
         if self.r_hat > HIGHEST_R_HAT:
             found.append(
-                f"The chains disagree (R-hat {self.r_hat:.2f}, above {HIGHEST_R_HAT}), so the bands may be "
+                f"The chains disagree (R-hat {self.r_hat:.3f}, above {HIGHEST_R_HAT}), so the bands may be "
                 "wrong. Fit again with more draws and tuning steps, or with fewer states."
             )
         if self.ess_bulk < LEAST_ESS:
@@ -64,8 +64,8 @@ class Diagnostics:
             )
         if self.divergences >= MOST_DIVERGENT * self.draws:
             found.append(
-                f"{self.divergences} of {self.draws} draws diverged, so part of the posterior may be "
-                "missing. Fit again with a higher target_accept, or with fewer states."
+                f"{self.divergences} of {self.draws:,} draws diverged, so part of the posterior may "
+                "be missing. Fit again with a higher target_accept, or with fewer states."
             )
         return found
 

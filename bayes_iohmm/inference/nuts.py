@@ -22,8 +22,10 @@ from bayes_iohmm.progress import note
 from bayes_iohmm.workers import parallel_map, task_reporter
 
 _DRAWS = 250
-_RETRY_CELLS = 30_000_000  # rows x states x how many times longer: the work that a second run may take
-_MOST_LONGER = 5
+_RETRY_WORK = 6e10  # gradients x rows x states, for a second run
+_CALL_WORK = 5e5  # what a gradient costs whatever its size
+_MOST_LONGER = 4
+_HOPE = 60  # a second run that promises a smaller ESS is not tried
 _JITTER = 1.5  # standard deviations of the posterior's normal approximation
 _STATISTICS = {
     "diverging": "diverging",
@@ -46,9 +48,13 @@ def sample(
     seeds = np.random.SeedSequence(seed).generate_state(sampling.chains).tolist()
     samples = _run(chain, seeds)
     diagnostics = Diagnostics.of(samples)
-    cells = len(point.evidence.actions) * point.structure.initial.size
-    longer = min(_RETRY_CELLS // cells, _MOST_LONGER)
-    if sampling.draws is None and diagnostics.problems and longer > 1:
+    longer = _affordable(point, samples)
+    if (
+        sampling.draws is None
+        and diagnostics.problems
+        and longer > 1
+        and longer * diagnostics.ess_bulk > _HOPE
+    ):
         note(f"The chains have not settled, so they are run again with {longer} times the draws.")
         accept = max(chain.target_accept, 0.9) if diagnostics.divergences else chain.target_accept
         samples = _run(
@@ -56,6 +62,12 @@ def sample(
         )
         diagnostics = Diagnostics.of(samples)
     return samples, diagnostics
+
+
+def _affordable(point: PointFit, samples: dict[str, xr.Dataset]) -> int:
+    """How many times longer a second run may be. Work is counted and not timed, so that a fit repeats."""
+    work = len(point.evidence.actions) * point.structure.initial.size + _CALL_WORK
+    return min(int(_RETRY_WORK / (work * int(samples["sample_stats"]["n_steps"].sum()))), _MOST_LONGER)
 
 
 def _run(chain: _Chain, seeds: list[int]) -> dict[str, xr.Dataset]:

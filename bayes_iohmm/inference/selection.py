@@ -16,7 +16,7 @@ from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.model.passage import FirstPassage
 from bayes_iohmm.workers import parallel_map
 
-_LADDER = (2, 3, 4, 6, 9, 14, 22, 36, 60, 96)
+_LADDER = (2, 3, 4, 5, 6, 9, 14, 22, 36, 60, 96)
 _ROWS = 40_000  # of the fleet that the choice is made on
 _FEW_ROWS = 15_000  # up to which five folds are cheap
 _FEW_FAILURES = 30
@@ -99,8 +99,9 @@ class CrossValidation:
             excess, error = self.excess(ladder[:count])
             if (excess[-2:] > error[-2:]).all():
                 break
-        # Among few failures the winner is often luck, so the smallest size that comes close is safer.
-        return ladder[np.argmax(excess <= error * (self.fleet.failed.sum() < _FEW_FAILURES))]
+        # The winner is partly luck, above all among few failures: take the smallest size that comes close.
+        margin = 1.0 if self.fleet.failed.sum() < _FEW_FAILURES else 0.5
+        return ladder[np.argmax(excess <= margin * error)]
 
     def challenged(self, current: Settings, challengers: list[Settings], margin: float) -> Settings:
         """The best challenger if it wins by more than `margin` standard errors, or else `current`."""

@@ -25,8 +25,8 @@ def example_parameters() -> Parameters:
 
     new, worn = np.array([2.0, 58.0, 6.0, 31.0]), np.array([4.2, 67.0, 5.3, 32.0])
     by_speed = np.outer([-1, 0, 1], [0.25, 3.0, 0.8, 5.0])
-    means = new + by_speed[:, None] + (0.4 * wear + 0.6 * wear**3)[:, None] * (worn - new)
-    noise = np.array([0.3, 1.6, 0.15, 0.9])
+    means = new + by_speed[:, None] + (0.6 * wear + 0.4 * wear**2)[:, None] * (worn - new)
+    noise = np.array([0.48, 2.5, 0.24, 1.4])
     covariance = np.outer(noise, noise) * (0.85 * np.eye(4) + 0.15)
     return Parameters(
         initial=np.outer([0.3, 0.4, 0.3], wear == 0)[None],

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from bayes_iohmm.data.cells import counted
 from bayes_iohmm.data.fleet import Fleet, Schema
 from bayes_iohmm.data.preprocessing import Preprocessor
 from bayes_iohmm.data.reader import as_fleet
@@ -159,11 +160,13 @@ class Fit(Summarised):
             + ("" if schema.controllable else " (not the operator's choice)"),
             "Readings": seen + ", ".join(schema.sensors),
             "Baseline": f"each unit's first {baseline} rows" if baseline else "none",
-            "States": f"{parameters.stages} stages x {parameters.classes} wear classes, and failure",
+            "States": counted(parameters.stages, "stage")
+            + (f" x {parameters.classes} wear classes" if parameters.classes > 1 else "")
+            + ", and failure",
         }
         if figures:
             facts["Sampling"] = (
                 f"R-hat {figures.r_hat:.3f}, ESS {figures.ess_bulk:.0f}, "
-                f"{figures.divergences} of {figures.draws} draws divergent"
+                f"{figures.divergences} of {figures.draws:,} draws divergent"
             )
         return Summary("Posterior by NUTS" if figures else "Point estimate by GEM", facts, self.warnings)

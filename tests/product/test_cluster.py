@@ -31,7 +31,7 @@ def whole_job(history, quick):
         "lives": fit.predict(history),
         "values": plan.values,
         "decisions": plan.decide(history),
-        "sizes": bi.select(history, [2, 3], **quick | {"states": None}),
+        "sizes": bi.select(history, **quick | {"states": [2, 3]}),
         "folds": bi.evaluate(history, folds=2, method="gem", **quick).scores,
     }
 

@@ -27,7 +27,7 @@ def test_the_demo_writes_everything_without_a_warning(command, tmp_path):
     assert "Warning" not in result.stderr
     assert set(FILES) <= set(os.listdir(tmp_path / "out"))
     plan, lives = bi.load(tmp_path / "out/policy.nc"), pd.read_csv(tmp_path / "out/rul.csv")
-    assert (plan.fit.method, plan.fit.schema.actions, len(lives)) == ("nuts", ("high", "low", "medium"), 21)
+    assert (plan.fit.method, plan.fit.schema.actions, len(lives)) == ("nuts", ("high", "low", "medium"), 14)
     decisions = pd.read_csv(tmp_path / "out/decisions.csv")
     assert lives.rul_mean[decisions.action == "replace"].max() < lives.rul_mean.median()
 
