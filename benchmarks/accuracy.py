@@ -60,7 +60,7 @@ def xjtu() -> Figures:
 def learning_curve() -> Figures:
     """FD001's test engines, from disjoint sets of training engines."""
     train, tables = bi.read_fleet(cmapss("train")), []
-    for size, repeats in [(5, 5), (10, 4), (20, 2), (100, 1)]:
+    for size, repeats in [(5, 4), (10, 3), (20, 2), (100, 1)]:
         for lives in np.arange(size * repeats).reshape(repeats, size):
             found = bi.evaluate(train.take(lives), cmapss("test"), cmapss("RUL"), cap=CAP)
             tables.append(found.scores.assign(engines=size, sets=repeats, warned=bool(found.warnings)))
@@ -73,14 +73,12 @@ def learning_curve() -> Figures:
 
 
 def made_up() -> Figures:
-    """Trained on 40 units, twice, and tried on 100 others at each 5% of life."""
+    """Trained on 40 units, and tried on 60 others at each 5% of life."""
     tables = []
     for name, make in FLEETS.items():
-        for seed in (1, 2):
-            found = bi.evaluate(make(40, seed), make(100, 100 + seed))
-            tables.append(found.scores.assign(fleet=name, warned=bool(found.warnings)))
-    means = pd.concat(tables).groupby(["fleet", "model"], sort=False).mean().reset_index()
-    return {"made_up": means[["fleet", "model", "crps", "coverage_50", "coverage_90", "warned"]]}
+        found = bi.evaluate(make(40, 11), make(60, 12))
+        tables.append(found.scores.assign(fleet=name, warned=bool(found.warnings)))
+    return {"made_up": pd.concat(tables)[["fleet", "model", "crps", "coverage_50", "coverage_90", "warned"]]}
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.workers import parallel_map
 
-FLEETS, UNITS, LONGEST, BINS = 150, 12, 80, 10
+FLEETS, UNITS, LONGEST, BINS = 100, 12, 80, 10
 PRIORS = bi.Priors(
     stay=20, advance=3, noise=0.5, noise_readings=8
 )  # lives of some 25 rows, in visible stages

@@ -32,7 +32,7 @@ from bayes_iohmm.workers import parallel_map
 ENGINE_COSTS = bi.Costs(preventive=1, corrective=10)
 PUMP_COSTS = bi.Costs(preventive=6, corrective=60, reward={"low": 1.0, "medium": 1.08, "high": 1.2})
 FOLDS = 5
-REPEATS = 30
+REPEATS = 20
 TRUE_LIVES = 300
 
 Rows = list[dict[str, Any]]

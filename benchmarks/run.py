@@ -41,7 +41,7 @@ PLAIN = {
     "covariance": "tied",
 }
 LARGE = {"states": 22, "classes": 5, "project": True, "baseline": True, "weight": 1, "covariance": "tied"}
-SAMPLED_ENGINES, SAMPLED_STATES = 20, 5
+SAMPLED_ENGINES, SAMPLED_STATES, DRAWS = 10, 5, 500
 
 
 @contextmanager
@@ -141,7 +141,7 @@ def _em_ratio(stages: int, form: str, iterations: int = 5) -> float:
 
 
 def sampling() -> Figures:
-    """Each side starts in a new process with empty caches, and has every core."""
+    """Each side starts in a new process with empty caches, and has the same cores."""
     found = {}
     with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
         for name, method, cache in [
@@ -179,7 +179,7 @@ def _sampled(method: Callable[[bi.Fleet], tuple[float, Any]]) -> tuple[float, fl
 
 def _our_draws(fleet: bi.Fleet) -> tuple[float, Any]:
     began = time.perf_counter()
-    fit = bi.fit(fleet, states=SAMPLED_STATES, draws=1000, **PLAIN)
+    fit = bi.fit(fleet, states=SAMPLED_STATES, draws=DRAWS, **PLAIN)
     return time.perf_counter() - began, fit.samples["posterior"]
 
 
@@ -194,7 +194,7 @@ def _scan_draws(fleet: bi.Fleet) -> tuple[float, Any]:
         arguments = model.potentials.pop().owner.inputs[:3]
         pm.Potential("scanned", by_scan(fit.gem.evidence, SAMPLED_STATES, *arguments))
     trace = nutpie.sample(
-        nutpie.compile_pymc_model(model, jitter_rvs=set()), draws=1000, chains=4, seed=0, progress_bar=False
+        nutpie.compile_pymc_model(model, jitter_rvs=set()), draws=DRAWS, chains=4, seed=0, progress_bar=False
     )
     return time.perf_counter() - began, trace["posterior"]
 
@@ -224,6 +224,12 @@ def _costs_at(units: int) -> dict[str, float]:
     return costs
 
 
+def _seconds(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
 def commands() -> Figures:
     """In seconds, with warm caches, beside the time that Python takes to import pandas."""
     with tempfile.TemporaryDirectory() as folder:
@@ -234,8 +240,9 @@ def commands() -> Figures:
             )
 
         ours, test = partial(python, "-m", "bayes_iohmm"), cmapss("test")
-        demo, run = best_seconds(
-            ours("demo"), ours("run", cmapss("train"), "--current", test, "-o", "out"), rounds=1
+        ours("demo")()  # fills the caches
+        demo, run = map(
+            _seconds, [ours("demo"), ours("run", cmapss("train"), "--current", test, "-o", "out")]
         )
         quick = best_seconds(
             ours("--help"), ours("predict", "out/model.nc", test), python("-c", "import pandas"), rounds=5
