@@ -1,6 +1,6 @@
 """Remaining life with every default, beside an age-only model, gradient boosting and HiMAP.
 
-    python benchmarks/accuracy.py [--only fd001 fd002 xjtu learning_curve made_up] [--json]
+    python benchmarks/accuracy.py [--only fd001 fd002 himap xjtu learning_curve made_up] [--json]
 
 Needs the [benchmark] extra, and the public data in the folder that BAYES_IOHMM_DATA names.
 """
@@ -16,11 +16,15 @@ from harness import Figures, cmapss, data_file, main
 from peer_predictors import by_boosting, by_himap
 
 import bayes_iohmm as bi
+from bayes_iohmm.data.preprocessing import Preprocessor
+from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.data.screening import screened
+from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.prognosis.evaluation import checkpoints
 from bayes_iohmm.prognosis.scores import judged, scores
 
 CAP = 125  # the convention on C-MAPSS
+HIMAP_ENGINES = 20
 COLUMNS = ["model", "rmse_capped", "rmse", "nasa_score", "crps", "coverage_90", "coverage_95", "width_95"]
 
 
@@ -30,11 +34,24 @@ def engines(name: str) -> Figures:
     own = found.predictions.query("model == 'nuts'").reset_index(drop=True)
     boosted = by_boosting(train, test, CAP)[test.offsets[1:] - 1]
     boosting = {"model": "boosting", "rmse_capped": np.sqrt(np.mean((boosted - own["true_capped"]) ** 2))}
-    lives = by_himap(fit.gem.evidence, fit.preprocessor(test))
-    rows = pd.DataFrame([judged(life, truth, CAP, 1) for life, truth in zip(lives, own["true"], strict=True)])
-    himap = {"model": "HiMAP", **scores(rows.join(own[["life", "age", "fraction"]]), 1)}
-    table = pd.concat([found.scores, pd.DataFrame([boosting, himap])])[COLUMNS]
+    table = pd.concat([found.scores, pd.DataFrame([boosting])])[COLUMNS]
     return {name: table, f"{name}_r_hat": fit.diagnostics.r_hat, f"{name}_states": fit.settings.states}
+
+
+def himap() -> Figures:
+    """On FD001's test engines. It is slow, so it learns from the first few training engines."""
+    train = screened(bi.read_fleet(cmapss("train")))[0]
+    test = as_fleet(cmapss("test"), train.schema)
+    index = Preprocessor.learn(train, baseline=True, project=True, normalise=True)
+    lives, truths = (
+        by_himap(index(train.take(range(HIMAP_ENGINES))), index(test)),
+        read_true_lives(cmapss("RUL"), test),
+    )
+    rows = pd.DataFrame([judged(life, truth, CAP, 1) for life, truth in zip(lives, truths, strict=True)])
+    found = scores(
+        rows.assign(life=rows.index, age=test.lengths, fraction=test.lengths / (test.lengths + truths)), 1
+    )
+    return {"HiMAP": pd.DataFrame([{"model": "HiMAP", **found}])[COLUMNS]}
 
 
 def xjtu() -> Figures:
@@ -83,4 +100,4 @@ def made_up() -> Figures:
 
 if __name__ == "__main__":
     real = {name.lower(): partial(engines, name) for name in ("FD001", "FD002")}
-    main(__doc__, real | {part.__name__: part for part in (xjtu, learning_curve, made_up)})
+    main(__doc__, real | {part.__name__: part for part in (himap, xjtu, learning_curve, made_up)})

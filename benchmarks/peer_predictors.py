@@ -13,7 +13,7 @@ from bayes_iohmm.data.preprocessing import Evidence
 from bayes_iohmm.data.scaling import Scaling
 from bayes_iohmm.model.passage import Life
 
-LEVELS, FAILED_ROWS = 20, 5  # as in HiMAP's own C-MAPSS example
+LEVELS, FAILED_ROWS, DURATIONS = 20, 5, 200  # as in HiMAP's own C-MAPSS example
 
 
 def by_boosting(train: bi.Fleet, test: bi.Fleet, cap: float) -> np.ndarray:
@@ -47,14 +47,14 @@ def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[Life]:
     whole = {f"traj_{i}": [*life, *[LEVELS + 1] * FAILED_ROWS] for i, life in enumerate(histories(train))}
     with tempfile.TemporaryDirectory() as folder:
         model = GaussianHSMM(
-            states, 260, n_iter=15, random_state=0, name="peer", results_parent_path=folder, **ending
+            states, DURATIONS, n_iter=8, random_state=0, name="peer", results_parent_path=folder, **ending
         )
         model.fit(whole)
     lives = []
     for prefix in histories(test):
         path = np.minimum(model.predict(prefix[:, None])[0], states - 2)
         # Only the time in the present state matters to it.
-        chances = model.RUL(path[path == path[-1]], 260 * states)[0][-1]
+        chances = model.RUL(path[path == path[-1]], DURATIONS * states)[0][-1]
         survival = np.maximum(1 - np.cumsum(chances / chances.sum()), 0)
         lives.append(Life(survival, survival.sum()))
     return lives
