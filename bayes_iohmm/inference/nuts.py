@@ -106,7 +106,7 @@ class _Chain:
             ["z"],
             make_initial_point_fn=self._start,
         )
-        trace = nutpie.sample(
+        sampler = nutpie.sample(
             target,
             draws=self.draws,
             tune=self.tune,
@@ -117,7 +117,13 @@ class _Chain:
             seed=seed,
             save_warmup=False,
             progress_bar=False,
+            blocking=False,  # or nutpie would take Ctrl-C to mean "return the draws so far"
         )
+        try:
+            trace = sampler.wait()
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
         statistics = group_of(trace, "sample_stats")
         kept = {ours: statistics[theirs].to_numpy()[0] for theirs, ours in _STATISTICS.items()}
         return whitening.vector(group_of(trace, "posterior")["z"].to_numpy()[0]), kept

@@ -150,24 +150,27 @@ def test_quick_commands_import_nothing_heavy(command, folder, arguments, heavy):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-def test_ctrl_c_while_sampling_stops_cleanly(folder):
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_ctrl_c_while_sampling_stops_cleanly(folder, jobs):
     before = (folder / "model.nc").read_bytes()
-    words = [
-        sys.executable,
-        "-m",
-        "bayes_iohmm",
-        "fit",
-        "history.csv",
-        "-o",
-        "model.nc",
-        "--draws",
-        10**6,
-        *SMALL,
-    ]
-    with subprocess.Popen(list(map(str, words)), cwd=folder, stderr=subprocess.PIPE, text=True) as process:
-        assert any(line.startswith("Sampling") for line in process.stderr)
-        process.send_signal(signal.SIGINT)
-        said = process.communicate(timeout=120)[1]
+    # A parent in the background ignores the signal, and a log is told of progress only now and then.
+    script = """
+import signal
+from bayes_iohmm import progress
+from bayes_iohmm.cli.app import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+progress._SECONDS_BETWEEN_LOG_LINES = 1
+main()
+"""
+    arguments = ["fit", "history.csv", "-o", "model.nc", "--draws", 10**5, "--jobs", jobs, *SMALL]
+    words = [sys.executable, "-c", script, *map(str, arguments)]
+    with subprocess.Popen(words, cwd=folder, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            assert any(line.startswith("Sampling") for line in process.stderr)
+            process.send_signal(signal.SIGINT)
+            said = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
     assert process.returncode == 130
     assert "Stopped" in said and "Traceback" not in said
     assert (folder / "model.nc").read_bytes() == before
