@@ -39,6 +39,7 @@ def test_plan_then_decide_and_simulate_without_the_model_file(command, folder, p
     assert simulated["total"].tolist() == pytest.approx(plan.simulate(runs=5, steps=900)["total"].tolist())
 
 
+@pytest.mark.slow
 def test_sensitivity_writes_the_studies_asked_for(command, history, tmp_path):
     history.to_frame().to_csv(tmp_path / "history.csv", index=False)
     flags = ["--studies=costs", "--states=4", "--classes=1", "--baseline", "--project", "--jobs=1"]

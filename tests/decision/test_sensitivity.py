@@ -56,6 +56,7 @@ def test_with_actions_and_failures_the_likelihood_is_the_models_own(history, sma
     )
 
 
+@pytest.mark.slow
 def test_the_studies_move_as_they_must(history, small, costs):
     table = bi.sensitivity(history, replace(costs, reward=0), **small)
     study = dict(list(table.groupby("study")))

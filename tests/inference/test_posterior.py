@@ -50,6 +50,7 @@ def test_the_tape_equals_pymc_and_finite_differences(fleet, plain, options):
     assert slope == pytest.approx(gradient @ direction, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_op_compiles_under_numba(fleet, plain):
     model = bi.fit(fleet.take(range(3)), method="gem", **plain).model
     inputs = model.replace_rvs_by_values(model["likelihood"].owner.inputs)

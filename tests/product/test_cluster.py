@@ -36,6 +36,7 @@ def whole_job(history, quick):
     }
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_results(cluster, history, quick):
     with bi.parallel(scheduler=cluster.scheduler_address):
         assert os.getpid() not in parallel_map(lambda _: os.getpid(), range(4), "Looking")

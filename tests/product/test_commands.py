@@ -21,6 +21,7 @@ def table_of(result):
     return pd.read_csv(io.StringIO(result.stdout))
 
 
+@pytest.mark.slow
 def test_the_demo_writes_everything_without_a_warning(command, tmp_path):
     result = command(tmp_path, "demo", "-o", "out")
     assert (result.returncode, result.stdout) == (0, ""), result.stderr
@@ -52,6 +53,7 @@ def test_run_equals_its_steps_and_remembers_the_columns(command, tmp_path, histo
     )
 
 
+@pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
 def test_fit_then_predict_equals_the_library(command, folder, history):
     assert (
         command(

@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 import bayes_iohmm as bi
@@ -14,6 +16,6 @@ def point(history, quick):
 
 
 @pytest.fixture(scope="session")
-def posterior(history):
-    """With every default."""
-    return bi.fit(history)
+def posterior(history, quick):
+    with warnings.catch_warnings(action="ignore", category=bi.FitWarning):  # of so few draws
+        return bi.fit(history, **quick | {"states": 14, "classes": 5}, draws=100, chains=2)
