@@ -1,5 +1,7 @@
 """The `demo` command."""
 
+import subprocess
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +17,16 @@ preventive = 20  # a planned replacement
 corrective = 120  # a failure, replacement included
 reward = { low = 1.0, medium = 1.09, high = 1.22 }  # for each step run
 """
+# What `fit` chooses for the pumps. Giving it saves the search.
+_SETTINGS = {
+    "states": 22,
+    "baseline": False,
+    "mid_life": False,
+    "project": True,
+    "weight": 1.0,
+    "covariance": "tied",
+}
+_COMPILE_SOLVER = "import pomdp_solver as ps; ps.solve(ps.POMDP([[[1]]], [[[1]]], [[0]], 0.5, [1]))"
 
 
 @with_parallel_options
@@ -34,6 +46,8 @@ def demo(
     write_table(pumps.to_frame().round(3), history)
     with atomic_path(costs) as temporary:
         temporary.write_text(_COSTS)
-    note(f"Simulated {len(pumps)} pumps, of which {(~pumps.failed).sum()} still run. What follows is:")
-    note(f"  bayes-iohmm run {history} --costs {costs} --seed {seed} -o {output}")
-    whole_job(bi.read_fleet(history), None, costs, output, {"seed": seed}, {}, {})
+    note(f"Simulated {len(pumps)} pumps, of which {(~pumps.failed).sum()} still run. To run them yourself:")
+    note(f"  bayes-iohmm run {history} --costs {costs} -o DIR")
+    # numba compiles on one core, so another process fills the solver's cache during the fit.
+    with subprocess.Popen([sys.executable, "-P", "-c", _COMPILE_SOLVER], stderr=subprocess.DEVNULL):
+        whole_job(bi.read_fleet(history), None, costs, output, _SETTINGS | {"seed": seed}, {}, {})
