@@ -23,7 +23,7 @@ from bayes_iohmm.decision.wording import plan_summary, plan_warnings
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.prognosis.walk import chosen_rows
+from bayes_iohmm.prognosis.walk import chosen_rows, places
 from bayes_iohmm.storage import PathLike, save_groups
 
 if TYPE_CHECKING:
@@ -113,9 +113,7 @@ class Plan(Summarised):
         advice = answers(
             self.fit, self.policies.models, self.problem.symbols, rule, fleet, rows, self.adviser
         )
-        units = np.array(fleet.units, dtype=object)[fleet.life_of_row[rows]]
-        places = pd.DataFrame({"unit": units, "time": fleet.times[rows]})
-        return places.join(pd.DataFrame(advice, columns=list(Adviser.columns)))
+        return places(fleet, rows).join(pd.DataFrame(advice, columns=list(Adviser.columns)))
 
     def simulate(self, *, runs: int = 500, steps: int = 50_000, seed: int = 0) -> pd.DataFrame:
         """The policy and the baselines on the model. A run starts new, under one of the draws in `values`.

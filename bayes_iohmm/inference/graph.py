@@ -17,8 +17,6 @@ from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.inference.transforms import RowOdds, log_normalised
 from bayes_iohmm.model.likelihood import score
 
-_OFF_SUPPORT = -1e4
-
 
 def build_model(point: PointFit, schema: Schema) -> pm.Model:
     """The posterior of the model that `point` estimates, with initial values at that estimate."""
@@ -68,7 +66,7 @@ def _wear(structure: Structure, priors: Priors, start: Estimate, counts: np.ndar
         default_transform=RowOdds(concentration, odds),
         initval=odds / odds.sum(axis=-1, keepdims=True),
     )
-    log_odds = pt.log(weights) + np.where(structure.support, 0.0, _OFF_SUPPORT)
+    log_odds = pt.log(weights) + structure.log_support
     if structure.shares_rows:
         log_advance = np.log(start.rows[..., 1:].sum(axis=-1) / start.rows[..., 0]).mean(axis=1)
         speed = pm.Normal(

@@ -90,6 +90,11 @@ class Structure:
         return np.column_stack([jumps, np.ones(len(self.knots), dtype=bool)])
 
     @cached_property
+    def log_support(self) -> np.ndarray:
+        """Added to log odds, it makes the moves that do not exist exactly impossible, and stays finite."""
+        return np.where(self.support, 0.0, -1e4)
+
+    @cached_property
     def moving(self) -> np.ndarray:
         """`[move]`: 1 for the moves whose odds a speed multiplies, which is all but staying."""
         return 1.0 - np.eye(self.max_jump + 2)[0]

@@ -10,8 +10,6 @@ from scipy.optimize import minimize
 from bayes_iohmm.inference.priors import SPREAD_LOG_SCALE, Priors
 from bayes_iohmm.inference.structure import Structure
 
-_OFF_SUPPORT = -1e4  # a log odds whose exponential is exactly 0
-
 
 class Wear(NamedTuple):
     """The transitions' free parameters."""
@@ -28,7 +26,6 @@ class WearStep:
     def __init__(self, structure: Structure, priors: Priors) -> None:
         self.structure, self.priors = structure, priors
         self._concentration = priors.concentration(structure)
-        self._mask = np.where(structure.support, 0.0, _OFF_SUPPORT)
         self._class_tilts = structure.class_scores[:, None, None] * structure.moving
 
     def start(self, counts: np.ndarray) -> Wear:
@@ -45,7 +42,7 @@ class WearStep:
     def log_prior(self, wear: Wear) -> float:
         """Up to a constant, as a density over log odds, where even a small count has a mode inside."""
         priors = self.priors
-        rows = np.sum(self._concentration * _log_normalised(wear.log_odds + self._mask))
+        rows = np.sum(self._concentration * _log_normalised(wear.log_odds + self.structure.log_support))
         tilts = np.sum((wear.speeds / priors.action_speed) ** 2)
         tilts += np.sum((wear.details / priors.action_detail) ** 2)
         return float(rows - 0.5 * (tilts + self._spread_score(wear) ** 2))
@@ -67,7 +64,9 @@ class WearStep:
 
     def _action_log_odds(self, wear: Wear) -> np.ndarray:
         tilts = wear.speeds + wear.details
-        return wear.log_odds + self._mask + (tilts - tilts.mean(axis=0)) * self.structure.moving
+        return (
+            wear.log_odds + self.structure.log_support + (tilts - tilts.mean(axis=0)) * self.structure.moving
+        )
 
     def _spread_score(self, wear: Wear) -> float:
         return (wear.log_spread[0] - np.log(self.priors.wear_spread)) / SPREAD_LOG_SCALE
@@ -78,7 +77,7 @@ class WearStep:
         log_moves = _log_normalised(self._action_log_odds(wear)[:, None] + class_tilts)
         surplus = counts - counts.sum(axis=-1, keepdims=True) * np.exp(log_moves)
         by_action = surplus.sum(axis=1)
-        rows = np.exp(_log_normalised(wear.log_odds + self._mask))
+        rows = np.exp(_log_normalised(wear.log_odds + self.structure.log_support))
         from_prior = self._concentration - self._concentration.sum(axis=-1, keepdims=True) * rows
         tilts = (by_action - by_action.mean(axis=0)) * self.structure.moving * shared
         gradient = Wear(

@@ -22,7 +22,7 @@ from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import checked_options, fit_silently, training_fleet
 from bayes_iohmm.prognosis.forecast import Forecaster, check_forecast
 from bayes_iohmm.prognosis.scores import SMALLEST_TAIL, judged, scores
-from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows
+from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
 from bayes_iohmm.workers import parallel_map
 
 if TYPE_CHECKING:
@@ -142,10 +142,9 @@ def _predictions(
     found["age-only"] = [
         judged(age_only.life(n), truth, cap, step) for n, truth in zip(seen, left, strict=True)
     ]
-    places = {"life": lives, "unit": np.array(fleet.units, dtype=object)[lives], "time": fleet.times[rows]}
-    places |= {"age": seen * step, "fraction": seen / (seen + left)}
+    moments = {"life": lives, **places(fleet, rows), "age": seen * step, "fraction": seen / (seen + left)}
     return pd.concat(
-        [pd.DataFrame({"model": name, **places}).join(pd.DataFrame(own)) for name, own in found.items()]
+        [pd.DataFrame({"model": name, **moments}).join(pd.DataFrame(own)) for name, own in found.items()]
     )
 
 

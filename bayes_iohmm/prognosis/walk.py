@@ -54,10 +54,13 @@ def row_table(
     columns: Sequence[str],
 ) -> pd.DataFrame:
     """`unit`, `time` and the answers."""
-    table = pd.DataFrame(ask_at(fit, fleet, rows, question), columns=list(columns))
-    table.insert(0, "unit", np.array(fleet.units, dtype=object)[fleet.life_of_row[rows]])
-    table.insert(1, "time", fleet.times[rows])
-    return table
+    return places(fleet, rows).join(pd.DataFrame(ask_at(fit, fleet, rows, question), columns=list(columns)))
+
+
+def places(fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
+    """The `unit` and `time` of each row, with which every table of answers begins."""
+    units = np.array(fleet.units, dtype=object)[fleet.life_of_row[rows]]
+    return pd.DataFrame({"unit": units, "time": fleet.times[rows]})
 
 
 def _answers(
