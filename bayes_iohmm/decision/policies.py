@@ -59,14 +59,14 @@ def joined(*parts: Parameters) -> Parameters:
 @kernel
 def _choose(belief: np.ndarray, alphas: np.ndarray, choices: np.ndarray) -> np.ndarray:
     policies, classes, stages, vectors = alphas.shape
-    heights = np.zeros((policies, vectors), dtype=np.float32)
-    for c, k in np.ndindex(classes, stages):
-        for policy in range(policies):
-            if belief[c, k, policy] > _NEGLIGIBLE:
-                chance = np.float32(belief[c, k, policy])
-                for vector in range(vectors):
-                    heights[policy, vector] += chance * alphas[policy, c, k, vector]
-    chosen = np.empty(policies, dtype=np.int64)
+    heights, chosen = np.empty(vectors, dtype=np.float32), np.empty(policies, dtype=np.int64)
     for policy in range(policies):
-        chosen[policy] = choices[policy, heights[policy].argmax()]
+        heights[:] = 0
+        for c in range(classes):
+            for k in range(stages):
+                if belief[c, k, policy] > _NEGLIGIBLE:
+                    chance = np.float32(belief[c, k, policy])
+                    for vector in range(vectors):
+                        heights[vector] += chance * alphas[policy, c, k, vector]
+        chosen[policy] = choices[policy, heights.argmax()]
     return chosen

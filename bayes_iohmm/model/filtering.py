@@ -16,8 +16,11 @@ from bayes_iohmm.model.simd import (
     LANES,
     aligned_zeros,
     exp,
+    inlined,
     kernel,
+    largest,
     load,
+    log,
     log_add_exp,
     maximum,
     padded,
@@ -112,58 +115,75 @@ def _advance(
     outliers: np.ndarray,
     first: bool,
 ) -> None:
+    """One vector of draws at a time goes through all the rows, so that its share stays in the cache."""
     classes, stages, width = state.shape
-    jumps = log_moves.shape[3]
-    emission, peak = np.empty(stages * width), np.empty(width)
-    for row in range(len(rows)):
-        _log_emissions(natural, pairs, rows[row], weights[row], outliers[row], emission, peak)
-        peak[:] = IMPOSSIBLE
-        moves = log_moves[actions[row]]
+    jumps, table = log_moves.shape[3], log_moves[0].size
+    emission, larger, ratio = aligned_zeros(3 * stages * LANES).reshape(3, -1)
+    for lane in range(0, width, LANES):
+        reach, peak = _reach(state, lane), splat(0.0)
+        for row in range(len(rows)):
+            moving = row > 0 or not first
+            reach = min(reach + (jumps - 1) * moving, stages)
+            _log_emissions(natural, lane, reach, pairs, rows[row], weights[row], outliers[row], emission)
+            shift, peak = peak, splat(IMPOSSIBLE)
+            for c in range(classes):
+                own = c * stages * width + lane
+                moves = actions[row] * table + c * stages * jumps * width + lane
+                for k in range(reach):
+                    stay = load(log_moves, moves + k * jumps * width) if moving else splat(0.0)
+                    store(larger, k * LANES, load(state, own + k * width) + stay)
+                # `log_add_exp` in two loops: one is too long for the processor to overlap its turns.
+                for jump in range(1, jumps if moving else 0):
+                    for k in range(jump, reach):
+                        move = load(log_moves, moves + ((k - jump) * jumps + jump) * width)
+                        so_far, more = load(larger, k * LANES), load(state, own + (k - jump) * width) + move
+                        store(larger, k * LANES, maximum(so_far, more))
+                        store(ratio, k * LANES, exp(0.0 - maximum(so_far - more, more - so_far)))
+                    for index in range(jump * LANES, reach * LANES, LANES):
+                        store(larger, index, load(larger, index) + log(1.0 + load(ratio, index)))
+                for k in range(reach):
+                    value = load(larger, k * LANES) - shift + load(emission, k * LANES)
+                    store(state, own + k * width, value)
+                    peak = maximum(value, peak)
+        for index in range(lane, state.size, width):
+            store(state, index, load(state, index) - peak)
+
+
+@inlined
+def _reach(state: np.ndarray, lane: int) -> int:
+    """How many stages a unit can be in by now. The rest need no work."""
+    classes, stages, width = state.shape
+    for k in range(stages - 1, 0, -1):
         for c in range(classes):
-            for k in range(stages - 1, -1, -1):  # downwards, so that the stages below still hold the last row
-                here = c * stages + k
-                for lane in range(0, width, LANES):
-                    value = load(state, here * width + lane)
-                    if row > 0 or not first:
-                        value += load(moves, here * jumps * width + lane)
-                        for jump in range(1, min(jumps, k + 1)):
-                            move = load(moves, ((here - jump) * jumps + jump) * width + lane)
-                            value = log_add_exp(value, load(state, (here - jump) * width + lane) + move)
-                    value += load(emission, k * width + lane)
-                    store(state, here * width + lane, value)
-                    store(peak, lane, maximum(value, load(peak, lane)))
-        _subtract(state.reshape(-1), peak)
+            if largest(load(state, (c * stages + k) * width + lane)) > 0.5 * IMPOSSIBLE:
+                return k + 1
+    return 1
 
 
 @kernel
 def _log_emissions(
     natural: np.ndarray,
+    lane: int,
+    stages: int,
     pairs: np.ndarray,
     row: np.ndarray,
     weight: float,
     outlier: float,
     emission: np.ndarray,
-    peak: np.ndarray,
 ) -> None:
-    stages, terms, width = natural.shape
-    peak[:] = IMPOSSIBLE
+    """Of the first `stages`, less the greatest of them."""
+    _, terms, width = natural.shape
+    peak = splat(IMPOSSIBLE)
     for k in range(stages):
-        for lane in range(0, width, LANES):
-            density = splat(0.0)
-            for p in range(terms):
-                term = weight * row[pairs[p, 0]] * row[pairs[p, 1]]
-                density += load(natural, (k * terms + p) * width + lane) * term
-            density = log_add_exp(density, splat(outlier))
-            store(emission, k * width + lane, density)
-            store(peak, lane, maximum(density, load(peak, lane)))
-    _subtract(emission, peak)
-
-
-@kernel
-def _subtract(values: np.ndarray, peak: np.ndarray) -> None:
-    for start in range(0, len(values), len(peak)):
-        for lane in range(0, len(peak), LANES):
-            store(values, start + lane, load(values, start + lane) - load(peak, lane))
+        density = splat(0.0)
+        for p in range(terms):
+            term = weight * row[pairs[p, 0]] * row[pairs[p, 1]]
+            density += load(natural, (k * terms + p) * width + lane) * term
+        density = log_add_exp(density, splat(outlier))
+        store(emission, k * LANES, density)
+        peak = maximum(density, peak)
+    for index in range(0, stages * LANES, LANES):
+        store(emission, index, load(emission, index) - peak)
 
 
 @kernel

@@ -162,6 +162,9 @@ def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, sur
     moves, shares, switch = later.moves, later.shares, later.switch
     regimes, classes, stages, kinds, width = moves.shape
     low, high = _occupied(chain)
+    if regimes == 1 and kinds == 3 and len(survival) % 4 == 0:
+        _four_at_a_time(chain, moves, wear_class * stages * kinds * width + lane, low, high, survival)
+        return
     for step in range(len(survival) if low <= high else 0):
         for k in range(low, high + 1 if regimes > 1 else low):
             switching = _in_stage(chain, k) * switch
@@ -192,6 +195,33 @@ def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, sur
                     store(chain, own + k * LANES, after)
                     alive += after
         survival[step] += total(alive)
+
+
+@inlined
+def _four_at_a_time(
+    chain: np.ndarray, moves: np.ndarray, table: int, low: int, high: int, survival: np.ndarray
+) -> None:
+    """`_propagate` for one regime and no jumps. A stage stays in a register for four steps."""
+    stages, _, width = moves.shape[2:]
+    for step in range(0, len(survival) if low <= high else 0, 4):
+        high = min(high + 4, stages - 1)
+        in_1 = in_2 = in_3 = in_4 = alive_1 = alive_2 = alive_3 = alive_4 = splat(0.0)
+        for k in range(low, high + 1):
+            stay, advance = load(moves, table + 3 * k * width), load(moves, table + (3 * k + 1) * width)
+            mass = load(chain, k * LANES)
+            mass, in_1 = mass * stay + in_1, mass * advance
+            alive_1 += mass
+            mass, in_2 = mass * stay + in_2, mass * advance
+            alive_2 += mass
+            mass, in_3 = mass * stay + in_3, mass * advance
+            alive_3 += mass
+            mass, in_4 = mass * stay + in_4, mass * advance
+            alive_4 += mass
+            store(chain, k * LANES, mass)
+        survival[step] += total(alive_1)
+        survival[step + 1] += total(alive_2)
+        survival[step + 2] += total(alive_3)
+        survival[step + 3] += total(alive_4)
 
 
 @kernel
