@@ -35,7 +35,7 @@ Trial = Callable[[], list[Figures]]
 
 _STATES = (4, 5, 6, 7, 8)
 _CONSTRAINT_STATES = (5, 6, 7)
-_PERTURBATIONS, _REPEATS = (0.1, 0.2, 0.4), 5
+_PARTS, _PERTURBATIONS, _REPEATS = ("transitions", "emissions"), (0.1, 0.2, 0.4), 5
 _COST_RATIOS = (2, 5, 10, 20, 50, 100)
 _LIFETIMES_AHEAD = (0.05, 0.2, 1, 5, 25)
 _PRIORS, _PRIOR_FACTORS = ("advance", "early_failures", "wear_spread"), (0.25, 4)
@@ -62,7 +62,7 @@ def sensitivity(
 
     `value` is the discounted return from a new unit, and `regret` what it loses by keeping the first policy.
     `rate`, `pm_ratio` and `failure_share` are simulated. `stay`, `forward` and `backward` are the mean
-    probabilities of a step. The constraint study gives `log_likelihood`, and `reverse_steps` in a life.
+    probabilities of a step. Rows without a policy give `log_likelihood`, and `reverse_steps` in a life.
     """
     names = list(_STUDIES if studies is None else [studies] if isinstance(studies, str) else studies)
     for name in set(names) - _STUDIES.keys():
@@ -108,9 +108,11 @@ def _states(base: _Base) -> Iterator[tuple[str, float, Trial]]:
 
 
 def _perturbation(base: _Base) -> Iterator[tuple[str, float, Trial]]:
-    for part in ("transitions", "emissions"):
+    for part in _PARTS:
         for size in _PERTURBATIONS:
             yield part, size, partial(_perturbed, base, part, size)
+    for states in _CONSTRAINT_STATES:
+        yield "states, estimated again", states, partial(_estimated_again, base, states)
 
 
 def _constraint(base: _Base) -> Iterator[tuple[str, float, Trial]]:
@@ -166,37 +168,54 @@ def _with_prior(base: _Base, name: str, level: float) -> list[Figures]:
 
 
 def _perturbed(base: _Base, part: str, size: float) -> list[Figures]:
-    """The mean over a few models. `size` is in log odds of a move, or in deviations of a reading."""
-    model, found = base.fit.point.parameters, []
+    """The mean over a few models."""
+    point, found = base.fit.point, []
     for repeat in range(_REPEATS):
-        rng = np.random.default_rng([base.seed, repeat])
-        if part == "transitions":
-            odds = model.moves * np.exp(size * rng.standard_normal(model.moves[:, :, :1].shape))
-            changed = replace(model, moves=odds / odds.sum(axis=-1, keepdims=True))
-        else:
-            shifts = np.linalg.cholesky(model.covariances) @ rng.standard_normal((*model.means.shape, 1))
-            changed = replace(model, means=model.means + size * shifts[..., 0])
-        found.append(
-            _planned(replace(base.fit.point, parameters=changed), base.problem, base.seed, base.policy)
-        )
+        changed = _shaken(point.parameters, part, size, np.random.default_rng([base.seed, repeat]))
+        found.append(_planned(replace(point, parameters=changed), base.problem, base.seed, base.policy))
     table = pd.DataFrame(found)
     return [{**table.mean(), "rate_se": table["rate"].sem()}]
 
 
+def _shaken(model: Parameters, part: str, size: float, rng: np.random.Generator) -> Parameters:
+    """`size` is in log odds of a move, or in deviations of a reading."""
+    if part == "transitions":
+        odds = model.moves * np.exp(size * rng.standard_normal(model.moves[:, :, :1].shape))
+        return replace(model, moves=odds / odds.sum(axis=-1, keepdims=True))
+    shifts = np.linalg.cholesky(model.covariances) @ rng.standard_normal((*model.means.shape, 1))
+    return replace(model, means=model.means + size * shifts[..., 0])
+
+
+def _estimated_again(base: _Base, states: int) -> list[Figures]:
+    """Without the order, as in the paper, whose units then also step backward."""
+    fit, rng = _plain_fit(base, states), np.random.default_rng(base.seed)
+    start = fit.parameters
+    for part in _PARTS:
+        start = _shaken(start, part, max(_PERTURBATIONS), rng)
+    return [_described(_freed(start, fit), fit)]
+
+
 def _with_and_without_order(base: _Base, states: int) -> list[Figures]:
-    """Both models see the same features in the same way, so their likelihoods can be compared."""
-    fit = base.refitted("gem", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0)
-    evidence, ordered = fit.gem.evidence, Chain.of(fit.parameters)
-    free = freed(ordered, evidence, diagonal=fit.settings.covariance == "diagonal")
-    return [
-        {
-            "setting": f"states, {name}",
-            "log_likelihood": chain.log_likelihood(evidence),
-            "reverse_steps": chain.reverse_steps(evidence),
-            **_step_chances(chain.transitions),
-        }
-        for name, chain in (("left to right", ordered), ("unconstrained", free))
-    ]
+    fit = _plain_fit(base, states)
+    chains = {"left to right": Chain.of(fit.parameters), "unconstrained": _freed(fit.parameters, fit)}
+    return [{"setting": f"states, {name}", **_described(chain, fit)} for name, chain in chains.items()]
+
+
+def _plain_fit(base: _Base, states: int) -> Fit:
+    """It sees the features just as a `Chain` does, so their likelihoods can be compared."""
+    return base.refitted("gem", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0)
+
+
+def _freed(start: Parameters, fit: Fit) -> Chain:
+    return freed(Chain.of(start), fit.gem.evidence, diagonal=fit.settings.covariance == "diagonal")
+
+
+def _described(chain: Chain, fit: Fit) -> Figures:
+    return {
+        "log_likelihood": chain.log_likelihood(fit.gem.evidence),
+        "reverse_steps": chain.reverse_steps(fit.gem.evidence),
+        **_step_chances(chain.transitions),
+    }
 
 
 def _planned(fit: Fit, problem: Problem, seed: int, rival: Policy | None) -> Figures:

@@ -66,13 +66,17 @@ def test_the_studies_move_as_they_must(history, small, costs):
     assert study["costs"]["value"].is_monotonic_decreasing
     assert study["costs"]["regret"].iloc[2] < 1e-6 < study["costs"]["regret"].iloc[-1]
     assert study["discount"]["value"].is_monotonic_decreasing
-    for _, part in study["perturbation"].groupby("setting"):
-        assert part["regret"].iloc[0] < part["regret"].iloc[-1]
+    shaken = dict(list(study["perturbation"].groupby("setting")))
+    for part in ("transitions", "emissions"):
+        assert shaken[part]["regret"].iloc[0] < shaken[part]["regret"].iloc[-1]
     doubted = study["priors"].query("setting == 'early_failures'")
     assert doubted["value"].iloc[1] < study["base"]["value"].item() < doubted["value"].iloc[0]
     ordered, free = study["constraint"][::2], study["constraint"][1::2]
     assert (free["log_likelihood"].to_numpy() > ordered["log_likelihood"].to_numpy()).all()
     assert ordered["backward"].max() == ordered["reverse_steps"].max() == 0 < free["backward"].min()
+    again = shaken["states, estimated again"]
+    assert np.allclose(again["log_likelihood"], free["log_likelihood"], rtol=0.03)
+    assert np.allclose(again["stay"], free["stay"], atol=0.03)
     assert np.allclose(table[["stay", "forward", "backward"]].sum(axis=1), 1)
 
 
