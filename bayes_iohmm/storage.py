@@ -8,8 +8,8 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -43,6 +43,15 @@ def check_writable(path: PathLike | None, reads: Iterable[PathLike | None] = ())
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from error
+
+
+def check_outputs(outputs: Mapping[str, PathLike | None], reads: Sequence[PathLike | None]) -> None:
+    """`check_writable` for the file of each flag, which must not overwrite one another either."""
+    flags: dict[Path, str] = {}
+    for flag, path in outputs.items():
+        check_writable(path, reads)
+        if path and (first := flags.setdefault(Path(path).resolve(), flag)) != flag:
+            raise InputError(f"{first} and {flag} are both {path}. Give two files.")
 
 
 @contextmanager
@@ -112,8 +121,11 @@ def load_groups(
     if not content.startswith(b"\x89HDF"):
         raise foreign
     try:
-        opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
-        groups = {name.lstrip("/"): group.load() for name, group in opened.items()}
+        with ExitStack() as stack:
+            opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
+            groups = {name.lstrip("/"): stack.enter_context(group) for name, group in opened.items()}
+            for group in groups.values():
+                group.load()
     except Exception as error:  # HDF5 reports damage through many unrelated types
         raise damaged from error
     attributes = groups.pop("").attrs

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import bayes_iohmm as bi
+
 
 @pytest.fixture(scope="session")
 def real_data():
@@ -18,6 +20,22 @@ def real_data():
 def quick():
     """Options that leave nothing to be chosen by cross-validation."""
     return {"states": 9, "classes": 3, "weight": 1.0, "baseline": True, "project": True, "covariance": "tied"}
+
+
+@pytest.fixture(scope="session")
+def small(quick):
+    """The same for a point estimate that is quick to plan for."""
+    return quick | {"method": "gem", "states": 6, "classes": 2, "max_jump": 2}
+
+
+@pytest.fixture(scope="session")
+def history():
+    return bi.simulate_fleet(30, censored=0.2, seed=1).fleet
+
+
+@pytest.fixture(scope="session")
+def point(history, small):
+    return bi.fit(history, **small)
 
 
 @pytest.fixture(scope="session")

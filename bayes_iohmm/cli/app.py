@@ -1,10 +1,10 @@
 """The `bayes-iohmm` command: its subcommands, and how errors, warnings and interruptions reach the user."""
 
+import gc
 import os
 import sys
 import warnings
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -29,8 +29,7 @@ for panel, names in {
     "Tools": ["features", "solve"],
 }.items():
     for name in names:
-        if find_spec(f"bayes_iohmm.cli.{name}"):
-            app.command(rich_help_panel=panel)(getattr(import_module(f"bayes_iohmm.cli.{name}"), name))
+        app.command(rich_help_panel=panel)(getattr(import_module(f"bayes_iohmm.cli.{name}"), name))
 
 
 def _show_version(wanted: bool) -> None:
@@ -55,6 +54,7 @@ def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
 
 def main() -> None:
     warnings.showwarning = _show_warning  # type: ignore[assignment]
+    gc.set_threshold(50_000)  # imports make a million objects, and hardly any garbage
     try:
         app()
     except InputError as error:
@@ -68,3 +68,5 @@ def main() -> None:
         print("Stopped. No file was left half written.", file=sys.stderr, flush=True)
         sys.stdout.flush()
         os._exit(_INTERRUPTED)  # a worker thread may be deep in a kernel, and has nothing to save
+    finally:
+        gc.freeze()  # or leaving would take half a second

@@ -11,7 +11,7 @@ from bayes_iohmm.cli.model_flags import with_model_options
 from bayes_iohmm.cli.tables import with_table_options
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.progress import note
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.storage import check_outputs
 
 
 def _file(help: str) -> Any:
@@ -39,10 +39,7 @@ def evaluate(
     from bayes_iohmm.data.writing import write_table
     from bayes_iohmm.decision.problem import check_problem
 
-    for path in (output, predictions):
-        check_writable(path, reads=[data, test, true_lives, costs])
-    if output and predictions and output.resolve() == predictions.resolve():
-        raise InputError(f"--output and --predictions are both {output}. Give two files.")
+    check_outputs({"--output": output, "--predictions": predictions}, reads=[data, test, true_lives, costs])
     if costs and true_lives:
         raise InputError(
             "Replay needs whole histories, and these are cut short. Drop --true-lives or --costs."

@@ -68,10 +68,8 @@ def whole_job(
 
 
 def _still_running(history: Fleet) -> Fleet:
-    running = np.flatnonzero(history.latest & ~history.failed)
+    running = np.flatnonzero(history.in_service)
     if len(running):
         return history.take(running)
-    note(
-        "Every unit has failed, so the tables show each at its last row. Give --current for units in service."
-    )
+    note("No unit is in service, so the tables show each at its last row. Give --current for those that are.")
     return history

@@ -8,9 +8,8 @@ import typer
 import bayes_iohmm as bi
 from bayes_iohmm.cli.flags import Model, Seed, with_parallel_options
 from bayes_iohmm.cli.plan_flags import CostFile, with_plan_options
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.progress import note
-from bayes_iohmm.storage import atomic_path, check_writable
+from bayes_iohmm.storage import atomic_path, check_outputs
 
 
 @with_parallel_options
@@ -29,10 +28,7 @@ def plan(
     from bayes_iohmm.loading import load_fit
     from pomdp_solver import write_pomdp
 
-    for path in (output, pomdp):
-        check_writable(path, reads=[model, costs])
-    if pomdp and pomdp.resolve() == output.resolve():
-        raise InputError(f"--output and --pomdp are both {output}. Give two files.")
+    check_outputs({"--output": output, "--pomdp": pomdp}, reads=[model, costs])
     planned = bi.plan(load_fit(model), costs, seed=seed, **planning)
     planned.save(output)
     note(f"{planned}\nWrote {output}")

@@ -35,13 +35,15 @@ def name_columns(table: Table, unit: str, time: str, condition: str) -> list[str
         {index: settings[:, index].round(digits) + 0.0 for index, digits in enumerate((0, 2, 0))}
     )
     groups = rounded.groupby([0, 1, 2])
-    names = [
-        f"{altitude:.0f}kft-M{mach:.2f}-TRA{throttle:.0f}" for altitude, mach, throttle in groups.size().index
-    ]
+    names = [condition_name(*setting) for setting in groups.size().index]
     conditions = pd.Series(pd.Categorical.from_codes(groups.ngroup(), names))
     table.columns[:5] = [pd.Series(table.values(0)), pd.Series(table.values(1)), conditions]
     table.names = [unit, time, condition, *SENSORS]
     return names
+
+
+def condition_name(altitude: float, mach: float, throttle: float) -> str:
+    return f"{abs(altitude):.0f}kft-M{abs(mach):.2f}-TRA{throttle:.0f}"
 
 
 def ran_to_failure(origin: str) -> bool | None:

@@ -99,7 +99,7 @@ class Text(NamedTuple):
 def survey(origin: str, stream: IO[bytes], code_page: str | None) -> Text:
     """Check a text's size and encoding without holding it. `code_page` applies if it is not Unicode."""
     start = head(stream, 4096)
-    encoding = _marked_encoding(start)
+    encoding = marked_encoding(start)
     if not encoding and len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > max(len(start) / 20, 2):
         raise InputError(f"{origin} is not a table. Give a CSV, xlsx or Parquet file.")
     for candidate in [encoding] if encoding else ["utf-8", code_page or "cp1252"]:
@@ -117,7 +117,7 @@ def survey(origin: str, stream: IO[bytes], code_page: str | None) -> Text:
     raise InputError(f"{origin} is not valid {encoding or code_page or 'UTF-8'} text. {_NAME_THE_ENCODING}")
 
 
-def _marked_encoding(start: bytes) -> str | None:
+def marked_encoding(start: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding

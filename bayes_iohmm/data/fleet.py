@@ -69,6 +69,7 @@ class Fleet:
     schema: Schema
     units: tuple[str, ...]  # (lives,)
     failed: np.ndarray  # (lives,) bool: failed right after its last row
+    replaced: np.ndarray  # (lives,) bool: replaced right after its last row, without having failed
     offsets: np.ndarray  # (lives + 1,) int64
     times: np.ndarray  # (rows,) the table's numbers or datetime64; objects for timestamps with a zone
     actions: np.ndarray  # (rows,) int64, into `schema.actions`
@@ -100,6 +101,11 @@ class Fleet:
         names = np.array(self.units, dtype=object)
         return np.append(names[1:] != names[:-1], True)
 
+    @property
+    def in_service(self) -> np.ndarray:
+        """Which lives go on."""
+        return self.latest & ~self.failed & ~self.replaced
+
     def take(
         self, lives: Sequence[int] | np.ndarray, rows: Sequence[int] | np.ndarray | None = None
     ) -> Fleet:
@@ -112,6 +118,7 @@ class Fleet:
             self,
             units=tuple(self.units[life] for life in lives),
             failed=self.failed[lives] & (lengths == whole),
+            replaced=self.replaced[lives] & (lengths == whole),
             offsets=offsets,
             times=self.times[index],
             actions=self.actions[index],
@@ -136,8 +143,8 @@ class Fleet:
         columns |= dict(zip(schema.sensors, self.readings.T, strict=True))
         if failed and self.outcomes_known:
             columns[failed] = self._on_last_rows(self.failed)
-        if replaced and not self.latest.all():
-            columns[replaced] = self._on_last_rows(~self.latest)
+        if replaced and (renewed := self.replaced | ~self.latest).any():
+            columns[replaced] = self._on_last_rows(renewed)
         return pd.DataFrame(columns)[self.recorded].reset_index(drop=True)
 
     def _on_last_rows(self, flags: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ class Lives(NamedTuple):
     offsets: np.ndarray  # (lives + 1,) into `order`
     units: tuple[str, ...]
     failed: np.ndarray  # (lives,)
+    replaced: np.ndarray  # (lives,)
     failed_throughout: bool  # a failure is flagged on all of a life's rows
 
 
@@ -63,7 +64,14 @@ def find_lives(table: Table, roles: Roles, ticks: np.ndarray, all_failed: bool) 
             )
         outcomes |= ~replaced[last]
     life_units = tuple(names[unit] for unit in units[last])
-    return Lives(order, np.append(0, last + 1), life_units, outcomes, bool(throughout.any()))
+    return Lives(
+        order,
+        np.append(0, last + 1),
+        life_units,
+        outcomes,
+        replaced[last] & ~outcomes,
+        bool(throughout.any()),
+    )
 
 
 def _units(table: Table, column: int) -> tuple[list[str], np.ndarray]:

@@ -12,6 +12,7 @@ from bayes_iohmm.data.baseline import new_memory, running_baselines
 from bayes_iohmm.data.fleet import Fleet, rows_of
 from bayes_iohmm.data.health import HealthIndex
 from bayes_iohmm.data.scaling import Scaling, winsorised
+from bayes_iohmm.spacing import evenly_spaced
 
 _LEARNING_ROWS = 200_000  # more would not change what is learned
 _BASELINE_ERROR = 0.025  # of the health index's spread
@@ -161,7 +162,7 @@ def sample_lives(fleet: Fleet, rows: int) -> Fleet:
     count = max(int(len(fleet) * rows / len(fleet.actions)), 20)
     if count >= len(fleet):
         return fleet
-    spaced = np.linspace(0, len(fleet) - 1, count).astype(int)
+    spaced = evenly_spaced(len(fleet), count)
     with_action = fleet.life_of_row[np.unique(fleet.actions, return_index=True)[1]]
     return fleet.take(
         np.unique(np.concatenate([spaced, with_action, np.flatnonzero(fleet.failed)[: count // 3]]))

@@ -24,10 +24,7 @@ from bayes_iohmm.data.sources import Source, read_table
 from bayes_iohmm.data.steps import choose_step, describe
 from bayes_iohmm.data.table import Keys, Table
 from bayes_iohmm.data.times import is_numeric, read_times, ticks
-from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.errors import InputError
-
-__all__ = ["Source", "as_fleet", "read_fleet", "read_true_lives"]
 
 
 @contextmanager
@@ -250,6 +247,7 @@ def _assemble(
         schema=schema,
         units=lives.units,
         failed=lives.failed,
+        replaced=lives.replaced,
         offsets=lives.offsets,
         times=np.empty(0),
         actions=actions[lives.order],

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.spacing import evenly_spaced
 
 _ROUNDING = 2.5e-7  # of the reading's size: the jitter of single precision
 _NEARLY_ALWAYS = 0.97
@@ -34,7 +35,7 @@ def unusable_sensors(fleet: Fleet) -> dict[str, str]:
     conditions = [actions == action for action in np.unique(actions)]
     reasons: dict[str, str] = {}
     kept: dict[str, np.ndarray] = {}
-    sample = np.linspace(0, len(actions) - 1, min(len(actions), 2000)).astype(int)
+    sample = evenly_spaced(len(actions), 2000)
     for name, column in zip(fleet.schema.sensors, fleet.readings.T, strict=True):
         values = column[fleet.recorded]
         reason = _uninformative(values, conditions) or _copy_of(values[sample], kept)

@@ -14,8 +14,7 @@ from bayes_iohmm.data.rows import Row, RowParser
 from bayes_iohmm.decision.checkpoint import Checkpoint
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.model.filtering import Filter, draws_last
-from bayes_iohmm.model.simd import padded
+from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.walk import Moment
 from bayes_iohmm.storage import PathLike
@@ -135,10 +134,7 @@ class Monitor(AbstractContextManager["Monitor"]):
     def _answer(self, life: _Life) -> Answer:
         known = self._caught_up(life)
         moment = Moment(self._filter.belief(known.state), known.action, known.action_counts)
-        advice, draws = self._adviser(moment), self._fit.parameters.draws
-        if moment.belief.shape[-1] != padded(draws):  # the chosen policy's model took a vector of its own
-            moment = moment._replace(belief=draws_last(np.moveaxis(moment.belief[..., :draws], -1, 0)))
-        cells = life.last.unit, life.last.time, *advice, *map(float, self._forecaster(moment))
+        cells = life.last.unit, life.last.time, *self._adviser(moment), *map(float, self._forecaster(moment))
         return dict(zip(self.columns, cells, strict=True))
 
     def _caught_up(self, life: _Life) -> _Belief:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import json
@@ -14,6 +13,7 @@ from bayes_iohmm.data import cmapss, limits
 from bayes_iohmm.data.cells import label, matches, quoted
 from bayes_iohmm.data.conform import unseen_conditions
 from bayes_iohmm.data.delimited import HEADER_SEARCH_ROWS
+from bayes_iohmm.data.files import marked_encoding
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.readings import find_sensors
 from bayes_iohmm.data.writing import safe_cell
@@ -22,21 +22,13 @@ from bayes_iohmm.errors import InputError
 Record = Mapping[Any, Any]
 
 _SEPARATORS = "\t;|, "
-_WIDE_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_lines(source: IO[bytes], code_page: str | None) -> Iterator[str]:
     """Each line as soon as it ends, by the code page if it is not Unicode. A huge one is cut short."""
     stream = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
-    start = stream.peek(4)[:4]
-    wide = next((name for mark, name in _WIDE_MARKS.items() if start.startswith(mark)), None)
-    if not wide and 0 in start[:2]:
-        wide = "utf-16-le" if start[0] else "utf-16-be"
+    marked = marked_encoding(stream.peek(4)[:4])
+    wide = None if marked == "utf-8-sig" else marked
     text = io.TextIOWrapper(stream, wide or "latin-1", errors="replace")
     while line := text.readline(limits.MAX_LINE_BYTES + 1):
         rest = line
@@ -126,7 +118,7 @@ class Layout:
             sensors = dict(zip(cmapss.SENSORS, readings, strict=True))
         except ValueError:
             return None
-        schema, condition = self._schema, f"{abs(altitude):.0f}kft-M{abs(mach):.2f}-TRA{throttle:.0f}"
+        schema, condition = self._schema, cmapss.condition_name(altitude, mach, throttle)
         if schema.action_column is None and condition != cmapss.SEA_LEVEL:
             raise unseen_conditions("The unit", [condition])
         return {schema.unit: unit, schema.time: label(cycle), schema.action or "action": condition, **sensors}

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.spacing import evenly_spaced
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -101,7 +102,7 @@ class Parameters:
 
     def thinned(self, most: int) -> Parameters:
         """At most this many draws, evenly spaced."""
-        return self.take(np.linspace(0, self.draws - 1, min(most, self.draws)).round().astype(int))
+        return self.take(evenly_spaced(self.draws, most))
 
     def to_dataset(self) -> xr.Dataset:
         import xarray as xr

@@ -74,6 +74,7 @@ def simulate_fleet(
         schema=schema,
         units=tuple(f"U{number:0{len(str(units))}}" for number in range(1, units + 1)),
         failed=~np.isin(np.arange(units), alive),
+        replaced=np.zeros(units, dtype=bool),
         offsets=offsets,
         times=ages + 1,
         actions=actions,

@@ -19,6 +19,7 @@ from bayes_iohmm.model.simulation import simulate_fleet
 from bayes_iohmm.model.use import Habits
 from bayes_iohmm.prognosis.evaluation import checkpoints
 from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.spacing import evenly_spaced
 from bayes_iohmm.workers import parallel_map
 
 _REPLICATES = 60
@@ -44,8 +45,8 @@ class Checks(NamedTuple):
 def check(fit: Fit, *, seed: int = 0) -> Checks:
     """Compare the training lives with fleets simulated from the fit, and with its predictions of them."""
     whole = fit.gem.evidence
-    count = min(max(len(whole.failed) * _ROWS // len(whole.actions), 20), len(whole.failed))
-    evidence = whole.take(np.linspace(0, len(whole.failed) - 1, count).astype(int))
+    count = max(len(whole.failed) * _ROWS // len(whole.actions), 20)
+    evidence = whole.take(evenly_spaced(len(whole.failed), count))
     replicates = _replicates(fit.parameters, fit.gem.habits, evidence, seed)
     return Checks(
         _lifetimes(evidence, replicates, fit.schema.step),
@@ -57,7 +58,7 @@ def check(fit: Fit, *, seed: int = 0) -> Checks:
 def _replicates(parameters: Parameters, habits: Habits, evidence: Evidence, seed: int) -> list[Fleet]:
     """Each from one draw, with as many lives as failed, and with actions that change as often."""
     lives = max(int(evidence.failed.sum()), 3)
-    draws = np.repeat(np.linspace(0, parameters.draws - 1, _REPLICATES).round().astype(int), lives)
+    draws = np.repeat(np.resize(evenly_spaced(parameters.draws, _REPLICATES), _REPLICATES), lives)
     longest = 3 * int(np.diff(evidence.offsets).max())
     fleet = simulate_fleet(
         len(draws), parameters, draws=draws, switch=habits.switch, mix=habits.mix, longest=longest, seed=seed
@@ -72,7 +73,7 @@ def _banded(observed: np.ndarray, replicated: list[np.ndarray]) -> dict[str, np.
 
 def _lifetimes(evidence: Evidence, replicates: list[Fleet], step: float) -> pd.DataFrame:
     lengths = np.diff(evidence.offsets)
-    ages = np.unique(np.linspace(0, lengths.max(), 200).round())
+    ages = evenly_spaced(lengths.max() + 1, 200)
     observed = stats.ecdf(stats.CensoredData.right_censored(lengths, ~evidence.failed)).sf.evaluate(ages)
     replicated = [(fleet.lengths > ages[:, None]).mean(axis=1) for fleet in replicates]
     return pd.DataFrame({"age": ages * step, **_banded(observed, replicated)})

@@ -19,7 +19,7 @@ from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.versions import as_trace
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.prognosis.forecast import Forecaster, Future, forecast_draws
 from bayes_iohmm.prognosis.walk import chosen_rows, row_table
 from bayes_iohmm.storage import PathLike, save_groups
 
@@ -119,8 +119,9 @@ class Fit(Summarised):
             often as the training units did, to its own mix as far as units differ and else to the fleet's.
         """
         fleet = as_fleet(data, self.schema)
-        forecaster = Forecaster(self, level=level, cap=cap, horizon=horizon, future=future)
-        return row_table(self, fleet, chosen_rows(fleet, every_row), forecaster, forecaster.columns)
+        mixed = replace(self, parameters=self.parameters.take(forecast_draws(self.parameters)))
+        forecaster = Forecaster(mixed, level=level, cap=cap, horizon=horizon, future=future)
+        return row_table(mixed, fleet, chosen_rows(fleet, every_row), forecaster, forecaster.columns)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, atomically."""

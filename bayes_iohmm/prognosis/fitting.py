@@ -18,6 +18,7 @@ from bayes_iohmm.inference.settings import Sampling, Settings
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.progress import note
+from bayes_iohmm.spacing import evenly_spaced
 
 if TYPE_CHECKING:
     from bayes_iohmm.prognosis.fitted import Table
@@ -80,7 +81,7 @@ def _with_posterior(point: Fit, sampling: Sampling, seed: int) -> Fit:
     }
     total = len(pooled["rows"])
     spreads = pooled.get("wear_spread", np.zeros(total))
-    kept = np.linspace(0, total - 1, min(total, _KEPT_DRAWS)).round().astype(int)
+    kept = evenly_spaced(total, _KEPT_DRAWS)
     draws = [
         Estimate(pooled["rows"][i], spreads[i], pooled["means"][i], pooled["covariances"][i]) for i in kept
     ]

@@ -14,6 +14,7 @@ from bayes_iohmm.report.outlook import Outlook
 from bayes_iohmm.report.style import action_colours
 from bayes_iohmm.report.tracks import Track, tracks_of
 from bayes_iohmm.report.unit_figures import wear_index
+from bayes_iohmm.spacing import evenly_spaced
 
 _DRAWS = 16
 _MOST_SENSORS = 23
@@ -90,7 +91,7 @@ def _readings(values: np.ndarray, points: int) -> list[Any] | None:
 
 
 def _spaced(values: np.ndarray, points: int) -> np.ndarray:
-    return values[np.linspace(0, len(values) - 1, min(points, len(values))).round().astype(int)]
+    return values[evenly_spaced(len(values), points)]
 
 
 def _packed(values: np.ndarray) -> str:

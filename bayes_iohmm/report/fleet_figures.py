@@ -81,7 +81,7 @@ def draw_failures(outlook: Outlook, *, ax: Axes | None) -> Axes:
 
 def _in_service(fit: Fit, data: Table) -> Fleet:
     fleet = as_fleet(data, fit.schema)
-    running = np.flatnonzero(fleet.latest & ~fleet.failed)
+    running = np.flatnonzero(fleet.in_service)
     if not len(running):
-        raise InputError("Every unit has failed, so none has life left. Give units that are in service.")
+        raise InputError("Every unit has failed or been replaced. Give units that are in service.")
     return fleet.take(running)

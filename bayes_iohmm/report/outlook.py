@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.model.filtering import draws_last
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
 from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows
+from bayes_iohmm.spacing import evenly_spaced
 
 _HORIZONS_AHEAD = 3
 _TIMES = 60
@@ -25,7 +25,7 @@ class Outlook(NamedTuple):
     lives: Fleet
     """Each unit's latest."""
     units: pd.DataFrame
-    """The table of `Fit.predict`, and whether the unit has `failed`."""
+    """The table of `Fit.predict`, and whether the unit is `in_service`."""
     failures: pd.DataFrame
     """By the time ahead: the `mean`, `lower` and `upper` count of units in service that will have failed."""
     level: float
@@ -47,15 +47,15 @@ def outlook_of(
     forecaster = Forecaster(fit, level=level, cap=cap, horizon=horizon, future=future)
     due = int(min(forecaster.horizon / forecaster.step + 1e-9, 1e15))
     ahead = np.union1d(np.linspace(0, _HORIZONS_AHEAD * max(due, 1), _TIMES).astype(int), due)
-    draws = np.unique(np.linspace(0, fit.parameters.draws - 1, _DRAWS).round().astype(int))
+    draws = evenly_spaced(fit.parameters.draws, _DRAWS).tolist()
     alone = {d: Forecaster(replace(fit, parameters=fit.parameters.take([d])), future=future) for d in draws}
 
     rows = chosen_rows(lives, every_row=False)
     answers = ask_at(fit, lives, rows, partial(_at_last_row, forecaster, alone, ahead))
     forecasts, chances, by_draw = (np.array(part) for part in zip(*answers, strict=True))
-    units = pd.DataFrame({"unit": lives.units, "time": lives.times[rows], "failed": lives.failed})
-    lower, upper = _count_band(by_draw[~lives.failed], level)
-    failures = {"mean": chances[~lives.failed].sum(axis=0), "lower": lower, "upper": upper}
+    units = pd.DataFrame({"unit": lives.units, "time": lives.times[rows], "in_service": lives.in_service})
+    lower, upper = _count_band(by_draw[lives.in_service], level)
+    failures = {"mean": chances[lives.in_service].sum(axis=0), "lower": lower, "upper": upper}
     return Outlook(
         lives,
         units.join(pd.DataFrame(forecasts, columns=list(forecaster.columns))),
@@ -70,7 +70,7 @@ def _at_last_row(
 ) -> tuple[tuple[float, ...], np.ndarray, list[np.ndarray]]:
     """The forecast, and the chances of failing: across all draws, and under each of a few."""
     by_draw = [
-        _failed_by(ahead, own, moment._replace(belief=draws_last(moment.belief[None, ..., draw])))
+        _failed_by(ahead, own, moment._replace(belief=moment.belief[..., draw, None]))
         for draw, own in alone.items()
     ]
     return forecaster(moment), _failed_by(ahead, forecaster, moment), by_draw

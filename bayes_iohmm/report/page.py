@@ -49,7 +49,7 @@ def write_report(
 ) -> None:
     """Write the report on the units in `data`, atomically. From a `Fit` alone, it gives no advice.
 
-    The options are those of `Fit.predict`. A unit whose latest life ended in failure is shown as failed.
+    The options are those of `Fit.predict`. A unit whose latest life has ended is shown as failed or replaced.
     """
     if not isinstance(source, Plan | Fit):
         raise InputError(f"source is a {type(source).__name__}. Give what `plan`, `fit` or `load` returns.")
@@ -91,7 +91,7 @@ def _figures(fit: Fit, plan: Plan | None, outlook: Outlook, checks: Checks) -> d
             f"Age ({formats.time_unit(fit.schema)})"
         ),
     }
-    if not outlook.lives.failed.all():
+    if outlook.lives.in_service.any():
         figures["failures"] = partial(draw_failures, outlook)
     if plan:
         figures |= {"policy_map": partial(plot_policy_map, plan), "savings": partial(plot_savings, plan)}

@@ -12,7 +12,13 @@ from bayes_iohmm.decision.problem import REPLACE
 from bayes_iohmm.report.formats import number
 from bayes_iohmm.report.outlook import Outlook
 
-STATUSES = {"replace": "Replace now", "change": "Change capacity", "run": "Keep running", "failed": "Failed"}
+STATUSES = {
+    "replace": "Replace now",
+    "change": "Change capacity",
+    "run": "Keep running",
+    "failed": "Failed",
+    "replaced": "Replaced",
+}
 
 _BAR_REACH = 0.9  # the quantile of the upper bounds that a bar spans
 
@@ -25,7 +31,8 @@ def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.Dat
     lives, units = outlook.lives, outlook.units.assign(status="run", advice="In service")
     if plan:
         units = _advised(units, plan, lives)
-    units.loc[lives.failed, ["status", "advice"]] = "failed", STATUSES["failed"]
+    for status, ended in {"failed": lives.failed, "replaced": lives.replaced}.items():
+        units.loc[ended, ["status", "advice"]] = status, STATUSES[status]
     by_name = sorted(units.index, key=lambda place: natural_order(lives.units[place]))
     words = units[["rul_median", "rul_lower", "rul_upper"]].map(lambda x: number(x, 4) + "+" * (x == cap))
     units = units.assign(
@@ -38,8 +45,8 @@ def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.Dat
     )
     # Below one in a hundred, the chance of failure says less than the remaining life.
     order = np.lexsort([units["rul_median"], -units["p_fail"].clip(0.01), units["status"] != "replace"])
-    running = units.iloc[order].query("not failed")
-    return pd.concat([running, units[lives.failed].sort_values("name_rank")])
+    running = units.iloc[order].query("in_service")
+    return pd.concat([running, units[~lives.in_service].sort_values("name_rank")])
 
 
 def _advised(units: pd.DataFrame, plan: Plan, lives: Fleet) -> pd.DataFrame:
@@ -55,6 +62,6 @@ def _advised(units: pd.DataFrame, plan: Plan, lives: Fleet) -> pd.DataFrame:
 def _bars(units: pd.DataFrame) -> dict[str, pd.Series]:
     """The band and the median on one scale for all units, in per cent of the bar's width."""
     lives = units[["rul_lower", "rul_median", "rul_upper"]]
-    longest = lives[~units["failed"]].where(np.isfinite).max(axis=1).quantile(_BAR_REACH)
+    longest = lives[units["in_service"]].where(np.isfinite).max(axis=1).quantile(_BAR_REACH)
     scaled = (100 * lives / (longest if longest > 0 else 1)).clip(upper=100).round(1)
     return {name.replace("rul", "bar"): scaled[name] for name in scaled}

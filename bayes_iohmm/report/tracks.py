@@ -11,6 +11,7 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.walk import Moment, ask_at
+from bayes_iohmm.spacing import evenly_spaced
 
 _HEADROOM = 2.5  # times the highest median: a band that reaches further runs off the plot
 
@@ -32,7 +33,7 @@ class Track(NamedTuple):
 
 
 def tracks_of(fit: Fit, lives: Fleet, points: int, forecaster: Forecaster | None = None) -> list[Track]:
-    steps = [np.unique(np.linspace(0, length - 1, points).round().astype(int)) for length in lives.lengths]
+    steps = [evenly_spaced(length, points) for length in lives.lengths]
     rows = np.concatenate([first + own for first, own in zip(lives.offsets, steps, strict=False)])
     answers = ask_at(fit, lives, rows, partial(_at_row, fit.parameters.draws, forecaster))
     cuts = np.cumsum([len(own) for own in steps])[:-1]

@@ -25,7 +25,7 @@ def assert_same():
         assert fleet.units == expected.units
         for name in ("sensors", "actions", "step", "time_unit"):
             assert getattr(fleet.schema, name) == getattr(expected.schema, name)
-        for name in ("failed", "offsets", "times", "actions", "readings", "recorded"):
+        for name in ("failed", "replaced", "offsets", "times", "actions", "readings", "recorded"):
             np.testing.assert_array_equal(getattr(fleet, name), getattr(expected, name), err_msg=name)
 
     return check

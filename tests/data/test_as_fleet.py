@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.reader import as_fleet, read_fleet, read_true_lives
+from bayes_iohmm.data.reader import as_fleet, read_fleet
+from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.errors import InputError
 
 SCHEMA = Schema(("b", "a"), ("high", "low", "off"), "pump", "day", "speed", "broke", step=2)

@@ -3,7 +3,8 @@ import gzip
 import numpy as np
 import pytest
 
-from bayes_iohmm.data.reader import as_fleet, read_fleet, read_true_lives
+from bayes_iohmm.data.reader import as_fleet, read_fleet
+from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.errors import InputError
 
 

@@ -30,6 +30,16 @@ def test_a_failure_or_replacement_starts_a_new_life(assert_same, failed, replace
     assert_same(read_fleet(fleet.to_frame()), fleet)
 
 
+@pytest.mark.parametrize(
+    ("failed", "replaced", "in_service"), [("000", "000", True), ("000", "001", False), ("001", "001", False)]
+)
+def test_a_flag_on_the_very_last_row_ends_the_service(assert_same, failed, replaced, in_service):
+    fleet = read_fleet(unit(failed, replaced=list(replaced)))
+    assert fleet.in_service.tolist() == [in_service]
+    assert fleet.take([0], rows=[2]).in_service.tolist() == [True]
+    assert_same(read_fleet(fleet.to_frame()), fleet)
+
+
 def test_time_between_lives_is_no_gap_and_a_counter_may_start_again():
     assert read_fleet(unit("0100", time=[1, 2, 50.5, 51.5])).recorded.all()
     fleet = read_fleet(unit("00100", time=[1, 2, 3, 1, 2]))

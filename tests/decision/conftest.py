@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -8,38 +6,11 @@ import pytest
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policies import joined
 
-SMALL = {
-    "method": "gem",
-    "states": 6,
-    "classes": 2,
-    "max_jump": 2,
-    "weight": 1,
-    "baseline": True,
-    "project": True,
-    "covariance": "tied",
-}
-
 
 @pytest.fixture(autouse=True)
 def _on_one_core():
     with bi.parallel(jobs=1):
         yield
-
-
-@pytest.fixture(scope="session")
-def small():
-    """Options that leave nothing to cross-validation."""
-    return SMALL
-
-
-@pytest.fixture(scope="session")
-def history():
-    return bi.simulate_fleet(30, censored=0.2, seed=1).fleet
-
-
-@pytest.fixture(scope="session")
-def point(history):
-    return bi.fit(history, **SMALL)
 
 
 @pytest.fixture(scope="session")
@@ -82,12 +53,3 @@ def in_service():
     table.loc[::11, "vibration"] = np.nan
     gaps = (table.index % 13 > 10) & (table["failed"] + table["replaced"] == 0)
     return table[~gaps].sort_values("time", kind="stable").reset_index(drop=True)
-
-
-@pytest.fixture(scope="session")
-def command():
-    def run(*arguments, **options):
-        words = [sys.executable, "-m", "bayes_iohmm", *map(str, arguments)]
-        return subprocess.run(words, capture_output=True, text=True, timeout=300, **options)
-
-    return run

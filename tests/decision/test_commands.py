@@ -25,17 +25,15 @@ def table_of(result):
 
 
 def test_plan_then_decide_and_simulate_without_the_model_file(command, folder, point, in_service):
-    planned = command(
-        "plan", "model.nc", "--costs", "costs.toml", "-o", "p.nc", "--pomdp", "p.pomdp", cwd=folder
-    )
+    planned = command(folder, "plan", "model.nc", "--costs", "costs.toml", "-o", "p.nc", "--pomdp", "p.pomdp")
     assert (planned.returncode, planned.stdout) == (0, "")
     assert "fixed age" in planned.stderr
     assert ps.read_pomdp(folder / "p.pomdp").n_states == 13
     (folder / "model.nc").unlink()
     plan = bi.plan(point, bi.Costs(6, 60, 1))
-    decided = table_of(command("decide", "p.nc", "now.csv", "--every-row", cwd=folder))
+    decided = table_of(command(folder, "decide", "p.nc", "now.csv", "--every-row"))
     assert_frame_equal(decided, plan.decide(in_service, every_row=True), check_dtype=False)
-    simulated = table_of(command("simulate", "p.nc", "--runs", 5, "--steps", 900, cwd=folder))
+    simulated = table_of(command(folder, "simulate", "p.nc", "--runs", 5, "--steps", 900))
     assert simulated["total"].tolist() == pytest.approx(plan.simulate(runs=5, steps=900)["total"].tolist())
 
 
@@ -43,7 +41,7 @@ def test_plan_then_decide_and_simulate_without_the_model_file(command, folder, p
 def test_sensitivity_writes_the_studies_asked_for(command, history, tmp_path):
     history.to_frame().to_csv(tmp_path / "history.csv", index=False)
     flags = ["--studies=costs", "--states=4", "--classes=1", "--baseline", "--project", "--jobs=1"]
-    assert set(table_of(command("sensitivity", tmp_path / "history.csv", *flags))["study"]) == {
+    assert set(table_of(command(tmp_path, "sensitivity", "history.csv", *flags))["study"]) == {
         "base",
         "costs",
     }
@@ -58,7 +56,7 @@ def test_sensitivity_writes_the_studies_asked_for(command, history, tmp_path):
     ],
 )
 def test_bad_input_exits_2_with_one_message(command, folder, words, message):
-    result = command(*words.split(), cwd=folder)
+    result = command(folder, *words.split())
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert message in result.stderr
 
@@ -67,7 +65,7 @@ def test_bad_input_exits_2_with_one_message(command, folder, words, message):
 def test_deciding_imports_nothing_heavy(command, folder, policy_file, name):
     words = [name, policy_file, "now.csv"][: 3 if name == "decide" else 2]
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
-    result = command(*words, cwd=folder, env=environment, input=(folder / "now.csv").read_text())
+    result = command(folder, *words, env=environment, input=(folder / "now.csv").read_text())
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert len(table_of(result)) >= 3
     assert "pandas" in imported
@@ -87,7 +85,7 @@ def test_a_killed_monitor_resumes_with_nothing_lost(command, folder, policy_file
         before.append(process.stdout.readline())
         process.kill()
         before.append(process.stdout.read())
-    after = table_of(command(*words, input="".join(lines)))
+    after = table_of(command(folder, *words, input="".join(lines)))
     answers = pd.concat([pd.read_csv(io.StringIO("".join(before))), after])
     assert len(answers) <= len(in_service) + 1
     answers = answers.drop_duplicates().sort_values(["unit", "time"]).reset_index(drop=True)

@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
+from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.prognosis.forecast import Forecaster
+from bayes_iohmm.prognosis.walk import ask_at
 
 
 @pytest.fixture(scope="module")
@@ -116,3 +119,14 @@ def test_units_first_seen_mid_life(history, quick):
 def test_a_bad_option_is_named(point, in_service, options, message):
     with pytest.raises(bi.InputError, match=message):
         point.predict(in_service, **options)
+
+
+def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, quick, in_service):
+    point = bi.fit(history, method="gem", **quick | {"states": 90, "classes": 7})
+    model = point.parameters.take([0] * 63)
+    model.means[1::2] += 1  # the draws that are left out
+    fit, fleet = replace(point, parameters=model), bi.read_fleet(in_service)
+    expected = point.predict(fleet)
+    pd.testing.assert_frame_equal(fit.predict(fleet), expected, rtol=1e-9, atol=1e-9)
+    from_every_belief = ask_at(fit, as_fleet(fleet, fit.schema), fleet.offsets[1:] - 1, Forecaster(fit))
+    np.testing.assert_allclose(from_every_belief, expected[list(Forecaster.columns)], rtol=1e-9, atol=1e-9)

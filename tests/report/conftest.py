@@ -13,16 +13,6 @@ from bayes_iohmm.decision.policies import joined
 
 matplotlib.use("agg")
 
-SMALL = {
-    "method": "gem",
-    "states": 8,
-    "classes": 2,
-    "max_jump": 2,
-    "weight": 1,
-    "baseline": True,
-    "project": True,
-    "covariance": "tied",
-}
 AWKWARD_NAMES = {
     "U01": "<img src=x onerror=alert(1)>",
     "U02": "</script><!-- $x^$",
@@ -73,25 +63,9 @@ def _on_one_core():
 
 
 @pytest.fixture(scope="session")
-def small():
-    """Options that leave nothing to cross-validation."""
-    return SMALL
-
-
-@pytest.fixture(scope="session")
-def history():
-    return bi.simulate_fleet(30, censored=0.2, seed=1).fleet
-
-
-@pytest.fixture(scope="session")
 def in_service():
     """Twenty units that run, and five that have failed."""
     return bi.simulate_fleet(25, censored=0.8, seed=2).fleet
-
-
-@pytest.fixture(scope="session")
-def point(history):
-    return bi.fit(history, **SMALL)
 
 
 @pytest.fixture(scope="session")
@@ -141,9 +115,9 @@ def awkward_table(history):
 
 
 @pytest.fixture(scope="session")
-def awkward_plan(awkward_table):
+def awkward_plan(awkward_table, small):
     with bi.parallel(jobs=1):
-        return bi.plan(bi.fit(awkward_table, **SMALL | {"project": False}))
+        return bi.plan(bi.fit(awkward_table, **small | {"project": False}))
 
 
 @pytest.fixture(scope="session")

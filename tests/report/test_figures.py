@@ -66,7 +66,7 @@ def test_the_fan_is_predict_at_every_row(ax, posterior, in_service):
 def test_state_probabilities_sum_to_one_about_the_mean_stage(ax, posterior, in_service):
     chances = report.plot_states(posterior, in_service, "U07", ax=ax).images[0].get_array().data
     np.testing.assert_allclose(chances.sum(axis=0), 1)
-    assert np.arange(1, 9) @ chances[:, -1] == pytest.approx(posterior.predict(in_service)["stage"][6])
+    assert np.arange(1, 7) @ chances[:, -1] == pytest.approx(posterior.predict(in_service)["stage"][6])
 
 
 def test_a_sensor_is_drawn_as_read(ax, point, in_service):

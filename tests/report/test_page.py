@@ -58,6 +58,15 @@ def test_failed_units_come_last_and_get_no_advice(page):
     assert failed[["median", "chance", "agreement"]].isna().all(axis=None)
 
 
+def test_a_unit_replaced_at_its_last_row_gets_no_advice(write, plan, in_service):
+    table = in_service.take([5, 6]).to_frame()
+    table["replaced"] = table.index == table.index[-1]
+    page = write(plan, table, horizon=20)
+    assert page.table["advice"].iloc[-1] == "Replaced"
+    assert page.table["median"].notna().tolist() == [True, False]
+    assert "Among the 1 unit in service" in page.text
+
+
 def test_a_unit_that_failed_and_runs_again_is_in_service(write, point, in_service):
     table = in_service.take([0, 10]).to_frame().assign(unit="pump")
     page = write(point, table.assign(time=np.arange(len(table))))
@@ -149,7 +158,7 @@ def test_a_units_charts_follow_predict_and_end_at_the_table(page, plan, in_servi
     assert unit["life"]["median"][-1] == row["median_key"]
     np.testing.assert_allclose(unit["life"]["median"], exact["rul_median"], rtol=0.05)
     chances = unpacked(unit["belief"]["chances"]).reshape(len(exact), -1) / 254
-    np.testing.assert_allclose(chances @ np.arange(1, 9), exact["stage"], atol=0.1)
+    np.testing.assert_allclose(chances @ np.arange(1, 7), exact["stage"], atol=0.1)
 
 
 def test_thinned_readings_keep_a_spike_and_a_gap(write, point):
