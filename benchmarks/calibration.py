@@ -25,7 +25,7 @@ from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.workers import parallel_map
 
-FLEETS, UNITS, LONGEST, BINS = 100, 12, 80, 10
+FLEETS, UNITS, LONGEST, BINS = 300, 12, 80, 10
 PRIORS = bi.Priors(
     stay=20, advance=3, noise=0.5, noise_readings=8
 )  # lives of some 25 rows, in visible stages
@@ -48,8 +48,9 @@ def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> list[fl
     estimate = Estimate(
         truth["rows"], truth["wear_spread"], truth["means"], np.linalg.inv(truth["precisions"])
     )
+    # Each unit keeps its action, as no row would show a switch on the step that fails.
     fleet = bi.simulate_fleet(
-        UNITS, structure.parameters([estimate]), switch=1, longest=LONGEST, seed=index
+        UNITS, structure.parameters([estimate]), switch=0, longest=LONGEST, seed=index
     ).fleet
     evidence = Evidence(
         fleet.offsets, fleet.failed, fleet.actions, fleet.readings, np.ones(len(fleet.actions))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,16 @@ def by_boosting(train: bi.Fleet, test: bi.Fleet, cap: float) -> np.ndarray:
     return model.fit(features(train), np.minimum(left, cap)).predict(features(test))
 
 
+class _NoBounds:
+    """HiMAP's interpolation of its bounds fails on current NumPy. We read them off its distribution."""
+
+    def fit(self, *_: np.ndarray) -> _NoBounds:
+        return self
+
+    def predict(self, _: np.ndarray) -> float:
+        return np.nan
+
+
 def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[Life]:
     """At each test life's last row, by its Gaussian HSMM. It takes one signal: our health index."""
     from himap.base import GaussianHSMM
@@ -54,7 +65,8 @@ def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[Life]:
     for prefix in histories(test):
         path = np.minimum(model.predict(prefix[:, None])[0], states - 2)
         # Only the time in the present state matters to it.
-        chances = model.RUL(path[path == path[-1]], DURATIONS * states)[0][-1]
+        with mock.patch("himap.base.LinearRegression", _NoBounds):
+            chances = model.RUL(path[path == path[-1]], DURATIONS * states)[0][-1]
         survival = np.maximum(1 - np.cumsum(chances / chances.sum()), 0)
         lives.append(Life(survival, survival.sum()))
     return lives
