@@ -27,6 +27,7 @@ from peer_likelihoods import by_dynamax, by_scan
 from threadpoolctl import threadpool_limits
 
 import bayes_iohmm as bi
+from bayes_iohmm.data.screening import screened
 from bayes_iohmm.inference.gem import GEM
 from bayes_iohmm.model.likelihood import observe, score
 
@@ -41,7 +42,8 @@ PLAIN = {
     "covariance": "tied",
 }
 LARGE = {"states": 22, "classes": 5, "project": True, "baseline": True, "weight": 1, "covariance": "tied"}
-SAMPLED_ENGINES, SAMPLED_STATES, DRAWS = 10, 5, 500
+# Without a baseline, the engines' own levels give the posterior several modes, and no sampler has an ESS.
+SAMPLED, SAMPLED_ENGINES, DRAWS = PLAIN | {"states": 5, "baseline": True}, 20, 500
 
 
 @contextmanager
@@ -170,7 +172,7 @@ def _sampled(method: Callable[[bi.Fleet], tuple[float, Any]]) -> tuple[float, fl
     import arviz
 
     with bi.quiet():
-        seconds, posterior = method(bi.read_fleet(cmapss("train")).take(range(SAMPLED_ENGINES)))
+        seconds, posterior = method(screened(bi.read_fleet(cmapss("train")))[0].take(range(SAMPLED_ENGINES)))
     rows, means = (arviz.ess(posterior, var_names=[name])[name].to_numpy() for name in ("rows", "means"))
     draws = posterior["means"].to_numpy()
     least = min(means.min(), rows[posterior["rows"].to_numpy().std(axis=(0, 1)) > 0].min())
@@ -179,7 +181,7 @@ def _sampled(method: Callable[[bi.Fleet], tuple[float, Any]]) -> tuple[float, fl
 
 def _our_draws(fleet: bi.Fleet) -> tuple[float, Any]:
     began = time.perf_counter()
-    fit = bi.fit(fleet, states=SAMPLED_STATES, draws=DRAWS, **PLAIN)
+    fit = bi.fit(fleet, draws=DRAWS, **SAMPLED)
     return time.perf_counter() - began, fit.samples["posterior"]
 
 
@@ -188,11 +190,11 @@ def _scan_draws(fleet: bi.Fleet) -> tuple[float, Any]:
     import nutpie
     import pymc as pm
 
-    fit = bi.fit(fleet, method="gem", states=SAMPLED_STATES, **PLAIN)
+    fit = bi.fit(fleet, method="gem", **SAMPLED)
     began = time.perf_counter()
     with fit.model as model:
         arguments = model.potentials.pop().owner.inputs[:3]
-        pm.Potential("scanned", by_scan(fit.gem.evidence, SAMPLED_STATES, *arguments))
+        pm.Potential("scanned", by_scan(fit.gem.evidence, SAMPLED["states"], *arguments))
     trace = nutpie.sample(
         nutpie.compile_pymc_model(model, jitter_rvs=set()), draws=DRAWS, chains=4, seed=0, progress_bar=False
     )

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from bayes_iohmm.model.simd import kernel, padded
+from bayes_iohmm.model.simd import kernel, padded, part
 
 IMPOSSIBLE = -1e200  # stands for log 0, and stays finite under sums and differences
 
@@ -119,7 +119,7 @@ def natural_parameters(
     return natural
 
 
-@kernel
+@part
 def add_gradient(
     means: np.ndarray,
     covariances: np.ndarray,

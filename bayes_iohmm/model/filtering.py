@@ -24,6 +24,7 @@ from bayes_iohmm.model.simd import (
     log_add_exp,
     maximum,
     padded,
+    part,
     splat,
     store,
 )
@@ -160,7 +161,7 @@ def _reach(state: np.ndarray, lane: int) -> int:
     return 1
 
 
-@kernel
+@part
 def _log_emissions(
     natural: np.ndarray,
     lane: int,

@@ -16,10 +16,11 @@ from bayes_iohmm.model.simd import (
     LANES,
     aligned_zeros,
     inlined,
-    kernel,
     largest,
     load,
     maximum,
+    part,
+    pasted,
     shift_down,
     shift_up,
     splat,
@@ -35,7 +36,7 @@ _TRUSTED = 1e80
 NEGLIGIBLE = 1e-17
 
 
-@kernel
+@pasted
 def scaled_pass(
     initial: np.ndarray,
     moves: np.ndarray,
@@ -64,7 +65,7 @@ def scaled_pass(
     return log_likelihood + math.log(ending) if exposure < _TRUSTED else np.nan
 
 
-@kernel
+@part
 def _forward(
     initial: np.ndarray,
     moves: np.ndarray,
@@ -111,7 +112,7 @@ def _forward(
     return log_scale + math.log(running_product)
 
 
-@kernel
+@part
 def _backward(
     moves: np.ndarray,
     actions: np.ndarray,
@@ -126,7 +127,7 @@ def _backward(
     """Returns the sum of all backward messages. They are zero outside the stages from `low` up to `high`."""
     _, kinds, states = moves.shape
     classes, low, high = states // width, 0, width
-    jumped = np.zeros(states)
+    jumped, arrivals = np.zeros(states), np.zeros(states)
     exposure = splat(0.0)
     posterior[: len(actions) * width] = 0.0
     for row in range(len(actions) - 1, -1, -1):
@@ -142,9 +143,9 @@ def _backward(
         if row == 0:
             break
         if kinds > 3:
-            arrivals = backward.reshape(-1, width) * emissions[row * width : (row + 1) * width] * scales[row]
-            action = actions[row]
-            _jump_backward(forward[before:now], moves[action], arrivals.ravel(), counts[action], jumped)
+            for state in range(states):
+                arrivals[state] = backward[state] * emissions[row * width + state % width] * scales[row]
+            _jump_backward(forward[before:now], moves[actions[row]], arrivals, counts[actions[row]], jumped)
         elif width > 2 * LANES:
             low, high = _window(posterior, row * width, low, high, backward, classes, width)
         scale = scales[row]
@@ -182,7 +183,7 @@ def _window(
     return (low - LANES if low and posterior[row + low] >= NEGLIGIBLE else low), high
 
 
-@kernel
+@part
 def _jump_forward(previous: np.ndarray, moves: np.ndarray, jumped: np.ndarray) -> None:
     """What arrives by jumps of two stages or more."""
     jumped[:] = 0.0
@@ -191,7 +192,7 @@ def _jump_forward(previous: np.ndarray, moves: np.ndarray, jumped: np.ndarray) -
             jumped[state + jump] += previous[state] * moves[jump, state]
 
 
-@kernel
+@part
 def _jump_backward(
     previous: np.ndarray, moves: np.ndarray, arrivals: np.ndarray, counts: np.ndarray, jumped: np.ndarray
 ) -> None:
@@ -203,7 +204,7 @@ def _jump_backward(
             counts[jump, state] += previous[state] * message
 
 
-@kernel
+@part
 def log_pass(
     initial: np.ndarray,
     moves: np.ndarray,
@@ -211,45 +212,59 @@ def log_pass(
     failed: bool,
     log_emissions: np.ndarray,
     width: int,
-    workspace: np.ndarray,
+    forward: np.ndarray,
     counts: np.ndarray,
     posterior: np.ndarray,
 ) -> float:
     """Exact whatever the readings, and some thirty times slower than `scaled_pass`."""
     rows, (_, kinds, states) = len(actions), moves.shape
-    log_moves = np.maximum(np.log(moves), IMPOSSIBLE)
-    forward = workspace[: rows * states].reshape(rows, states)
-    shifts = np.empty(rows)
+    log_moves = np.zeros(moves.size)
+    for index, move in enumerate(moves.flat):
+        log_moves[index] = _log(move)
+    shifts, shifted = np.zeros(rows), 0.0
     for row in range(rows):
+        table, now, peak = actions[row] * kinds * states, row * states, -np.inf
         for state in range(states):
-            predicted = max(np.log(initial[state]), IMPOSSIBLE) if row == 0 else IMPOSSIBLE
+            predicted = _log(initial[state]) if row == 0 else IMPOSSIBLE
             for jump in range(min(kinds - 1, state + 1) if row else 0):
-                path = forward[row - 1, state - jump] + log_moves[actions[row], jump, state - jump]
-                predicted = np.logaddexp(predicted, path)
-            forward[row, state] = predicted + log_emissions[row * width + state % width]
-        shifts[row] = forward[row].max()
-        forward[row] -= shifts[row]
-    backward = log_moves[actions[-1], -1].copy() if failed else np.zeros(states)
-    ending = _log_sum_exp(forward[-1] + backward)
-    backward -= ending
-    if failed:
-        counts[actions[-1], -1] += np.exp(forward[-1] + backward)
+                origin = state - jump
+                path = forward[now - states + origin] + log_moves[table + jump * states + origin]
+                predicted = _log_add(predicted, path)
+            forward[now + state] = predicted + log_emissions[row * width + state % width]
+            peak = max(peak, forward[now + state])
+        for index in range(now, now + states):
+            forward[index] -= peak
+        shifts[row], shifted = peak, shifted + peak
+
+    backward, last, ending = np.zeros(states), (rows - 1) * states, IMPOSSIBLE
+    for state in range(states):
+        backward[state] = _log(moves[actions[-1], -1, state]) if failed else 0.0
+        ending = _log_add(ending, forward[last + state] + backward[state])
+    for state in range(states):
+        backward[state] -= ending
+        if failed:
+            counts[actions[-1], -1, state] += math.exp(forward[last + state] + backward[state])
     posterior[: rows * width] = 0.0
     for row in range(rows - 1, -1, -1):
+        table, now = actions[row] * kinds * states, row * states
         for state in range(states):
-            posterior[row * width + state % width] += math.exp(forward[row, state] + backward[state])
+            posterior[row * width + state % width] += math.exp(forward[now + state] + backward[state])
             backward[state] += log_emissions[row * width + state % width] - shifts[row]
         for state in range(states if row else 0):
             message = IMPOSSIBLE
             for jump in range(min(kinds - 1, states - state)):
-                path = log_moves[actions[row], jump, state] + backward[state + jump]
-                counts[actions[row], jump, state] += math.exp(forward[row - 1, state] + path)
-                message = np.logaddexp(message, path)
+                path = log_moves[table + jump * states + state] + backward[state + jump]
+                counts[actions[row], jump, state] += math.exp(forward[now - states + state] + path)
+                message = _log_add(message, path)
             backward[state] = message
-    return shifts.sum() + ending
+    return shifted + ending
 
 
-@kernel
-def _log_sum_exp(values: np.ndarray) -> float:
-    peak = values.max()
-    return peak + math.log(np.exp(values - peak).sum())
+@part
+def _log(probability: float) -> float:
+    return math.log(probability) if probability > 0 else IMPOSSIBLE
+
+
+@part
+def _log_add(first: float, second: float) -> float:
+    return max(first, second) + math.log1p(math.exp(-abs(first - second)))

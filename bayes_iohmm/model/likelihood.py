@@ -28,6 +28,8 @@ from bayes_iohmm.model.simd import (
     log_add_exp,
     maximum,
     padded,
+    part,
+    pasted,
     splat,
     store,
 )
@@ -159,13 +161,13 @@ def score_kernel(
     return log_likelihood + data.constant[0], counts, d_means, d_covariances, occupancy
 
 
-@kernel
+@part
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for index in range(0, len(source), LANES):
         store(target, index, load(source, index))
 
 
-@kernel
+@pasted
 def _sweep(
     data: Observations, initial: np.ndarray, moves: np.ndarray, natural: np.ndarray, smoothed: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -205,7 +207,7 @@ def _sweep(
     return log_likelihood, counts.reshape(moves.shape), sums
 
 
-@kernel
+@part
 def _log_gaussians(
     data: Observations,
     first: int,
@@ -236,7 +238,7 @@ def _log_gaussians(
         peaks[row] = largest(peak)
 
 
-@kernel
+@part
 def _scale_emissions(
     data: Observations,
     first: int,
@@ -259,7 +261,7 @@ def _scale_emissions(
     return shifted
 
 
-@kernel
+@part
 def _log_emissions(
     data: Observations, first: int, end: int, width: int, gaussian: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
@@ -272,7 +274,7 @@ def _log_emissions(
     return logs
 
 
-@kernel
+@part
 def _add_terms(
     data: Observations,
     first: int,

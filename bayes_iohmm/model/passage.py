@@ -19,6 +19,7 @@ from bayes_iohmm.model.simd import (
     largest,
     load,
     maximum,
+    part,
     splat,
     store,
     total,
@@ -127,7 +128,7 @@ def _life(
     return survival[:done], mean
 
 
-@kernel
+@part
 def _occupied(chain: np.ndarray) -> tuple[int, int]:
     """The lowest and highest stage that matter; crossed where none does."""
     low, high = 0, chain.shape[1] // LANES - 1
@@ -156,7 +157,7 @@ def _in_stage(chain: np.ndarray, stage: int) -> Any:
     return mass
 
 
-@kernel
+@part
 def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, survival: np.ndarray) -> None:
     """Take one step for each entry of `survival`, adding to it the probability that still works."""
     moves, shares, switch = later.moves, later.shares, later.switch
@@ -224,7 +225,7 @@ def _four_at_a_time(
         survival[step + 3] += total(alive_4)
 
 
-@kernel
+@part
 def _expected_steps(chain: np.ndarray, later: _Later, wear_class: int, lane: int) -> float:
     """The chain's expected further steps without failing, by back-substitution.
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -27,8 +28,13 @@ _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
 _FUSABLE = ("contract",)
 
-kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
-inlined = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True)
+# These halve the first run's wait. Only kernels may call a `part` or `inlined`, which have no Python wrapper.
+# LLVM optimises a function again in each that calls it, so a middle level is `pasted` into its caller.
+_jit: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
+kernel = _jit(cache=True, nogil=True)
+part = _jit(no_cpython_wrapper=True)
+inlined = _jit(no_cpython_wrapper=True, forceinline=True)
+pasted = _jit(inline="always")
 
 
 @register_jitable
@@ -188,8 +194,8 @@ def exp(typing: Any, vector: Any) -> Any:
         x = _larger(builder, arguments[0], _constant(-700.0))
         rounded = _multiply_add(builder, x, _constant(1 / math.log(2)), _constant(_ROUNDER))
         power = builder.fsub(rounded, _constant(_ROUNDER))
-        for part in (_LOG_2_HIGH, _LOG_2_LOW):
-            x = _multiply_add(builder, power, _constant(-part), x)
+        for piece in (_LOG_2_HIGH, _LOG_2_LOW):
+            x = _multiply_add(builder, power, _constant(-piece), x)
         series = _polynomial(builder, [1 / math.factorial(n) for n in range(13)], x)
         exponent = builder.shl(builder.bitcast(rounded, _INTEGERS), _integers(52))
         return builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), _DOUBLES)
