@@ -31,11 +31,11 @@ def cmapss(kind: str, name: str = "FD001") -> Path:
     return data_file(f"cmapss/{kind}_{name}.txt")
 
 
-def best_seconds(*works: Callable[[], Any], rounds: int = 20) -> list[float]:
+def best_seconds(*works: Callable[[], Any], rounds: int = 20, in_a_row: int = 1) -> list[float]:
     """The least time of each, taken in turns so that a busy moment hits all alike. Each runs once first."""
     least = [float("inf")] * len(works)
     for round_number in range(rounds + 1):
-        for index, work in enumerate(works):
+        for index, work in [turn for turn in enumerate(works) for _ in range(in_a_row)]:
             began = time.perf_counter()
             work()
             if round_number:

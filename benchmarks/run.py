@@ -72,7 +72,12 @@ def gradient() -> Figures:
     point = bi.fit(cmapss("train"), method="gem", states=10, **PLAIN).gem
     initial, moves, means, covariances = point.structure.expand(point.estimate)
     # Off the mode, so that the gradients that are compared are not all near zero.
-    values = np.log(np.maximum(moves, 1e-300)), 1.02 * means, np.linalg.inv(1.1 * covariances)
+    # A move that does not exist is given as in our PyMC model.
+    values = (
+        np.log(moves, out=np.full(moves.shape, -1e4), where=moves > 0),
+        1.02 * means,
+        np.linalg.inv(1.1 * covariances),
+    )
     symbols = [pt.tensor(shape=value.shape, dtype="float64") for value in values]
 
     def compiled(log_likelihood: Any) -> Callable[[], Any]:
@@ -90,7 +95,7 @@ def gradient() -> Figures:
         slopes[2] = 0.5 * (slopes[2] + slopes[2].swapaxes(-1, -2))
         for theirs, own in zip([value, *slopes], ours(), strict=True):
             np.testing.assert_allclose(theirs, own, atol=tolerance * np.abs(own).max())
-    own, by_scanning, by_jax = best_seconds(ours, scan, dynamax, rounds=50)
+    own, by_scanning, by_jax = best_seconds(ours, scan, dynamax, rounds=40, in_a_row=4)  # as a sampler calls
     return {
         "gradient_ms": 1e3 * own,
         "scan_ms": 1e3 * by_scanning,

@@ -14,6 +14,7 @@ import numpy as np
 from bayes_iohmm.model.emissions import IMPOSSIBLE
 from bayes_iohmm.model.simd import (
     LANES,
+    add,
     aligned_zeros,
     inlined,
     largest,
@@ -31,7 +32,8 @@ from bayes_iohmm.model.simd import (
 # Scaled probabilities are raised to FLOOR, which keeps them clear of underflow. The likelihood that this adds
 # is at most FLOOR times the backward messages, which is lost in rounding while they sum to under _TRUSTED.
 FLOOR = 1e-100
-_TRUSTED = 1e80
+_TRUSTED = 1e85
+_FAINT = 1e-5
 # A stage with less posterior probability is not carried back, which changes expected counts by that much.
 NEGLIGIBLE = 1e-17
 
@@ -75,7 +77,7 @@ def _forward(
     forward: np.ndarray,
     scales: np.ndarray,
 ) -> float:
-    """Each row is scaled by the sum of the row before, which keeps the division off the critical path."""
+    """A row is scaled only where the one before has grown faint, so most rows need not wait for a sum."""
     _, kinds, states = moves.shape
     classes, mass = states // width, splat(0.0)
     for first in range(0, states, width):
@@ -83,15 +85,13 @@ def _forward(
             value = maximum(load(initial, first + stage) * load(emissions, stage), FLOOR)
             store(forward, first + stage, value)
             mass += value
-    log_scale, running_product = 0.0, 1.0
+    log_scale = 0.0
     jumped = np.zeros(states)
     for row in range(1, len(actions)):
-        previous_mass = total(mass)
-        scale = scales[row] = 1.0 / previous_mass
-        running_product *= previous_mass
-        if running_product < 1e-150:
-            log_scale += math.log(running_product)
-            running_product = 1.0
+        previous_mass, scale = total(mass), 1.0
+        if not _FAINT < previous_mass < 1 / _FAINT:
+            scale, log_scale = 1.0 / previous_mass, log_scale + math.log(previous_mass)
+        scales[row] = scale
         stay, before, now = actions[row] * kinds * states, (row - 1) * states, row * states
         if kinds > 3:
             _jump_forward(forward[before:now], moves[actions[row]], jumped)
@@ -109,7 +109,7 @@ def _forward(
                 value = maximum(predicted * load(emissions, row * width + stage) * scale, FLOOR)
                 store(forward, now + state, value)
                 mass += value
-    return log_scale + math.log(running_product)
+    return log_scale
 
 
 @part
@@ -126,46 +126,41 @@ def _backward(
 ) -> float:
     """Returns the sum of all backward messages. They are zero outside the stages from `low` up to `high`."""
     _, kinds, states = moves.shape
-    classes, low, high = states // width, 0, width
+    classes, low, high, last = states // width, 0, width, len(actions) - 1
     jumped, arrivals = np.zeros(states), np.zeros(states)
     exposure = splat(0.0)
     posterior[: len(actions) * width] = 0.0
-    for row in range(len(actions) - 1, -1, -1):
-        stay, before, now = actions[row] * kinds * states, (row - 1) * states, row * states
-        for stage in range(low, high, LANES):
-            in_stage, messages = splat(0.0), splat(0.0)
-            for c in range(classes):
-                message = load(backward, c * width + stage)
-                in_stage += load(forward, now + c * width + stage) * message
-                messages += message
-            store(posterior, row * width + stage, in_stage)
-            exposure += messages
-        if row == 0:
-            break
+    for state in range(0, states, LANES):
+        message = load(backward, state)
+        add(posterior, last * width + state % width, load(forward, last * states + state) * message)
+        exposure += message
+    for row in range(last, 0, -1):
+        stay, before, scale = actions[row] * kinds * states, (row - 1) * states, scales[row]
         if kinds > 3:
             for state in range(states):
-                arrivals[state] = backward[state] * emissions[row * width + state % width] * scales[row]
-            _jump_backward(forward[before:now], moves[actions[row]], arrivals, counts[actions[row]], jumped)
+                arrivals[state] = backward[state] * emissions[row * width + state % width] * scale
+            _jump_backward(forward[before:], moves[actions[row]], arrivals, counts[actions[row]], jumped)
         elif width > 2 * LANES:
             low, high = _window(posterior, row * width, low, high, backward, classes, width)
-        scale = scales[row]
         for c in range(classes):
-            carried = splat(0.0)
-            for stage in range(high - LANES, low - 1, -LANES):
+            carried, stage = splat(0.0), high
+            while stage > low:
+                stage -= LANES
                 state = c * width + stage
                 arrival = load(backward, state) * (load(emissions, row * width + stage) * scale)
                 staying = arrival * load(moves, stay + state)
                 advancing = shift_down(arrival, carried) * load(moves, stay + states + state)
                 carried = arrival
                 previous = load(forward, before + state)
-                store(counts, stay + state, load(counts, stay + state) + previous * staying)
-                store(
-                    counts, stay + states + state, load(counts, stay + states + state) + previous * advancing
-                )
+                add(counts, stay + state, previous * staying)
+                add(counts, stay + states + state, previous * advancing)
                 message = staying + advancing
                 if kinds > 3:
                     message += load(jumped, state)
-                store(backward, state, maximum(message, FLOOR))
+                message = maximum(message, FLOOR)
+                store(backward, state, message)
+                add(posterior, (row - 1) * width + stage, previous * message)
+                exposure += message
     return total(exposure)
 
 
@@ -198,7 +193,7 @@ def _jump_backward(
 ) -> None:
     jumped[:] = 0.0
     for jump in range(2, len(moves) - 1):
-        for state in range(len(previous) - jump):
+        for state in range(len(arrivals) - jump):
             message = moves[jump, state] * arrivals[state + jump]
             jumped[state] += message
             counts[jump, state] += previous[state] * message

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,10 @@ from bayes_iohmm.model.emissions import (
 from bayes_iohmm.model.forward_backward import FLOOR, NEGLIGIBLE, log_pass, scaled_pass
 from bayes_iohmm.model.simd import (
     LANES,
+    add,
     aligned_zeros,
     exp,
+    inlined,
     kernel,
     largest,
     load,
@@ -176,7 +178,7 @@ def _sweep(
     longest = 0
     for life in range(len(data.failed)):
         longest = max(longest, data.offsets[life + 1] - data.offsets[life])
-    values = np.empty((longest, terms))
+    values = np.empty((longest, padded(terms)))
     gaussian, emissions = aligned_zeros(longest * width), aligned_zeros(longest * width)
     posterior, forward = aligned_zeros(longest * width), aligned_zeros(longest * len(initial))
     shifts = np.empty(longest)
@@ -199,7 +201,7 @@ def _sweep(
             own = log_pass(initial, moves, actions, failed, logs, width, forward, shaped_counts, posterior)
         log_likelihood += own
         for index in range(0, len(counts), LANES):
-            store(counts, index, load(counts, index) + load(own_counts, index))
+            add(counts, index, load(own_counts, index))
         for row in range(end - first if len(smoothed) else 0):
             for stage in range(smoothed.shape[1]):
                 smoothed[first + row, stage] = posterior[row * width + stage]
@@ -219,23 +221,45 @@ def _log_gaussians(
 ) -> None:
     """Each row's weighted terms, its log Gaussian in each stage, and the greatest of those."""
     _, terms, width = natural.shape
-    rows, pairs, linear = data.rows, data.pairs, data.rows.shape[1]
-    for row in range(end - first):
-        weight = data.weights[first + row]
-        for p in range(linear):
-            values[row, p] = weight * rows[first + row, p]
-        for p in range(linear, terms):
-            values[row, p] = values[row, np.uintp(pairs[p, 0])] * rows[first + row, np.uintp(pairs[p, 1])]
-    for row in range(end - first):
-        table = data.groups[first + row] * terms * width
-        peak = splat(IMPOSSIBLE)
+    rows, pairs, linear, a = data.rows, data.pairs, data.rows.shape[1], 0
+    while a < end - first:
+        b, c, d = _run_of_four(data.groups, first, a, end)
+        for row in range(a, d + 1):
+            weight = data.weights[first + row]
+            whole = linear if (first + row + 1) * linear + LANES <= rows.size else 0  # a vector overshoots
+            for p in range(0, whole, LANES):
+                store(values, row * values.shape[1] + p, load(rows, (first + row) * linear + p) * weight)
+            for p in range(whole, linear):
+                values[row, p] = weight * rows[first + row, p]
+            for p in range(linear, terms):
+                i, j = np.uintp(pairs[p, 0]), np.uintp(pairs[p, 1])
+                values[row, p] = values[row, i] * rows[first + row, j]
+        table = data.groups[first + a] * terms * width
+        peak_a = peak_b = peak_c = peak_d = splat(IMPOSSIBLE)
         for stage in range(0, width, LANES):
-            density = splat(0.0)
+            at_a = at_b = at_c = at_d = splat(0.0)
             for p in range(terms):
-                density += load(natural, table + p * width + stage) * values[row, p]
-            store(gaussian, row * width + stage, density)
-            peak = maximum(density, peak)
-        peaks[row] = largest(peak)
+                slope = load(natural, table + p * width + stage)
+                at_a, at_b = at_a + slope * values[a, p], at_b + slope * values[b, p]
+                at_c, at_d = at_c + slope * values[c, p], at_d + slope * values[d, p]
+            store(gaussian, a * width + stage, at_a)
+            store(gaussian, b * width + stage, at_b)
+            store(gaussian, c * width + stage, at_c)
+            store(gaussian, d * width + stage, at_d)
+            peak_a, peak_b = maximum(at_a, peak_a), maximum(at_b, peak_b)
+            peak_c, peak_d = maximum(at_c, peak_c), maximum(at_d, peak_d)
+        peaks[a], peaks[b] = largest(peak_a), largest(peak_b)
+        peaks[c], peaks[d] = largest(peak_c), largest(peak_d)
+        a = d + 1
+
+
+@inlined
+def _run_of_four(groups: np.ndarray, first: int, a: int, end: int) -> tuple[int, int, int]:
+    """The three rows after `a`, which share each load with it. Where its group ends, the last repeats."""
+    last = a
+    while last < a + 3 and first + last + 1 < end and groups[first + last + 1] == groups[first + a]:
+        last += 1
+    return min(a + 1, last), min(a + 2, last), last
 
 
 @part
@@ -285,16 +309,29 @@ def _add_terms(
     sums: np.ndarray,
 ) -> None:
     """Add each row's terms to every stage, by the chance that it is in that stage and no outlier."""
-    _, terms, width = sums.shape
-    for row in range(end - first):
-        table = data.groups[first + row] * terms * width
+    (_, terms, width), a = sums.shape, 0
+    outliers = data.outlier_terms[first:end]
+    while a < end - first:
+        b, c, d = _run_of_four(data.groups, first, a, end)
+        table = data.groups[first + a] * terms * width
         for stage in range(0, width, LANES):
-            share = load(posterior, row * width + stage)
-            if largest(share) < NEGLIGIBLE:
+            at_a = load(posterior, a * width + stage)
+            at_b = load(posterior, b * width + stage) * (b > a)
+            at_c = load(posterior, c * width + stage) * (c > b)
+            at_d = load(posterior, d * width + stage) * (d > c)
+            if largest(at_a + at_b + (at_c + at_d)) < NEGLIGIBLE:
                 continue
-            if len(data.outlier_terms):
-                log_odds = load(gaussian, row * width + stage) - data.outlier_terms[first + row]
-                share = share / (1.0 + exp(0.0 - maximum(log_odds, -200.0)))
+            if len(outliers):
+                at_a = _no_outlier(at_a, load(gaussian, a * width + stage) - outliers[a])
+                at_b = _no_outlier(at_b, load(gaussian, b * width + stage) - outliers[b])
+                at_c = _no_outlier(at_c, load(gaussian, c * width + stage) - outliers[c])
+                at_d = _no_outlier(at_d, load(gaussian, d * width + stage) - outliers[d])
             for p in range(terms):
-                index = table + p * width + stage
-                store(sums, index, load(sums, index) + share * values[row, p])
+                two = at_a * values[a, p] + at_b * values[b, p]
+                add(sums, table + p * width + stage, two + at_c * values[c, p] + at_d * values[d, p])
+        a = d + 1
+
+
+@inlined
+def _no_outlier(share: Any, log_odds: Any) -> Any:
+    return share / (1.0 + exp(0.0 - maximum(log_odds, -200.0)))

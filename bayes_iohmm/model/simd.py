@@ -120,6 +120,18 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def add(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """To what is stored there."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, *arguments[:2])
+        stored = builder.load(address, align=8, typ=_DOUBLES)
+        builder.store(builder.fadd(stored, arguments[2], flags=_FUSABLE), address, align=8)
+
+    return types.none(array, types.intp, Vector), build
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """One number in every lane."""
     return Vector(types.float64), lambda context, builder, signature, arguments: _widen(builder, *arguments)
