@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -53,3 +54,9 @@ def in_service():
     table.loc[::11, "vibration"] = np.nan
     gaps = (table.index % 13 > 10) & (table["failed"] + table["replaced"] == 0)
     return table[~gaps].sort_values("time", kind="stable").reset_index(drop=True)
+
+
+@pytest.fixture(scope="session")
+def command(command):
+    """A monitor that waits for more input must not hang the suite."""
+    return partial(command, timeout=300)
