@@ -42,7 +42,7 @@ PLAIN = {
     "covariance": "tied",
 }
 LARGE = {"states": 22, "classes": 5, "project": True, "baseline": True, "weight": 1, "covariance": "tied"}
-# Without a baseline, the engines' own levels give the posterior several modes, and no sampler has an ESS.
+# ESS means something only where chains mix. Ours do here, but not on every subset or with more stages.
 SAMPLED, SAMPLED_ENGINES, DRAWS = PLAIN | {"states": 5, "baseline": True}, 20, 500
 
 
