@@ -49,10 +49,8 @@ class Forecaster:
         )
         self._farthest = _FARTHEST * max(int(np.diff(fit.gem.evidence.offsets).max()), 100)
         draws = forecast_draws(fit.parameters)
-        self._passage, self._use = (
-            FirstPassage(fit.parameters.take(draws)),
-            _use_rule(future, fit.schema, fit.gem.habits),
-        )
+        self._passage = FirstPassage(fit.parameters.take(draws))
+        self._use = _use_rule(future, fit.schema, fit.gem.habits)
         self._draws, self._lanes = len(draws), np.resize(draws, padded(len(draws)))
 
     def life(self, moment: Moment, *, at_least: int = 0, down_to: float) -> Life:

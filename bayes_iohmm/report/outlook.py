@@ -12,7 +12,7 @@ import pandas as pd
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
-from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows
+from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
 from bayes_iohmm.spacing import evenly_spaced
 
 _HORIZONS_AHEAD = 3
@@ -53,7 +53,7 @@ def outlook_of(
     rows = chosen_rows(lives, every_row=False)
     answers = ask_at(fit, lives, rows, partial(_at_last_row, forecaster, alone, ahead))
     forecasts, chances, by_draw = (np.array(part) for part in zip(*answers, strict=True))
-    units = pd.DataFrame({"unit": lives.units, "time": lives.times[rows], "in_service": lives.in_service})
+    units = places(lives, rows).assign(in_service=lives.in_service)
     lower, upper = _count_band(by_draw[lives.in_service], level)
     failures = {"mean": chances[lives.in_service].sum(axis=0), "lower": lower, "upper": upper}
     return Outlook(
