@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bayes_iohmm.data.fleet import Fleet as Fleet
     from bayes_iohmm.data.reader import read_fleet as read_fleet
-    from bayes_iohmm.data.vibration import vibration_features as vibration_features
     from bayes_iohmm.decision.costs import Costs as Costs
     from bayes_iohmm.decision.monitor import Monitor as Monitor
     from bayes_iohmm.decision.plan import Plan as Plan
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from bayes_iohmm.decision.sensitivity import sensitivity as sensitivity
     from bayes_iohmm.errors import FitWarning as FitWarning
     from bayes_iohmm.errors import InputError as InputError
+    from bayes_iohmm.features.vibration import vibration_features as vibration_features
     from bayes_iohmm.inference.priors import Priors as Priors
     from bayes_iohmm.loading import load as load
     from bayes_iohmm.model.parameters import Parameters as Parameters
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Fleet": "data.fleet",
     "read_fleet": "data.reader",
-    "vibration_features": "data.vibration",
+    "vibration_features": "features.vibration",
     "Costs": "decision.costs",
     "Monitor": "decision.monitor",
     "Plan": "decision.plan",

@@ -16,10 +16,10 @@ from harness import Figures, cmapss, data_file, main
 from peer_predictors import by_boosting, by_himap
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.preprocessing import Preprocessor
 from bayes_iohmm.data.reader import as_fleet
-from bayes_iohmm.data.screening import screened
 from bayes_iohmm.data.true_lives import read_true_lives
+from bayes_iohmm.features.preprocessing import Preprocessor
+from bayes_iohmm.features.screening import screened
 from bayes_iohmm.prognosis.evaluation import checkpoints
 from bayes_iohmm.prognosis.scores import judged, scores
 

@@ -19,12 +19,12 @@ import pandas as pd
 from harness import Figures, cmapss, main
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.preprocessing import Evidence
 from bayes_iohmm.decision.comparison import compare
 from bayes_iohmm.decision.policies import Policies
 from bayes_iohmm.decision.problem import Problem
 from bayes_iohmm.decision.robustness import solve
 from bayes_iohmm.decision.symbols import Symbols
+from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
 from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.workers import parallel_map

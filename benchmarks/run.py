@@ -27,7 +27,7 @@ from peer_likelihoods import by_dynamax, by_scan
 from threadpoolctl import threadpool_limits
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.screening import screened
+from bayes_iohmm.features.screening import screened
 from bayes_iohmm.inference.gem import GEM
 from bayes_iohmm.model.likelihood import observe, score
 

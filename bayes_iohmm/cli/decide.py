@@ -24,7 +24,7 @@ def decide(
     output: TableOutput = None,
 ) -> None:
     """Say what to do with each unit, as CSV: a capacity to run at, or replace."""
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[policy, data])
     write_table(load_and_warn(policy).decide(data, every_row=every_row, rule=rule), output)

@@ -38,7 +38,7 @@ def demo(
 ) -> None:
     """Do the whole job on simulated pumps that run at three speeds."""
     from bayes_iohmm.cli.job import prepare_folder, whole_job
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
 
     prepare_folder(output)
     history, costs = output / "demo-history.csv", output / "demo-costs.toml"

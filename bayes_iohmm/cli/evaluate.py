@@ -36,7 +36,7 @@ def evaluate(
     output: TableOutput = None,
 ) -> None:
     """Score remaining life, or with --costs the policy, on units that the model has not seen."""
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
     from bayes_iohmm.decision.problem import check_problem
 
     check_outputs({"--output": output, "--predictions": predictions}, reads=[data, test, true_lives, costs])

@@ -21,8 +21,8 @@ def features(
     Each channel gives its RMS, mean, standard deviation, skewness, kurtosis, peak to peak, energy, and crest,
     shape, impulse and margin factors. Skewness and kurtosis are the usual ones: 0 and 3 for Gaussian noise.
     """
-    from bayes_iohmm.data.vibration import vibration_features
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
+    from bayes_iohmm.features.vibration import vibration_features
 
     check_writable(output)
     write_table(vibration_features(folder), output)

@@ -10,13 +10,13 @@ import numpy as np
 
 import bayes_iohmm as bi
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.formats.writing import write_table
 from bayes_iohmm.data.reader import as_fleet
-from bayes_iohmm.data.screening import screened
-from bayes_iohmm.data.writing import write_table
 from bayes_iohmm.decision.costs import as_costs
 from bayes_iohmm.decision.criteria import check_criterion
 from bayes_iohmm.decision.problem import check_problem
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.features.screening import screened
 from bayes_iohmm.prognosis.forecast import check_forecast
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import check_writable

@@ -18,7 +18,7 @@ def predict(
     output: TableOutput = None,
 ) -> None:
     """Say how long each unit has left, as CSV."""
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
     from bayes_iohmm.loading import load_fit
 
     check_writable(output, reads=[model, data])

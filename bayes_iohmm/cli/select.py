@@ -26,7 +26,7 @@ def select(
     output: TableOutput = None,
 ) -> None:
     """Compare numbers of states by likelihood, AIC, BIC and held-out units, as CSV."""
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[data])
     sizes = None if states is None else _sizes(states)

@@ -33,7 +33,7 @@ def sensitivity(
 
     It makes many fits, so here the default method is gem.
     """
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[data, costs])
     if costs is None:

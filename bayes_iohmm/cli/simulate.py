@@ -18,7 +18,7 @@ def simulate(
     output: TableOutput = None,
 ) -> None:
     """Compare the policy with the usual rules on the model, as CSV with standard errors."""
-    from bayes_iohmm.data.writing import write_table
+    from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[policy])
     write_table(load_and_warn(policy).simulate(runs=runs, steps=steps, seed=seed), output)

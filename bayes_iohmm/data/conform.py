@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.actions import ActionIndex
-from bayes_iohmm.data.cells import BadCell, listed
+from bayes_iohmm.data.columns.actions import ActionIndex
+from bayes_iohmm.data.columns.sensors import find_sensors
 from bayes_iohmm.data.fleet import Fleet, Schema
-from bayes_iohmm.data.grid import on_grid
-from bayes_iohmm.data.numerals import Marks
-from bayes_iohmm.data.readings import find_sensors
+from bayes_iohmm.data.formats.cells import BadCell, listed
+from bayes_iohmm.data.formats.numerals import Marks
+from bayes_iohmm.data.time.resampling import on_grid
 from bayes_iohmm.errors import InputError
 
 _ORIGIN = "The fleet"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.cells import name_key
+from bayes_iohmm.data.formats.cells import name_key
 from bayes_iohmm.errors import InputError
 
 

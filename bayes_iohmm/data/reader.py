@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm import progress
-from bayes_iohmm.data import cmapss
-from bayes_iohmm.data.actions import find_actions, find_bins, read_actions
-from bayes_iohmm.data.cells import listed, matches, quoted
+from bayes_iohmm.data.columns.actions import find_actions, find_bins, read_actions
+from bayes_iohmm.data.columns.lives import Lives, Roles, find_lives
+from bayes_iohmm.data.columns.sensors import choose_sensors, find_sensors, read_readings
 from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
 from bayes_iohmm.data.fleet import Fleet, Schema
-from bayes_iohmm.data.grid import on_grid
-from bayes_iohmm.data.lives import Lives, Roles, find_lives
-from bayes_iohmm.data.numerals import Marks
-from bayes_iohmm.data.readings import choose_sensors, find_sensors, read_readings
-from bayes_iohmm.data.sources import Source, read_table
-from bayes_iohmm.data.steps import choose_step, describe
-from bayes_iohmm.data.table import Keys, Table
-from bayes_iohmm.data.times import is_numeric, read_times, ticks
+from bayes_iohmm.data.formats import cmapss
+from bayes_iohmm.data.formats.cells import listed, matches, quoted
+from bayes_iohmm.data.formats.numerals import Marks
+from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.sources import Source, read_table
+from bayes_iohmm.data.time.column import is_numeric, read_times, ticks
+from bayes_iohmm.data.time.resampling import on_grid
+from bayes_iohmm.data.time.step_size import choose_step, describe
 from bayes_iohmm.errors import InputError
 
 

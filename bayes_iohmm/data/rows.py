@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.actions import ActionIndex
-from bayes_iohmm.data.cells import BadCell, flag, label, matches, quoted, unit_name
+from bayes_iohmm.data.columns.actions import ActionIndex
+from bayes_iohmm.data.columns.sensors import find_sensors
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.grid import pool
-from bayes_iohmm.data.numerals import COMMA, DOUBTFUL_MARKS, POINT, Marks, parse_number
-from bayes_iohmm.data.readings import find_sensors
-from bayes_iohmm.data.steps import describe, is_whole, position
-from bayes_iohmm.data.times import LARGEST_TIME, not_a_number
-from bayes_iohmm.data.timestamps import parse_timestamp, since_epoch
+from bayes_iohmm.data.formats.cells import BadCell, flag, label, matches, quoted, unit_name
+from bayes_iohmm.data.formats.numerals import COMMA, DOUBTFUL_MARKS, POINT, Marks, parse_number
+from bayes_iohmm.data.time.column import LARGEST_TIME, not_a_number
+from bayes_iohmm.data.time.parsing import parse_timestamp, since_epoch
+from bayes_iohmm.data.time.resampling import pool
+from bayes_iohmm.data.time.step_size import describe, is_whole, position
 from bayes_iohmm.errors import InputError
 
 T = TypeVar("T")

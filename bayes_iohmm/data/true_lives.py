@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_iohmm.data.cells import counted, listed, quoted, unit_name
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.sources import Source, read_table
-from bayes_iohmm.data.table import Keys, Table
+from bayes_iohmm.data.formats.cells import counted, listed, quoted, unit_name
+from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.sources import Source, read_table
 from bayes_iohmm.errors import InputError
 
 _REMEDY = "Give a table with the columns unit and rul."

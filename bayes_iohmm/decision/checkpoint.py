@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_iohmm.data.cells import label, quoted
+from bayes_iohmm.data.formats.cells import label, quoted
 from bayes_iohmm.data.rows import Row
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.progress import note

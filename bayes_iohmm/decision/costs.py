@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_iohmm.data.actions import action_name
-from bayes_iohmm.data.cells import BadCell, label, listed, matches, quoted
-from bayes_iohmm.data.files import opened, survey
+from bayes_iohmm.data.columns.actions import action_name
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.numerals import Marks
+from bayes_iohmm.data.formats.cells import BadCell, label, listed, matches, quoted
+from bayes_iohmm.data.formats.files import opened, survey
+from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_iohmm.data.cells import quoted
+from bayes_iohmm.data.formats.cells import quoted
 from bayes_iohmm.data.rows import Row, RowParser
 from bayes_iohmm.decision.checkpoint import Checkpoint
 from bayes_iohmm.decision.plan import Plan

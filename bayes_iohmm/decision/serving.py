@@ -5,8 +5,8 @@ from __future__ import annotations
 from itertools import chain
 from typing import IO
 
-from bayes_iohmm.data.cells import counted
 from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.decision.checkpoint import CheckpointError
 from bayes_iohmm.decision.monitor import Monitor
 from bayes_iohmm.decision.stream import Answers, Layout, read_lines

@@ -9,14 +9,15 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any
 
-from bayes_iohmm.data import cmapss, limits
-from bayes_iohmm.data.cells import label, matches, quoted
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.columns.sensors import find_sensors
 from bayes_iohmm.data.conform import unseen_conditions
-from bayes_iohmm.data.delimited import HEADER_SEARCH_ROWS
-from bayes_iohmm.data.files import marked_encoding
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.readings import find_sensors
-from bayes_iohmm.data.writing import safe_cell
+from bayes_iohmm.data.formats import cmapss
+from bayes_iohmm.data.formats.cells import label, matches, quoted
+from bayes_iohmm.data.formats.delimited import HEADER_SEARCH_ROWS
+from bayes_iohmm.data.formats.files import marked_encoding
+from bayes_iohmm.data.formats.writing import safe_cell
 from bayes_iohmm.errors import InputError
 
 Record = Mapping[Any, Any]

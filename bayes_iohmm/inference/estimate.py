@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.preprocessing import Evidence, Preprocessor, expected_lengths
-from bayes_iohmm.data.scaling import winsorised
+from bayes_iohmm.features.preprocessing import Evidence, Preprocessor, expected_lengths
+from bayes_iohmm.features.scaling import winsorised
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.likelihood import Observations, observe, score, stage_posterior

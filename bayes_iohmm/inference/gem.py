@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.data.preprocessing import Evidence, life_fractions
+from bayes_iohmm.features.preprocessing import Evidence, life_fractions
 from bayes_iohmm.inference.emission_step import EmissionStep
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.structure import Estimate, Structure

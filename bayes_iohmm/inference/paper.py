@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 
-from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.inference.emission_step import expected_moments
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.likelihood import Score, observe, score

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.preprocessing import Evidence, Preprocessor
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.features.preprocessing import Evidence, Preprocessor
 from bayes_iohmm.inference.estimate import PointFit, structure_of
 from bayes_iohmm.inference.gem import GEM
 from bayes_iohmm.inference.paper import paper_gem

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.preprocessing import Preprocessor, expected_lengths, sample_lives
+from bayes_iohmm.features.preprocessing import Preprocessor, expected_lengths, sample_lives
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
 from bayes_iohmm.inference.settings import Settings

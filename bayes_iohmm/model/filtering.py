@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.emissions import IMPOSSIBLE, extended, natural_parameters, outlier_terms, term_pairs
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.simd import (

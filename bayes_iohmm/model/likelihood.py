@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.emissions import (
     IMPOSSIBLE,
     add_gradient,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.data.preprocessing import Evidence
+from bayes_iohmm.features.preprocessing import Evidence
 
 _ALWAYS = 0.5  # more frequent switching barely widens a life, and is much cheaper to take as constant
 

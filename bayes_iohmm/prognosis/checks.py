@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.preprocessing import Evidence, life_fractions
+from bayes_iohmm.features.preprocessing import Evidence, life_fractions
 from bayes_iohmm.inference.point import estimate_point
 from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.model.parameters import Parameters

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from bayes_iohmm.data.cells import counted
 from bayes_iohmm.data.fleet import Fleet, Schema
-from bayes_iohmm.data.preprocessing import Preprocessor
+from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.display import Summarised, Summary
+from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.inference.diagnostics import Diagnostics, point_problems
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.settings import Settings

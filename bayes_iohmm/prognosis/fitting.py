@@ -10,8 +10,8 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import read_fleet
-from bayes_iohmm.data.screening import screened
 from bayes_iohmm.errors import FitWarning, InputError
+from bayes_iohmm.features.screening import screened
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
 from bayes_iohmm.inference.selection import choose_settings
 from bayes_iohmm.inference.settings import Sampling, Settings

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.screening import screened
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.features.screening import screened
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
 from bayes_iohmm.inference.selection import CrossValidation, choose_settings, stage_ladder, with_stages
 from bayes_iohmm.inference.settings import Settings

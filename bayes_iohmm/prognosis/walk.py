@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.preprocessing import Preprocessor
+from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.model.filtering import Filter
 from bayes_iohmm.workers import parallel_map, task_reporter
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from bayes_iohmm.data.cells import listed, quoted
+from bayes_iohmm.data.formats.cells import listed, quoted
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks
 from bayes_iohmm.prognosis.evaluation import Evaluation

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from bayes_iohmm.data.cells import counted, listed
 from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.formats.cells import counted, listed
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.decision.baselines import FIXED_AGE
 from bayes_iohmm.decision.plan import Plan

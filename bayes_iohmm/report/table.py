@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.cells import natural_order
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.formats.cells import natural_order
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.problem import REPLACE
 from bayes_iohmm.report.formats import number

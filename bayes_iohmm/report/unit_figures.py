@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
-from bayes_iohmm.data.cells import listed, matches, quoted
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.formats.cells import listed, matches, quoted
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit

@@ -13,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from bayes_iohmm.data import delimited
+from bayes_iohmm.data.formats import delimited
 from bayes_iohmm.data.reader import read_fleet
 from bayes_iohmm.errors import InputError
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.preprocessing import Preprocessor, life_fractions
-from bayes_iohmm.data.screening import screened, unusable_sensors
+from bayes_iohmm.features.preprocessing import Preprocessor, life_fractions
+from bayes_iohmm.features.screening import screened, unusable_sensors
 
 
 def fleet_of(make, units=30, seed=0):

@@ -10,11 +10,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from bayes_iohmm.data.cells import label
-from bayes_iohmm.data.numerals import Numbers, parse_number
+from bayes_iohmm.data.formats.cells import label
+from bayes_iohmm.data.formats.numerals import Numbers, parse_number
+from bayes_iohmm.data.formats.writing import write_table
 from bayes_iohmm.data.reader import as_fleet, read_fleet
 from bayes_iohmm.data.rows import RowParser
-from bayes_iohmm.data.writing import write_table
 from bayes_iohmm.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from bayes_iohmm.data.reader import read_fleet
-from bayes_iohmm.data.vibration import signal_features, vibration_features
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.features.vibration import signal_features, vibration_features
 
 
 def snapshots(folder, numbers, header="Horizontal_vibration_signals,Vertical_vibration_signals\n"):

@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.cmapss import SENSORS
+from bayes_iohmm.data.formats.cmapss import SENSORS
 from bayes_iohmm.decision.serving import serve
 
 

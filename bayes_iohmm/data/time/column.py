@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayes_iohmm.data.cells import BadCell, label, quoted
-from bayes_iohmm.data.numerals import WORD, Numbers, distinct_cells, is_arrow_text
-from bayes_iohmm.data.table import Table
-from bayes_iohmm.data.timestamps import (
+from bayes_iohmm.data.formats.cells import BadCell, label, quoted
+from bayes_iohmm.data.formats.numerals import WORD, Numbers, distinct_cells, is_arrow_text
+from bayes_iohmm.data.formats.raw_table import Table
+from bayes_iohmm.data.time.parsing import (
     are_packed_dates,
     parse_timestamp,
     shown_order,

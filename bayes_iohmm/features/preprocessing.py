@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.baseline import new_memory, running_baselines
 from bayes_iohmm.data.fleet import Fleet, rows_of
-from bayes_iohmm.data.health import HealthIndex
-from bayes_iohmm.data.scaling import Scaling, winsorised
+from bayes_iohmm.features.baseline import new_memory, running_baselines
+from bayes_iohmm.features.health import HealthIndex
+from bayes_iohmm.features.scaling import Scaling, winsorised
 from bayes_iohmm.spacing import evenly_spaced
 
 _LEARNING_ROWS = 200_000  # more would not change what is learned

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.timestamps import MICROSECONDS
+from bayes_iohmm.data.time.parsing import MICROSECONDS
 from bayes_iohmm.errors import InputError
 
 _JITTER = 0.25  # of a step: how far from a whole number of steps two rows may be

@@ -8,11 +8,11 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.cells import counted, listed, matches, quoted
-from bayes_iohmm.data.leaks import EndOfLife, name_tells_life
-from bayes_iohmm.data.lives import Lives
-from bayes_iohmm.data.numerals import BLANK, WORD
-from bayes_iohmm.data.table import Table
+from bayes_iohmm.data.columns.leaks import EndOfLife, name_tells_life
+from bayes_iohmm.data.columns.lives import Lives
+from bayes_iohmm.data.formats.cells import counted, listed, matches, quoted
+from bayes_iohmm.data.formats.numerals import BLANK, WORD
+from bayes_iohmm.data.formats.raw_table import Table
 from bayes_iohmm.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")

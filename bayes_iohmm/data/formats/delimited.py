@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.cells import counted, label
-from bayes_iohmm.data.files import survey
-from bayes_iohmm.data.numerals import WORD, Numbers, parse_number
-from bayes_iohmm.data.table import Keys, Table
+from bayes_iohmm.data.formats.cells import counted, label
+from bayes_iohmm.data.formats.files import survey
+from bayes_iohmm.data.formats.numerals import WORD, Numbers, parse_number
+from bayes_iohmm.data.formats.raw_table import Keys, Table
 from bayes_iohmm.errors import InputError
 
 HEADER_SEARCH_ROWS = 100

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm import progress
-from bayes_iohmm.data.cells import counted, listed, name_key, natural_order, quoted
-from bayes_iohmm.data.sources import read_table
-from bayes_iohmm.data.table import Keys, Table
+from bayes_iohmm.data.formats.cells import counted, listed, name_key, natural_order, quoted
+from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.sources import read_table
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
 

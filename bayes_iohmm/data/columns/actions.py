@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.cells import BadCell, label, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.numerals import DOUBTFUL_MARKS, WORD, Marks, parse_number
-from bayes_iohmm.data.table import Table
+from bayes_iohmm.data.formats.cells import BadCell, label, listed, name_key, natural_order, quoted
+from bayes_iohmm.data.formats.numerals import DOUBTFUL_MARKS, WORD, Marks, parse_number
+from bayes_iohmm.data.formats.raw_table import Table
 from bayes_iohmm.errors import InputError
 
 _MISSING = {"", "nan", "n/a", "#n/a", "null", "#value!", "#div/0!", "#ref!", "#name?", "#num!"}

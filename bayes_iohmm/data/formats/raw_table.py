@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.cells import BadCell, counted, label, listed, matches, name_key, quoted
-from bayes_iohmm.data.numerals import (
+from bayes_iohmm.data.formats.cells import BadCell, counted, label, listed, matches, name_key, quoted
+from bayes_iohmm.data.formats.numerals import (
     BLANK,
     COMMA,
     DOUBTFUL_MARKS,

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.table import Table
+from bayes_iohmm.data.formats.raw_table import Table
 
 CONDITION = "condition"
 SENSORS = tuple(f"s{number}" for number in range(1, 22))

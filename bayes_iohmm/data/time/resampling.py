@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.cells import counted, quoted
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.steps import describe, is_whole, position, step_in_ticks
-from bayes_iohmm.data.times import as_array, later, ticks
+from bayes_iohmm.data.formats.cells import counted, quoted
+from bayes_iohmm.data.time.column import as_array, later, ticks
+from bayes_iohmm.data.time.step_size import describe, is_whole, position, step_in_ticks
 from bayes_iohmm.errors import InputError
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.data.cells import flag, name_key, natural_order, quoted, unit_name
-from bayes_iohmm.data.table import Table
+from bayes_iohmm.data.formats.cells import flag, name_key, natural_order, quoted, unit_name
+from bayes_iohmm.data.formats.raw_table import Table
 from bayes_iohmm.errors import InputError
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_iohmm.data.cells import defused
+from bayes_iohmm.data.formats.cells import defused
 from bayes_iohmm.storage import PathLike, atomic_path
 
 

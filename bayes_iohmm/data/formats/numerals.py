@@ -19,7 +19,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bayes_iohmm.data.cells import BadCell, label
+from bayes_iohmm.data.formats.cells import BadCell, label
 
 BLANK, WORD, UNMARKED, POINT, COMMA, DOUBTFUL_POINT, DOUBTFUL_COMMA = FORMS = range(7)
 DOUBTFUL_MARKS = {DOUBTFUL_POINT: ".", DOUBTFUL_COMMA: ","}

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.cells import label, listed
-from bayes_iohmm.data.delimited import HEADER_SEARCH_ROWS, skipped_above
-from bayes_iohmm.data.table import Keys, Table
+from bayes_iohmm.data.formats.cells import label, listed
+from bayes_iohmm.data.formats.delimited import HEADER_SEARCH_ROWS, skipped_above
+from bayes_iohmm.data.formats.raw_table import Keys, Table
 from bayes_iohmm.errors import InputError
 
 

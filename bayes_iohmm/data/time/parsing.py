@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.cells import BadCell, label, quoted
+from bayes_iohmm.data.formats.cells import BadCell, label, quoted
 
 MICROSECONDS = {"days": 86_400e6, "hours": 3_600e6, "minutes": 60e6, "seconds": 1e6}
 

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayes_iohmm.data import files, limits
-from bayes_iohmm.data.delimited import read_delimited
-from bayes_iohmm.data.table import Keys, Table
-from bayes_iohmm.data.workbook import read_workbook
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.formats import files
+from bayes_iohmm.data.formats.delimited import read_delimited
+from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.workbook import read_workbook
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.cells import listed, quoted
+from bayes_iohmm.data.formats.cells import listed, quoted
 from bayes_iohmm.errors import InputError
 
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {

@@ -9,7 +9,7 @@ import re
 
 import numpy as np
 
-from bayes_iohmm.data.lives import Lives
+from bayes_iohmm.data.columns.lives import Lives
 
 _TELLING_NAME = re.compile(
     r"\b(rul|ttf|eol|lifetime|lifespan|end of life"

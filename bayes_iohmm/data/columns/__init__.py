@@ -1,0 +1,1 @@
+"""From cells to their meaning: units, lives, actions and sensors."""

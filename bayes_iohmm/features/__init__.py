@@ -1,0 +1,1 @@
+"""From a fleet's readings to the evidence that a model sees."""
