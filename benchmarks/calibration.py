@@ -19,8 +19,8 @@ from scipy import stats
 import bayes_iohmm as bi
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.gem import GEM
-from bayes_iohmm.inference.nuts import sample
+from bayes_iohmm.inference.gem.ascent import GEM
+from bayes_iohmm.inference.posterior.nuts import sample
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.workers import parallel_map

@@ -26,7 +26,7 @@ from bayes_iohmm.decision.robustness import solve
 from bayes_iohmm.decision.symbols import Symbols
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
-from bayes_iohmm.model.filtering import Filter
+from bayes_iohmm.model.kernels.filtering import Filter
 from bayes_iohmm.workers import parallel_map
 
 ENGINE_COSTS = bi.Costs(preventive=1, corrective=10)

@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 import bayes_iohmm as bi
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.features.scaling import Scaling
-from bayes_iohmm.model.passage import Life
+from bayes_iohmm.model.kernels.passage import Life
 
 LEVELS, FAILED_ROWS, DURATIONS = 20, 5, 200  # as in HiMAP's own C-MAPSS example
 

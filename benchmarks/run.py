@@ -28,8 +28,8 @@ from threadpoolctl import threadpool_limits
 
 import bayes_iohmm as bi
 from bayes_iohmm.features.screening import screened
-from bayes_iohmm.inference.gem import GEM
-from bayes_iohmm.model.likelihood import observe, score
+from bayes_iohmm.inference.gem.ascent import GEM
+from bayes_iohmm.model.kernels.likelihood import observe, score
 
 # Every sensor and nothing that the peers lack.
 PLAIN = {
@@ -67,7 +67,7 @@ def gradient() -> Figures:
     import pytensor
     import pytensor.tensor as pt
 
-    from bayes_iohmm.inference.op import MarginalLikelihood
+    from bayes_iohmm.inference.posterior.op import MarginalLikelihood
 
     point = bi.fit(cmapss("train"), method="gem", states=10, **PLAIN).gem
     initial, moves, means, covariances = point.structure.expand(point.estimate)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_iohmm.model.kernels.simd import kernel
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.simd import kernel
 
 if TYPE_CHECKING:
     from pomdp_solver import Policy

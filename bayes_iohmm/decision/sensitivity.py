@@ -16,8 +16,8 @@ from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.policies import Policies
 from bayes_iohmm.decision.problem import Problem
 from bayes_iohmm.decision.robustness import evaluate, halves, propose
-from bayes_iohmm.decision.unconstrained import Chain, freed
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.inference.classical_hmm import Chain, freed
 from bayes_iohmm.inference.settings import MAX_STATES
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit

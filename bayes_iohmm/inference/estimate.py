@@ -13,7 +13,7 @@ from bayes_iohmm.features.preprocessing import Evidence, Preprocessor, expected_
 from bayes_iohmm.features.scaling import winsorised
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.model.likelihood import Observations, observe, score, stage_posterior
+from bayes_iohmm.model.kernels.likelihood import Observations, observe, score, stage_posterior
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.use import Habits
 

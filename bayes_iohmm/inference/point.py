@@ -10,8 +10,8 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.preprocessing import Evidence, Preprocessor
 from bayes_iohmm.inference.estimate import PointFit, structure_of
-from bayes_iohmm.inference.gem import GEM
-from bayes_iohmm.inference.paper import paper_gem
+from bayes_iohmm.inference.gem.ascent import GEM
+from bayes_iohmm.inference.gem.paper import paper_gem
 from bayes_iohmm.inference.settings import MAX_UNPROJECTED_SENSORS, Settings
 
 _MAX_CELLS = 2**27  # rows of the longest life x states, which forward-backward holds at once

@@ -12,8 +12,8 @@ from bayes_iohmm.features.preprocessing import Preprocessor, expected_lengths, s
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
 from bayes_iohmm.inference.settings import Settings
-from bayes_iohmm.model.filtering import Filter
-from bayes_iohmm.model.passage import FirstPassage
+from bayes_iohmm.model.kernels.filtering import Filter
+from bayes_iohmm.model.kernels.passage import FirstPassage
 from bayes_iohmm.workers import parallel_map
 
 _LADDER = (2, 3, 4, 5, 6, 9, 14, 22, 36, 60, 96)

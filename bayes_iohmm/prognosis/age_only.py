@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import log_ndtr
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.model.passage import Life
+from bayes_iohmm.model.kernels.passage import Life
 
 _REACH = 4.0  # standard deviations out to which a survival curve is given
 _LONGEST = 10**6

@@ -12,9 +12,9 @@ from scipy import stats
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.preprocessing import Evidence, life_fractions
 from bayes_iohmm.inference.point import estimate_point
-from bayes_iohmm.model.filtering import Filter
+from bayes_iohmm.model.kernels.filtering import Filter
+from bayes_iohmm.model.kernels.passage import FirstPassage
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.passage import FirstPassage
 from bayes_iohmm.model.simulation import simulate_fleet
 from bayes_iohmm.model.use import Habits
 from bayes_iohmm.prognosis.evaluation import checkpoints

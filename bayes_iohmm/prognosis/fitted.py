@@ -14,10 +14,10 @@ from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.features.preprocessing import Preprocessor
-from bayes_iohmm.inference.diagnostics import Diagnostics, point_problems
 from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.posterior.diagnostics import Diagnostics, point_problems
+from bayes_iohmm.inference.posterior.versions import as_trace
 from bayes_iohmm.inference.settings import Settings
-from bayes_iohmm.inference.versions import as_trace
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.forecast import Forecaster, Future, forecast_draws
 from bayes_iohmm.prognosis.walk import chosen_rows, row_table
@@ -79,7 +79,7 @@ class Fit(Summarised):
     @cached_property
     def model(self) -> pm.Model:
         """The PyMC model, with the training data and with initial values at the GEM estimate."""
-        from bayes_iohmm.inference.graph import build_model
+        from bayes_iohmm.inference.posterior.graph import build_model
 
         return build_model(self.gem, self.schema)
 

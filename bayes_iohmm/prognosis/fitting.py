@@ -72,7 +72,7 @@ def checked_options(method: str, seed: int, options: dict[str, Any]) -> tuple[Se
 
 
 def _with_posterior(point: Fit, sampling: Sampling, seed: int) -> Fit:
-    from bayes_iohmm.inference.nuts import sample
+    from bayes_iohmm.inference.posterior.nuts import sample
 
     samples, diagnostics = sample(point.gem, point.schema, sampling, seed)
     pooled = {

@@ -11,9 +11,9 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.model.kernels.passage import FirstPassage, Life
+from bayes_iohmm.model.kernels.simd import padded
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.passage import FirstPassage, Life
-from bayes_iohmm.model.simd import padded
 from bayes_iohmm.model.use import Habits, Use
 from bayes_iohmm.prognosis.walk import Moment
 from bayes_iohmm.spacing import evenly_spaced

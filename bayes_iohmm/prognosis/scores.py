@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.model.passage import Life
+from bayes_iohmm.model.kernels.passage import Life
 
 LEVELS = (50, 80, 90, 95)  # of the bands, in per cent
 SMALLEST_TAIL = 1e-3  # down to which a survival curve is needed

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.preprocessing import Preprocessor
-from bayes_iohmm.model.filtering import Filter
+from bayes_iohmm.model.kernels.filtering import Filter
 from bayes_iohmm.workers import parallel_map, task_reporter
 
 if TYPE_CHECKING:

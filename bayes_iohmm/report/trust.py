@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.data.formats.cells import counted, listed
-from bayes_iohmm.inference.diagnostics import HIGHEST_R_HAT, LEAST_ESS, MOST_DIVERGENT
+from bayes_iohmm.inference.posterior.diagnostics import HIGHEST_R_HAT, LEAST_ESS, MOST_DIVERGENT
 from bayes_iohmm.prognosis.checks import Checks
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.report.outlook import Outlook

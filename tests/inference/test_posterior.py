@@ -9,11 +9,11 @@ from scipy import stats
 
 import bayes_iohmm as bi
 from bayes_iohmm.inference import density as densities
-from bayes_iohmm.inference.density import Density
-from bayes_iohmm.inference.diagnostics import Diagnostics
-from bayes_iohmm.inference.op import MarginalLikelihood, value_and_gradient
-from bayes_iohmm.inference.transforms import RowOdds
-from bayes_iohmm.inference.versions import import_arviz
+from bayes_iohmm.inference.posterior.density import Density
+from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
+from bayes_iohmm.inference.posterior.op import MarginalLikelihood, value_and_gradient
+from bayes_iohmm.inference.posterior.transforms import RowOdds
+from bayes_iohmm.inference.posterior.versions import import_arviz
 
 
 @pytest.fixture(scope="module")

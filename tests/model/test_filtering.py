@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bayes_iohmm.model.filtering import Filter, draws_last
+from bayes_iohmm.model.kernels.filtering import Filter, draws_last
+from bayes_iohmm.model.kernels.passage import FirstPassage
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.passage import FirstPassage
 from bayes_iohmm.model.simulation import simulate_fleet
 from bayes_iohmm.model.use import Habits, Use
 

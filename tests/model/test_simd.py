@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from bayes_iohmm.model import simd
+from bayes_iohmm.model.kernels import simd
 
 
 def elementwise(function, values):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.inference.diagnostics import Diagnostics
+from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.report.formats import chance, number
 
 

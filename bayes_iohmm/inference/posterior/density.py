@@ -12,9 +12,9 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from bayes_iohmm.inference.op import value_and_gradient
-from bayes_iohmm.inference.recording import UnsupportedGraph, record
-from bayes_iohmm.inference.tape import Tape, backward, forward
+from bayes_iohmm.inference.posterior.op import value_and_gradient
+from bayes_iohmm.inference.posterior.recording import UnsupportedGraph, record
+from bayes_iohmm.inference.posterior.tape import Tape, backward, forward
 
 _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its operations
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.features.preprocessing import Evidence, life_fractions
-from bayes_iohmm.inference.emission_step import EmissionStep
+from bayes_iohmm.inference.gem.emission_step import EmissionStep
+from bayes_iohmm.inference.gem.wear_step import Wear, WearStep
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.inference.wear_step import Wear, WearStep
-from bayes_iohmm.model.likelihood import Observations, Score, observe, score
+from bayes_iohmm.model.kernels.likelihood import Observations, Score, observe, score
 from bayes_iohmm.workers import parallel_map
 
 _TRIAL_ITERATIONS = 15  # given to every restart, before the best goes on alone

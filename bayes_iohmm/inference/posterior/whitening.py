@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from bayes_iohmm.inference.density import Density
+from bayes_iohmm.inference.posterior.density import Density
 
 _DENSE_UP_TO = 2500  # parameters; beyond it the Hessian costs more than it saves
 _NUDGE = 1e-5

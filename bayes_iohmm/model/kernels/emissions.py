@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from bayes_iohmm.model.simd import kernel, padded, part
+from bayes_iohmm.model.kernels.simd import kernel, padded, part
 
 IMPOSSIBLE = -1e200  # stands for log 0, and stays finite under sums and differences
 

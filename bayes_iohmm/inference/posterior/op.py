@@ -14,10 +14,10 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-from bayes_iohmm import model
-from bayes_iohmm.inference.versions import with_pullback
-from bayes_iohmm.model.emissions import invert_block, product
-from bayes_iohmm.model.likelihood import Observations, score_kernel
+from bayes_iohmm.inference.posterior.versions import with_pullback
+from bayes_iohmm.model import kernels
+from bayes_iohmm.model.kernels.emissions import invert_block, product
+from bayes_iohmm.model.kernels.likelihood import Observations, score_kernel
 
 
 def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any, *data: Any) -> Any:
@@ -64,5 +64,5 @@ class MarginalLikelihood(Op):
 @register_funcify_default_op_cache_key(MarginalLikelihood)
 def _compile_for_numba(op: MarginalLikelihood, **_: Any) -> tuple[Any, int]:
     # PyTensor caches the kernels inside its own compiled graphs, so its key must follow their source.
-    sources = [Path(__file__), *sorted(Path(model.__file__).parent.glob("*.py"))]
+    sources = [Path(__file__), *sorted(Path(kernels.__file__).parent.glob("*.py"))]
     return numba.njit(value_and_gradient), zlib.crc32(b"".join(path.read_bytes() for path in sources))

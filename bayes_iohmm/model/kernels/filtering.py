@@ -10,9 +10,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bayes_iohmm.features.preprocessing import Evidence
-from bayes_iohmm.model.emissions import IMPOSSIBLE, extended, natural_parameters, outlier_terms, term_pairs
-from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.simd import (
+from bayes_iohmm.model.kernels.emissions import (
+    IMPOSSIBLE,
+    extended,
+    natural_parameters,
+    outlier_terms,
+    term_pairs,
+)
+from bayes_iohmm.model.kernels.simd import (
     LANES,
     aligned_zeros,
     exp,
@@ -28,6 +33,7 @@ from bayes_iohmm.model.simd import (
     splat,
     store,
 )
+from bayes_iohmm.model.parameters import Parameters
 
 _CACHED_BYTES = 2**27  # for natural parameters, of which each pattern of missing features has its own
 

@@ -7,7 +7,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.structure import Structure
-from bayes_iohmm.model.likelihood import Score
+from bayes_iohmm.model.kernels.likelihood import Score
 
 _NEWTON_STEPS = 100
 

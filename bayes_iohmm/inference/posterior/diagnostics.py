@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_iohmm.inference.versions import import_arviz
+from bayes_iohmm.inference.posterior.versions import import_arviz
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -16,7 +16,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 
-from bayes_iohmm.inference.tape import Code, Tape
+from bayes_iohmm.inference.posterior.tape import Code, Tape
 
 _REARRANGING = {
     *("AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor", "DimShuffle", "Reshape", "Join", "MakeVector"),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.model.simd import kernel
+from bayes_iohmm.model.kernels.simd import kernel
 
 
 class Code(IntEnum):

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.model.filtering import draws_last
-from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.simd import (
+from bayes_iohmm.model.kernels.filtering import draws_last
+from bayes_iohmm.model.kernels.simd import (
     LANES,
     aligned_zeros,
     inlined,
@@ -24,6 +23,7 @@ from bayes_iohmm.model.simd import (
     store,
     total,
 )
+from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.use import Use
 
 _NEGLIGIBLE = 1e-14  # stages with less probability at either end of the belief are not carried along

@@ -11,11 +11,11 @@ import pytensor.tensor as pt
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.op import MarginalLikelihood
+from bayes_iohmm.inference.posterior.op import MarginalLikelihood
+from bayes_iohmm.inference.posterior.transforms import RowOdds, log_normalised
 from bayes_iohmm.inference.priors import SPREAD_LOG_SCALE, Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.inference.transforms import RowOdds, log_normalised
-from bayes_iohmm.model.likelihood import score
+from bayes_iohmm.model.kernels.likelihood import score
 
 
 def build_model(point: PointFit, schema: Schema) -> pm.Model:

@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
 from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.model.kernels.simd import kernel
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.simd import kernel
 
 _OPENING = 0.02  # of each row, spread over all states: EM never leaves a probability of zero
 _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined

@@ -11,13 +11,13 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.inference.density import Density
-from bayes_iohmm.inference.diagnostics import Diagnostics
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.graph import build_model
+from bayes_iohmm.inference.posterior.density import Density
+from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
+from bayes_iohmm.inference.posterior.graph import build_model
+from bayes_iohmm.inference.posterior.versions import group_of
+from bayes_iohmm.inference.posterior.whitening import Whitening
 from bayes_iohmm.inference.settings import Sampling
-from bayes_iohmm.inference.versions import group_of
-from bayes_iohmm.inference.whitening import Whitening
 from bayes_iohmm.progress import note
 from bayes_iohmm.workers import parallel_map, task_reporter
 

@@ -10,9 +10,9 @@ import warnings
 import numpy as np
 
 from bayes_iohmm.features.preprocessing import Evidence
-from bayes_iohmm.inference.emission_step import expected_moments
+from bayes_iohmm.inference.gem.emission_step import expected_moments
 from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.model.likelihood import Score, observe, score
+from bayes_iohmm.model.kernels.likelihood import Score, observe, score
 
 _RIDGE = 1e-6
 _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined

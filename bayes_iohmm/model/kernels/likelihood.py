@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_iohmm.features.preprocessing import Evidence
-from bayes_iohmm.model.emissions import (
+from bayes_iohmm.model.kernels.emissions import (
     IMPOSSIBLE,
     add_gradient,
     extended,
@@ -17,8 +17,8 @@ from bayes_iohmm.model.emissions import (
     outlier_terms,
     term_pairs,
 )
-from bayes_iohmm.model.forward_backward import FLOOR, NEGLIGIBLE, log_pass, scaled_pass
-from bayes_iohmm.model.simd import (
+from bayes_iohmm.model.kernels.forward_backward import FLOOR, NEGLIGIBLE, log_pass, scaled_pass
+from bayes_iohmm.model.kernels.simd import (
     LANES,
     add,
     aligned_zeros,

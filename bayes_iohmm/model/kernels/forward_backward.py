@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from bayes_iohmm.model.emissions import IMPOSSIBLE
-from bayes_iohmm.model.simd import (
+from bayes_iohmm.model.kernels.emissions import IMPOSSIBLE
+from bayes_iohmm.model.kernels.simd import (
     LANES,
     add,
     aligned_zeros,

@@ -1,0 +1,1 @@
+"""Generalised EM: the point estimate."""

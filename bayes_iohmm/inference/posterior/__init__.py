@@ -1,0 +1,1 @@
+"""The PyMC model, and sampling it by NUTS."""
