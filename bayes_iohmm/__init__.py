@@ -9,11 +9,10 @@ if TYPE_CHECKING:
     from bayes_iohmm.data.fleet import Fleet as Fleet
     from bayes_iohmm.data.reader import read_fleet as read_fleet
     from bayes_iohmm.decision.costs import Costs as Costs
-    from bayes_iohmm.decision.monitor import Monitor as Monitor
     from bayes_iohmm.decision.plan import Plan as Plan
     from bayes_iohmm.decision.planning import plan as plan
-    from bayes_iohmm.decision.replay import replay as replay
-    from bayes_iohmm.decision.sensitivity import sensitivity as sensitivity
+    from bayes_iohmm.decision.studies.replay import replay as replay
+    from bayes_iohmm.decision.studies.sensitivity import sensitivity as sensitivity
     from bayes_iohmm.errors import FitWarning as FitWarning
     from bayes_iohmm.errors import InputError as InputError
     from bayes_iohmm.features.vibration import vibration_features as vibration_features
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from bayes_iohmm.loading import load as load
     from bayes_iohmm.model.parameters import Parameters as Parameters
     from bayes_iohmm.model.simulation import simulate_fleet as simulate_fleet
+    from bayes_iohmm.monitoring.monitor import Monitor as Monitor
     from bayes_iohmm.prognosis.checks import check as check
     from bayes_iohmm.prognosis.evaluation import evaluate as evaluate
     from bayes_iohmm.prognosis.fitted import Fit as Fit
@@ -36,11 +36,11 @@ _HOMES = {
     "read_fleet": "data.reader",
     "vibration_features": "features.vibration",
     "Costs": "decision.costs",
-    "Monitor": "decision.monitor",
+    "Monitor": "monitoring.monitor",
     "Plan": "decision.plan",
     "plan": "decision.planning",
-    "replay": "decision.replay",
-    "sensitivity": "decision.sensitivity",
+    "replay": "decision.studies.replay",
+    "sensitivity": "decision.studies.sensitivity",
     "FitWarning": "errors",
     "InputError": "errors",
     "Priors": "inference.priors",

@@ -19,11 +19,11 @@ import pandas as pd
 from harness import Figures, cmapss, main
 
 import bayes_iohmm as bi
-from bayes_iohmm.decision.comparison import compare
-from bayes_iohmm.decision.policies import Policies
-from bayes_iohmm.decision.problem import Problem
-from bayes_iohmm.decision.robustness import solve
-from bayes_iohmm.decision.symbols import Symbols
+from bayes_iohmm.decision.policy.candidates import solve
+from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.policy.symbols import Symbols
+from bayes_iohmm.decision.studies.comparison import compare
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
 from bayes_iohmm.model.kernels.filtering import Filter

@@ -37,7 +37,7 @@ def evaluate(
 ) -> None:
     """Score remaining life, or with --costs the policy, on units that the model has not seen."""
     from bayes_iohmm.data.formats.writing import write_table
-    from bayes_iohmm.decision.problem import check_problem
+    from bayes_iohmm.decision.policy.problem import check_problem
 
     check_outputs({"--output": output, "--predictions": predictions}, reads=[data, test, true_lives, costs])
     if costs and true_lives:

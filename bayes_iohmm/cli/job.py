@@ -13,8 +13,8 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.writing import write_table
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.decision.costs import as_costs
-from bayes_iohmm.decision.criteria import check_criterion
-from bayes_iohmm.decision.problem import check_problem
+from bayes_iohmm.decision.policy.criteria import check_criterion
+from bayes_iohmm.decision.policy.problem import check_problem
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.screening import screened
 from bayes_iohmm.prognosis.forecast import check_forecast

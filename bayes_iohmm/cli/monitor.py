@@ -23,7 +23,7 @@ def monitor(
     ] = None,
 ) -> None:
     """Read CSV or JSON lines from standard input, and answer each row at once."""
-    from bayes_iohmm.decision.serving import serve
+    from bayes_iohmm.monitoring.serving import serve
 
     if sys.stdin is None:
         raise InputError("Standard input is closed. Send the rows through a pipe, or add < FILE.")

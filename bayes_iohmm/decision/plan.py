@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.reader import as_fleet
-from bayes_iohmm.decision.advice import Adviser
-from bayes_iohmm.decision.baselines import Baseline
-from bayes_iohmm.decision.beliefs import answers, check_rule
-from bayes_iohmm.decision.comparison import compare
 from bayes_iohmm.decision.costs import Costs
-from bayes_iohmm.decision.criteria import score
-from bayes_iohmm.decision.policies import Policies, joined
-from bayes_iohmm.decision.problem import Problem
-from bayes_iohmm.decision.symbols import Symbols
-from bayes_iohmm.decision.wording import plan_summary, plan_warnings
+from bayes_iohmm.decision.policy.advice import Adviser
+from bayes_iohmm.decision.policy.beliefs import answers, check_rule
+from bayes_iohmm.decision.policy.criteria import score
+from bayes_iohmm.decision.policy.policies import Policies, joined
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.policy.symbols import Symbols
+from bayes_iohmm.decision.studies.baselines import Baseline
+from bayes_iohmm.decision.studies.comparison import compare
+from bayes_iohmm.decision.summary import plan_summary, plan_warnings
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit

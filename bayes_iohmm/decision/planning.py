@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from bayes_iohmm.decision.baselines import tuned_baselines
-from bayes_iohmm.decision.comparison import compare
 from bayes_iohmm.decision.costs import Costs, as_costs
-from bayes_iohmm.decision.criteria import check_criterion
 from bayes_iohmm.decision.plan import Plan
-from bayes_iohmm.decision.policies import Policies, joined
-from bayes_iohmm.decision.problem import Problem
-from bayes_iohmm.decision.robustness import halves, judge, propose
+from bayes_iohmm.decision.policy.candidates import halves, judge, propose
+from bayes_iohmm.decision.policy.criteria import check_criterion
+from bayes_iohmm.decision.policy.policies import Policies, joined
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.studies.baselines import tuned_baselines
+from bayes_iohmm.decision.studies.comparison import compare
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.storage import PathLike

@@ -14,8 +14,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import counted, listed
 from bayes_iohmm.data.reader import as_fleet
-from bayes_iohmm.decision.baselines import FIXED_AGE
 from bayes_iohmm.decision.plan import Plan
+from bayes_iohmm.decision.studies.baselines import FIXED_AGE
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks, check
 from bayes_iohmm.prognosis.fitted import Fit

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import natural_order
 from bayes_iohmm.decision.plan import Plan
-from bayes_iohmm.decision.problem import REPLACE
+from bayes_iohmm.decision.policy.problem import REPLACE
 from bayes_iohmm.report.formats import number
 from bayes_iohmm.report.outlook import Outlook
 

@@ -14,8 +14,8 @@ from bayes_iohmm.data.formats.cells import label
 from bayes_iohmm.data.formats.numerals import Numbers, parse_number
 from bayes_iohmm.data.formats.writing import write_table
 from bayes_iohmm.data.reader import as_fleet, read_fleet
-from bayes_iohmm.data.rows import RowParser
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.monitoring.records import RowParser
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 quick = settings(

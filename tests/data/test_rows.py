@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.rows import RowParser
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.monitoring.records import RowParser
 
 SCHEMA = Schema(("vib", "temp"), ("900", "high"), "pump", "day", "speed", "broke", step=0.5)
 RECORD = {"pump": "007", "day": "1.5", "speed": "high", "temp": "20.5", "vib": "0.25"}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.decision.policies import joined
+from bayes_iohmm.decision.policy.policies import joined
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import bayes_iohmm as bi
 from bayes_iohmm.data.formats.cmapss import SENSORS
-from bayes_iohmm.decision.serving import serve
+from bayes_iohmm.monitoring.serving import serve
 
 
 def in_order(answers):

@@ -7,10 +7,10 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import norm
 
 import bayes_iohmm as bi
-from bayes_iohmm.decision.criteria import score
-from bayes_iohmm.decision.policies import joined
-from bayes_iohmm.decision.problem import Problem
-from bayes_iohmm.decision.robustness import propose
+from bayes_iohmm.decision.policy.candidates import propose
+from bayes_iohmm.decision.policy.criteria import score
+from bayes_iohmm.decision.policy.policies import joined
+from bayes_iohmm.decision.policy.problem import Problem
 
 
 def dense_beliefs(model, evidence, likelihood):

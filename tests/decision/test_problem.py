@@ -6,8 +6,8 @@ from scipy.stats import norm
 
 import bayes_iohmm as bi
 import pomdp_solver as ps
-from bayes_iohmm.decision.problem import Problem
-from bayes_iohmm.decision.robustness import pooled, solve
+from bayes_iohmm.decision.policy.candidates import pooled, solve
+from bayes_iohmm.decision.policy.problem import Problem
 
 
 def with_schema(fit, **changes):

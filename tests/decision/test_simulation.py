@@ -5,8 +5,8 @@ import pytest
 
 import bayes_iohmm as bi
 import pomdp_solver as ps
-from bayes_iohmm.decision.baselines import best_cut, lowest_so_far, mean_lives
-from bayes_iohmm.decision.operation import Observer, Strategy, World, operate
+from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far, mean_lives
+from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, operate
 
 
 @pytest.fixture(scope="module", params=[True, False], ids=["controllable", "mixed"])

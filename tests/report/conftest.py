@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.decision.policies import joined
+from bayes_iohmm.decision.policy.policies import joined
 
 matplotlib.use("agg")
 

@@ -11,7 +11,13 @@ import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import as_fleet
-from bayes_iohmm.decision.baselines import (
+from bayes_iohmm.decision.costs import Costs, as_costs
+from bayes_iohmm.decision.policy.beliefs import answers, check_rule
+from bayes_iohmm.decision.policy.candidates import propose
+from bayes_iohmm.decision.policy.criteria import check_criterion
+from bayes_iohmm.decision.policy.policies import Policies, joined
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.studies.baselines import (
     FIXED_AGE,
     FORESIGHT,
     POLICY,
@@ -21,12 +27,6 @@ from bayes_iohmm.decision.baselines import (
     lowest_so_far,
     mean_lives,
 )
-from bayes_iohmm.decision.beliefs import answers, check_rule
-from bayes_iohmm.decision.costs import Costs, as_costs
-from bayes_iohmm.decision.criteria import check_criterion
-from bayes_iohmm.decision.policies import Policies, joined
-from bayes_iohmm.decision.problem import Problem
-from bayes_iohmm.decision.robustness import propose
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.walk import Moment

@@ -14,7 +14,7 @@ import numpy as np
 import pomdp_solver as ps
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.decision.costs import Costs
-from bayes_iohmm.decision.symbols import Symbols
+from bayes_iohmm.decision.policy.symbols import Symbols
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.parameters import Parameters
 

@@ -7,10 +7,10 @@ from typing import IO
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import counted
-from bayes_iohmm.decision.checkpoint import CheckpointError
-from bayes_iohmm.decision.monitor import Monitor
-from bayes_iohmm.decision.stream import Answers, Layout, read_lines
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.monitoring.checkpoint import CheckpointError
+from bayes_iohmm.monitoring.monitor import Monitor
+from bayes_iohmm.monitoring.stream import Answers, Layout, read_lines
 from bayes_iohmm.progress import note
 
 

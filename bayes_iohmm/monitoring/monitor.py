@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from bayes_iohmm.data.formats.cells import quoted
-from bayes_iohmm.data.rows import Row, RowParser
-from bayes_iohmm.decision.checkpoint import Checkpoint
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.kernels.filtering import Filter
+from bayes_iohmm.monitoring.checkpoint import Checkpoint
+from bayes_iohmm.monitoring.records import Row, RowParser
 from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.walk import Moment
 from bayes_iohmm.storage import PathLike

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from bayes_iohmm.decision.problem import Problem, new_classes
-from bayes_iohmm.decision.symbols import interval_probabilities
+from bayes_iohmm.decision.policy.problem import Problem, new_classes
+from bayes_iohmm.decision.policy.symbols import interval_probabilities
 from bayes_iohmm.model.parameters import Parameters
 
 NEVER = 2**62  # an age that no unit reaches

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.decision.comparison import compare
 from bayes_iohmm.decision.costs import Costs, as_costs
-from bayes_iohmm.decision.policies import Policies
-from bayes_iohmm.decision.problem import Problem
-from bayes_iohmm.decision.robustness import evaluate, halves, propose
+from bayes_iohmm.decision.policy.candidates import evaluate, halves, propose
+from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.studies.comparison import compare
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.classical_hmm import Chain, freed
 from bayes_iohmm.inference.settings import MAX_STATES

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.decision.symbols import Symbols
+from bayes_iohmm.decision.policy.symbols import Symbols
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.parameters import Parameters

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import pomdp_solver as ps
-from bayes_iohmm.decision.criteria import TAIL, score
-from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.decision.policy.criteria import TAIL, score
+from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.workers import parallel_map

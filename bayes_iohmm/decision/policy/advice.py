@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_iohmm.decision.policies import Policies
+from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.prognosis.walk import Moment
 
 

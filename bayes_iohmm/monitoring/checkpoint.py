@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from bayes_iohmm.data.formats.cells import label, quoted
-from bayes_iohmm.data.rows import Row
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.monitoring.records import Row
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import PathLike, check_writable
 

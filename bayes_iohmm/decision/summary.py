@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.decision.baselines import FIXED_AGE, FORESIGHT, THRESHOLD
+from bayes_iohmm.decision.studies.baselines import FIXED_AGE, FORESIGHT, THRESHOLD
 from bayes_iohmm.display import Summary
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.decision.operation import NEVER, Observer, Strategy, World, operate
-from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.studies.simulator import NEVER, Observer, Strategy, World, operate
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.workers import parallel_map
 

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.decision.baselines import POLICY, Baseline
-from bayes_iohmm.decision.operation import Observer, Strategy, World, operate
-from bayes_iohmm.decision.policies import Policies
-from bayes_iohmm.decision.problem import Problem
+from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.studies.baselines import POLICY, Baseline
+from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, operate
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.workers import parallel_map, task_reporter

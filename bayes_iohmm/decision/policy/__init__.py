@@ -1,0 +1,1 @@
+"""The POMDP, its policies, and the advice that they give."""

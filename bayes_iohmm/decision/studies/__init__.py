@@ -1,0 +1,1 @@
+"""Judging a policy: baselines, simulation, replay and sensitivity."""
