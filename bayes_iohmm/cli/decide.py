@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from bayes_iohmm.cli.flags import Data, EveryRow, TableOutput, with_parallel_options
-from bayes_iohmm.cli.plan_flags import Policy, load_and_warn
+from bayes_iohmm.cli.options.flags import Data, EveryRow, TableOutput, with_parallel_options
+from bayes_iohmm.cli.options.plan import Policy, load_and_warn
 from bayes_iohmm.storage import check_writable
 
 

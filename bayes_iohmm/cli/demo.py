@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import bayes_iohmm as bi
-from bayes_iohmm.cli.flags import Seed, with_parallel_options
+from bayes_iohmm.cli.options.flags import Seed, with_parallel_options
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import atomic_path
 

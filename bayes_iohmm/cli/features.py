@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bayes_iohmm.cli.flags import TableOutput
+from bayes_iohmm.cli.options.flags import TableOutput
 from bayes_iohmm.storage import check_writable
 
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
-from bayes_iohmm.cli.model_flags import with_forecast_options
-from bayes_iohmm.cli.plan_flags import Policy, load_and_warn
+from bayes_iohmm.cli.options.model import with_forecast_options
+from bayes_iohmm.cli.options.plan import Policy, load_and_warn
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import check_writable

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
-from bayes_iohmm.cli.flags import Model, Seed, with_parallel_options
-from bayes_iohmm.cli.plan_flags import CostFile, with_plan_options
+from bayes_iohmm.cli.options.flags import Model, Seed, with_parallel_options
+from bayes_iohmm.cli.options.plan import CostFile, with_plan_options
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import atomic_path, check_outputs
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from bayes_iohmm.cli.flags import Data, EveryRow, Model, TableOutput, with_parallel_options
-from bayes_iohmm.cli.model_flags import with_forecast_options
+from bayes_iohmm.cli.options.flags import Data, EveryRow, Model, TableOutput, with_parallel_options
+from bayes_iohmm.cli.options.model import with_forecast_options
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import check_writable
 

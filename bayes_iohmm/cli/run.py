@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
-from bayes_iohmm.cli.flags import Data, with_parallel_options
-from bayes_iohmm.cli.model_flags import with_forecast_options, with_model_options
-from bayes_iohmm.cli.plan_flags import CostFile, with_plan_options
-from bayes_iohmm.cli.tables import with_table_options
+from bayes_iohmm.cli.options.data import with_table_options
+from bayes_iohmm.cli.options.flags import Data, with_parallel_options
+from bayes_iohmm.cli.options.model import with_forecast_options, with_model_options
+from bayes_iohmm.cli.options.plan import CostFile, with_plan_options
 
 
 @with_parallel_options

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
-from bayes_iohmm.cli.flags import Data, TableOutput, with_parallel_options
-from bayes_iohmm.cli.model_flags import with_shape_options
-from bayes_iohmm.cli.tables import with_table_options
+from bayes_iohmm.cli.options.data import with_table_options
+from bayes_iohmm.cli.options.flags import Data, TableOutput, with_parallel_options
+from bayes_iohmm.cli.options.model import with_shape_options
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import check_writable
 

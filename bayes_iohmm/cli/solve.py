@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bayes_iohmm.cli.flags import Seed
+from bayes_iohmm.cli.options.flags import Seed
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.progress import note
 from bayes_iohmm.storage import atomic_path, check_writable

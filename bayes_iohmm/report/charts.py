@@ -10,10 +10,10 @@ import numpy as np
 
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.report.figures.style import action_colours
+from bayes_iohmm.report.figures.unit import wear_index
 from bayes_iohmm.report.outlook import Outlook
-from bayes_iohmm.report.style import action_colours
 from bayes_iohmm.report.tracks import Track, tracks_of
-from bayes_iohmm.report.unit_figures import wear_index
 from bayes_iohmm.spacing import evenly_spaced
 
 _DRAWS = 16

@@ -11,7 +11,7 @@ from typing import Any
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from bayes_iohmm.report.style import INK, SIZE
+from bayes_iohmm.report.figures.style import INK, SIZE
 
 _SETTINGS = {
     "svg.fonttype": "none",  # the browser draws the text, so names show in any script

@@ -23,12 +23,12 @@ from bayes_iohmm.prognosis.forecast import SO_FAR, Future
 from bayes_iohmm.progress import note
 from bayes_iohmm.report import formats
 from bayes_iohmm.report.charts import chart_data
-from bayes_iohmm.report.check_figures import plot_calibration, plot_lifetimes, plot_paths
 from bayes_iohmm.report.embedding import image_address
-from bayes_iohmm.report.fleet_figures import draw_failures
-from bayes_iohmm.report.model_figures import plot_mean_life, plot_wear
+from bayes_iohmm.report.figures.checks import plot_calibration, plot_lifetimes, plot_paths
+from bayes_iohmm.report.figures.fleet import draw_failures
+from bayes_iohmm.report.figures.model import plot_mean_life, plot_wear
+from bayes_iohmm.report.figures.policy import best_baselines, plot_policy_map, plot_savings
 from bayes_iohmm.report.outlook import Outlook, outlook_of
-from bayes_iohmm.report.policy_figures import best_baselines, plot_policy_map, plot_savings
 from bayes_iohmm.report.table import STATUSES, unit_table
 from bayes_iohmm.report.trust import further_warnings, verdicts
 from bayes_iohmm.storage import PathLike, atomic_path, check_writable

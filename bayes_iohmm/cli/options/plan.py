@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bayes_iohmm.cli.flags import Flag, passed_as
+from bayes_iohmm.cli.options.flags import Flag, passed_as
 from bayes_iohmm.progress import note
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.report.figures.style import BLUE, GREY, PALE_BLUE, RED, action_colours, axes, legend, literal
 from bayes_iohmm.report.formats import band_name, time_unit
 from bayes_iohmm.report.outlook import latest_lives
-from bayes_iohmm.report.style import BLUE, GREY, PALE_BLUE, RED, action_colours, axes, legend, literal
 from bayes_iohmm.report.tracks import tracks_of
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 
-from bayes_iohmm.cli.flags import Flag, passed_as
+from bayes_iohmm.cli.options.flags import Flag, passed_as
 from bayes_iohmm.errors import InputError
 
 

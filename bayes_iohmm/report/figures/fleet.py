@@ -12,9 +12,9 @@ from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Future
+from bayes_iohmm.report.figures.style import BLUE, GREY, PALE_BLUE, axes, legend, literal
 from bayes_iohmm.report.formats import band_name, time_unit
 from bayes_iohmm.report.outlook import Outlook, outlook_of
-from bayes_iohmm.report.style import BLUE, GREY, PALE_BLUE, axes, legend, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

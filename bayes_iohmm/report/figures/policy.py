@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.problem import REPLACE
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.report.figures.style import BLUE, GREY, INK, ORANGE, RED, action_colours, axes, legend
 from bayes_iohmm.report.formats import number, time_unit
-from bayes_iohmm.report.style import BLUE, GREY, INK, ORANGE, RED, action_colours, axes, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks
 from bayes_iohmm.prognosis.evaluation import Evaluation
 from bayes_iohmm.prognosis.scores import LEVELS
-from bayes_iohmm.report.style import BLUE, GREY, INK, ORANGE, PALE_BLUE, axes, legend, literal
+from bayes_iohmm.report.figures.style import BLUE, GREY, INK, ORANGE, PALE_BLUE, axes, legend, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
-from bayes_iohmm.cli.flags import Flag, passed_as
+from bayes_iohmm.cli.options.flags import Flag, passed_as
 from bayes_iohmm.errors import InputError
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import check_forecast
+from bayes_iohmm.report.figures.style import BLUE, ORANGE, PALE_BLUE, action_colours, axes, legend, literal
 from bayes_iohmm.report.formats import band_name, time_unit
-from bayes_iohmm.report.style import BLUE, ORANGE, PALE_BLUE, action_colours, axes, legend, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
