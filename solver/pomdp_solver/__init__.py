@@ -6,10 +6,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pomdp_solver.errors import POMDPError
+from pomdp_solver.formats.reading import read_pomdp
+from pomdp_solver.formats.writing import write_alphas, write_pomdp
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
-from pomdp_solver.reading import read_pomdp
-from pomdp_solver.writing import write_alphas, write_pomdp
 
 if TYPE_CHECKING:
     from pomdp_solver.evaluation import evaluate

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, Runs, best_node, edge_runs, policy_controller, sweep_cost
-from pomdp_solver.dynamics import Dynamics, compile_dynamics, dot, kernel
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.controller import Controller, Runs, best_node, edge_runs, policy_controller, sweep_cost
+from pomdp_solver.core.dynamics import Dynamics, compile_dynamics, dot, kernel
+from pomdp_solver.core.linear import fixed_point
 from pomdp_solver.errors import check_amounts
-from pomdp_solver.linear import fixed_point
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pomdp_solver.dynamics import (
+from pomdp_solver.core.dynamics import (
     IMPOSSIBLE,
     Dynamics,
     compile_dynamics,
@@ -17,10 +17,10 @@ from pomdp_solver.dynamics import (
     observe,
     predict,
 )
+from pomdp_solver.core.scoring import Scoreboard, score, scoreboard
 from pomdp_solver.errors import POMDPError, check_counts
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
-from pomdp_solver.scoring import Scoreboard, score, scoreboard
 
 _IGNORED_TAIL = 1e-4
 _STEPS_PER_CALL = 65_536

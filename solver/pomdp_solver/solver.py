@@ -9,14 +9,14 @@ from typing import Literal
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.dynamics import compile_dynamics
-from pomdp_solver.effort import Effort
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.dynamics import compile_dynamics
+from pomdp_solver.core.effort import Effort
 from pomdp_solver.errors import check_amounts, check_counts
-from pomdp_solver.lower import LowerBound
+from pomdp_solver.lower.bound import LowerBound
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
-from pomdp_solver.upper import UpperBound
+from pomdp_solver.upper.bound import UpperBound
 
 Reason = Literal["precision", "iterations", "time"]
 

@@ -69,7 +69,14 @@ def test_deciding_imports_nothing_heavy(command, folder, policy_file, name):
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert len(table_of(result)) >= 3
     assert "pandas" in imported
-    assert not imported & {"sklearn", "pymc", "pytensor", "arviz", "scipy.stats", "pomdp_solver.dynamics"}
+    assert not imported & {
+        "sklearn",
+        "pymc",
+        "pytensor",
+        "arviz",
+        "scipy.stats",
+        "pomdp_solver.core.dynamics",
+    }
 
 
 def test_a_killed_monitor_resumes_with_nothing_lost(command, folder, policy_file, plan, in_service):

@@ -11,7 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from pomdp_solver import POMDP, branches, budget, interpolation, read_pomdp, solve, upper
+from pomdp_solver import POMDP, read_pomdp, solve
+from pomdp_solver.core import budget
+from pomdp_solver.upper import bound as upper
+from pomdp_solver.upper import branches, interpolation
 
 TIGER_VALUE = 19.371368
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node, blind_controller, policy_controller, side_by_side
-from pomdp_solver.dynamics import Dynamics, dot
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.controller import (
+    Controller,
+    best_node,
+    blind_controller,
+    policy_controller,
+    side_by_side,
+)
+from pomdp_solver.core.dynamics import Dynamics, dot
 from pomdp_solver.evaluation import evaluated, sweep_tolerance
-from pomdp_solver.expand import expand
-from pomdp_solver.imitation import imitation
-from pomdp_solver.improve import improve
-from pomdp_solver.occupancy import occupied
+from pomdp_solver.lower.expand import expand
+from pomdp_solver.lower.imitation import imitation
+from pomdp_solver.lower.improve import improve
+from pomdp_solver.lower.occupancy import occupied
 from pomdp_solver.policy import Policy
 
 _FIRST_SIZE = 16

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomdp_solver.dynamics import Dynamics, dot, kernel
+from pomdp_solver.core.dynamics import Dynamics, dot, kernel
 from pomdp_solver.errors import POMDPError
 from pomdp_solver.policy import Policy
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from pomdp_solver.formats.preamble import HEADINGS, Axis, Preamble, read_preamble, read_start
+from pomdp_solver.formats.tokens import NUMBER, Tokens, shown
 from pomdp_solver.model import LARGEST_NUMBER, POMDP, sums_to_one
-from pomdp_solver.preamble import HEADINGS, Axis, Preamble, read_preamble, read_start
-from pomdp_solver.tokens import NUMBER, Tokens, shown
 
 Index = tuple[int | slice, ...]
 RewardEntry = tuple[Index, np.ndarray]

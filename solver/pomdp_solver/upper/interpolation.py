@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.branches import MOST_ENTRIES, Branches, empty_branches, first_rows, joined
-from pomdp_solver.budget import Budget
-from pomdp_solver.dynamics import IMPOSSIBLE, Dynamics, dot, kernel, observe, predict
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.dynamics import IMPOSSIBLE, Dynamics, dot, kernel, observe, predict
+from pomdp_solver.upper.branches import MOST_ENTRIES, Branches, empty_branches, first_rows, joined
 
 _MOST_PIVOTS = 60
 _SMALLEST_PIVOT = 1e-9

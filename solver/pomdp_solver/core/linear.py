@@ -7,8 +7,8 @@ from itertools import count
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.dynamics import dot, kernel
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.dynamics import dot, kernel
 
 # sweep(x, c) overwrites x with G x + c b, where G is a contraction.
 Sweep = Callable[[np.ndarray, float], None]

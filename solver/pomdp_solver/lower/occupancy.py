@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, Runs, edge_runs, sweep_cost
-from pomdp_solver.dynamics import Dynamics, kernel
-from pomdp_solver.linear import fixed_point
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.controller import Controller, Runs, edge_runs, sweep_cost
+from pomdp_solver.core.dynamics import Dynamics, kernel
+from pomdp_solver.core.linear import fixed_point
 
 _TOLERANCE = 1e-2  # occupancy only steers the search, so no bound depends on this
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomdp_solver.dynamics import kernel
+from pomdp_solver.core.dynamics import kernel
 
 _IGNORED_PROBABILITY = 1e-6
 

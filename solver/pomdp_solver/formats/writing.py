@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from pomdp_solver.formats.preamble import KEYWORDS
 from pomdp_solver.model import POMDP
 from pomdp_solver.policy import Policy
-from pomdp_solver.preamble import KEYWORDS
 
 
 def write_pomdp(pomdp: POMDP, path: str | os.PathLike[str]) -> None:

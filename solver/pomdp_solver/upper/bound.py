@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.branches import MOST_ENTRIES, Branches, corner_branches, joined, replaced
-from pomdp_solver.budget import Budget
-from pomdp_solver.dynamics import Dynamics
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.dynamics import Dynamics
 from pomdp_solver.evaluation import sweep_tolerance
-from pomdp_solver.interpolation import interpolated
-from pomdp_solver.points import new_points
-from pomdp_solver.relaxation import bellman_step, pair_visits, solve_relaxation
+from pomdp_solver.upper.branches import MOST_ENTRIES, Branches, corner_branches, joined, replaced
+from pomdp_solver.upper.interpolation import interpolated
+from pomdp_solver.upper.points import new_points
+from pomdp_solver.upper.relaxation import bellman_step, pair_visits, solve_relaxation
 
 _GROWTH = 0.3
 _LEAST_NEW_POINTS = 8

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pomdp_solver.backup import backup
-from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node, default_successors, edge_flows
-from pomdp_solver.dynamics import Dynamics, draw, draw_next_state, kernel, observe, predict
-from pomdp_solver.scoring import Scoreboard, score, scoreboard
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.controller import Controller, best_node, default_successors, edge_flows
+from pomdp_solver.core.dynamics import Dynamics, draw, draw_next_state, kernel, observe, predict
+from pomdp_solver.core.scoring import Scoreboard, score, scoreboard
+from pomdp_solver.lower.backup import backup
 
 _LONGEST_WALK = 100
 _RANDOM_ACTIONS = 0.1

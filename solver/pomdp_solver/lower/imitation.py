@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller
-from pomdp_solver.dynamics import Dynamics, kernel, observe, predict
-from pomdp_solver.scoring import Scoreboard, score, scoreboard
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.controller import Controller
+from pomdp_solver.core.dynamics import Dynamics, kernel, observe, predict
+from pomdp_solver.core.scoring import Scoreboard, score, scoreboard
 
 
 def imitation(model: Dynamics, beliefs: np.ndarray, actions: np.ndarray, budget: Budget) -> Controller:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pomdp_solver.branches import Branches
-from pomdp_solver.budget import Budget
-from pomdp_solver.dynamics import dot, kernel
-from pomdp_solver.scoring import Scoreboard, score, scoreboard
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.dynamics import dot, kernel
+from pomdp_solver.core.scoring import Scoreboard, score, scoreboard
+from pomdp_solver.upper.branches import Branches
 
 _CANDIDATES_PER_POINT = 16
 _MOST_CANDIDATE_ENTRIES = 4_000_000

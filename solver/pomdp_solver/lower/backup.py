@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.controller import NEGLIGIBLE, Controller
-from pomdp_solver.dynamics import Dynamics, dot, kernel, observe, predict
-from pomdp_solver.scoring import Scoreboard, post, score
+from pomdp_solver.core.controller import NEGLIGIBLE, Controller
+from pomdp_solver.core.dynamics import Dynamics, dot, kernel, observe, predict
+from pomdp_solver.core.scoring import Scoreboard, post, score
 
 
 @kernel

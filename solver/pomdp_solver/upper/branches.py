@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomdp_solver.dynamics import Dynamics, kernel
+from pomdp_solver.core.dynamics import Dynamics, kernel
 
 MOST_ENTRIES = 10_000_000
 

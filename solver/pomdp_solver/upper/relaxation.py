@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pomdp_solver.branches import Branches
-from pomdp_solver.budget import Budget
-from pomdp_solver.dynamics import kernel
-from pomdp_solver.linear import fixed_point
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.dynamics import kernel
+from pomdp_solver.core.linear import fixed_point
+from pomdp_solver.upper.branches import Branches
 
 _POLICY_ITERATIONS = 50
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pomdp_solver.formats.tokens import COUNT, NUMBER, Tokens, shown
 from pomdp_solver.model import sums_to_one
-from pomdp_solver.tokens import COUNT, NUMBER, Tokens, shown
 
 MOST_ENTRIES = 100_000_000  # in the transition table, and in the observation table
 MOST_ITEMS = 100_000  # states, actions or observations

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node
-from pomdp_solver.dynamics import Dynamics, kernel, observe
-from pomdp_solver.scoring import Scoreboard, score, scoreboard
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.controller import Controller, best_node
+from pomdp_solver.core.dynamics import Dynamics, kernel, observe
+from pomdp_solver.core.scoring import Scoreboard, score, scoreboard
 
 _SHORTLIST = 12
 _EDGES_PER_CALL = 2000

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pomdp_solver.budget import Budget
-from pomdp_solver.controller import Controller, best_node, edge_flows, trim
-from pomdp_solver.dynamics import Dynamics, kernel
-from pomdp_solver.occupancy import occupied
-from pomdp_solver.prune import choose_successors
+from pomdp_solver.core.budget import Budget
+from pomdp_solver.core.controller import Controller, best_node, edge_flows, trim
+from pomdp_solver.core.dynamics import Dynamics, kernel
+from pomdp_solver.lower.occupancy import occupied
+from pomdp_solver.lower.prune import choose_successors
 
 _TRIALS = 6
 

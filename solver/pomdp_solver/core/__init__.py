@@ -1,0 +1,1 @@
+"""What both bounds are built on."""

@@ -1,0 +1,1 @@
+"""Cassandra's `.pomdp` files, and pomdp-solve's alpha vectors."""

@@ -1,0 +1,1 @@
+"""The lower bound: a controller, improved point by point."""

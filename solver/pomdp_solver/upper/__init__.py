@@ -1,0 +1,1 @@
+"""The upper bound: a relaxed problem, tightened point by point."""
