@@ -6,25 +6,28 @@ import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm import progress
 from bayes_iohmm.data.columns.actions import find_actions, find_bins, read_actions
-from bayes_iohmm.data.columns.lives import Lives, Roles, find_lives
+from bayes_iohmm.data.columns.lives import LifeIndex, Roles, find_lives
 from bayes_iohmm.data.columns.sensors import choose_sensors, find_sensors, read_readings
 from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
 from bayes_iohmm.data.fleet import Fleet, Schema
 from bayes_iohmm.data.formats import cmapss
 from bayes_iohmm.data.formats.cells import listed, matches, quoted
 from bayes_iohmm.data.formats.numerals import Marks
-from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_table
 from bayes_iohmm.data.time.column import is_numeric, read_times, ticks
 from bayes_iohmm.data.time.resampling import on_grid
 from bayes_iohmm.data.time.step_size import choose_step, describe
 from bayes_iohmm.errors import InputError
+
+Histories: TypeAlias = Fleet | Source
 
 
 @contextmanager
@@ -132,7 +135,7 @@ def read_fleet(
 
 
 @_within_memory()
-def as_fleet(source: Source | Fleet, schema: Schema) -> Fleet:
+def as_fleet(source: Histories, schema: Schema) -> Fleet:
     """Read a table as the histories behind `schema` were read, with exactly its sensors and actions.
 
     A row comes out the same whatever follows it. Other columns are ignored, and failure flags may be absent.
@@ -179,7 +182,7 @@ def _names(names: Sequence[str] | None) -> list[str] | None:
     return None if names is None else [names] if isinstance(names, str) else list(names)
 
 
-def _find_roles(table: Table, given: dict[str, str | None], spoken_for: set[int | None]) -> Roles:
+def _find_roles(table: RawTable, given: dict[str, str | None], spoken_for: set[int | None]) -> Roles:
     """A column takes the role of its own name, unless the user has given it another use."""
     found = {
         role: table.require(name, f"Name the right one with --{role}.")
@@ -200,7 +203,7 @@ def _find_roles(table: Table, given: dict[str, str | None], spoken_for: set[int 
 
 
 def _find_actions(
-    table: Table, column: int | None, bins: int | Sequence[float] | None
+    table: RawTable, column: int | None, bins: int | Sequence[float] | None
 ) -> tuple[tuple[float, ...], tuple[str, ...]]:
     if column is None and bins is not None:
         raise InputError(f"{table.origin} has no load to cut into --bins. Name its column with --action.")
@@ -209,7 +212,7 @@ def _find_actions(
     return ((), find_actions(table, column)) if bins is None else find_bins(table, column, bins)
 
 
-def _stray_rows(lives: Lives) -> list[str]:
+def _stray_rows(lives: LifeIndex) -> list[str]:
     """A mistyped name makes a unit of its own."""
     lengths = np.diff(lives.offsets)
     lone = [quoted(lives.units[life]) for life in np.flatnonzero(lengths == 1)]
@@ -220,16 +223,16 @@ def _stray_rows(lives: Lives) -> list[str]:
     )
 
 
-def _intervals(lives: Lives, times: pd.Index) -> np.ndarray:
+def _intervals(lives: LifeIndex, times: pd.Index) -> np.ndarray:
     """The time from each row to the next of the same life."""
     return np.delete(np.diff(ticks(times)[lives.order].astype(float)), lives.offsets[1:-1] - 1)
 
 
 def _assemble(
-    table: Table,
+    table: RawTable,
     schema: Schema,
     roles: Roles,
-    lives: Lives,
+    lives: LifeIndex,
     times: pd.Index,
     readings: np.ndarray,
     told: bool,

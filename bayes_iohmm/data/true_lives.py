@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, listed, quoted, unit_name
-from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_table
 from bayes_iohmm.errors import InputError
 
@@ -38,7 +38,7 @@ def read_true_lives(source: Source, fleet: Fleet) -> np.ndarray:
     return lives
 
 
-def _rows_by_unit(table: Table, heading: str) -> dict[str, int]:
+def _rows_by_unit(table: RawTable, heading: str) -> dict[str, int]:
     column = table.require("unit" if table.find(heading) is None else heading, _REMEDY)
     codes, names = table.convert(column, unit_name)
     row_of: dict[str, int] = {}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.policy.advice import Adviser
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
@@ -29,7 +29,6 @@ from bayes_iohmm.storage import PathLike, save_groups
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bayes_iohmm.prognosis.fitted import Table
     from pomdp_solver import POMDP
 
 _BAND = (0.05, 0.95)
@@ -98,7 +97,7 @@ class Plan(Summarised):
         """Every reason not to trust the plan, beyond `fit.warnings`."""
         return plan_warnings(self)
 
-    def decide(self, data: Table, *, every_row: bool = False, rule: str = "readings") -> pd.DataFrame:
+    def decide(self, data: Histories, *, every_row: bool = False, rule: str = "readings") -> pd.DataFrame:
         """What to do next at each unit's last row, or at every row, from the rows up to there.
 
         `action` is a capacity's name, or "replace": now, before the next step. `agreement` is the share of

@@ -82,7 +82,7 @@ class Preprocessor:
         cls, fleet: Fleet, *, baseline: bool, project: bool, normalise: bool, health: str | None = None
     ) -> Preprocessor:
         """`project`: model one health index instead of every sensor. `health`: the sensor that measures wear.
-        `normalise`: take logs of amplitudes, and remove each condition's shift.
+        `normalise`: take logs of amplitudes, and remove each action's shift.
         """
         fleet = sample_lives(fleet, _LEARNING_ROWS)
         scaling = Scaling.learn(fleet, normalise=normalise)

@@ -1,4 +1,4 @@
-"""Putting readings on one footing: a log scale where it suits, and no shift from the operating condition."""
+"""Putting readings on one footing: a log scale where it suits, and no shift from the action."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ class Scaling:
     @classmethod
     def learn(cls, fleet: Fleet, *, normalise: bool) -> Scaling:
         """Without `normalise`, each sensor is only centred and given unit spread."""
-        ages, conditions = fleet.ages, len(fleet.schema.actions)
+        ages, action_count = fleet.ages, len(fleet.schema.actions)
         same_life = ages[1:] > 0
         steady = same_life & (fleet.actions[1:] == fleet.actions[:-1])
         logged = np.array([normalise and _is_amplitude(column, steady) for column in fleet.readings.T])
-        shifts = _ConditionShifts(fleet) if normalise and conditions > 1 else None
-        centres, scales = np.zeros((conditions, len(logged))), np.ones(len(logged))
+        shifts = _ActionShifts(fleet) if normalise and action_count > 1 else None
+        centres, scales = np.zeros((action_count, len(logged))), np.ones(len(logged))
         for sensor, column in enumerate(fleet.readings.T):
             values = _with_logs(column[:, None], logged[sensor : sensor + 1])[:, 0]
             if shifts:
@@ -73,11 +73,11 @@ def _is_amplitude(values: np.ndarray, steady: np.ndarray) -> bool:
     return bool(as_ratios < 0.98 * winsorised(np.abs(after - before)).mean())
 
 
-class _ConditionShifts:
-    """How far each condition moves a reading, apart from the wear that goes with it.
+class _ActionShifts:
+    """How far each action moves a reading, apart from the wear that goes with it.
 
-    A condition's plain mean would mislead where worn units are run gently. So the evidence is the jump in a
-    reading when a unit switches condition and, more weakly, the level of young units in each condition.
+    An action's plain mean would mislead where worn units are run gently. So the evidence is the jump in a
+    reading when a unit switches action and, more weakly, the level of young units in each action.
     """
 
     def __init__(self, fleet: Fleet) -> None:

@@ -32,13 +32,13 @@ def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
 def unusable_sensors(fleet: Fleet) -> dict[str, str]:
     """Each sensor to leave out, with the reason."""
     actions = fleet.actions[fleet.recorded]
-    conditions = [actions == action for action in np.unique(actions)]
+    by_action = [actions == action for action in np.unique(actions)]
     reasons: dict[str, str] = {}
     kept: dict[str, np.ndarray] = {}
     sample = evenly_spaced(len(actions), 2000)
     for name, column in zip(fleet.schema.sensors, fleet.readings.T, strict=True):
         values = column[fleet.recorded]
-        reason = _uninformative(values, conditions) or _copy_of(values[sample], kept)
+        reason = _uninformative(values, by_action) or _copy_of(values[sample], kept)
         if reason:
             reasons[name] = reason
         else:
@@ -46,13 +46,13 @@ def unusable_sensors(fleet: Fleet) -> dict[str, str]:
     return reasons
 
 
-def _uninformative(values: np.ndarray, conditions: list[np.ndarray]) -> str | None:
+def _uninformative(values: np.ndarray, by_action: list[np.ndarray]) -> str | None:
     present = np.isfinite(values)
     if present.mean() <= 0.5:
         return "half or more missing"
     if np.ptp(values[present]) == 0:
         return "constant"
-    groups = [values[present & rows] for rows in conditions if (present & rows).any()]
+    groups = [values[present & rows] for rows in by_action if (present & rows).any()]
     if all(np.ptp(group) == 0 for group in groups):
         return "constant in each condition"
     usual = sum(np.sum(np.abs(group - np.median(group)) <= _ROUNDING * np.abs(group)) for group in groups)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_iohmm import progress
 from bayes_iohmm.data.formats.cells import counted, listed, name_key, natural_order, quoted
-from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import read_table
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
@@ -117,7 +117,7 @@ def _unreadable(error: OSError) -> None:
     raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the folder.") from error
 
 
-def _channels(table: Table) -> dict[str, np.ndarray]:
+def _channels(table: RawTable) -> dict[str, np.ndarray]:
     names = _short_names(table.names)
     channels = {}
     for column, name in enumerate(names):

@@ -17,7 +17,7 @@ _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
 _RIDGE = 1e-6
 
 
-class Chain(NamedTuple):
+class ClassicalHMM(NamedTuple):
     """An input-output HMM with any transitions. A row that lacks a feature counts as having no readings."""
 
     initial: np.ndarray  # (states,)
@@ -26,7 +26,7 @@ class Chain(NamedTuple):
     covariances: np.ndarray  # (sets, 1 or states, features, features)
 
     @classmethod
-    def of(cls, model: Parameters) -> Chain:
+    def of(cls, model: Parameters) -> ClassicalHMM:
         """From a model with one wear class."""
         return cls(model.initial[0, 0], model.transitions()[:, :-1], model.means[0], model.covariances[0])
 
@@ -40,7 +40,7 @@ class Chain(NamedTuple):
         )
 
 
-def freed(start: Chain, evidence: Evidence, *, diagonal: bool, iterations: int = 200) -> Chain:
+def freed(start: ClassicalHMM, evidence: Evidence, *, diagonal: bool, iterations: int = 200) -> ClassicalHMM:
     """Baum-Welch from `start`, with every transition allowed. States keep their order from there."""
     states = len(start.initial)
     opened = (1 - _OPENING) * start.transitions + _OPENING / states * (np.arange(states + 1) < states)
@@ -51,17 +51,20 @@ def freed(start: Chain, evidence: Evidence, *, diagonal: bool, iterations: int =
             break
         counts += _TRACE
         moves = counts / counts.sum(axis=-1, keepdims=True)
-        chain, before = Chain(chain.initial, moves, *_moments(chain, evidence, shares, diagonal)), likelihood
+        chain, before = (
+            ClassicalHMM(chain.initial, moves, *_moments(chain, evidence, shares, diagonal)),
+            likelihood,
+        )
     return chain
 
 
-def _rows_of_sets(chain: Chain, evidence: Evidence) -> list[np.ndarray]:
+def _rows_of_sets(chain: ClassicalHMM, evidence: Evidence) -> list[np.ndarray]:
     complete = ~np.isnan(evidence.features).any(axis=1) & (evidence.weights > 0)
     sets = evidence.actions * (len(chain.means) > 1)
     return [np.flatnonzero(complete & (sets == own)) for own in range(len(chain.means))]
 
 
-def _log_terms(chain: Chain, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+def _log_terms(chain: ClassicalHMM, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
     """Transitions; and `[row, state]`, all else: the readings, a life's start, and its failure."""
     terms = np.zeros((len(evidence.actions), len(chain.initial)))
     for own, rows in enumerate(_rows_of_sets(chain, evidence)):
@@ -75,7 +78,7 @@ def _log_terms(chain: Chain, evidence: Evidence) -> tuple[np.ndarray, np.ndarray
     return transitions, terms
 
 
-def _expectations(chain: Chain, evidence: Evidence) -> tuple[float, np.ndarray, np.ndarray]:
+def _expectations(chain: ClassicalHMM, evidence: Evidence) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, each row's chances of the states, and the expected count of each transition."""
     joint, counts = _forward_backward(*_log_terms(chain, evidence), evidence.offsets, evidence.actions)
     totals = logsumexp(joint, axis=1)
@@ -85,7 +88,7 @@ def _expectations(chain: Chain, evidence: Evidence) -> tuple[float, np.ndarray, 
 
 
 def _moments(
-    chain: Chain, evidence: Evidence, shares: np.ndarray, diagonal: bool
+    chain: ClassicalHMM, evidence: Evidence, shares: np.ndarray, diagonal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     means, covariances = chain.means.copy(), chain.covariances.copy()
     identity = np.eye(means.shape[-1])

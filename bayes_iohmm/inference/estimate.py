@@ -92,7 +92,9 @@ class PointFit:
             "preprocessor": self.preprocessor.to_json(),
             "converged": self.converged,
         }
-        estimate = {name: (dims, getattr(self.estimate, name)) for name, dims in _ESTIMATE_DIMS.items()}
+        estimate = dict(
+            zip(_ESTIMATE_DIMS, zip(_ESTIMATE_DIMS.values(), self.estimate, strict=True), strict=True)
+        )
         training = {name: (dims, getattr(self.evidence, name)) for name, dims in _TRAINING_DIMS.items()}
         gem = xr.Dataset({**estimate, "objective": ("iteration", list(self.objective))})
         return header, {"gem": gem, "training": xr.Dataset(training)}

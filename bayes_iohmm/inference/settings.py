@@ -55,7 +55,7 @@ class Settings:
     health: str | None = None
     """The sensor that orders the stages, instead of a learned direction. Every sensor is modelled."""
     normalise: bool | None = None
-    """Take logs of amplitudes and remove each condition's shift. Defaults to True."""
+    """Take logs of amplitudes and remove each action's shift. Defaults to True."""
     pooling: bool | None = None
     """Let the actions' transition rows borrow strength from each other. Defaults to True."""
     weight: float | None = None

@@ -23,7 +23,7 @@ _FEW_STAGES = 12
 class Estimate(NamedTuple):
     """One value of the compact parameters."""
 
-    rows: np.ndarray  # (actions, knots, moves): for a unit of middling speed
+    move_probs: np.ndarray  # (actions, knots, moves): for a unit of middling speed
     spread: float  # of the wear classes' log speeds
     means: np.ndarray  # (sets, knots, features)
     covariances: np.ndarray  # (sets, 1 or knots, features, features)
@@ -53,7 +53,7 @@ class Structure:
         return self.actions if self.per_action else 1
 
     @property
-    def shares_rows(self) -> bool:
+    def pools_actions(self) -> bool:
         """Whether the actions' rows are tilts of one common row."""
         return self.pooled and self.actions > 1
 
@@ -121,7 +121,7 @@ class Structure:
     def expand(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """One draw of the arrays of `Parameters`."""
         speeds = np.exp(estimate.spread * self.class_scores[:, None, None] * self.moving)
-        odds = estimate.rows[:, None] * speeds
+        odds = estimate.move_probs[:, None] * speeds
         moves = (odds / odds.sum(axis=-1, keepdims=True))[:, :, self.knot_of_stage]
         covariances = estimate.covariances
         if self.covariance != "tied":
@@ -137,5 +137,5 @@ class Structure:
         knots, size = len(self.knots), self.features
         entries = size if self.covariance == "diagonal" else size * (size + 1) // 2
         covariances = entries * (1 if self.covariance == "tied" else knots)
-        rows = self.actions * int(self.support.sum() - knots)
-        return rows + (self.classes > 1) + self.sets * (knots * size + covariances)
+        moves = self.actions * int(self.support.sum() - knots)
+        return moves + (self.classes > 1) + self.sets * (knots * size + covariances)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.errors import InputError
@@ -26,7 +26,6 @@ from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
 from bayes_iohmm.workers import parallel_map
 
 if TYPE_CHECKING:
-    from bayes_iohmm.prognosis.fitted import Table
     from bayes_iohmm.storage import PathLike
 
 _FRACTIONS = np.arange(1, 20) / 20  # of a whole life, at which it is predicted
@@ -61,8 +60,8 @@ class Evaluation(Summarised):
 
 
 def evaluate(
-    data: Table,
-    test: Table | None = None,
+    data: Histories,
+    test: Histories | None = None,
     true_lives: pd.DataFrame | PathLike | None = None,
     *,
     folds: int = 5,

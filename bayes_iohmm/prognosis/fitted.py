@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import counted
-from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.inference.estimate import PointFit
@@ -27,8 +27,6 @@ if TYPE_CHECKING:
     import pandas as pd
     import pymc as pm
     import xarray as xr
-
-    Table: TypeAlias = Fleet | pd.DataFrame | PathLike
 
 _TRACE_GROUPS = ("posterior", "sample_stats")
 
@@ -101,7 +99,7 @@ class Fit(Summarised):
 
     def predict(
         self,
-        data: Table,
+        data: Histories,
         *,
         level: float = 0.95,
         every_row: bool = False,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.reader import read_fleet
+from bayes_iohmm.data.reader import Histories, read_fleet
 from bayes_iohmm.errors import FitWarning, InputError
 from bayes_iohmm.features.screening import screened
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
@@ -20,13 +20,10 @@ from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.progress import note
 from bayes_iohmm.spacing import evenly_spaced
 
-if TYPE_CHECKING:
-    from bayes_iohmm.prognosis.fitted import Table
-
 _KEPT_DRAWS = 100  # for predictions and plans; the trace keeps them all
 
 
-def fit(data: Table, *, method: str = "nuts", seed: int = 0, **options: Any) -> Fit:
+def fit(data: Histories, *, method: str = "nuts", seed: int = 0, **options: Any) -> Fit:
     """Learn how the machines wear. `data` is a Fleet, or a table that `read_fleet` reads without options.
 
     method: "nuts" for the posterior, or "gem" for a point estimate alone.
@@ -39,7 +36,7 @@ def fit(data: Table, *, method: str = "nuts", seed: int = 0, **options: Any) -> 
     return fitted
 
 
-def fit_silently(data: Table, *, method: str, seed: int, **options: Any) -> Fit:
+def fit_silently(data: Histories, *, method: str, seed: int, **options: Any) -> Fit:
     """`fit` without its warnings, for callers that make many fits and report on them together."""
     settings, sampling = checked_options(method, seed, options)
     fleet, notes = screened(training_fleet(data))
@@ -51,7 +48,7 @@ def fit_silently(data: Table, *, method: str, seed: int, **options: Any) -> Fit:
     return point if method == "gem" else _with_posterior(point, sampling, seed)
 
 
-def training_fleet(data: Table) -> Fleet:
+def training_fleet(data: Histories) -> Fleet:
     fleet = data if isinstance(data, Fleet) else read_fleet(data)
     fleet.require_outcomes()
     return fleet

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.data.reader import Histories
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.screening import screened
 from bayes_iohmm.inference.point import fit_point, learn_preprocessor
@@ -18,14 +19,11 @@ from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.prognosis.fitting import checked_options, training_fleet
 from bayes_iohmm.workers import parallel_map
 
-if TYPE_CHECKING:
-    from bayes_iohmm.prognosis.fitted import Table
-
 _PAPER_LADDER = (3, 4, 5, 6, 7)
 
 
 def select(
-    data: Table, states: Iterable[int] | None = None, *, seed: int = 0, **options: Any
+    data: Histories, states: Iterable[int] | None = None, *, seed: int = 0, **options: Any
 ) -> pd.DataFrame:
     """A row for each number of working states, fitted by GEM with all other settings alike.
 

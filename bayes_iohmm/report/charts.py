@@ -11,7 +11,7 @@ import numpy as np
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
 from bayes_iohmm.report.figures.style import action_colours
-from bayes_iohmm.report.figures.unit import wear_index
+from bayes_iohmm.report.figures.unit import health_index
 from bayes_iohmm.report.outlook import Outlook
 from bayes_iohmm.report.tracks import Track, tracks_of
 from bayes_iohmm.spacing import evenly_spaced
@@ -25,17 +25,17 @@ _MISSING = 255  # the other bytes run from the lowest value to the highest
 
 
 def chart_data(fit: Fit, outlook: Outlook, *, cap: float | None, future: Future) -> dict[str, Any]:
-    lives, schema = outlook.lives, fit.schema
+    lives, schema = outlook.fleet, fit.schema
     thinned = replace(fit, parameters=fit.parameters.thinned(_DRAWS))
     forecaster = Forecaster(thinned, level=outlook.level, cap=cap, horizon=0, future=future)
     tracks = tracks_of(thinned, lives, _share(_FORECASTS, len(lives)), forecaster)
     for track, exact in zip(
         tracks, outlook.units[["rul_median", "rul_lower", "rul_upper"]].values, strict=True
     ):
-        track.lives[-1] = exact
+        track.remaining[-1] = exact
 
     sensors = _telling_sensors(fit)
-    values = np.column_stack([wear_index(fit, lives), lives.readings[:, sensors]])
+    values = np.column_stack([health_index(fit, lives), lives.readings[:, sensors]])
     points = _share(_READINGS, len(lives) * values.shape[1])
     units = [
         {
@@ -59,7 +59,7 @@ def _share(budget: tuple[int, int, int], takers: int) -> int:
 
 
 def _telling_sensors(fit: Fit) -> np.ndarray:
-    """Those that weigh most in the wear index, in the table's order."""
+    """Those that weigh most in the health index, in the table's order."""
     health = fit.preprocessor.health
     weights = np.abs(health.weights if health else fit.preprocessor.direction)
     return np.sort(np.argsort(-weights, kind="stable")[:_MOST_SENSORS])
@@ -69,7 +69,7 @@ def _beliefs(track: Track) -> dict[str, Any]:
     stages = track.stages.shape[1]
     band = -(-stages // _STAGE_BANDS)
     chances = np.add.reduceat(track.stages, np.arange(0, stages, band), axis=1)
-    median, lower, upper = map(_rounded, np.minimum(track.lives, 2 * track.ceiling).T)
+    median, lower, upper = map(_rounded, np.minimum(track.remaining, 2 * track.ceiling).T)
     return {
         "failed": track.failed,
         "ages": _rounded(track.ages),

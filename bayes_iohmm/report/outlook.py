@@ -22,8 +22,8 @@ _FUTURES = 4000
 
 
 class Outlook(NamedTuple):
-    lives: Fleet
-    """Each unit's latest."""
+    fleet: Fleet
+    """Each unit's latest life."""
     units: pd.DataFrame
     """The table of `Fit.predict`, and whether the unit is `in_service`."""
     failures: pd.DataFrame

@@ -6,14 +6,14 @@ import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import counted, listed
-from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.studies.baselines import FIXED_AGE
 from bayes_iohmm.errors import InputError
@@ -33,13 +33,10 @@ from bayes_iohmm.report.table import STATUSES, unit_table
 from bayes_iohmm.report.trust import further_warnings, verdicts
 from bayes_iohmm.storage import PathLike, atomic_path, check_writable
 
-if TYPE_CHECKING:
-    from bayes_iohmm.prognosis.fitted import Table
-
 
 def write_report(
     source: Plan | Fit,
-    data: Table,
+    data: Histories,
     path: PathLike,
     *,
     level: float = 0.95,
@@ -91,7 +88,7 @@ def _figures(fit: Fit, plan: Plan | None, outlook: Outlook, checks: Checks) -> d
             f"Age ({formats.time_unit(fit.schema)})"
         ),
     }
-    if outlook.lives.in_service.any():
+    if outlook.fleet.in_service.any():
         figures["failures"] = partial(draw_failures, outlook)
     if plan:
         figures |= {"policy_map": partial(plot_policy_map, plan), "savings": partial(plot_savings, plan)}

@@ -28,7 +28,7 @@ def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.Dat
 
     The index still gives each unit's place in the outlook.
     """
-    lives, units = outlook.lives, outlook.units.assign(status="run", advice="In service")
+    lives, units = outlook.fleet, outlook.units.assign(status="run", advice="In service")
     if plan:
         units = _advised(units, plan, lives)
     for status, ended in {"failed": lives.failed, "replaced": lives.replaced}.items():

@@ -19,16 +19,18 @@ _HEADROOM = 2.5  # times the highest median: a band that reaches further runs of
 class Track(NamedTuple):
     ages: np.ndarray  # (points,): time since the life's first row
     stages: np.ndarray  # (points, stages): probabilities
-    lives: np.ndarray  # (points, 3): the median, lower and upper remaining life. Empty without a forecaster.
+    remaining: (
+        np.ndarray
+    )  # (points, 3): the median, lower and upper remaining life. Empty without a forecaster.
     failed: bool
 
     @property
     def ceiling(self) -> float:
         """The longest remaining life worth showing."""
-        median, _, upper = self.lives.T
+        median, _, upper = self.remaining.T
         useful = min(upper.max(), _HEADROOM * median.max())
         if np.isinf(useful):
-            useful = self.lives[np.isfinite(self.lives)].max(initial=0)
+            useful = self.remaining[np.isfinite(self.remaining)].max(initial=0)
         return float(max(useful, self.ages[-1] * self.failed)) or 1.0
 
 

@@ -6,7 +6,7 @@ from hmmlearn.hmm import GaussianHMM
 
 import bayes_iohmm as bi
 from bayes_iohmm.features.preprocessing import Evidence
-from bayes_iohmm.inference.classical_hmm import Chain, freed
+from bayes_iohmm.inference.classical_hmm import ClassicalHMM, freed
 
 MOVES = np.array([[0.8, 0.15, 0.05], [0.2, 0.7, 0.1], [0.05, 0.25, 0.7]])
 MEANS = np.array([[0.0, 0.0], [2.0, 1.0], [4.0, 0.0]])
@@ -28,7 +28,7 @@ def evidence(outside):
 
 
 def chain_with(moves):
-    return Chain(np.eye(3)[0], np.pad(moves, ((0, 0), (0, 1)))[None], MEANS[None], COVARIANCES[None])
+    return ClassicalHMM(np.eye(3)[0], np.pad(moves, ((0, 0), (0, 1)))[None], MEANS[None], COVARIANCES[None])
 
 
 def test_likelihood_and_reverse_steps_are_hmmlearns(outside, evidence):
@@ -51,7 +51,7 @@ def test_with_actions_and_failures_the_likelihood_is_the_models_own(history, sma
     fit = bi.fit(
         history, **small | {"classes": 1, "outliers": 0.0, "project": False, "emissions": "per-action"}
     )
-    assert Chain.of(fit.parameters).log_likelihood(fit.gem.evidence) == pytest.approx(
+    assert ClassicalHMM.of(fit.parameters).log_likelihood(fit.gem.evidence) == pytest.approx(
         fit.gem.log_likelihood()
     )
 

@@ -5,7 +5,7 @@ import pytest
 
 import bayes_iohmm as bi
 import pomdp_solver as ps
-from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far, mean_lives
+from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far, mean_remaining
 from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, operate
 
 
@@ -89,11 +89,11 @@ def test_skipping_plain_beliefs_changes_nothing(planned):
     assert (quick[0].tolist(), quick[1]) == (slow[0].tolist(), slow[1])
 
 
-def test_mean_lives_solve_the_absorbing_chain(plan):
+def test_mean_remaining_solve_the_absorbing_chain(plan):
     model = plan.fit.parameters
     working = model.transitions()[:, :-1, :-1]
     exact = np.linalg.inv(np.eye(12) - working).sum(axis=-1) - 1
-    assert np.allclose(mean_lives(plan.problem, model).reshape(3, 12), exact)
+    assert np.allclose(mean_remaining(plan.problem, model).reshape(3, 12), exact)
 
 
 def test_the_best_cut_is_the_best_of_trying_every_level():

@@ -16,7 +16,7 @@ from bayes_iohmm.data import limits
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import BadCell, label, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.formats.numerals import DOUBTFUL_MARKS, WORD, Marks, parse_number
-from bayes_iohmm.data.formats.raw_table import Table
+from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.errors import InputError
 
 _MISSING = {"", "nan", "n/a", "#n/a", "null", "#value!", "#div/0!", "#ref!", "#name?", "#num!"}
@@ -57,13 +57,13 @@ class ActionIndex:
         )
 
 
-def read_actions(table: Table, column: int, schema: Schema) -> np.ndarray:
+def read_actions(table: RawTable, column: int, schema: Schema) -> np.ndarray:
     index, marks = ActionIndex(schema), table.marks_in(column)
     codes, actions = table.convert(column, lambda cell: index(cell, marks))
     return np.array(actions, dtype=np.int64)[codes]
 
 
-def find_actions(table: Table, column: int) -> tuple[str, ...]:
+def find_actions(table: RawTable, column: int) -> tuple[str, ...]:
     """The column's actions, in natural order. Of several spellings, the commonest is the name."""
     marks, heading = table.marks_in(column), quoted(table.names[column])
     seen: set[str] = set()
@@ -102,7 +102,7 @@ def _numbers_first(name: str) -> tuple[Any, ...]:
 
 
 def find_bins(
-    table: Table, column: int, bins: int | Sequence[float]
+    table: RawTable, column: int, bins: int | Sequence[float]
 ) -> tuple[tuple[float, ...], tuple[str, ...]]:
     """The edges between bins, and the bins' names. A load on an edge belongs to the bin above."""
     loads, heading = table.values(column), quoted(table.names[column])

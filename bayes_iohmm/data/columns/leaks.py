@@ -9,7 +9,7 @@ import re
 
 import numpy as np
 
-from bayes_iohmm.data.columns.lives import Lives
+from bayes_iohmm.data.columns.lives import LifeIndex
 
 _TELLING_NAME = re.compile(
     r"\b(rul|ttf|eol|lifetime|lifespan|end of life"
@@ -30,7 +30,7 @@ def name_tells_life(name: str) -> bool:
 class EndOfLife:
     """Tells whether a column's values follow the end of life, from a sample of the lives."""
 
-    def __init__(self, lives: Lives, ticks: np.ndarray) -> None:
+    def __init__(self, lives: LifeIndex, ticks: np.ndarray) -> None:
         lengths = np.diff(lives.offsets)
         # Only a failed life shows its true end.
         telling = lives.failed if len(set(lengths[lives.failed])) > 1 else np.ones(len(lengths), dtype=bool)

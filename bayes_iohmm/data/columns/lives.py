@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.data.formats.cells import flag, name_key, natural_order, quoted, unit_name
-from bayes_iohmm.data.formats.raw_table import Table
+from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.errors import InputError
 
 
@@ -22,7 +22,7 @@ class Roles(NamedTuple):
     replaced: int | None
 
 
-class Lives(NamedTuple):
+class LifeIndex(NamedTuple):
     order: np.ndarray  # the table's rows, by unit and time
     offsets: np.ndarray  # (lives + 1,) into `order`
     units: tuple[str, ...]
@@ -31,7 +31,7 @@ class Lives(NamedTuple):
     failed_throughout: bool  # a failure is flagged on all of a life's rows
 
 
-def find_lives(table: Table, roles: Roles, ticks: np.ndarray, all_failed: bool) -> Lives:
+def find_lives(table: RawTable, roles: Roles, ticks: np.ndarray, all_failed: bool) -> LifeIndex:
     names, units = _units(table, roles.unit)
     failed, replaced = _flags(table, roles.failed), _flags(table, roles.replaced)
     order = _order(table, roles, units, ticks, failed | replaced)
@@ -64,7 +64,7 @@ def find_lives(table: Table, roles: Roles, ticks: np.ndarray, all_failed: bool) 
             )
         outcomes |= ~replaced[last]
     life_units = tuple(names[unit] for unit in units[last])
-    return Lives(
+    return LifeIndex(
         order,
         np.append(0, last + 1),
         life_units,
@@ -74,7 +74,7 @@ def find_lives(table: Table, roles: Roles, ticks: np.ndarray, all_failed: bool) 
     )
 
 
-def _units(table: Table, column: int) -> tuple[list[str], np.ndarray]:
+def _units(table: RawTable, column: int) -> tuple[list[str], np.ndarray]:
     codes, spelled = table.convert(column, unit_name)
     names = sorted(set(spelled), key=natural_order)
     index = {name: number for number, name in enumerate(names)}
@@ -89,14 +89,16 @@ def _units(table: Table, column: int) -> tuple[list[str], np.ndarray]:
     return names, np.array([index[name] for name in spelled])[codes]
 
 
-def _flags(table: Table, column: int | None) -> np.ndarray:
+def _flags(table: RawTable, column: int | None) -> np.ndarray:
     if column is None:
         return np.zeros(len(table), dtype=bool)
     codes, meanings = table.convert(column, flag)
     return np.array(meanings)[codes]
 
 
-def _order(table: Table, roles: Roles, units: np.ndarray, ticks: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _order(
+    table: RawTable, roles: Roles, units: np.ndarray, ticks: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
     by_time = np.lexsort((ticks, units))
     same_unit = np.diff(units[by_time]) == 0
     repeats = np.flatnonzero(same_unit & (np.diff(ticks[by_time]) == 0))

@@ -9,10 +9,10 @@ import numpy as np
 
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.leaks import EndOfLife, name_tells_life
-from bayes_iohmm.data.columns.lives import Lives
+from bayes_iohmm.data.columns.lives import LifeIndex
 from bayes_iohmm.data.formats.cells import counted, listed, matches, quoted
 from bayes_iohmm.data.formats.numerals import BLANK, WORD
-from bayes_iohmm.data.formats.raw_table import Table
+from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
@@ -20,7 +20,11 @@ _TELLS_LIFE = "gives away the end of life"
 
 
 def choose_sensors(
-    table: Table, lives: Lives, ticks: np.ndarray, taken: Collection[int | None], named: Sequence[str] | None
+    table: RawTable,
+    lives: LifeIndex,
+    ticks: np.ndarray,
+    taken: Collection[int | None],
+    named: Sequence[str] | None,
 ) -> list[int]:
     """The `named` columns or, by default, every column of honest numbers that is not `taken`."""
     end = EndOfLife(lives, ticks)
@@ -67,7 +71,7 @@ def choose_sensors(
     return _checked(table, columns, left_out)
 
 
-def _counts_rows(values: np.ndarray, lives: Lives) -> bool:
+def _counts_rows(values: np.ndarray, lives: LifeIndex) -> bool:
     return (
         len(set(lives.units)) > 1
         and len(values) >= 10
@@ -76,7 +80,7 @@ def _counts_rows(values: np.ndarray, lives: Lives) -> bool:
     )
 
 
-def _checked(table: Table, columns: list[int], left_out: str) -> list[int]:
+def _checked(table: RawTable, columns: list[int], left_out: str) -> list[int]:
     if all(table.numerals(column).count(BLANK) == len(table) for column in columns):
         raise InputError(
             f"{table.origin} has no sensors. Give it at least one column of readings. {left_out}".strip()
@@ -107,7 +111,7 @@ def find_sensors(origin: str, sensors: Sequence[str], names: Sequence[str]) -> l
     return [places[0] for places in found.values()]
 
 
-def read_readings(table: Table, columns: Sequence[int], order: np.ndarray) -> np.ndarray:
+def read_readings(table: RawTable, columns: Sequence[int], order: np.ndarray) -> np.ndarray:
     readings, missing, word = np.empty((len(order), len(columns))), {}, ""
     for index, column in enumerate(columns):
         readings[:, index] = table.values(column)[order]

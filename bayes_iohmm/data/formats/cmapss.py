@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.formats.raw_table import Table
+from bayes_iohmm.data.formats.raw_table import RawTable
 
 CONDITION = "condition"
 SENSORS = tuple(f"s{number}" for number in range(1, 22))
 SEA_LEVEL = "0kft-M0.00-TRA100"
 
 
-def is_cmapss(table: Table) -> bool:
+def is_cmapss(table: RawTable) -> bool:
     if any(table.names) or len(table.names) != 5 + len(SENSORS):
         return False
     unit, cycle, altitude, mach, throttle = (table.numerals(column).values[0] for column in range(5))
@@ -24,7 +24,7 @@ def is_cmapss(table: Table) -> bool:
     )
 
 
-def name_columns(table: Table, unit: str, time: str, condition: str) -> list[str]:
+def name_columns(table: RawTable, unit: str, time: str, condition: str) -> list[str]:
     """Give the table a header, and one column of conditions in place of the settings. Returns those found."""
     settings = np.column_stack([table.values(column) for column in (2, 3, 4)])
     if np.isnan(settings).any():

@@ -18,7 +18,7 @@ from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import counted, label
 from bayes_iohmm.data.formats.files import survey
 from bayes_iohmm.data.formats.numerals import WORD, Numbers, parse_number
-from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.errors import InputError
 
 HEADER_SEARCH_ROWS = 100
@@ -35,7 +35,7 @@ class _Layout(NamedTuple):
     skip: int  # rows before the data, the header among them
 
 
-def read_delimited(origin: str, stream: IO[bytes], keys: Keys, code_page: str | None) -> Table:
+def read_delimited(origin: str, stream: IO[bytes], keys: Keys, code_page: str | None) -> RawTable:
     text = survey(origin, stream, code_page)
     stream.seek(0)
     with io.TextIOWrapper(stream, text.encoding) as lines:
@@ -166,7 +166,7 @@ def _checked_rows(origin: str, lines: Iterable[str], layout: _Layout, row: int) 
         raise InputError(f"{origin}, row {row} has a stray or unclosed quote. Remove or close it.") from error
 
 
-def _collect(origin: str, layout: _Layout, keys: Keys, batches: Iterable[Batch], most_rows: int) -> Table:
+def _collect(origin: str, layout: _Layout, keys: Keys, batches: Iterable[Batch], most_rows: int) -> RawTable:
     is_key = keys.among(layout.names)
     texts: dict[int, list[pa.Array]] = {column: [] for column, keep in enumerate(is_key) if keep}
     numbers = {column: Numbers.empty(most_rows) for column, keep in enumerate(is_key) if not keep}
@@ -183,4 +183,4 @@ def _collect(origin: str, layout: _Layout, keys: Keys, batches: Iterable[Batch],
         else numbers[column][:count]
         for column, keep in enumerate(is_key)
     ]
-    return Table(origin, layout.names, columns, np.arange(count) + layout.skip + 1)
+    return RawTable(origin, layout.names, columns, np.arange(count) + layout.skip + 1)

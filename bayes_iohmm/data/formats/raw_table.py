@@ -42,7 +42,7 @@ class Keys(NamedTuple):
 
 
 @dataclass(eq=False)
-class Table:
+class RawTable:
     origin: str
     names: list[str]  # all empty if there is no header
     columns: list[pd.Series | Numbers]
@@ -53,7 +53,7 @@ class Table:
     thousands: str | None = None  # a mark that turned out to group thousands
 
     @classmethod
-    def from_frame(cls, origin: str, frame: pd.DataFrame, keys: Keys, rows: np.ndarray) -> Table:
+    def from_frame(cls, origin: str, frame: pd.DataFrame, keys: Keys, rows: np.ndarray) -> RawTable:
         names = [label(name) for name in frame.columns]
         columns = [
             _as_written(cells) if is_key else Numbers.of_series(cells)

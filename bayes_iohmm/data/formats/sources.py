@@ -1,4 +1,4 @@
-"""Any source to a Table. A file is known by its content, whatever it is called."""
+"""Any source to a raw table. A file is known by its content, whatever it is called."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import pyarrow as pa
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats import files
 from bayes_iohmm.data.formats.delimited import read_delimited
-from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.workbook import read_workbook
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
@@ -21,7 +21,7 @@ from bayes_iohmm.storage import PathLike
 Source: TypeAlias = PathLike | pd.DataFrame
 
 
-def read_table(source: Source, keys: Keys, encoding: str | None = None) -> Table:
+def read_table(source: Source, keys: Keys, encoding: str | None = None) -> RawTable:
     if isinstance(source, pd.DataFrame):
         table = _from_frame("The DataFrame", source, keys, first_row=0)
     elif isinstance(source, str | os.PathLike):
@@ -37,7 +37,7 @@ def read_table(source: Source, keys: Keys, encoding: str | None = None) -> Table
     return table
 
 
-def _from_file(path: Path, keys: Keys, encoding: str | None) -> Table:
+def _from_file(path: Path, keys: Keys, encoding: str | None) -> RawTable:
     origin = str(path)
     with files.opened(path) as stream:
         magic = files.head(stream, 4)
@@ -56,12 +56,12 @@ def _from_file(path: Path, keys: Keys, encoding: str | None) -> Table:
         return read_delimited(origin, stream, keys, encoding)
 
 
-def _from_frame(origin: str, frame: pd.DataFrame, keys: Keys, first_row: int) -> Table:
+def _from_frame(origin: str, frame: pd.DataFrame, keys: Keys, first_row: int) -> RawTable:
     limits.check_size(origin, *frame.shape)
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if levels := [name for name, is_key in zip(levels, keys.among(levels), strict=True) if is_key]:
         frame = frame.reset_index(levels)
-    return Table.from_frame(origin, frame, keys, np.arange(len(frame)) + first_row)
+    return RawTable.from_frame(origin, frame, keys, np.arange(len(frame)) + first_row)
 
 
 def _parquet(origin: str, stream: IO[bytes]) -> pd.DataFrame:

@@ -13,11 +13,11 @@ import pandas as pd
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import label, listed
 from bayes_iohmm.data.formats.delimited import HEADER_SEARCH_ROWS, skipped_above
-from bayes_iohmm.data.formats.raw_table import Keys, Table
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.errors import InputError
 
 
-def read_workbook(origin: str, stream: IO[bytes], keys: Keys) -> Table:
+def read_workbook(origin: str, stream: IO[bytes], keys: Keys) -> RawTable:
     import openpyxl
 
     try:
@@ -33,7 +33,7 @@ def read_workbook(origin: str, stream: IO[bytes], keys: Keys) -> Table:
         ) from error
     cells = pd.DataFrame(records, dtype=object)
     frame = cells.iloc[1:].set_axis(list(cells.iloc[0]), axis="columns")
-    table = Table.from_frame(origin, frame, keys, np.arange(len(frame)) + header + 2)
+    table = RawTable.from_frame(origin, frame, keys, np.arange(len(frame)) + header + 2)
     table.notes += skipped_above(header)
     return table
 

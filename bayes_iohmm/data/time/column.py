@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from bayes_iohmm.data.formats.cells import BadCell, label, quoted
 from bayes_iohmm.data.formats.numerals import WORD, Numbers, distinct_cells, is_arrow_text
-from bayes_iohmm.data.formats.raw_table import Table
+from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.data.time.parsing import (
     are_packed_dates,
     parse_timestamp,
@@ -25,7 +25,7 @@ _EARLIEST, _LATEST = (since_epoch(datetime(year, 1, 1)) for year in (1800, 9000)
 
 
 def read_times(
-    table: Table, column: int, day_first: bool | None, *, numeric: bool = False
+    table: RawTable, column: int, day_first: bool | None, *, numeric: bool = False
 ) -> tuple[pd.Index, bool | None]:
     """Each row's time, and whether dates have the day first. `numeric`: 20240131 is a number, not a date."""
     times, day_first = _any_kind(table, column, day_first, numeric)
@@ -39,7 +39,7 @@ def read_times(
 
 
 def _any_kind(
-    table: Table, column: int, day_first: bool | None, numeric: bool
+    table: RawTable, column: int, day_first: bool | None, numeric: bool
 ) -> tuple[pd.Index, bool | None]:
     cells = table.cells(column)
     if cells.dtype.kind in "mM" or isinstance(cells.iloc[0], timedelta):
@@ -66,7 +66,7 @@ def not_a_number(cell: Any) -> BadCell:
     )
 
 
-def _typed(table: Table, column: int) -> pd.Index:
+def _typed(table: RawTable, column: int) -> pd.Index:
     cells = table.cells(column)
     try:
         times = pd.DatetimeIndex(cells) if cells.dtype.kind == "M" else pd.TimedeltaIndex(cells)
@@ -87,7 +87,7 @@ def _iso_in_bulk(cells: pd.Series) -> pd.Index | None:
     return None
 
 
-def _parsed(table: Table, column: int, day_first: bool | None) -> pd.Index:
+def _parsed(table: RawTable, column: int, day_first: bool | None) -> pd.Index:
     zoned: bool | None = None
 
     def microseconds(cell: Any) -> int:

@@ -37,7 +37,7 @@ class Baseline:
             return Strategy.blind(self.capacity, foresight=self.rule == FORESIGHT)
         if self.rule == FIXED_AGE:
             return Strategy.blind(self.capacity, age=int(min(self.setting, NEVER)))
-        margin = mean_lives(problem, model)[self.capacity] - self.setting
+        margin = mean_remaining(problem, model)[self.capacity] - self.setting
         alphas = np.stack([margin, np.zeros_like(margin)], axis=-1)
         return Strategy.by_belief(alphas, np.array([self.capacity, len(problem.capacities)]))
 
@@ -58,7 +58,7 @@ def tuned_baselines(
     return tuple(baselines)
 
 
-def mean_lives(problem: Problem, model: Parameters) -> np.ndarray:
+def mean_remaining(problem: Problem, model: Parameters) -> np.ndarray:
     """`[capacity, class, stage]`: the further steps that a unit is expected to last, in the first draw."""
     moves = problem.moves(model)
     lives = np.zeros((len(moves), model.stages + model.max_jump, model.classes))
@@ -89,7 +89,9 @@ def _cuts(
     problem: Problem, believed: Parameters, draws: Parameters, steps: int, seed: int, capacity: int
 ) -> dict[str, Cut]:
     """Every level is tried on the same lives, and charged their hazards, so that little noise is left."""
-    watchful = Strategy.by_belief(mean_lives(problem, believed)[capacity, ..., None], np.array([capacity]))
+    watchful = Strategy.by_belief(
+        mean_remaining(problem, believed)[capacity, ..., None], np.array([capacity])
+    )
     observer, logs = Observer.of(problem, believed), np.full((draws.draws, steps, 3), np.nan)
     for draw, log in enumerate(logs):
         world, rng = World.of(problem, draws.take([draw])), np.random.default_rng([seed, 0, draw])

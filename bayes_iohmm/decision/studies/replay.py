@@ -25,7 +25,7 @@ from bayes_iohmm.decision.studies.baselines import (
     THRESHOLD,
     best_cut,
     lowest_so_far,
-    mean_lives,
+    mean_remaining,
 )
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
@@ -95,7 +95,7 @@ def _walk(costs: Costs, criterion: str, rule: str, seed: int, fold: tuple[Fit, F
     candidates, chosen = propose(fit, problem, criterion, seed)
     best, gem = candidates[chosen], candidates["gem"]
     policies = Policies.of(joined(best.model, gem.model), [best.solution.policy, gem.solution.policy])
-    question = partial(_at_row, policies, mean_lives(problem, best.model)[0])
+    question = partial(_at_row, policies, mean_remaining(problem, best.model)[0])
     recorded = np.flatnonzero(fleet.recorded)
     table = np.full((len(fleet.actions), 3), np.inf)  # nothing is decided in a gap
     table[recorded] = answers(fit, policies.models, problem.symbols, rule, fleet, recorded, question)

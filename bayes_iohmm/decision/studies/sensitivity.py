@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.reader import Histories
 from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.policy.candidates import evaluate, halves, propose
 from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.comparison import compare
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.inference.classical_hmm import Chain, freed
+from bayes_iohmm.inference.classical_hmm import ClassicalHMM, freed
 from bayes_iohmm.inference.settings import MAX_STATES
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
@@ -26,9 +27,6 @@ from bayes_iohmm.prognosis.fitting import fit_silently, training_fleet
 from bayes_iohmm.storage import PathLike
 from bayes_iohmm.workers import parallel_map
 from pomdp_solver import Policy
-
-if TYPE_CHECKING:
-    from bayes_iohmm.prognosis.fitted import Table
 
 Figures = dict[str, Any]
 Trial = Callable[[], list[Figures]]
@@ -47,7 +45,7 @@ _COLUMNS = (
 
 
 def sensitivity(
-    data: Table,
+    data: Histories,
     costs: Costs | PathLike | None = None,
     *,
     studies: str | Sequence[str] | None = None,
@@ -197,20 +195,20 @@ def _estimated_again(base: _Base, states: int) -> list[Figures]:
 
 def _with_and_without_order(base: _Base, states: int) -> list[Figures]:
     fit = _plain_fit(base, states)
-    chains = {"left to right": Chain.of(fit.parameters), "unconstrained": _freed(fit.parameters, fit)}
+    chains = {"left to right": ClassicalHMM.of(fit.parameters), "unconstrained": _freed(fit.parameters, fit)}
     return [{"setting": f"states, {name}", **_described(chain, fit)} for name, chain in chains.items()]
 
 
 def _plain_fit(base: _Base, states: int) -> Fit:
-    """It sees the features just as a `Chain` does, so their likelihoods can be compared."""
+    """It sees the features just as a `ClassicalHMM` does, so their likelihoods can be compared."""
     return base.refitted("gem", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0)
 
 
-def _freed(start: Parameters, fit: Fit) -> Chain:
-    return freed(Chain.of(start), fit.gem.evidence, diagonal=fit.settings.covariance == "diagonal")
+def _freed(start: Parameters, fit: Fit) -> ClassicalHMM:
+    return freed(ClassicalHMM.of(start), fit.gem.evidence, diagonal=fit.settings.covariance == "diagonal")
 
 
-def _described(chain: Chain, fit: Fit) -> Figures:
+def _described(chain: ClassicalHMM, fit: Fit) -> Figures:
     return {
         "log_likelihood": chain.log_likelihood(fit.gem.evidence),
         "reverse_steps": chain.reverse_steps(fit.gem.evidence),

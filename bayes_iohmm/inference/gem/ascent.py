@@ -87,7 +87,7 @@ class GEM:
     def evaluate(self, state: State, history: tuple[float, ...]) -> Ascent:
         """The E-step."""
         spread = float(np.exp(state.wear.log_spread[0])) if self.structure.classes > 1 else 0.0
-        estimate = Estimate(self._wear.rows(state.wear), spread, state.means, state.covariances)
+        estimate = Estimate(self._wear.move_probs(state.wear), spread, state.means, state.covariances)
         found = score(self.data, *self.structure.expand(estimate))
         log_prior = self._wear.log_prior(state.wear) + self._emissions.log_prior(
             state.means, state.covariances

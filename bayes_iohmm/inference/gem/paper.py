@@ -88,7 +88,7 @@ def _sorted_and_projected(estimate: Estimate, structure: Structure) -> Estimate:
     for stage, old in enumerate(order):
         for jump, old_target in enumerate(order[stage : stage + structure.max_jump + 1]):
             if 0 <= old_target - old <= structure.max_jump:
-                rows[:, stage, jump] += estimate.rows[:, old, old_target - old]
-        rows[:, stage, -1] += estimate.rows[:, old, -1]
+                rows[:, stage, jump] += estimate.move_probs[:, old, old_target - old]
+        rows[:, stage, -1] += estimate.move_probs[:, old, -1]
     covariances = estimate.covariances if structure.covariance == "tied" else estimate.covariances[:, order]
     return Estimate(rows / rows.sum(axis=-1, keepdims=True), 0.0, estimate.means[:, order], covariances)

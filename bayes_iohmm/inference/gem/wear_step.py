@@ -31,12 +31,12 @@ class WearStep:
     def start(self, counts: np.ndarray) -> Wear:
         """From counts `[action, knot, move]`: the posterior mode without classes or tilts."""
         structure = self.structure
-        pooled = counts.sum(axis=0, keepdims=True) if structure.shares_rows else counts
+        pooled = counts.sum(axis=0, keepdims=True) if structure.pools_actions else counts
         log_odds = np.log(np.where(structure.support, pooled + self._concentration, 1.0))
         speeds = np.zeros((structure.actions, 1, 1))
         return Wear(log_odds, speeds, np.zeros(counts.shape), np.log([self.priors.wear_spread]))
 
-    def rows(self, wear: Wear) -> np.ndarray:
+    def move_probs(self, wear: Wear) -> np.ndarray:
         return np.exp(_log_normalised(self._action_log_odds(wear)))
 
     def log_prior(self, wear: Wear) -> float:
@@ -49,7 +49,7 @@ class WearStep:
 
     def improve(self, wear: Wear, counts: np.ndarray) -> Wear:
         """`counts` is `[action, class, knot, move]`."""
-        if self.structure.classes == 1 and not self.structure.shares_rows:
+        if self.structure.classes == 1 and not self.structure.pools_actions:
             return self.start(counts[:, 0])
         origin, scale = _flat(wear), _flat(self._curvature(counts)) ** -0.5
 
@@ -72,7 +72,7 @@ class WearStep:
         return (wear.log_spread[0] - np.log(self.priors.wear_spread)) / SPREAD_LOG_SCALE
 
     def _objective(self, wear: Wear, counts: np.ndarray) -> tuple[float, Wear]:
-        priors, shared = self.priors, self.structure.shares_rows
+        priors, shared = self.priors, self.structure.pools_actions
         class_tilts = np.exp(wear.log_spread) * self._class_tilts
         log_moves = _log_normalised(self._action_log_odds(wear)[:, None] + class_tilts)
         surplus = counts - counts.sum(axis=-1, keepdims=True) * np.exp(log_moves)
@@ -94,7 +94,7 @@ class WearStep:
         information = by_action * (1 - by_action / by_action.sum(axis=-1, keepdims=True))
         moving = information * self.structure.moving
         return Wear(
-            information.sum(axis=0, keepdims=True) if self.structure.shares_rows else information,
+            information.sum(axis=0, keepdims=True) if self.structure.pools_actions else information,
             moving.sum(axis=(1, 2), keepdims=True) + self.priors.action_speed**-2,
             moving + self.priors.action_detail**-2,
             np.array([moving.sum() * self.priors.wear_spread**2 + 1]),

@@ -83,7 +83,7 @@ def point_problems(point: PointFit) -> list[str]:
             f"Only {failures} of the lives ended in failure, too few to learn how much lives vary or to "
             "check the model. Add more histories that end in failure."
         )
-    if failures and point.estimate.rows[..., 1:].sum(axis=-1).min() < _NEVER:
+    if failures and point.estimate.move_probs[..., 1:].sum(axis=-1).min() < _NEVER:
         found.append(
             "Some stage was never left under some action, so lives that reach it look endless. "
             "Fit again with fewer states, or without the preset."

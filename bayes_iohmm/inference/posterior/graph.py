@@ -56,19 +56,19 @@ def _wear(structure: Structure, priors: Priors, start: Estimate, counts: np.ndar
     """Log moves, `[action, class, stage, move]`."""
     # Entries off the support are dropped from a row. What is left of a Dirichlet is a Dirichlet.
     concentration = np.where(structure.support, priors.concentration(structure), 2.0)
-    seen = counts.sum(axis=0) if structure.shares_rows else counts
+    seen = counts.sum(axis=0) if structure.pools_actions else counts
     stays = seen[..., :1] + concentration[:, :1]
     odds = np.where(structure.support, seen, 2.0 * (stays - 1)) + concentration
     weights = pm.Dirichlet(
         "row_weights",
         np.broadcast_to(concentration, seen.shape),
-        dims=("knot", "move") if structure.shares_rows else ("action", "knot", "move"),
+        dims=("knot", "move") if structure.pools_actions else ("action", "knot", "move"),
         default_transform=RowOdds(concentration, odds),
         initval=odds / odds.sum(axis=-1, keepdims=True),
     )
     log_odds = pt.log(weights) + structure.log_support
-    if structure.shares_rows:
-        log_advance = np.log(start.rows[..., 1:].sum(axis=-1) / start.rows[..., 0]).mean(axis=1)
+    if structure.pools_actions:
+        log_advance = np.log(start.move_probs[..., 1:].sum(axis=-1) / start.move_probs[..., 0]).mean(axis=1)
         speed = pm.Normal(
             "action_speed", 0, priors.action_speed, dims="action", initval=log_advance - log_advance.mean()
         )

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Future
@@ -19,14 +19,13 @@ from bayes_iohmm.report.outlook import Outlook, outlook_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bayes_iohmm.prognosis.fitted import Table
 
 _MOST_UNITS = 15
 
 
 def plot_fleet(
     fit: Fit,
-    data: Table,
+    data: Histories,
     *,
     level: float = 0.95,
     cap: float | None = None,
@@ -51,7 +50,7 @@ def plot_fleet(
 
 def plot_failures(
     fit: Fit,
-    data: Table,
+    data: Histories,
     *,
     level: float = 0.95,
     horizon: float | None = None,
@@ -65,7 +64,7 @@ def plot_failures(
 
 def draw_failures(outlook: Outlook, *, ax: Axes | None) -> Axes:
     counts = outlook.failures
-    ax = axes(ax, f"Time ahead ({time_unit(outlook.lives.schema)})", "Units that have failed")
+    ax = axes(ax, f"Time ahead ({time_unit(outlook.fleet.schema)})", "Units that have failed")
     entries = {
         "Expected": ax.plot(counts.index, counts["mean"], color=BLUE)[0],
         band_name(outlook.level): ax.fill_between(
@@ -79,7 +78,7 @@ def draw_failures(outlook: Outlook, *, ax: Axes | None) -> Axes:
     return ax
 
 
-def _in_service(fit: Fit, data: Table) -> Fleet:
+def _in_service(fit: Fit, data: Histories) -> Fleet:
     fleet = as_fleet(data, fit.schema)
     running = np.flatnonzero(fleet.in_service)
     if not len(running):

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import listed, matches, quoted
-from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
@@ -23,14 +23,13 @@ from bayes_iohmm.report.tracks import tracks_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bayes_iohmm.prognosis.fitted import Table
 
 _POINTS = 120
 
 
 def plot_remaining_life(
     fit: Fit,
-    data: Table,
+    data: Histories,
     unit: Any,
     *,
     level: float = 0.95,
@@ -41,7 +40,7 @@ def plot_remaining_life(
     """What `Fit.predict` would have said at each age, and the truth if the unit has failed."""
     life, forecaster = _life(fit, data, unit), Forecaster(fit, level=level, cap=cap, future=future)
     (track,) = tracks_of(fit, life, _POINTS, forecaster)
-    median, lower, upper = np.minimum(track.lives, 2 * track.ceiling).T
+    median, lower, upper = np.minimum(track.remaining, 2 * track.ceiling).T
     ax = _by_age(ax, fit, f"Remaining life ({time_unit(fit.schema)})")
     entries: dict[str, Any] = {
         "Median": ax.plot(track.ages, median, color=BLUE, marker="o", markersize=4, markevery=[-1])[0],
@@ -54,7 +53,7 @@ def plot_remaining_life(
     return ax
 
 
-def plot_states(fit: Fit, data: Table, unit: Any, *, ax: Axes | None = None) -> Axes:
+def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None) -> Axes:
     """The probability of each stage at each age, from the rows up to there. The darkest is the highest."""
     (track,) = tracks_of(fit, _life(fit, data, unit), _POINTS)
     ax = _by_age(ax, fit, "Stage of wear", grid=None)
@@ -77,12 +76,12 @@ def plot_states(fit: Fit, data: Table, unit: Any, *, ax: Axes | None = None) -> 
 
 
 def plot_sensor(
-    fit: Fit, data: Table, unit: Any, sensor: str | None = None, *, ax: Axes | None = None
+    fit: Fit, data: Histories, unit: Any, sensor: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """A sensor's readings, coloured by action. By default, the wear index that the model makes of all."""
+    """A sensor's readings, coloured by action. By default, the health index that the model makes of all."""
     life, schema = _life(fit, data, unit), fit.schema
     if sensor is None:
-        name, values = "Wear index", wear_index(fit, life)
+        name, values = "Health index", health_index(fit, life)
     else:
         column = _place("sensor", sensor, schema.sensors)
         name, values = schema.sensors[column], life.readings[:, column]
@@ -96,13 +95,13 @@ def plot_sensor(
     return ax
 
 
-def wear_index(fit: Fit, lives: Fleet) -> np.ndarray:
+def health_index(fit: Fit, lives: Fleet) -> np.ndarray:
     """At each row: the features along the direction of wear. NaN where one that counts is missing."""
     direction = fit.preprocessor.direction
     return fit.preprocessor(lives).features[:, direction != 0] @ direction[direction != 0]
 
 
-def _life(fit: Fit, data: Table, unit: Any) -> Fleet:
+def _life(fit: Fit, data: Histories, unit: Any) -> Fleet:
     lives = latest_lives(as_fleet(data, fit.schema))
     return lives.take([_place("unit", unit, lives.units)])
 

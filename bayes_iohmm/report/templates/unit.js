@@ -131,7 +131,7 @@ function show(index) {
   drawFan(unit);
   drawStates(unit);
   byId("sensors").replaceChildren();
-  ["Wear index", ...data.sensors].forEach((name, i) => drawReadings(name, unit.readings[i], unpacked(unit.actions)));
+  ["Health index", ...data.sensors].forEach((name, i) => drawReadings(name, unit.readings[i], unpacked(unit.actions)));
 }
 
 rows.forEach((row, index) => {
