@@ -4,13 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.formats.cells import name_key
 from bayes_iohmm.errors import InputError
+
+
+class Limit(NamedTuple):
+    """A life fails when a reading first crosses this. Its last row is the one before."""
+
+    sensor: str
+    rising: bool  # True for >=, and False for <=
+    value: float
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,8 @@ class Schema:
     thousands: str | None = None
     decimal_named: bool = False  # by the user, so it overrules what other columns show
     encoding: str | None = None
+    sensors_named: bool = False  # by the user, so none may be left out
+    fails_at: Limit | None = None
 
     @property
     def action_column(self) -> str | None:
@@ -55,7 +65,8 @@ class Schema:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
         lists = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-        return cls(**{**fields, **lists})
+        limit = fields.get("fails_at")
+        return cls(**{**fields, **lists, "fails_at": Limit(*limit) if limit else None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +88,7 @@ class Fleet:
     recorded: np.ndarray  # (rows,) bool
     notes: tuple[str, ...] = ()  # what the reader did that the user should know
     outcomes_known: bool = True  # False if the table did not say which units failed
+    unseen: np.ndarray | None = None  # (lives,) int64: see `entry`. None where every life is seen from new.
 
     def __len__(self) -> int:
         return len(self.units)
@@ -85,6 +97,11 @@ class Fleet:
     def lengths(self) -> np.ndarray:
         """Rows in each life."""
         return np.diff(self.offsets)
+
+    @property
+    def entry(self) -> np.ndarray:
+        """The steps that each life ran before its first row: 0 unless it was first seen part-way."""
+        return np.zeros(len(self), dtype=np.int64) if self.unseen is None else self.unseen
 
     @property
     def life_of_row(self) -> np.ndarray:
@@ -124,6 +141,7 @@ class Fleet:
             actions=self.actions[index],
             readings=self.readings[index],
             recorded=self.recorded[index],
+            unseen=None if self.unseen is None else self.unseen[lives],
         )
 
     def require_outcomes(self) -> None:

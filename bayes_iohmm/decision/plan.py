@@ -23,6 +23,7 @@ from bayes_iohmm.decision.summary import plan_summary, plan_warnings
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.prognosis.walk import chosen_rows, places
 from bayes_iohmm.storage import PathLike, save_groups
 
@@ -87,6 +88,11 @@ class Plan(Summarised):
         chosen = self.policies.choose_when_sure()
         rows = [(c + 1, k + 1, *self.adviser.tally(chosen[:, c, k])) for c, k in np.ndindex(chosen.shape[1:])]
         return pd.DataFrame(rows, columns=["wear_class", "stage", *Adviser.columns])
+
+    @property
+    def chains(self) -> tuple[Chain, ...]:
+        """The models under which the `adviser` wants its beliefs."""
+        return (Chain(self.fit.preprocessor, self.policies.models),)
 
     @property
     def adviser(self) -> Adviser:

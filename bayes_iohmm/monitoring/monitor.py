@@ -12,11 +12,10 @@ import numpy as np
 from bayes_iohmm.data.formats.cells import quoted
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.model.kernels.filtering import Filter
 from bayes_iohmm.monitoring.checkpoint import Checkpoint
 from bayes_iohmm.monitoring.records import Row, RowParser
 from bayes_iohmm.prognosis.forecast import Forecaster
-from bayes_iohmm.prognosis.walk import Moment
+from bayes_iohmm.prognosis.walk import Follower, Moment, Progress
 from bayes_iohmm.storage import PathLike
 
 Answer = dict[str, Any]
@@ -27,15 +26,7 @@ class _Life:
     last: Row  # the last that began a step
     backlog: list[tuple[int, Row]]  # not yet filtered: each after so many steps with no row
     held: list[Row] = field(default_factory=list)  # for resampling, until the next step begins
-    belief: _Belief | None = None
-
-
-@dataclass
-class _Belief:
-    state: np.ndarray
-    memory: np.ndarray
-    action: int
-    action_counts: np.ndarray
+    progress: Progress | None = None
 
 
 class Monitor(AbstractContextManager["Monitor"]):
@@ -47,8 +38,9 @@ class Monitor(AbstractContextManager["Monitor"]):
 
     def __init__(self, plan: Plan, *, checkpoint: PathLike | None = None, **forecast: Any) -> None:
         self._fit, self._adviser = plan.fit, plan.adviser
-        self._forecaster = Forecaster(plan.fit, **forecast)
-        self._filter, self._parser = Filter(plan.policies.models), RowParser(plan.fit.schema)
+        self._forecaster = Forecaster(plan.fit.mixture, **forecast)
+        self._follower = Follower([*plan.fit.mixture.chains, *plan.chains])
+        self._parser = RowParser(plan.fit.schema)
         self._lives: dict[str, _Life] = {}
         self._endings: dict[str, Row] = {}
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
@@ -132,28 +124,23 @@ class Monitor(AbstractContextManager["Monitor"]):
         return life if steps else None
 
     def _answer(self, life: _Life) -> Answer:
-        known = self._caught_up(life)
-        moment = Moment(self._filter.belief(known.state), known.action, known.action_counts)
-        cells = life.last.unit, life.last.time, *self._adviser(moment), *map(float, self._forecaster(moment))
+        moment, forecasting = self._caught_up(life), len(self._forecaster.mixture.chains)
+        advice = self._adviser(moment._replace(beliefs=moment.beliefs[forecasting:]))
+        cells = life.last.unit, life.last.time, *advice, *map(float, self._forecaster(moment))
         return dict(zip(self.columns, cells, strict=True))
 
-    def _caught_up(self, life: _Life) -> _Belief:
+    def _caught_up(self, life: _Life) -> Moment:
         """Filter the backlog. A step with no row has no readings, and the action before it."""
-        preprocessor, first = self._fit.preprocessor, life.belief is None
-        known = life.belief = life.belief or _Belief(
-            self._filter.init(), preprocessor.new_memory(), 0, np.zeros(len(self._fit.schema.actions))
-        )
-        actions: list[int] = []
-        readings: list[np.ndarray] = []
+        progress = life.progress = life.progress or self._follower.start()
+        actions, readings = [progress.action], list[np.ndarray]()
         for gap, row in life.backlog:
-            actions += [*[known.action] * gap, row.action]
+            actions += [*[actions[-1]] * gap, row.action]
             readings += [*[row.readings * np.nan] * gap, row.readings]
-            known.action = row.action
         life.backlog = []
-        evidence = preprocessor.rows(np.array(readings), np.array(actions), known.memory)
-        self._filter.step(known.state, evidence, 0, len(actions), first=first)
-        known.action_counts += np.bincount(actions, minlength=len(known.action_counts))
-        return known
+        (moment,) = self._follower.moments(
+            progress, np.array(readings), np.array(actions[1:]), [len(readings) - 1]
+        )
+        return moment
 
 
 def _same(one: Row, other: Row) -> bool:

@@ -17,7 +17,7 @@ from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.selection import split_by_unit
-from bayes_iohmm.prognosis.age_only import AgeOnly
+from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import checked_options, fit_silently, training_fleet
 from bayes_iohmm.prognosis.forecast import Forecaster, check_forecast
@@ -134,7 +134,9 @@ def _predictions(
     step, seen, lives = fit.schema.step, fleet.ages[rows] + 1, fleet.life_of_row[rows]
     cap, truth_at = None if cap is None else cap / step, dict(zip(rows.tolist(), left.tolist(), strict=True))
     found = {
-        model.method: ask_at(model, fleet, rows, partial(_judge, Forecaster(model), truth_at, cap))
+        model.method: ask_at(
+            model.mixture.chains, fleet, rows, partial(_judge, Forecaster(model.mixture), truth_at, cap)
+        )
         for model in dict.fromkeys([fit, fit.point])
     }
     age_only = AgeOnly.fit(train)

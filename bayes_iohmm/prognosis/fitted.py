@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import counted
@@ -18,17 +19,27 @@ from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics, point_problems
 from bayes_iohmm.inference.posterior.versions import as_trace
 from bayes_iohmm.inference.settings import Settings
+from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.prognosis.forecast import Forecaster, Future, forecast_draws
-from bayes_iohmm.prognosis.walk import chosen_rows, row_table
+from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.prognosis.mixture import Chain, Mixture
+from bayes_iohmm.prognosis.walk import ask_at, chosen_rows, places
 from bayes_iohmm.storage import PathLike, save_groups
 
 if TYPE_CHECKING:
-    import pandas as pd
     import pymc as pm
     import xarray as xr
 
 _TRACE_GROUPS = ("posterior", "sample_stats")
+
+
+class Member(NamedTuple):
+    """One model of a stack."""
+
+    name: str
+    weight: float
+    model: Fit | AgeOnly
+    """A chain as a `Fit` of its own, or the lifetime that knows only a unit's age."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +52,7 @@ class Fit(Summarised):
     samples: Mapping[str, xr.Dataset] = field(default_factory=dict)
     diagnostics: Diagnostics | None = None
     notes: tuple[str, ...] = ()
+    others: tuple[Member, ...] = ()  # the members besides the heaviest chain, which the fields above describe
 
     @property
     def method(self) -> str:
@@ -59,6 +71,29 @@ class Fit(Summarised):
     def features(self) -> tuple[str, ...]:
         """What the model sees: the sensors, or one index of them."""
         return self.gem.features(self.schema)
+
+    @property
+    def members(self) -> tuple[Member, ...]:
+        """The stacked models and their weights, which sum to 1. The heaviest chain comes first."""
+        weight = 1 - sum(member.weight for member in self.others)
+        return Member("wear", weight, self.heaviest), *self.others
+
+    @cached_property
+    def heaviest(self) -> Fit:
+        """The heaviest chain, as a fit of its own."""
+        return replace(self, others=()) if self.others else self
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The members, with the draws that forecasts use."""
+        chains = tuple(
+            Chain(model.preprocessor, model.parameters, weight)
+            for _, weight, model in self.members
+            if isinstance(model, Fit)
+        )
+        age_only = next((model for *_, model in self.others if isinstance(model, AgeOnly)), None)
+        longest = int(np.diff(self.gem.evidence.offsets).max())
+        return Mixture(self.schema, chains, self.gem.habits, self.typical_life, longest, age_only).thinned()
 
     @cached_property
     def point(self) -> Fit:
@@ -117,9 +152,10 @@ class Fit(Summarised):
             often as the training units did, to its own mix as far as units differ and else to the fleet's.
         """
         fleet = as_fleet(data, self.schema)
-        mixed = replace(self, parameters=self.parameters.take(forecast_draws(self.parameters)))
-        forecaster = Forecaster(mixed, level=level, cap=cap, horizon=horizon, future=future)
-        return row_table(mixed, fleet, chosen_rows(fleet, every_row), forecaster, forecaster.columns)
+        forecaster = Forecaster(self.mixture, level=level, cap=cap, horizon=horizon, future=future)
+        rows = chosen_rows(fleet, every_row)
+        answers = ask_at(self.mixture.chains, fleet, rows, forecaster)
+        return places(fleet, rows).join(pd.DataFrame(answers, columns=list(forecaster.columns)))
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, atomically."""

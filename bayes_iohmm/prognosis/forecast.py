@@ -5,87 +5,72 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.kernels.passage import FirstPassage, Life
-from bayes_iohmm.model.kernels.simd import padded
-from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.use import Habits, Use
+from bayes_iohmm.prognosis.mixture import Mixture
 from bayes_iohmm.prognosis.walk import Moment
-from bayes_iohmm.spacing import evenly_spaced
-
-if TYPE_CHECKING:
-    from bayes_iohmm.prognosis.fitted import Fit
 
 Future = str | Sequence[str] | Mapping[str, float] | None
 
 SO_FAR = "so-far"
 _FARTHEST = 100  # times the longest training life; a quantile beyond it is given as infinite
-_CELLS, _LEAST_DRAWS = 20_000, 32  # draws x states
 
 
 class Forecaster:
-    """Answers with one row of `Fit.predict`, which explains the arguments."""
+    """Answers a moment under the mixture's chains with one row of `Fit.predict`, which explains the rest."""
 
     columns = ("rul_mean", "rul_median", "rul_lower", "rul_upper", "p_fail", "horizon", "stage")
 
     def __init__(
         self,
-        fit: Fit,
+        mixture: Mixture,
         *,
         level: float = 0.95,
         cap: float | None = None,
         horizon: float | None = None,
         future: Future = None,
     ) -> None:
-        check_forecast(fit.schema, level=level, cap=cap, horizon=horizon, future=future)
-        self.level, self.cap, self.step = level, cap, fit.schema.step
+        schema = mixture.schema
+        check_forecast(schema, level=level, cap=cap, horizon=horizon, future=future)
+        self.mixture, self.level, self.cap, self.step = mixture, level, cap, schema.step
         self.horizon = (
-            float(f"{max(0.1 * fit.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
+            float(f"{max(0.1 * mixture.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
         )
-        self._farthest = _FARTHEST * max(int(np.diff(fit.gem.evidence.offsets).max()), 100)
-        draws = forecast_draws(fit.parameters)
-        self._passage = FirstPassage(fit.parameters.take(draws))
-        self._use = _use_rule(future, fit.schema, fit.gem.habits)
-        self._draws, self._lanes = len(draws), np.resize(draws, padded(len(draws)))
+        self._farthest = _FARTHEST * max(mixture.longest_life, 100)
+        self._passage = FirstPassage(mixture.chains[0].parameters)
+        self._use = _use_rule(future, schema, mixture.habits)
 
     def life(self, moment: Moment, *, at_least: int = 0, down_to: float) -> Life:
         """In steps. The curve has `at_least` of them, and goes on until it is `down_to` that value."""
-        return self._life(self._own(moment), at_least, down_to)
-
-    def _own(self, moment: Moment) -> Moment:
-        """With the belief under the draws that are mixed."""
-        return moment._replace(belief=moment.belief.take(self._lanes, axis=-1))
-
-    def _life(self, moment: Moment, at_least: int, down_to: float) -> Life:
         return self._passage.life(
-            moment.belief,
+            moment.beliefs[0],
             self._use(moment.action, moment.action_counts),
             at_least=min(at_least, self._farthest + 1),
             down_to=down_to,
             at_most=self._farthest,
         )
 
+    def stage_probs(self, moment: Moment) -> np.ndarray:
+        """The probability of each stage of the heaviest chain."""
+        draws = self.mixture.chains[0].parameters.draws
+        return moment.beliefs[0][..., :draws].sum(axis=(0, 2)) / draws
+
     def __call__(self, moment: Moment) -> tuple[float, ...]:
-        moment, tail = self._own(moment), (1 - self.level) / 2
+        tail = (1 - self.level) / 2
         horizon = min(int(self.horizon / self.step + 1e-9), self._farthest)
         cap = math.inf if self.cap is None else self.cap / self.step
         needed = horizon if self.cap is None else max(horizon, min(int(cap), self._farthest))
-        life = self._life(moment, needed + 1, tail if self.cap is None else 1.0)
+        life = self.life(moment, at_least=needed + 1, down_to=tail if self.cap is None else 1.0)
         steps = life.capped_mean(cap), *(min(life.quantile(p), cap) for p in (0.5, tail, 1 - tail))
-        by_stage = moment.belief[..., : self._draws].sum(axis=(0, 2)) / self._draws
+        by_stage = self.stage_probs(moment)
         stage = float(by_stage @ np.arange(1, len(by_stage) + 1))
         chance = min(max(1 - float(life.survival[horizon]), 0.0), 1.0)
         return *(count * self.step for count in steps), chance, self.horizon, stage
-
-
-def forecast_draws(parameters: Parameters) -> np.ndarray:
-    """The draws that a forecast mixes. Many states need many failures, and then draws differ little."""
-    return evenly_spaced(parameters.draws, max(_CELLS // parameters.initial[0].size, _LEAST_DRAWS))
 
 
 def check_forecast(

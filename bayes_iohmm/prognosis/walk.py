@@ -1,21 +1,20 @@
-"""Filtering a fleet's lives, and asking the same question at chosen rows. One belief is held at a time."""
+"""Filtering a fleet's lives, and asking the same question at chosen rows. One moment is held at a time."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.features.preprocessing import Preprocessor
+from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.kernels.filtering import Filter
+from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.workers import parallel_map, task_reporter
-
-if TYPE_CHECKING:
-    from bayes_iohmm.prognosis.fitted import Fit
 
 R = TypeVar("R")
 
@@ -25,10 +24,62 @@ _TASKS = 32
 class Moment(NamedTuple):
     """All that is known of a unit at one row."""
 
-    belief: np.ndarray  # [class, stage, padded draw], from `Filter.belief`
+    beliefs: tuple[np.ndarray, ...]  # for each chain: [class, stage, padded draw], from `Filter.belief`
     action: int  # on this row
-    action_counts: np.ndarray  # (actions,): over its life so far
+    action_counts: np.ndarray  # (actions,): over its rows so far
+    age: int  # in rows, this one and any before it was first seen included
     row: int = -1  # in the fleet, if it comes from one
+
+
+@dataclass
+class Progress:
+    """What a `Follower` carries from row to row of one life."""
+
+    states: list[np.ndarray]
+    memories: dict[int, Any]
+    action_counts: np.ndarray
+    action: int = 0
+    age: int = 0
+
+
+class Follower:
+    """Takes one life at a time through several chains. Those that share a preprocessor share its work."""
+
+    def __init__(self, chains: Sequence[Chain]) -> None:
+        self._filters = [Filter(chain.parameters) for chain in chains]
+        every = [chain.preprocessor for chain in chains]
+        self._sources = [every.index(own) for own in every]
+        self._preprocessors = {source: every[source] for source in self._sources}
+
+    def start(self, entry: int = 0) -> Progress:
+        """For a unit that ran `entry` steps before its first row."""
+        memories = {source: own.new_memory() for source, own in self._preprocessors.items()}
+        counts = np.zeros(self._filters[0].parameters.actions)
+        return Progress([states.init() for states in self._filters], memories, counts, age=entry)
+
+    def moments(
+        self, progress: Progress, readings: np.ndarray, actions: np.ndarray, rows: Sequence[int] | np.ndarray
+    ) -> Iterator[Moment]:
+        """Take in a life's next rows, and give the moment at each of `rows`, which rise and index them."""
+        evidence = {
+            source: own.rows(readings, actions, progress.memories[source])
+            for source, own in self._preprocessors.items()
+        }
+        done = 0
+        for row in rows:
+            self._step(progress, evidence, actions, done, row + 1)
+            done = row + 1
+            beliefs = tuple(map(Filter.belief, self._filters, progress.states))
+            yield Moment(beliefs, progress.action, progress.action_counts, progress.age)
+
+    def _step(
+        self, progress: Progress, evidence: dict[int, Evidence], actions: np.ndarray, start: int, stop: int
+    ) -> None:
+        for states, state, source in zip(self._filters, progress.states, self._sources, strict=True):
+            states.step(state, evidence[source], start, stop, first=progress.age == 0)
+        counts = progress.action_counts
+        progress.action_counts = counts + np.bincount(actions[start:stop], minlength=len(counts))
+        progress.action, progress.age = int(actions[stop - 1]), progress.age + int(stop - start)
 
 
 def chosen_rows(fleet: Fleet, every_row: bool) -> np.ndarray:
@@ -36,25 +87,16 @@ def chosen_rows(fleet: Fleet, every_row: bool) -> np.ndarray:
     return np.flatnonzero(fleet.recorded) if every_row else fleet.offsets[1:][fleet.latest] - 1
 
 
-def ask_at(fit: Fit, fleet: Fleet, rows: np.ndarray, question: Callable[[Moment], R]) -> list[R]:
+def ask_at(
+    chains: Sequence[Chain], fleet: Fleet, rows: np.ndarray, question: Callable[[Moment], R]
+) -> list[R]:
     """The answer at each of the rows, which rise. The question must pickle."""
     life_of_row = np.searchsorted(fleet.offsets, rows, side="right") - 1
     lives = np.unique(life_of_row)
     parts = np.array_split(lives, min(len(lives), _TASKS)) if len(lives) else []
     tasks = [(fleet.take(part), fleet.offsets[part], rows[np.isin(life_of_row, part)]) for part in parts]
-    answer = partial(_answers, Filter(fit.parameters), fit.preprocessor, question)
+    answer = partial(_answers, Follower(chains), question)
     return [one for part in parallel_map(answer, tasks, "Following units") for one in part]
-
-
-def row_table(
-    fit: Fit,
-    fleet: Fleet,
-    rows: np.ndarray,
-    question: Callable[[Moment], Sequence[Any]],
-    columns: Sequence[str],
-) -> pd.DataFrame:
-    """`unit`, `time` and the answers."""
-    return places(fleet, rows).join(pd.DataFrame(ask_at(fit, fleet, rows, question), columns=list(columns)))
 
 
 def places(fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
@@ -64,27 +106,19 @@ def places(fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
 
 
 def _answers(
-    states: Filter,
-    preprocessor: Preprocessor,
-    question: Callable[[Moment], R],
-    task: tuple[Fleet, np.ndarray, np.ndarray],
+    follower: Follower, question: Callable[[Moment], R], task: tuple[Fleet, np.ndarray, np.ndarray]
 ) -> list[R]:
-    answers, report = [], task_reporter()
-    for moment in _moments(states, preprocessor, *task):
-        answers.append(question(moment))
-        report(len(answers) / len(task[2]))
-    return answers
-
-
-def _moments(
-    states: Filter, preprocessor: Preprocessor, part: Fleet, origins: np.ndarray, rows: np.ndarray
-) -> Iterator[Moment]:
-    """`origins` and `rows` are places in the whole fleet: of the part's lives, and of the rows asked for."""
-    evidence = preprocessor(part)
+    """The task has some lives, where they begin in the whole fleet, and the rows asked for there."""
+    (part, origins, rows), answers, report = task, [], task_reporter()
     for life, own in enumerate(np.split(rows, np.searchsorted(rows, origins[1:]))):
-        done, counts = part.offsets[life], np.zeros(states.parameters.actions)
-        places = own - origins[life] + done
-        for row, place, belief in zip(own, places, states.beliefs(evidence, life, places), strict=True):
-            counts = counts + np.bincount(part.actions[done : place + 1], minlength=len(counts))
-            done = place + 1
-            yield Moment(belief, int(part.actions[place]), counts, int(row))
+        seen = slice(part.offsets[life], part.offsets[life] + own[-1] - origins[life] + 1)
+        moments = follower.moments(
+            follower.start(int(part.entry[life])),
+            part.readings[seen],
+            part.actions[seen],
+            own - origins[life],
+        )
+        for row, moment in zip(own.tolist(), moments, strict=True):
+            answers.append(question(moment._replace(row=row)))
+            report(len(answers) / len(rows))
+    return answers

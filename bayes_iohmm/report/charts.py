@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,9 +25,9 @@ _MISSING = 255  # the other bytes run from the lowest value to the highest
 
 def chart_data(fit: Fit, outlook: Outlook, *, cap: float | None, future: Future) -> dict[str, Any]:
     lives, schema = outlook.fleet, fit.schema
-    thinned = replace(fit, parameters=fit.parameters.thinned(_DRAWS))
+    thinned = fit.mixture.thinned(_DRAWS)
     forecaster = Forecaster(thinned, level=outlook.level, cap=cap, horizon=0, future=future)
-    tracks = tracks_of(thinned, lives, _share(_FORECASTS, len(lives)), forecaster)
+    tracks = tracks_of(forecaster, lives, _share(_FORECASTS, len(lives)))
     for track, exact in zip(
         tracks, outlook.units[["rul_median", "rul_lower", "rul_upper"]].values, strict=True
     ):

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.model.kernels.simd import LANES
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.prognosis.mixture import Mixture
 from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
 from bayes_iohmm.spacing import evenly_spaced
 
@@ -44,14 +46,17 @@ def outlook_of(
     fit: Fit, fleet: Fleet, *, level: float, horizon: float | None, future: Future, cap: float | None = None
 ) -> Outlook:
     lives = latest_lives(fleet)
-    forecaster = Forecaster(fit, level=level, cap=cap, horizon=horizon, future=future)
+    forecaster = Forecaster(fit.mixture, level=level, cap=cap, horizon=horizon, future=future)
     due = int(min(forecaster.horizon / forecaster.step + 1e-9, 1e15))
     ahead = np.union1d(np.linspace(0, _HORIZONS_AHEAD * max(due, 1), _TIMES).astype(int), due)
-    draws = evenly_spaced(fit.parameters.draws, _DRAWS).tolist()
-    alone = {d: Forecaster(replace(fit, parameters=fit.parameters.take([d])), future=future) for d in draws}
+    draws = max(chain.parameters.draws for chain in fit.mixture.chains)
+    alone = {
+        draw: Forecaster(_one_draw(fit.mixture, draw), future=future)
+        for draw in evenly_spaced(draws, _DRAWS).tolist()
+    }
 
     rows = chosen_rows(lives, every_row=False)
-    answers = ask_at(fit, lives, rows, partial(_at_last_row, forecaster, alone, ahead))
+    answers = ask_at(fit.mixture.chains, lives, rows, partial(_at_last_row, forecaster, alone, ahead))
     forecasts, chances, by_draw = (np.array(part) for part in zip(*answers, strict=True))
     units = places(lives, rows).assign(in_service=lives.in_service)
     lower, upper = _count_band(by_draw[lives.in_service], level)
@@ -65,14 +70,20 @@ def outlook_of(
     )
 
 
+def _one_draw(mixture: Mixture, draw: int) -> Mixture:
+    chains = (c._replace(parameters=c.parameters.take([draw % c.parameters.draws])) for c in mixture.chains)
+    return replace(mixture, chains=tuple(chains))
+
+
 def _at_last_row(
     forecaster: Forecaster, alone: dict[int, Forecaster], ahead: np.ndarray, moment: Moment
 ) -> tuple[tuple[float, ...], np.ndarray, list[np.ndarray]]:
     """The forecast, and the chances of failing: across all draws, and under each of a few."""
-    by_draw = [
-        _failed_by(ahead, own, moment._replace(belief=moment.belief[..., draw, None]))
-        for draw, own in alone.items()
-    ]
+    by_draw, counts = [], [chain.parameters.draws for chain in forecaster.mixture.chains]
+    for draw, own in alone.items():
+        lanes = zip(moment.beliefs, counts, strict=True)
+        beliefs = tuple(belief.take([draw % count] * LANES, axis=-1) for belief, count in lanes)
+        by_draw.append(_failed_by(ahead, own, moment._replace(beliefs=beliefs)))
     return forecaster(moment), _failed_by(ahead, forecaster, moment), by_draw
 
 

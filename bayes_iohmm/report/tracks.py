@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.walk import Moment, ask_at
 from bayes_iohmm.spacing import evenly_spaced
@@ -19,9 +18,7 @@ _HEADROOM = 2.5  # times the highest median: a band that reaches further runs of
 class Track(NamedTuple):
     ages: np.ndarray  # (points,): time since the life's first row
     stages: np.ndarray  # (points, stages): probabilities
-    remaining: (
-        np.ndarray
-    )  # (points, 3): the median, lower and upper remaining life. Empty without a forecaster.
+    remaining: np.ndarray  # (points, 3): the median, lower and upper remaining life.
     failed: bool
 
     @property
@@ -34,18 +31,15 @@ class Track(NamedTuple):
         return float(max(useful, self.ages[-1] * self.failed)) or 1.0
 
 
-def tracks_of(fit: Fit, lives: Fleet, points: int, forecaster: Forecaster | None = None) -> list[Track]:
+def tracks_of(forecaster: Forecaster, lives: Fleet, points: int) -> list[Track]:
     steps = [evenly_spaced(length, points) for length in lives.lengths]
     rows = np.concatenate([first + own for first, own in zip(lives.offsets, steps, strict=False)])
-    answers = ask_at(fit, lives, rows, partial(_at_row, fit.parameters.draws, forecaster))
+    answers = ask_at(forecaster.mixture.chains, lives, rows, partial(_at_row, forecaster))
     cuts = np.cumsum([len(own) for own in steps])[:-1]
     stages, bands = (np.split(np.array(part), cuts) for part in zip(*answers, strict=True))
-    ages = [own * fit.schema.step for own in steps]
+    ages = [own * forecaster.step for own in steps]
     return list(map(Track, ages, stages, bands, lives.failed.tolist()))
 
 
-def _at_row(
-    draws: int, forecaster: Forecaster | None, moment: Moment
-) -> tuple[np.ndarray, tuple[float, ...]]:
-    stages = moment.belief[..., :draws].sum(axis=(0, 2)) / draws
-    return stages, forecaster(moment)[1:4] if forecaster else ()
+def _at_row(forecaster: Forecaster, moment: Moment) -> tuple[np.ndarray, tuple[float, ...]]:
+    return forecaster.stage_probs(moment), forecaster(moment)[1:4]

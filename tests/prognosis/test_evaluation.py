@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayes_iohmm as bi
 from bayes_iohmm.model.kernels.passage import Life
-from bayes_iohmm.prognosis.age_only import AgeOnly
+from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.scores import crps, judged, scores
 
 

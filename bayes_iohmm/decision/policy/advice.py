@@ -21,7 +21,7 @@ class Adviser:
     columns = ("action", "agreement", "replace_share")
 
     def __call__(self, moment: Moment) -> tuple[str, float, float]:
-        return self.tally(self.policies.choose(moment.belief))
+        return self.tally(self.policies.choose(moment.beliefs[0]))
 
     def tally(self, chosen: np.ndarray) -> tuple[str, float, float]:
         shares = np.bincount(chosen[:-1], minlength=len(self.choices)) / (len(chosen) - 1)

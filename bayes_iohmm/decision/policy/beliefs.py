@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +13,7 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.prognosis.walk import Moment, ask_at
 from bayes_iohmm.progress import track
 
@@ -39,7 +39,7 @@ def answers(
 ) -> list[R]:
     """The answer at each of the rows, which rise, from beliefs under `models`."""
     if rule == "readings":
-        return ask_at(replace(fit, parameters=models), fleet, rows, question)
+        return ask_at([Chain(fit.preprocessor, models)], fleet, rows, question)
     evidence, wanted = fit.preprocessor(fleet), set(rows.tolist())
     moments = track(_by_symbols(evidence, models, symbols, rule), "Following units", len(fleet.actions))
     return [question(moment) for moment in moments if moment.row in wanted]
@@ -63,7 +63,7 @@ def _by_symbols(evidence: Evidence, models: Parameters, symbols: Symbols, rule: 
                 belief = likelihood * (any_stage if rule == "one-reading" else belief)
             belief = np.ascontiguousarray(belief / belief.sum(axis=(0, 1)))
             counts = counts + (np.arange(models.actions) == action)
-            yield Moment(belief, action, counts, row)
+            yield Moment((belief,), action, counts, row - first + 1, row)
 
 
 def _advanced(belief: np.ndarray, moves: np.ndarray) -> np.ndarray:

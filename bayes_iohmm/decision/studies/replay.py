@@ -103,7 +103,7 @@ def _walk(costs: Costs, criterion: str, rule: str, seed: int, fold: tuple[Fit, F
 
 
 def _at_row(policies: Policies, lives: np.ndarray, moment: Moment) -> tuple[float, ...]:
-    return *(policies.choose(moment.belief) == 0), float((moment.belief[..., 0] * lives).sum())
+    return *(policies.choose(moment.beliefs[0]) == 0), float((moment.beliefs[0][..., 0] * lives).sum())
 
 
 def _cross_tuned(costs: Costs, lows: np.ndarray, life: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -38,8 +38,8 @@ def plot_remaining_life(
     ax: Axes | None = None,
 ) -> Axes:
     """What `Fit.predict` would have said at each age, and the truth if the unit has failed."""
-    life, forecaster = _life(fit, data, unit), Forecaster(fit, level=level, cap=cap, future=future)
-    (track,) = tracks_of(fit, life, _POINTS, forecaster)
+    life, forecaster = _life(fit, data, unit), Forecaster(fit.mixture, level=level, cap=cap, future=future)
+    (track,) = tracks_of(forecaster, life, _POINTS)
     median, lower, upper = np.minimum(track.remaining, 2 * track.ceiling).T
     ax = _by_age(ax, fit, f"Remaining life ({time_unit(fit.schema)})")
     entries: dict[str, Any] = {
@@ -55,7 +55,7 @@ def plot_remaining_life(
 
 def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None) -> Axes:
     """The probability of each stage at each age, from the rows up to there. The darkest is the highest."""
-    (track,) = tracks_of(fit, _life(fit, data, unit), _POINTS)
+    (track,) = tracks_of(Forecaster(fit.mixture), _life(fit, data, unit), _POINTS)
     ax = _by_age(ax, fit, "Stage of wear", grid=None)
     half = (track.ages[-1] / max(len(track.ages) - 1, 1) or fit.schema.step) / 2
     image = ax.imshow(
