@@ -128,5 +128,7 @@ def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, 
     fit, fleet = replace(point, parameters=model), bi.read_fleet(in_service)
     expected = point.predict(fleet)
     pd.testing.assert_frame_equal(fit.predict(fleet), expected, rtol=1e-9, atol=1e-9)
-    from_every_belief = ask_at(fit, as_fleet(fleet, fit.schema), fleet.offsets[1:] - 1, Forecaster(fit))
+    from_every_belief = ask_at(
+        fit.mixture.chains, as_fleet(fleet, fit.schema), fleet.offsets[1:] - 1, Forecaster(fit.mixture)
+    )
     np.testing.assert_allclose(from_every_belief, expected[list(Forecaster.columns)], rtol=1e-9, atol=1e-9)
