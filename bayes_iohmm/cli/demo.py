@@ -36,7 +36,7 @@ def demo(
     ] = Path("demo"),
     seed: Seed = 0,
 ) -> None:
-    """Do the whole job on simulated pumps that run at three speeds."""
+    """Do the whole job on simulated pumps that run at three speeds. It skips the search for settings."""
     from bayes_iohmm.cli.job import prepare_folder, whole_job
     from bayes_iohmm.data.formats.writing import write_table
 
@@ -48,6 +48,7 @@ def demo(
         temporary.write_text(_COSTS)
     note(f"Simulated {len(pumps)} pumps, of which {(~pumps.failed).sum()} still run. To run them yourself:")
     note(f"  bayes-iohmm run {history} --costs {costs} -o DIR")
+    note("To be quick, the demo is given its settings. That command searches for them, and takes longer.")
     # numba compiles on one core, so another process fills the solver's cache during the fit.
     with subprocess.Popen([sys.executable, "-P", "-c", _COMPILE_SOLVER], stderr=subprocess.DEVNULL):
         whole_job(bi.read_fleet(history), None, costs, output, _SETTINGS | {"seed": seed}, {}, {})

@@ -45,12 +45,12 @@ def whole_job(
     planning: dict[str, Any],
 ) -> None:
     history.require_outcomes()
-    schema = screened(history)[0].schema
+    schema = history.schema
     costs = cost_file and bi.Costs.read(cost_file)
     check_problem(schema, as_costs(costs), planning.get("symbols"))
     check_criterion(planning.get("criterion", "mean"))
     check_forecast(schema, **forecast)
-    in_service = as_fleet(current, schema) if current else _still_running(history)
+    in_service = _read_current(current, history) if current else _still_running(history)
     model, policy, lives, decisions, report = (folder / name for name in _FILES)
 
     fit = bi.fit(history, **options)
@@ -65,6 +65,13 @@ def whole_job(
 
     bi.write_report(plan, in_service, report, **forecast)
     note(f"Wrote {', '.join(_FILES)} in {folder}\nOpen {report} first.")
+
+
+def _read_current(current: Path, history: Fleet) -> Fleet:
+    try:
+        return as_fleet(current, history.schema)
+    except InputError:  # the fault may lie in a sensor that the fit will leave out
+        return as_fleet(current, screened(history)[0].schema)
 
 
 def _still_running(history: Fleet) -> Fleet:

@@ -11,15 +11,15 @@ import pandas as pd
 
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.costs import Costs
+from bayes_iohmm.decision.findings import Findings
 from bayes_iohmm.decision.policy.advice import Adviser
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
-from bayes_iohmm.decision.policy.criteria import score
 from bayes_iohmm.decision.policy.policies import Policies, joined
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.policy.symbols import Symbols
 from bayes_iohmm.decision.studies.baselines import Baseline
 from bayes_iohmm.decision.studies.comparison import compare
-from bayes_iohmm.decision.summary import plan_summary, plan_warnings
+from bayes_iohmm.decision.wording import plan_summary, plan_warnings
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
@@ -32,55 +32,10 @@ if TYPE_CHECKING:
 
     from pomdp_solver import POMDP
 
-_BAND = (0.05, 0.95)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan(Summarised):
+class Plan(Findings, Summarised):
     """When to replace, and at which capacity to run until then. A value is a new unit's discounted return."""
-
-    fit: Fit
-    costs: Costs
-    assumed: bool
-    """No costs were given."""
-    criterion: str
-    chosen: str
-    """The candidate that decides: "gem", "pooled" or "cautious"."""
-    bounds: tuple[float, float]
-    """The chosen policy's value on the model that it was solved for, and what no policy can exceed there."""
-    values: pd.DataFrame
-    """A row for each draw that had no say in the choice: the value of each candidate, and of its `own`."""
-    savings: pd.DataFrame
-    """A short `simulate`."""
-    problem: Problem
-    policies: Policies
-    """Each draw's own, and last the chosen one."""
-    baselines: tuple[Baseline, ...]
-
-    @property
-    def actions(self) -> tuple[str, ...]:
-        """All that `decide` can advise. The last is "replace"."""
-        return self.problem.choices
-
-    @property
-    def discount(self) -> float:
-        """As given or as chosen."""
-        return self.problem.discount
-
-    @cached_property
-    def candidates(self) -> pd.DataFrame:
-        """By name: the mean `value`, its 90% band and `cvar`, and the `regret` against each draw's own.
-
-        So the regret of the `chosen` one is the value of knowing the parameters.
-        """
-        values = self.values.drop(columns="own")
-        lower, upper = np.quantile(values, _BAND, axis=0)
-        columns = {"value": values.mean(), "lower": lower, "upper": upper}
-        columns |= {
-            "cvar": score(values.to_numpy(), "cvar"),
-            "regret": values.rsub(self.values["own"], axis=0).mean(),
-        }
-        return pd.DataFrame(columns).rename_axis("candidate")
 
     @cached_property
     def policy_map(self) -> pd.DataFrame:

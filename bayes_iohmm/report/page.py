@@ -16,6 +16,7 @@ from bayes_iohmm.data.formats.cells import counted, listed
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.studies.baselines import FIXED_AGE
+from bayes_iohmm.decision.studies.comparison import best_baselines
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks, check
 from bayes_iohmm.prognosis.fitted import Fit
@@ -27,7 +28,7 @@ from bayes_iohmm.report.embedding import image_address
 from bayes_iohmm.report.figures.checks import plot_calibration, plot_lifetimes, plot_paths
 from bayes_iohmm.report.figures.fleet import draw_failures
 from bayes_iohmm.report.figures.model import plot_mean_life, plot_wear
-from bayes_iohmm.report.figures.policy import best_baselines, plot_policy_map, plot_savings
+from bayes_iohmm.report.figures.policy import plot_policy_map, plot_savings
 from bayes_iohmm.report.outlook import Outlook, outlook_of
 from bayes_iohmm.report.table import STATUSES, unit_table
 from bayes_iohmm.report.trust import further_warnings, verdicts
@@ -70,7 +71,7 @@ def write_report(
         future=_future_in_words(future, schema),
         warnings=[*fit.warnings, *warnings, *(plan.warnings if plan else [])],
         verdicts=verdicts(fit, checks),
-        fixed_age=best_baselines(plan).loc[FIXED_AGE] if plan else None,
+        fixed_age=best_baselines(plan.savings).loc[FIXED_AGE] if plan else None,
         notes=list(dict.fromkeys([*fit.notes, *fleet.notes])),
         images={name: image_address(plot) for name, plot in _figures(fit, plan, outlook, checks).items()},
         charts=chart_data(fit, outlook, cap=cap, future=future),

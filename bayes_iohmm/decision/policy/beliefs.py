@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.decision.policy.symbols import Symbols
+from bayes_iohmm.decision.policy.tracking import WILD, by_state, jump_probs, update_each
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.parameters import Parameters
@@ -20,7 +21,6 @@ from bayes_iohmm.progress import track
 R = TypeVar("R")
 
 _RULES = ("readings", "hard", "soft", "one-reading")
-_WILD = 1e-12  # the least chance of any symbol
 
 
 def check_rule(rule: str) -> None:
@@ -46,29 +46,23 @@ def answers(
 
 
 def _by_symbols(evidence: Evidence, models: Parameters, symbols: Symbols, rule: str) -> Iterator[Moment]:
-    tables = np.stack([symbols.likelihood(models.take([draw])) for draw in range(models.draws)], axis=2)
-    tables += evidence.outlier_share / len(symbols) + _WILD  # [action, stage, draw, symbol]
-    initial, moves = np.moveaxis(models.initial, 0, -1), np.moveaxis(models.moves, 0, -1).copy()
-    any_stage = np.broadcast_to(initial.sum(axis=1, keepdims=True), initial.shape)
+    tables = np.stack([symbols.likelihood(models.take([draw])) for draw in range(models.draws)], axis=1)
+    tables += evidence.outlier_share / len(symbols) + WILD  # [action, draw, stage, symbol]
+    jumps, classes = jump_probs(models).swapaxes(0, 1).copy(), models.classes
+    standing_still = np.ones_like(jumps[0, :, :1])
+    any_stage = models.initial.sum(axis=2, keepdims=True).repeat(models.stages, axis=2)
     for first, end in zip(evidence.offsets[:-1], evidence.offsets[1:], strict=True):
-        belief, counts = initial, np.zeros(models.actions)
+        beliefs, counts = by_state(models.initial), np.zeros(models.actions)
         for row, shares in enumerate(symbols.responsibilities(evidence.features[first:end]), first):
-            action = int(evidence.actions[row])
-            if row > first:
-                belief = _advanced(belief, moves[action])
+            action, likelihood = int(evidence.actions[row]), np.ones(tables.shape[1:3])
+            moves = jumps[action] if row > first else standing_still
             if evidence.weights[row] > 0 and not np.isnan(shares[0]):
                 likelihood = (
                     tables[action, ..., shares.argmax()] if rule == "hard" else tables[action] @ shares
                 )
-                belief = likelihood * (any_stage if rule == "one-reading" else belief)
-            belief = np.ascontiguousarray(belief / belief.sum(axis=(0, 1)))
+                if rule == "one-reading":
+                    beliefs, moves = by_state(any_stage), standing_still
+            update_each(moves, likelihood.astype(np.float32).repeat(classes, axis=1), classes, beliefs)
             counts = counts + (np.arange(models.actions) == action)
+            belief = np.array(beliefs.reshape(models.draws, -1, classes).T, dtype=float, order="C")
             yield Moment((belief,), action, counts, row - first + 1, row)
-
-
-def _advanced(belief: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """`[class, stage, draw]` one step on, where the unit still works."""
-    ahead = belief * moves[:, :, 0]
-    for jump in range(1, moves.shape[2] - 1):
-        ahead[:, jump:] += (belief * moves[:, :, jump])[:, :-jump]
-    return ahead

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,6 +56,18 @@ def compare(
         table |= {name: values.mean(axis=0), f"{name}_se": values.std(axis=0, ddof=1) / np.sqrt(runs)}
     planned, failures = counts[..., -2].mean(axis=0), counts[..., -1].mean(axis=0)
     return pd.DataFrame({**table, "failures": failures, "replacements": planned, "pm_ratio": planned / steps})
+
+
+def is_clear(saving: Any, error: Any, rate: Any) -> Any:
+    """Whether a saving is more than noise and rounding, given its standard error and the rate beside it."""
+    return np.abs(saving) > 2 * error + 1e-9 * np.abs(rate)
+
+
+def best_baselines(table: pd.DataFrame) -> pd.DataFrame:
+    """The rules in a table of `compare`, each at its best capacity, and whether the saving is `clear`."""
+    rules = table.iloc[1:]
+    rules = rules.assign(clear=is_clear(rules["saving"], rules["saving_se"], rules["rate"]))
+    return rules.loc[rules.groupby("strategy", sort=False)["rate"].idxmax()].set_index("strategy", drop=False)
 
 
 def _runs(

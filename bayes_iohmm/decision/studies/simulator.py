@@ -4,20 +4,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from bayes_iohmm.decision.policy.problem import Problem, new_classes
 from bayes_iohmm.decision.policy.symbols import interval_probabilities
+from bayes_iohmm.decision.policy.tracking import WILD, fast_kernel, jump_probs, update
 from bayes_iohmm.model.parameters import Parameters
 
 NEVER = 2**62  # an age that no unit reaches
 
 _BINS = 128  # so many that a binned reading is as good as the reading
-_WILD = 1e-12  # the least chance of any reading, so that a wrong model is never left without a belief
-_FAINT = 1e-7  # states with less belief at either end are not carried along
-
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 
 class Strategy(NamedTuple):
@@ -57,8 +53,8 @@ class Observer(NamedTuple):
     def of(cls, problem: Problem, model: Parameters) -> Observer:
         levels, spreads = problem.symbols.levels(model)
         edges = np.linspace((levels - 3 * spreads).min(), (levels + 3 * spreads).max(), _BINS + 1)
-        likelihood = interval_probabilities(edges[1:-1], levels, spreads) + _WILD
-        moves = model.moves[0, ..., :-1].transpose(0, 3, 2, 1).reshape(model.actions, model.max_jump + 1, -1)
+        likelihood = interval_probabilities(edges[1:-1], levels, spreads) + WILD
+        moves = jump_probs(model)[0]
         arrays = new_classes(model), moves, likelihood.repeat(model.classes, axis=1).transpose(0, 2, 1)
         start, moves, likelihood = (np.ascontiguousarray(array, dtype=np.float32) for array in arrays)
         return cls(start, moves, likelihood, edges[0], edges[1] - edges[0])
@@ -83,7 +79,7 @@ class World(NamedTuple):
         return cls(start, moves, levels, spreads, mixes, payoffs, problem.discount)
 
 
-@_kernel
+@fast_kernel
 def operate(
     world: World,
     observer: Observer,
@@ -126,7 +122,9 @@ def operate(
                     reading = (
                         world.levels[action, stage] + world.spreads[action, stage] * rng.standard_normal()
                     )
-                    low, high = _update(observer, belief, scratch, low, high, action, reading)
+                    place = int(min(max((reading - observer.lowest) / observer.bin_width, 0), _BINS - 1))
+                    jumps, likelihood = observer.moves[action], observer.likelihood[action, place]
+                    low, high = update(jumps, likelihood, classes, belief, scratch, low, high)
             elif strategy.foresight:
                 outcome = replacing
             else:
@@ -138,7 +136,7 @@ def operate(
     return counts, discounted
 
 
-@_kernel
+@fast_kernel
 def _pick(chances: np.ndarray, uniform: float) -> int:
     for index in range(len(chances) - 1):
         uniform -= chances[index]
@@ -147,7 +145,7 @@ def _pick(chances: np.ndarray, uniform: float) -> int:
     return len(chances) - 1
 
 
-@_kernel
+@fast_kernel
 def _highest(alphas: np.ndarray, belief: np.ndarray, low: int, high: int, heights: np.ndarray) -> int:
     heights[:] = 0.0
     for state in range(np.uint64(low), np.uint64(high)):
@@ -155,42 +153,3 @@ def _highest(alphas: np.ndarray, belief: np.ndarray, low: int, high: int, height
         for vector in range(len(heights)):
             heights[vector] += chance * alphas[state, vector]
     return int(heights.argmax())
-
-
-@_kernel
-def _update(
-    observer: Observer,
-    belief: np.ndarray,
-    ahead: np.ndarray,
-    low: int,
-    high: int,
-    action: int,
-    reading: float,
-) -> tuple[int, int]:
-    """One step of the filter on `belief[low:high]`; the rest counts as zero. Returns the new range."""
-    classes, jumps = len(observer.start), observer.moves.shape[1]
-    reach = min(high + (jumps - 1) * classes, len(belief))
-    ahead[low:reach] = 0.0
-    for jump in range(jumps):
-        shift = jump * classes
-        origin, target = belief[low:high], ahead[low + shift : high + shift]
-        chances = observer.moves[action, jump, low:high]
-        for index in range(len(target)):
-            target[index] += origin[index] * chances[index]
-    place = int(min(max((reading - observer.lowest) / observer.bin_width, 0), _BINS - 1))
-    joint, likelihood = ahead[low:reach], observer.likelihood[action, place, low:reach]
-    total = np.float32(0.0)
-    for index in range(len(joint)):
-        joint[index] *= likelihood[index]
-        total += joint[index]
-    if not total > 1e-30:  # the observer's model has the unit fail for certain, and it has not
-        return low, high
-    after, scale = belief[low:reach], np.float32(1.0) / total
-    for index in range(len(after)):
-        chance = joint[index] * scale
-        after[index] = chance if chance > np.float32(_FAINT**2) else np.float32(0.0)
-    while belief[low] < _FAINT:
-        low += 1
-    while belief[reach - 1] < _FAINT:
-        reach -= 1
-    return low, reach

@@ -6,12 +6,12 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.problem import REPLACE
+from bayes_iohmm.decision.studies.comparison import best_baselines
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.report.figures.style import BLUE, GREY, INK, ORANGE, RED, action_colours, axes, legend
 from bayes_iohmm.report.formats import number, time_unit
@@ -48,7 +48,7 @@ def plot_policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
 def plot_savings(plan: Plan, *, ax: Axes | None = None) -> Axes:
     """How much more the policy earns than each rule at its best, in simulation, with two standard errors."""
     _require_plan(plan)
-    rules, unit = best_baselines(plan), time_unit(plan.fit.schema).removesuffix("s")
+    rules, unit = best_baselines(plan.savings), time_unit(plan.fit.schema).removesuffix("s")
     ax = axes(ax, f"Saving per {unit}{' (assumed costs)' if plan.assumed else ''}", "", grid="x")
     bars = ax.barh(
         [name.capitalize().replace(" threshold", "\nthreshold") for name in rules.index],
@@ -66,16 +66,6 @@ def plot_savings(plan: Plan, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.set_ylim(len(rules) - 0.4, -0.6)
     return ax
-
-
-def best_baselines(plan: Plan) -> pd.DataFrame:
-    """The rows of `Plan.savings` with each rule at its best capacity, by `strategy`.
-
-    A saving is `clear` if it is more than noise and rounding.
-    """
-    rules = plan.savings.iloc[1:]
-    rules = rules.assign(clear=rules["saving"].abs() > 2 * rules["saving_se"] + 1e-9 * rules["rate"].abs())
-    return rules.loc[rules.groupby("strategy", sort=False)["rate"].idxmax()].set_index("strategy")
 
 
 def _require_plan(plan: Plan) -> None:

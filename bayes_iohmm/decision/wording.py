@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.decision.findings import Findings
 from bayes_iohmm.decision.studies.baselines import FIXED_AGE, FORESIGHT, THRESHOLD
+from bayes_iohmm.decision.studies.comparison import best_baselines
 from bayes_iohmm.display import Summary
-
-if TYPE_CHECKING:
-    from bayes_iohmm.decision.plan import Plan
 
 _CANDIDATES = {
     "gem": "solved for the GEM estimate",
@@ -20,10 +18,9 @@ _CANDIDATES = {
     "cautious": "solved for the mean of the worst draws",
 }
 _CRITERIA = {"mean": "on average", "cvar": "in the worst fifth of the draws"}
-_SURE = 3  # standard errors
 
 
-def plan_summary(plan: Plan) -> Summary:
+def plan_summary(plan: Findings) -> Summary:
     facts = {
         "Costs": _costs(plan),
         "Discount": f"{plan.discount:.7g} a step, which looks {1 / (1 - plan.discount):,.0f} steps ahead",
@@ -31,10 +28,10 @@ def plan_summary(plan: Plan) -> Summary:
         **_robustness(plan),
         **_savings(plan),
     }
-    return Summary("Maintenance policy", facts, [*plan.fit.warnings, *plan.warnings])
+    return Summary("Maintenance policy", facts, [*plan.fit.warnings, *plan_warnings(plan)])
 
 
-def plan_warnings(plan: Plan) -> list[str]:
+def plan_warnings(plan: Findings) -> list[str]:
     problem, savings, warnings = plan.problem, plan.savings, []
     if plan.assumed:
         warnings.append("The costs are assumed: a failure costs ten planned replacements. Give your own.")
@@ -58,14 +55,14 @@ def plan_warnings(plan: Plan) -> list[str]:
             f"The discount looks {1 / (1 - plan.discount):,.0f} steps ahead, and a life lasts some "
             f"{plan.fit.typical_life:,.0f}, so wear counts for little. Raise it, or leave it out."
         )
-    better = savings[(savings["strategy"] != FORESIGHT) & (savings["saving"] < -_SURE * savings["saving_se"])]
+    better = best_baselines(savings).drop(FORESIGHT).query("clear and saving < 0")
     if len(better):
-        rule = better["strategy"][better["saving"].idxmin()]
+        rule = better["saving"].idxmin()
         warnings.append(f"In simulation, the baseline '{rule}' earns more than the policy in the long run.")
     return warnings
 
 
-def _costs(plan: Plan) -> str:
+def _costs(plan: Findings) -> str:
     costs = plan.costs
     text = f"{_amount(costs.preventive)} for a planned replacement, {_amount(costs.corrective)} for a failure"
     if isinstance(costs.reward, Mapping):
@@ -75,7 +72,7 @@ def _costs(plan: Plan) -> str:
     return text + (" (assumed)" if plan.assumed else "")
 
 
-def _robustness(plan: Plan) -> dict[str, str]:
+def _robustness(plan: Findings) -> dict[str, str]:
     figures = plan.candidates.loc[plan.chosen]
     value = f"{_amount(figures['value'])} from a new unit, discounted"
     if plan.fit.parameters.draws == 1:
@@ -85,17 +82,16 @@ def _robustness(plan: Plan) -> dict[str, str]:
         "Policy": f"{_CANDIDATES[plan.chosen]}; best of {len(plan.candidates)} {_CRITERIA[plan.criterion]}",
         "Value": f"{value} (90% band {_amount(figures['lower'])} to {_amount(figures['upper'])}), "
         f"on {len(plan.values)} draws that had no say in the choice",
-        "Regret": "{} against knowing the parameters; the GEM policy's is {}".format(*regrets),
+        "Regret": "at least {} against knowing the parameters; the GEM policy's is {}".format(*regrets),
     }
 
 
-def _savings(plan: Plan) -> dict[str, str]:
+def _savings(plan: Findings) -> dict[str, str]:
     """The policy's rate, and each rule's at its best capacity."""
     policy, unit = plan.savings.iloc[0], plan.fit.schema.time_unit.removesuffix("s") or "unit of time"
     share = policy["failures"] / max(policy["failures"] + policy["replacements"], 1e-9)
     facts = {"Simulated": f"{_rate(policy)} per {unit}, and {share:.1%} of lives end in failure"}
-    for rule, rows in plan.savings.iloc[1:].groupby("strategy", sort=False):
-        best = rows.loc[rows["rate"].idxmax()]
+    for rule, best in best_baselines(plan.savings).iterrows():
         facts[f"  {rule}"] = f"{_rate(best)}{_how(plan, best)}; {_verdict(best)}"
     return facts
 
@@ -104,7 +100,7 @@ def _rate(row: pd.Series) -> str:
     return f"{'earns' if row['rate'] >= 0 else 'costs'} {_amount(abs(row['rate']), 4)}"
 
 
-def _how(plan: Plan, row: pd.Series) -> str:
+def _how(plan: Findings, row: pd.Series) -> str:
     text = f" at {row['capacity']}" if len(plan.problem.capacities) > 1 else ""
     if np.isnan(row["setting"]):
         return text + (", never replacing" if row["strategy"] in (FIXED_AGE, THRESHOLD) else "")
@@ -113,7 +109,7 @@ def _how(plan: Plan, row: pd.Series) -> str:
 
 
 def _verdict(row: pd.Series) -> str:
-    if abs(row["saving"]) <= 2 * row["saving_se"]:
+    if not row["clear"]:
         return "level with the policy, within noise"
     return f"the policy is {_amount(abs(row['saving']), 2)} {'better' if row['saving'] > 0 else 'worse'}"
 
