@@ -20,6 +20,36 @@ class Limit(NamedTuple):
     rising: bool  # True for >=, and False for <=
     value: float
 
+    def is_passed(self, readings: Any) -> Any:
+        return readings >= self.value if self.rising else readings <= self.value
+
+    def __str__(self) -> str:
+        return f"{self.sensor} {'>=' if self.rising else '<='} {self.value:.12g}"
+
+
+class Clock(NamedTuple):
+    """What tells a life's age at its first row. Durations are in microseconds."""
+
+    column: str | None = None  # of ages. None where the time column is only taken to be one.
+    new: float = 1.0  # what it shows at a new life's first row
+    step: float = 1.0  # and what it adds in a step
+    oldest: int = 10_000  # in steps: a time column that begins beyond this is a calendar
+
+    def entry(self, shown: Any) -> np.ndarray:
+        """The steps that lives ran before a first row at which the clock shows this."""
+        steps = np.maximum(np.rint((shown - self.new) / self.step), 0)
+        if self.column is None:  # one step late is only another way to count
+            steps = np.where((steps > 1) & ~self.is_calendar(shown), steps, 0)
+        return steps.astype(np.int64)
+
+    def is_calendar(self, shown: Any) -> Any:
+        return np.logical_and(self.column is None, (shown - self.new) / self.step > self.oldest)
+
+
+FROM_TIME_ONE = Clock()  # as simulated lives run
+# In this column `Fleet.to_frame` counts a life's steps, where nothing else would tell them.
+STEP_COUNT = Clock("age_at_row")
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -46,6 +76,7 @@ class Schema:
     encoding: str | None = None
     sensors_named: bool = False  # by the user, so none may be left out
     fails_at: Limit | None = None
+    clock: Clock | None = FROM_TIME_ONE  # None where nothing tells ages
 
     @property
     def action_column(self) -> str | None:
@@ -65,8 +96,8 @@ class Schema:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
         lists = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-        limit = fields.get("fails_at")
-        return cls(**{**fields, **lists, "fails_at": Limit(*limit) if limit else None})
+        limit, clock = fields.get("fails_at"), fields.get("clock")
+        return cls(**fields | lists | {"fails_at": limit and Limit(*limit), "clock": clock and Clock(*clock)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +179,9 @@ class Fleet:
         """Refuse to go on if nothing says which units failed: a guess would bias every life."""
         if not self.outcomes_known:
             raise InputError(
-                "The table does not say which units failed. Name its failure column with --failed, or pass "
-                "--all-failed if every unit ran to failure (in Python: failed=..., all_failed=True)."
+                "The table does not say which units failed. Name its failure column with --failed, give a "
+                "limit with --fails-at or work orders with --events, or pass --all-failed if every unit ran "
+                "to failure (in Python: failed=..., all_failed=True)."
             )
 
     def to_frame(self) -> pd.DataFrame:
@@ -159,16 +191,34 @@ class Fleet:
         if schema.action_column:
             columns[schema.action_column] = np.array(schema.actions, dtype=object)[self.actions]
         columns |= dict(zip(schema.sensors, self.readings.T, strict=True))
+        if clock := self._written_clock():
+            columns[str(clock.column)] = clock.new + clock.step * (self.entry[self.life_of_row] + self.ages)
         if failed and self.outcomes_known:
             columns[failed] = self._on_last_rows(self.failed)
         if replaced and (renewed := self.replaced | ~self.latest).any():
             columns[replaced] = self._on_last_rows(renewed)
         return pd.DataFrame(columns)[self.recorded].reset_index(drop=True)
 
+    def _written_clock(self) -> Clock | None:
+        """The column of ages that a table needs to give `entry` back."""
+        clock = self.schema.clock
+        if clock and clock.column not in (None, self.schema.time, *self.schema.sensors):
+            return clock
+        times = self.times[self.offsets[:-1][np.append(True, self.latest[:-1])]]
+        misleading = clock and (ages := as_ages(times)) is not None and clock.entry(ages).any()
+        return STEP_COUNT if self.entry.any() or misleading else None
+
     def _on_last_rows(self, flags: np.ndarray) -> np.ndarray:
         column = np.zeros(len(self.actions), dtype=np.int64)
         column[self.offsets[1:] - 1] = flags
         return column
+
+
+def as_ages(times: np.ndarray) -> np.ndarray | None:
+    """Numbers or durations as a `Clock` shows them. None for dates, which are no ages."""
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "us")
+    return times.astype(float) if times.dtype.kind in "fiu" else None
 
 
 def rows_of(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

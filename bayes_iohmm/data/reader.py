@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from typing import TypeAlias
 
@@ -12,19 +13,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm import progress
+from bayes_iohmm.data.ages import Spans, clock_of_times, find_entry
 from bayes_iohmm.data.columns.actions import find_actions, find_bins, read_actions
-from bayes_iohmm.data.columns.lives import LifeIndex, Roles, find_lives
-from bayes_iohmm.data.columns.sensors import choose_sensors, find_sensors, read_readings
+from bayes_iohmm.data.columns.crossings import as_limit
+from bayes_iohmm.data.columns.lives import LifeIndex, cut_at_limit, find_lives, stray_rows
+from bayes_iohmm.data.columns.roles import Roles, find_roles
+from bayes_iohmm.data.columns.sensors import choose_sensors, find_limited, find_sensors, read_readings
 from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
-from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.fleet import STEP_COUNT, Fleet, Limit, Schema
 from bayes_iohmm.data.formats import cmapss
-from bayes_iohmm.data.formats.cells import listed, matches, quoted
+from bayes_iohmm.data.formats.cells import matches
 from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_table
 from bayes_iohmm.data.time.column import is_numeric, read_times, ticks
 from bayes_iohmm.data.time.resampling import on_grid
-from bayes_iohmm.data.time.step_size import choose_step, describe
+from bayes_iohmm.data.time.step_size import choose_step, describe, step_in_ticks
 from bayes_iohmm.errors import InputError
 
 Histories: TypeAlias = Fleet | Source
@@ -52,6 +56,8 @@ def read_fleet(
     sensors: Sequence[str] | None = None,
     ignore: Sequence[str] | None = None,
     all_failed: bool = False,
+    fails_at: str | Limit | None = None,
+    age: str | None = None,
     bins: int | Sequence[float] | None = None,
     controllable: bool = True,
     resample: str | float | timedelta | None = None,
@@ -70,6 +76,8 @@ def read_fleet(
             the end of life.
         ignore: Columns to leave out.
         all_failed: Every unit ran to failure.
+        fails_at: A life fails when a reading first crosses this limit, such as "crack_mm>=27".
+        age: The column with a unit's age at each row, for lives first seen part-way. It may be the time.
         bins: Cut a continuous load into this many actions, or at these edges.
         controllable: False if the operator cannot choose the action.
         resample: Average irregular or dense rows to this step: a number, or a duration such as "1h".
@@ -81,7 +89,8 @@ def read_fleet(
     sensors, ignore = _names(sensors), _names(ignore) or []
     given = {"unit": unit, "time": time, "action": action, "failed": failed, "replaced": replaced}
     wanted = [role if name is None else name for role, name in given.items()]
-    table = read_table(source, Keys(wanted[:2], wanted[2:]), encoding)
+    limit = None if fails_at is None else as_limit(fails_at, decimal)
+    table = read_table(source, Keys(wanted[:2], [*wanted[2:], *_age_columns(age)]), encoding)
     table.decimal, outcome = decimal, None
     if cmapss.is_cmapss(table):
         conditions = cmapss.name_columns(table, wanted[0], wanted[1], action or cmapss.CONDITION)
@@ -100,12 +109,18 @@ def read_fleet(
         for name in ignore
         for column in matches(name, table.names) or [table.require(name, "Correct --ignore.")]
     }
-    roles = _find_roles(table, given, ignored | {table.find(name) for name in sensors or ()})
+    aged = table.find(str(STEP_COUNT.column)) if age is None else table.require(age, "Correct --age.")
+    roles = find_roles(table, given, ignored | {table.find(name) for name in sensors or ()})
     times, day_first = read_times(table, roles.time, day_first)
-    lives = find_lives(table, roles, ticks(times), all_failed or bool(outcome))
-    columns = choose_sensors(table, lives, ticks(times), {*roles, *ignored}, sensors)
-    table.notes += _stray_rows(lives)
-    step, time_unit = choose_step(_intervals(lives, times), is_numeric(times), resample)
+    lives = whole = find_lives(table, roles, ticks(times), all_failed or bool(outcome))
+    taken, limited = {*roles, *ignored, None if sensors else aged}, None
+    if limit:
+        limited = find_limited(table, limit.sensor, taken)
+        limit = limit._replace(sensor=table.names[limited])
+        lives = cut_at_limit(table, whole, limit, limited)
+    columns = choose_sensors(table, lives, ticks(times), taken, sensors, limited)
+    table.notes += stray_rows(whole)
+    step, time_unit = choose_step(_intervals(whole, times), is_numeric(times), resample)
     if time_unit:
         table.notes.append(f"A step is {describe(step, time_unit)}, and remaining life is in {time_unit}.")
     edges, actions = _find_actions(table, roles.action, bins)
@@ -130,23 +145,35 @@ def read_fleet(
         thousands=table.thousands,
         decimal_named=decimal is not None,
         encoding=encoding,
+        sensors_named=sensors is not None,
+        fails_at=limit,
+        clock=None,
     )
-    return _assemble(table, schema, roles, lives, times, readings, all_failed or outcome is not None)
+    if age is None and times.dtype.kind != "M":
+        spans = Spans.of(lives.units, lives.offsets, ticks(times)[lives.order])
+        schema = replace(schema, clock=clock_of_times(spans, lives.failed, step_in_ticks(schema)))
+    clock, unseen = find_entry(table, whole, times, schema, age)
+    schema = schema if age is None else replace(schema, clock=clock)
+    return _assemble(table, schema, roles, lives, times, readings, unseen, all_failed or outcome is not None)
 
 
 @_within_memory()
-def as_fleet(source: Histories, schema: Schema) -> Fleet:
+def as_fleet(source: Histories, schema: Schema, *, age: str | None = None) -> Fleet:
     """Read a table as the histories behind `schema` were read, with exactly its sensors and actions.
 
     A row comes out the same whatever follows it. Other columns are ignored, and failure flags may be absent.
+
+    Args:
+        source: Whatever `read_fleet` reads, or a Fleet.
+        schema: A model's, which is `fit.schema`.
+        age: The column with a unit's age at each row, if the histories had none or called it otherwise.
     """
     if isinstance(source, Fleet):
-        return conform(source, schema)
+        return conform(source, schema, age)
     action = schema.action or "action"
     flags = schema.flag_columns
-    table = read_table(
-        source, Keys((schema.unit, schema.time), (action, *filter(None, flags))), schema.encoding
-    )
+    kept = (action, *filter(None, flags), *_age_columns(age or (schema.clock and schema.clock.column)))
+    table = read_table(source, Keys((schema.unit, schema.time), kept), schema.encoding)
     table.usual_marks, outcome = Marks(schema.decimal, schema.thousands), None
     table.decimal = schema.decimal if schema.decimal_named else None
     if cmapss.is_cmapss(table):
@@ -165,8 +192,15 @@ def as_fleet(source: Histories, schema: Schema) -> Fleet:
     times, _ = read_times(table, roles.time, schema.day_first, numeric=not schema.time_unit)
     check_time_kind(table.origin, is_numeric(times), schema)
     lives = find_lives(table, roles, ticks(times), bool(outcome))
+    _, unseen = find_entry(table, lives, times, schema, age)
+    if limit := schema.fails_at:
+        lives = cut_at_limit(table, lives, limit, columns[schema.sensors.index(limit.sensor)])
     readings = read_readings(table, columns, lives.order)
-    return _assemble(table, schema, roles, lives, times, readings, outcome is not None)
+    return _assemble(table, schema, roles, lives, times, readings, unseen, outcome is not None)
+
+
+def _age_columns(name: str | None) -> list[str]:
+    return list(filter(None, [name, STEP_COUNT.column]))
 
 
 def _check_spelling_options(decimal: str | None, encoding: str | None) -> None:
@@ -182,26 +216,6 @@ def _names(names: Sequence[str] | None) -> list[str] | None:
     return None if names is None else [names] if isinstance(names, str) else list(names)
 
 
-def _find_roles(table: RawTable, given: dict[str, str | None], spoken_for: set[int | None]) -> Roles:
-    """A column takes the role of its own name, unless the user has given it another use."""
-    found = {
-        role: table.require(name, f"Name the right one with --{role}.")
-        for role, name in given.items()
-        if name is not None
-    }
-    for role in ("unit", "time"):
-        if role not in found:
-            found[role] = table.require(role, f"Name the {role} column with --{role}.")
-    if len(set(found.values())) < len(found):
-        roles = [role for role, column in found.items() if list(found.values()).count(column) > 1]
-        name = quoted(table.names[found[roles[0]]])
-        raise InputError(f"{name} cannot be both --{roles[0]} and --{roles[1]}. Give each its own column.")
-    for role in given.keys() - found.keys():
-        if not spoken_for.union(found.values()).issuperset(matches(role, table.names)):
-            found[role] = table.require(role, "")
-    return Roles(found["unit"], found["time"], *map(found.get, Roles._fields[2:]))
-
-
 def _find_actions(
     table: RawTable, column: int | None, bins: int | Sequence[float] | None
 ) -> tuple[tuple[float, ...], tuple[str, ...]]:
@@ -210,17 +224,6 @@ def _find_actions(
     if column is None:
         return (), Schema.actions
     return ((), find_actions(table, column)) if bins is None else find_bins(table, column, bins)
-
-
-def _stray_rows(lives: LifeIndex) -> list[str]:
-    """A mistyped name makes a unit of its own."""
-    lengths = np.diff(lives.offsets)
-    lone = [quoted(lives.units[life]) for life in np.flatnonzero(lengths == 1)]
-    return (
-        [f"Only one row in a life of {listed(lone, 5)}. Check the spelling."]
-        if lone and np.median(lengths) > 5
-        else []
-    )
 
 
 def _intervals(lives: LifeIndex, times: pd.Index) -> np.ndarray:
@@ -235,6 +238,7 @@ def _assemble(
     lives: LifeIndex,
     times: pd.Index,
     readings: np.ndarray,
+    unseen: np.ndarray | None,
     told: bool,
 ) -> Fleet:
     """`told`: something other than a column says which units failed."""
@@ -255,9 +259,10 @@ def _assemble(
         times=np.empty(0),
         actions=actions[lives.order],
         readings=readings,
-        recorded=np.ones(len(table), dtype=bool),
+        recorded=np.ones(len(lives.order), dtype=bool),
         notes=tuple(dict.fromkeys(table.notes)),
-        outcomes_known=told or roles.failed is not None,
+        outcomes_known=told or roles.failed is not None or schema.fails_at is not None,
+        unseen=unseen,
     )
     fleet = on_grid(table.origin, recorded, times[lives.order])
     for text in fleet.notes:

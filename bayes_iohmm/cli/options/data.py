@@ -35,6 +35,8 @@ with_table_options = passed_as(
             "--replaced", str, "COLUMN", "1 on the last row before a planned replacement. Default: replaced."
         ),
         Flag("--all-failed", bool, None, "Every unit ran to failure."),
+        Flag("--fails-at", str, "'A>=N'", "A life fails when a reading first crosses this: >= or <=."),
+        Flag("--age", str, "COLUMN", "A unit's age at each row, for lives first seen part-way."),
         Flag("--sensors", str, "A,B", "Use only these readings.", _names),
         Flag("--ignore", str, "A,B", "Leave these columns out.", _names),
         Flag("--bins", str, "N|A,B", "Cut a continuous load into N actions, or at these edges.", _bins),

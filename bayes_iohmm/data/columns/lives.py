@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.data.formats.cells import flag, name_key, natural_order, quoted, unit_name
+from bayes_iohmm.data.columns.crossings import Crossings
+from bayes_iohmm.data.columns.roles import Roles
+from bayes_iohmm.data.fleet import Limit
+from bayes_iohmm.data.formats.cells import flag, listed, name_key, natural_order, quoted, unit_name
 from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.errors import InputError
-
-
-class Roles(NamedTuple):
-    """The table's columns that are not sensors."""
-
-    unit: int
-    time: int
-    action: int | None
-    failed: int | None
-    replaced: int | None
 
 
 class LifeIndex(NamedTuple):
@@ -72,6 +67,29 @@ def find_lives(table: RawTable, roles: Roles, ticks: np.ndarray, all_failed: boo
         replaced[last] & ~outcomes,
         bool(throughout.any()),
     )
+
+
+def cut_at_limit(table: RawTable, lives: LifeIndex, limit: Limit, column: int) -> LifeIndex:
+    crossings = Crossings(limit, table.values(column)[lives.order], lives.offsets)
+    table.notes += crossings.notes(lives.units)
+    return lives._replace(
+        order=lives.order[crossings.rows],
+        offsets=crossings.offsets,
+        failed=lives.failed | crossings.crossed,
+        replaced=lives.replaced & ~crossings.crossed,
+    )
+
+
+def stray_rows(lives: LifeIndex) -> list[str]:
+    """A mistyped name makes a unit of one row, among units of many."""
+    rows: Counter[str] = Counter()
+    for unit, length in zip(lives.units, np.diff(lives.offsets).tolist(), strict=True):
+        rows[unit] += length
+    ended = set(compress(lives.units, lives.failed | lives.replaced))
+    lone = [quoted(unit) for unit, count in rows.items() if count == 1 and unit not in ended]
+    if lone and np.median(list(rows.values())) > 5:
+        return [f"Only one row in a life of {listed(lone, 5)}. Check the spelling."]
+    return []
 
 
 def _units(table: RawTable, column: int) -> tuple[list[str], np.ndarray]:

@@ -25,15 +25,21 @@ def choose_sensors(
     ticks: np.ndarray,
     taken: Collection[int | None],
     named: Sequence[str] | None,
+    limited: int | None,
 ) -> list[int]:
-    """The `named` columns or, by default, every column of honest numbers that is not `taken`."""
+    """The `named` columns or, by default, every column of honest numbers that is not `taken`.
+
+    The `limited` column, whose limit is failure, is always one.
+    """
     end = EndOfLife(lives, ticks)
 
     def tells_life(column: int) -> bool:
-        return name_tells_life(table.names[column]) or end.is_told_by(table.numerals(column).values)
+        values = table.numerals(column).values
+        return column != limited and (name_tells_life(table.names[column]) or end.is_told_by(values))
 
     if named is not None:
-        columns = list(dict.fromkeys(table.require(name, "Correct --sensors.") for name in named))
+        columns = [table.require(name, "Correct --sensors.") for name in named]
+        columns = list(dict.fromkeys(columns if limited is None else [*columns, limited]))
         for column in columns:
             name = quoted(table.names[column])
             if column in taken:
@@ -56,7 +62,9 @@ def choose_sensors(
             _UNNAMED.fullmatch(name) and table.numerals(column).count(BLANK) == len(table)
         ):
             continue
-        if _UNNAMED.fullmatch(name):
+        if column == limited:
+            columns.append(column)
+        elif _UNNAMED.fullmatch(name):
             reasons.append(f"column {column + 1} (no name)")
         elif table.numerals(column).is_text:
             reasons.append(f"{name} (text such as {quoted(table.numerals(column).word)})")
@@ -69,6 +77,15 @@ def choose_sensors(
     left_out = f"Not used as sensors: {listed(reasons, 30)}." if reasons else ""
     table.notes += filter(None, [left_out])
     return _checked(table, columns, left_out)
+
+
+def find_limited(table: RawTable, name: str, taken: Collection[int | None]) -> int:
+    column = table.require(name, "Correct --fails-at.")
+    if column in taken:
+        raise InputError(f"{quoted(name)} is ignored or has another role. Give --fails-at a sensor.")
+    if table.numerals(column).count(BLANK, WORD) == len(table):
+        raise InputError(f"{table.origin} has no numbers in {quoted(name)}. Give --fails-at a sensor.")
+    return column
 
 
 def _counts_rows(values: np.ndarray, lives: LifeIndex) -> bool:

@@ -1,0 +1,175 @@
+"""How long each life had run before its first row, by a column of ages or by the time column."""
+
+from __future__ import annotations
+
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.columns.lives import LifeIndex
+from bayes_iohmm.data.fleet import STEP_COUNT, Clock, Schema
+from bayes_iohmm.data.formats.cells import BadCell, label, listed, matches, quoted
+from bayes_iohmm.data.formats.raw_table import RawTable
+from bayes_iohmm.data.time.column import ticks
+from bayes_iohmm.data.time.step_size import step_in_ticks
+
+_NEARLY_ALL = 0.8
+_MANY = 0.2
+_CLEAR = 4.0  # a difference in log-likelihood
+_SHAPES = np.geomspace(1, 30, 30)[:, None]  # of a Weibull life: from no wear to very regular wear
+
+AGE_FALLS = "the age falls. If the unit was replaced, flag the last row of its old life."
+
+
+class Spans(NamedTuple):
+    """What a clock shows at the two ends of each life."""
+
+    units: tuple[str, ...]
+    first: np.ndarray
+    last: np.ndarray
+
+    @classmethod
+    def of(cls, units: tuple[str, ...], offsets: np.ndarray, values: np.ndarray) -> Spans:
+        values = values.astype(float)
+        return cls(units, values[offsets[:-1]], np.fmax.reduceat(values, offsets[:-1]))
+
+    @property
+    def runs_on(self) -> np.ndarray:
+        """Lives that were seen to begin, while the clock went on from the life before."""
+        names = np.array(self.units, dtype=object)
+        return np.append(False, (names[1:] == names[:-1]) & (self.first[1:] > self.last[:-1]))
+
+    def entry(self, clock: Clock) -> np.ndarray:
+        return np.where(self.runs_on, 0, clock.entry(self.first))
+
+
+def in_ticks(cell: timedelta) -> float:
+    return cell / timedelta(microseconds=1)
+
+
+def check_first_age(age: float, cell: Any, clock: Clock) -> None:
+    if not age >= 0:
+        problem = f"{quoted(cell)} is no age" if label(cell) else "the age is missing"
+        raise BadCell(f"{problem}. Give a number, 0 or more, on the first row of each life.")
+    if age / clock.step > limits.MAX_GAP_STEPS:
+        raise BadCell(
+            f"the age {quoted(cell)} is over the limit of {limits.MAX_GAP_STEPS:,} steps. "
+            "Give the time since the unit was new."
+        )
+
+
+def find_entry(
+    table: RawTable, lives: LifeIndex, times: pd.Index, schema: Schema, named: str | None
+) -> tuple[Clock | None, np.ndarray | None]:
+    """The clock that tells this table's ages, and `Fleet.unseen`. `named` is the user's column of ages."""
+    clock, remedy = schema.clock, "The model was fitted with those ages. Add them, or name them with --age."
+    if named is not None:
+        clock, remedy = clock if clock and matches(named, [clock.column or ""]) else None, "Correct --age."
+    elif table.find(str(STEP_COUNT.column)) is not None:
+        clock = STEP_COUNT
+    if name := named or (clock and clock.column):
+        clock, spans = _read_ages(table, table.require(name, remedy), lives, ticks(times), schema, clock)
+    elif times.dtype.kind == "M":
+        return None, None
+    else:
+        spans = Spans.of(lives.units, lives.offsets, ticks(times)[lives.order])
+    table.notes += entry_notes(spans, clock, schema)
+    return clock, spans.entry(clock) if clock and (clock.column or spans.entry(clock).any()) else None
+
+
+def _read_ages(
+    table: RawTable, column: int, lives: LifeIndex, times: np.ndarray, schema: Schema, clock: Clock | None
+) -> tuple[Clock, Spans]:
+    """A column of ages. If its `clock` is not known, it is found from how the ages rise."""
+    cells, step = table.cells(column), schema.step
+    if cells.dtype.kind == "m" or isinstance(cells.iloc[0], timedelta):
+        spans = pd.to_timedelta(cells, errors="coerce") / pd.Timedelta(microseconds=1)
+        ages, step = spans.to_numpy(float, na_value=np.nan)[lives.order], step_in_ticks(schema)
+    else:
+        ages = table.values(column)[lives.order]
+    known = np.flatnonzero(~np.isnan(ages))
+    within = np.diff(np.searchsorted(lives.offsets, known, side="right")) == 0
+    rises = np.diff(ages[known])[within]
+    if (rises < 0).any():
+        raise table.error(lives.order[known[1:][within][np.argmax(rises < 0)]], column, AGE_FALLS)
+    found = Spans.of(lives.units, lives.offsets, ages)
+    if clock is None:
+        steps = np.diff(times[lives.order[known]].astype(float))[within].sum() / step_in_ticks(schema)
+        clock = clock_of_ages(table.names[column], found, rises.sum() / (steps or 1), step)
+        if clock.step != step or not rises.any():
+            table.notes.append(f"A step counts as {clock.step:.4g} in the ages of {quoted(clock.column)}.")
+    for row, age in zip(lives.order[lives.offsets[:-1]], found.first, strict=True):
+        try:
+            check_first_age(age, cells.iloc[row], clock)
+        except BadCell as problem:
+            raise table.error(row, column, problem) from None
+    return clock, found
+
+
+def clock_of_ages(column: str, spans: Spans, rise: float, step: float) -> Clock:
+    """Ages may have a unit of their own, as hours do in daily rows. New is an age of 0, or of one step."""
+    step = float(rise) if rise > 0 and abs(rise / step - 1) > 0.02 else step
+    return Clock(column, float(np.fmin.reduce(spans.first, initial=step)), step)
+
+
+def clock_of_times(spans: Spans, failed: np.ndarray, step: float) -> Clock | None:
+    """The time column as a clock of age, if the histories show that it is one and no calendar.
+
+    New lives must begin together, near zero. Those that begin later were either first seen part-way or
+    installed later. They then either fail at the same times as the others, or last as long.
+    """
+    _, first, counts = np.unique(np.rint(spans.first / step), return_index=True, return_counts=True)
+    new, lengths = float(spans.first[first[counts.argmax()]]), (spans.last - spans.first) / step + 1
+    if not 0 <= new / step <= max(1.5, np.median(lengths) / 4) or spans.runs_on.mean() > _MANY:
+        return None
+    clock = Clock(None, new, step, 2 * int((spans.last.max() - new) / step + 1))
+    entry = spans.entry(clock)
+    together = np.mean((entry == 0) & ~spans.runs_on)
+    for_age = _log_likelihood(entry, lengths, failed) - _log_likelihood(0 * entry, lengths, failed)
+    needed = -_CLEAR if together >= _NEARLY_ALL else _CLEAR if together >= _MANY else np.inf
+    return clock if for_age > needed else None
+
+
+def _log_likelihood(entry: np.ndarray, lengths: np.ndarray, failed: np.ndarray) -> float:
+    """Of the best Weibull law for lives that are watched from these ages on, less a constant."""
+    if not failed.any():
+        return 0.0
+    start, end = entry / (entry + lengths).max(), (entry + lengths) / (entry + lengths).max()
+    exposure = (end**_SHAPES - start**_SHAPES).sum(axis=1, keepdims=True)
+    hazards = np.log(_SHAPES / exposure) + _SHAPES * np.log(end[failed]) - np.log((entry + lengths)[failed])
+    return float(hazards.sum(axis=1).max())
+
+
+def entry_notes(spans: Spans, clock: Clock | None, schema: Schema) -> list[str]:
+    """What was assumed of the lives' ages."""
+    time, own = quoted(schema.time), ~spans.runs_on
+    if clock is None:
+        starts = spans.first[own] / step_in_ticks(schema)
+        if np.ptp(starts) <= 2 or len(starts) < 3:
+            return []
+        return [
+            f"Units begin at different times, and each counts as new at its first row. If {time} is a unit's "
+            "age, or another column is, name it with --age."
+        ]
+
+    def named(lives: np.ndarray) -> str:
+        names = listed((quoted(spans.units[life]) for life in np.flatnonzero(lives)), 5)
+        return f"{lives.sum():,} of {len(lives):,} lives ({names})"
+
+    entry, notes = spans.entry(clock), []
+    if entry.any():
+        basis = (
+            f"as {quoted(clock.column)} says."
+            if clock.column
+            else f"taking {time} for a unit's age, as in the histories. If it is not, give ages with --age."
+        )
+        notes.append(f"First seen part-way, after up to {entry.max():,} steps: {named(entry > 0)}, {basis}")
+    if (late := own & clock.is_calendar(spans.first)).any():
+        notes.append(
+            f"{time} begins too late to be an age in {named(late)}, so these count as new at their first "
+            "row. If they are not, give ages with --age."
+        )
+    return notes
