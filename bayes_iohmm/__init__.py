@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayes_iohmm.data.fleet import Fleet as Fleet
+    from bayes_iohmm.data.later import as_fleet as as_fleet
     from bayes_iohmm.data.reader import read_fleet as read_fleet
     from bayes_iohmm.decision.costs import Costs as Costs
     from bayes_iohmm.decision.plan import Plan as Plan
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 # Each name is imported when first used, so that the command starts fast.
 _HOMES = {
     "Fleet": "data.fleet",
+    "as_fleet": "data.later",
     "read_fleet": "data.reader",
     "vibration_features": "features.vibration",
     "Costs": "decision.costs",

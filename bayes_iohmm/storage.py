@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import json
 import os
 import secrets
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -29,8 +29,7 @@ def check_writable(path: PathLike | None, reads: Iterable[PathLike | None] = ())
     if path is None:
         return
     path = Path(path)
-    if path.is_file() and any(read and os.path.exists(read) and path.samefile(read) for read in reads):
-        raise InputError(f"{path} is an input of this command, and would be lost. Write to another file.")
+    check_spared(path, reads)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file name to write to.")
     if not path.parent.is_dir():
@@ -39,10 +38,39 @@ def check_writable(path: PathLike | None, reads: Iterable[PathLike | None] = ())
         raise InputError(f"Cannot write {path}: it is read-only. Choose another path.")
     if _is_stream(path):
         return
+    # Not `tempfile`, which on Windows takes a denial for a name in use, and tries two billion others.
+    probe = _beside(path)
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from error
+    try:
+        if path.exists():
+            path.open("rb+").close()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. {_remedy(error)}") from error
+
+
+def check_spared(path: PathLike | None, reads: Iterable[PathLike | None]) -> None:
+    """Refuse to write over a file that is read, or that is a table in a folder that is."""
+    if path is None or not os.path.isfile(path):
+        return
+    for read in filter(os.path.exists, filter(None, reads)):
+        if os.path.samefile(path, read):
+            raise InputError(f"{path} is an input of this command, and would be lost. Write to another file.")
+        if Path(path).resolve().parent.samefile(read) and Path(path).suffix not in (".nc", ".html"):
+            raise InputError(f"{path} is in the folder that is read, and would be lost. Write it elsewhere.")
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(4)}{path.suffix[:20]}")
+
+
+def _remedy(error: OSError) -> str:
+    if error.errno in (errno.EACCES, errno.EPERM, errno.EBUSY, errno.ETXTBSY):
+        return "If it is open in Excel or another program, close it there. Or choose another path."
+    return "Free some space or choose another folder."
 
 
 def check_outputs(outputs: Mapping[str, PathLike | None], reads: Sequence[PathLike | None]) -> None:
@@ -62,7 +90,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         yield Path(path)
         return
     target = Path(path).resolve()
-    temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    temporary = _beside(target)
     try:
         yield temporary
         with temporary.open("rb+") as written:
@@ -73,7 +101,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. An older file of that name is unchanged. "
-            "Free some space or choose another folder."
+            + _remedy(error)
         ) from error
     finally:
         temporary.unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bayes_iohmm.cli.options.current import with_current_options
 from bayes_iohmm.cli.options.flags import Data, EveryRow, Model, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.model import with_forecast_options
 from bayes_iohmm.progress import note
@@ -10,6 +11,7 @@ from bayes_iohmm.storage import check_writable
 
 @with_parallel_options
 @with_forecast_options
+@with_current_options
 def predict(
     model: Model,
     data: Data,

@@ -30,6 +30,7 @@ class Spans(NamedTuple):
     units: tuple[str, ...]
     first: np.ndarray
     last: np.ndarray
+    dated: np.ndarray | bool = False  # lives whose age is known otherwise
 
     @classmethod
     def of(cls, units: tuple[str, ...], offsets: np.ndarray, values: np.ndarray) -> Spans:
@@ -43,11 +44,7 @@ class Spans(NamedTuple):
         return np.append(False, (names[1:] == names[:-1]) & (self.first[1:] > self.last[:-1]))
 
     def entry(self, clock: Clock) -> np.ndarray:
-        return np.where(self.runs_on, 0, clock.entry(self.first))
-
-
-def in_ticks(cell: timedelta) -> float:
-    return cell / timedelta(microseconds=1)
+        return np.where(self.runs_on | self.dated, 0, clock.entry(self.first))
 
 
 def check_first_age(age: float, cell: Any, clock: Clock) -> None:
@@ -61,6 +58,17 @@ def check_first_age(age: float, cell: Any, clock: Clock) -> None:
         )
 
 
+def age_columns(named: str | None) -> list[str]:
+    """The columns in which ages may be."""
+    return list(filter(None, [named, STEP_COUNT.column]))
+
+
+def steps_since_event(ticks: Any, schema: Schema) -> np.ndarray:
+    """The steps that a life ran before a first row which came so long after the event that began it."""
+    steps = np.ceil(np.nan_to_num(ticks) / step_in_ticks(schema) - 1e-9) - 1
+    return np.where(steps <= limits.MAX_GAP_STEPS, np.maximum(steps, 0), 0).astype(np.int64)
+
+
 def find_entry(
     table: RawTable, lives: LifeIndex, times: pd.Index, schema: Schema, named: str | None
 ) -> tuple[Clock | None, np.ndarray | None]:
@@ -72,12 +80,19 @@ def find_entry(
         clock = STEP_COUNT
     if name := named or (clock and clock.column):
         clock, spans = _read_ages(table, table.require(name, remedy), lives, ticks(times), schema, clock)
-    elif times.dtype.kind == "M":
-        return None, None
-    else:
-        spans = Spans.of(lives.units, lives.offsets, ticks(times)[lives.order])
-    table.notes += entry_notes(spans, clock, schema)
-    return clock, spans.entry(clock) if clock and (clock.column or spans.entry(clock).any()) else None
+        table.notes += entry_notes(spans, clock, schema)
+        return clock, spans.entry(clock)
+
+    entry, undated = steps_since_event(lives.since, schema), np.isnan(lives.since)
+    if entry.any():
+        table.notes.append(
+            _part_way(lives.units, entry, "counting from the last event before the first row.")
+        )
+    if times.dtype.kind != "M":
+        spans = Spans.of(lives.units, lives.offsets, ticks(times)[lives.order])._replace(dated=~undated)
+        table.notes += entry_notes(spans, clock, schema)
+        entry += spans.entry(clock) if clock else 0
+    return clock, entry if entry.any() else None
 
 
 def _read_ages(
@@ -145,19 +160,15 @@ def _log_likelihood(entry: np.ndarray, lengths: np.ndarray, failed: np.ndarray) 
 
 def entry_notes(spans: Spans, clock: Clock | None, schema: Schema) -> list[str]:
     """What was assumed of the lives' ages."""
-    time, own = quoted(schema.time), ~spans.runs_on
+    time, own = quoted(schema.time), ~(spans.runs_on | spans.dated)
     if clock is None:
         starts = spans.first[own] / step_in_ticks(schema)
-        if np.ptp(starts) <= 2 or len(starts) < 3:
+        if len(starts) < 3 or np.ptp(starts) <= 2:
             return []
         return [
             f"Units begin at different times, and each counts as new at its first row. If {time} is a unit's "
             "age, or another column is, name it with --age."
         ]
-
-    def named(lives: np.ndarray) -> str:
-        names = listed((quoted(spans.units[life]) for life in np.flatnonzero(lives)), 5)
-        return f"{lives.sum():,} of {len(lives):,} lives ({names})"
 
     entry, notes = spans.entry(clock), []
     if entry.any():
@@ -166,10 +177,19 @@ def entry_notes(spans: Spans, clock: Clock | None, schema: Schema) -> list[str]:
             if clock.column
             else f"taking {time} for a unit's age, as in the histories. If it is not, give ages with --age."
         )
-        notes.append(f"First seen part-way, after up to {entry.max():,} steps: {named(entry > 0)}, {basis}")
+        notes.append(_part_way(spans.units, entry, basis))
     if (late := own & clock.is_calendar(spans.first)).any():
         notes.append(
-            f"{time} begins too late to be an age in {named(late)}, so these count as new at their first "
-            "row. If they are not, give ages with --age."
+            f"{time} begins too late to be an age in {_named(spans.units, late)}, so these count as new "
+            "at their first row. If they are not, give ages with --age."
         )
     return notes
+
+
+def _part_way(units: tuple[str, ...], entry: np.ndarray, basis: str) -> str:
+    return f"First seen part-way, after up to {entry.max():,} steps: {_named(units, entry > 0)}, {basis}"
+
+
+def _named(units: tuple[str, ...], lives: np.ndarray) -> str:
+    names = listed((quoted(units[life]) for life in np.flatnonzero(lives)), 5)
+    return f"{lives.sum():,} of {len(lives):,} lives ({names})"

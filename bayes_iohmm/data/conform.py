@@ -17,22 +17,21 @@ from bayes_iohmm.data.formats.cells import BadCell, listed, matches, quoted
 from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.data.time.resampling import on_grid
 from bayes_iohmm.data.time.step_size import step_in_ticks
+from bayes_iohmm.data.work_orders import NO_EVENTS
 from bayes_iohmm.errors import InputError
 
 _ORIGIN = "The fleet"
 
 
-def conform(fleet: Fleet, schema: Schema, age: str | None = None) -> Fleet:
+def conform(fleet: Fleet, schema: Schema) -> Fleet:
     own = fleet.schema
-    if age is not None:
-        raise InputError(
-            f"{_ORIGIN} has been read already. Give age= to read_fleet, or pass the table itself."
-        )
     if own == schema:
         return fleet
     check_time_kind(_ORIGIN, not own.time_unit, schema)
     said = len(fleet.notes)
     ours = replace(fleet, schema=schema, actions=_actions(fleet, schema), readings=_readings(fleet, schema))
+    if schema.events and not (own.events or own.failed or own.replaced):
+        ours = replace(ours, notes=(*ours.notes, NO_EVENTS))
     if schema.fails_at and schema.fails_at != own.fails_at:
         ours = _cut_at_limit(ours, schema.fails_at)
     ours = _with_entry(_on_models_steps(ours, own), fleet)
@@ -87,16 +86,20 @@ def _cut_at_limit(fleet: Fleet, limit: Limit) -> Fleet:
 
 def _on_models_steps(fleet: Fleet, own: Schema) -> Fleet:
     schema = fleet.schema
-    if (own.step, own.time_unit, own.resampled) == (schema.step, schema.time_unit, schema.resampled):
+    grids = [(one.step, one.time_unit, one.resampled, one.on_change) for one in (own, schema)]
+    if grids[0] == grids[1]:
         return fleet
     if own.resampled:
         raise InputError(f"{_ORIGIN} was not resampled as the model's histories were. Pass the table itself.")
     rows = np.flatnonzero(fleet.recorded)
+    readings = fleet.readings[rows]
+    if schema.on_change:
+        readings = pd.DataFrame(readings).groupby(fleet.life_of_row[rows]).ffill().to_numpy()
     recorded = replace(
         fleet,
         offsets=np.searchsorted(rows, fleet.offsets),
         actions=fleet.actions[rows],
-        readings=fleet.readings[rows],
+        readings=readings,
         recorded=fleet.recorded[rows],
     )
     return on_grid(_ORIGIN, recorded, pd.Index(fleet.times[rows]))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.formats.cells import name_key
+from bayes_iohmm.data.formats.cells import matches, name_key
 from bayes_iohmm.errors import InputError
 
 
@@ -25,6 +25,13 @@ class Limit(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.sensor} {'>=' if self.rising else '<='} {self.value:.12g}"
+
+
+class Load(NamedTuple):
+    """One of several columns whose combination is the action."""
+
+    column: str
+    bins: tuple[float, ...] = ()
 
 
 class Clock(NamedTuple):
@@ -77,10 +84,24 @@ class Schema:
     sensors_named: bool = False  # by the user, so none may be left out
     fails_at: Limit | None = None
     clock: Clock | None = FROM_TIME_ONE  # None where nothing tells ages
+    loads: tuple[Load, ...] = ()  # if there are several. `action` then names their combination.
+    events: bool = False  # work orders ended the lives
+    component: str | None = None  # whose work orders count
+    on_change: bool = False  # a value holds until the next is written
+    by_file: bool = False  # each file may stand for a unit
+    numbered: bool = False  # the time is a row's number in its file
 
     @property
     def action_column(self) -> str | None:
         return self.action or ("action" if len(self.actions) > 1 else None)
+
+    def load_columns(self, names: Sequence[str]) -> list[str]:
+        """The columns that must give the action in a table with these names."""
+        if self.action_column and matches(self.action_column, names):
+            return [self.action_column]
+        if len(self.actions) == 1 and not any(matches(load.column, names) for load in self.loads):
+            return []
+        return [load.column for load in self.loads] or [str(self.action_column)]
 
     @property
     def flag_columns(self) -> tuple[str | None, str | None]:
@@ -97,6 +118,7 @@ class Schema:
     def from_json(cls, fields: dict[str, Any]) -> Schema:
         lists = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
         limit, clock = fields.get("fails_at"), fields.get("clock")
+        lists["loads"] = tuple(Load(column, tuple(bins)) for column, bins in fields.get("loads", ()))
         return cls(**fields | lists | {"fails_at": limit and Limit(*limit), "clock": clock and Clock(*clock)})
 
 
@@ -105,7 +127,8 @@ class Fleet:
     """Lives of units, one row a time step. Life `i` holds rows `offsets[i]:offsets[i + 1]`.
 
     A unit that was replaced has several lives, next to each other and oldest first.
-    A gap in the table is filled with rows that have no readings and are not `recorded`.
+    A gap in the table is filled with rows that are not `recorded`. They have no readings, unless
+    the table was written only on change.
     """
 
     schema: Schema

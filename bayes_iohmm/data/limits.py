@@ -1,5 +1,8 @@
 """How large a table may be. Each limit is checked before the memory is taken."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from bayes_iohmm.errors import InputError
 
 MAX_ROWS = 20_000_000
@@ -30,3 +33,13 @@ def check_bytes(origin: str, size: int) -> None:
             f"{origin} holds more than the limit of {MAX_BYTES / 2**30:g} GiB. "
             "Export fewer units or columns, or a longer time step."
         )
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            "There is not enough memory for this table. Export fewer units or columns."
+        ) from None

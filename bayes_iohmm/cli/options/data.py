@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-import csv
+from pathlib import Path
+from typing import Any
 
 from bayes_iohmm.cli.options.flags import Flag, passed_as
 from bayes_iohmm.errors import InputError
 
 
 def _names(text: str) -> list[str]:
-    """A name that holds a comma goes in double quotes."""
-    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
-    return [name.strip() for name in names if name.strip()]
+    from bayes_iohmm.data.formats.cells import split_names
+
+    return split_names(text)
 
 
-def _bins(text: str) -> int | list[float]:
+def _bins(text: str) -> Any:
+    """A count or edges or, for several loads, `speed=3;torque=40,70`."""
+    if "=" in text:
+        pairs = (part.rpartition("=") for part in text.split(";") if part.strip())
+        return {name.strip(): _bins(cuts) for name, _, cuts in pairs}
     try:
         return int(text) if text.strip().isdigit() else [float(edge) for edge in _names(text)]
     except ValueError:
@@ -29,19 +34,24 @@ with_table_options = passed_as(
     [
         Flag("--unit", str, "COLUMN", "Names the machine. Default: unit."),
         Flag("--time", str, "COLUMN", "Numbers or timestamps. Default: time."),
-        Flag("--action", str, "COLUMN", "The load or speed that it ran at. Default: action."),
+        Flag("--action", str, "A[,B]", "The load or speed that it ran at, or several. Default: action."),
         Flag("--failed", str, "COLUMN", "1 on the last row before a failure. Default: failed."),
         Flag(
             "--replaced", str, "COLUMN", "1 on the last row before a planned replacement. Default: replaced."
         ),
         Flag("--all-failed", bool, None, "Every unit ran to failure."),
         Flag("--fails-at", str, "'A>=N'", "A life fails when a reading first crosses this: >= or <=."),
+        Flag("--events", Path, "FILE", "Work orders, with the same unit and time columns: each ends a life."),
+        Flag("--component", str, "NAME", "Use only this component's work orders."),
         Flag("--age", str, "COLUMN", "A unit's age at each row, for lives first seen part-way."),
         Flag("--sensors", str, "A,B", "Use only these readings.", _names),
         Flag("--ignore", str, "A,B", "Leave these columns out.", _names),
         Flag("--bins", str, "N|A,B", "Cut a continuous load into N actions, or at these edges.", _bins),
         Flag("--controllable/--uncontrollable", bool, None, "Whether the operator can choose the action."),
         Flag("--resample", str, "STEP", "Average irregular or dense rows to this step: 10, 1h, 7d."),
+        Flag(
+            "--on-change/--not-on-change", bool, None, "Whether each value holds until the next is written."
+        ),
         Flag("--day-first/--month-first", bool, None, "How to read 01/02/2024, if no date shows it."),
         Flag("--decimal", str, "MARK", "Point or comma: how to read 1,234, if no number shows it."),
         Flag("--encoding", str, "NAME", "The code page of a file that is not Unicode, such as cp1251."),

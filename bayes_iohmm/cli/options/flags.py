@@ -10,10 +10,15 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
+from bayes_iohmm.storage import check_spared
+
 Command = Callable[..., Any]
 
 Data = Annotated[
-    Path, typer.Argument(metavar="DATA", help="A table of sensor histories.", show_default=False)
+    Path,
+    typer.Argument(
+        metavar="DATA", help="A table of sensor histories, or a folder of them.", show_default=False
+    ),
 ]
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by fit.", show_default=False)]
 TableOutput = Annotated[
@@ -56,6 +61,7 @@ def flag_group(
         def wrapper(**named: Any) -> Any:
             values = [(flag, named.pop(flag.name, None)) for flag in flags]
             given = {flag.name: flag.convert(value) for flag, value in values if value is not None}
+            _spare_inputs(named, [value for value in given.values() if isinstance(value, Path)])
             return call(functools.partial(command, **named), given)
 
         signature = inspect.signature(command, eval_str=True)
@@ -66,6 +72,12 @@ def flag_group(
         return wrapper
 
     return decorate
+
+
+def _spare_inputs(named: dict[str, Any], inputs: list[Path]) -> None:
+    """A command does not know the files that a group of flags reads, so it cannot avoid them itself."""
+    for name in ("output", "predictions", "checkpoint"):
+        check_spared(named.get(name), inputs)
 
 
 def passed_as(name: str, panel: str, flags: list[Flag]) -> Callable[[Command], Command]:

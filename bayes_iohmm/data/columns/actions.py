@@ -27,7 +27,10 @@ def action_name(cell: Any, marks: Marks) -> str:
     """A label as it is, and a number in one spelling: 1500, 1500.0 and 1.5e3 are the same speed."""
     name = label(cell)
     if name.lower() in _MISSING:
-        raise BadCell("the action is missing. Fill it in, or delete the row.")
+        raise BadCell(
+            "the action is missing. Fill it in, or delete the row. If the log writes it only when it "
+            "changes, pass --on-change when fitting."
+        )
     value, form = parse_number(cell)
     if form <= WORD or re.match(r"0\d", name):
         return name
@@ -110,8 +113,7 @@ def find_bins(
     if len(loads) == 0 or loads.min() == loads.max():
         raise InputError(f"{table.origin} has no range of numbers in {heading} to cut up. Leave out --bins.")
     edges = _even_edges(loads, int(bins)) if isinstance(bins, Integral) else _given_edges(bins)
-    shown = [label(edge) for edge in edges]
-    names = (f"under {shown[0]}", *(f"{low} to {high}" for low, high in pairwise(shown)), f"from {shown[-1]}")
+    names = bin_names(edges)
     counts = np.bincount(np.searchsorted(edges, loads, side="right"), minlength=len(names))
     if not counts.all():
         raise InputError(
@@ -120,6 +122,11 @@ def find_bins(
         )
     table.notes.append(f"Cut {heading} into the actions {listed(map(quoted, names))}.")
     return edges, names
+
+
+def bin_names(edges: Sequence[float]) -> tuple[str, ...]:
+    shown = [label(edge) for edge in edges]
+    return f"under {shown[0]}", *(f"{low} to {high}" for low, high in pairwise(shown)), f"from {shown[-1]}"
 
 
 def _even_edges(loads: np.ndarray, count: int) -> tuple[float, ...]:

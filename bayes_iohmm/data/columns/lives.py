@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_iohmm.data.columns.crossings import Crossings
+from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.columns.roles import Roles
 from bayes_iohmm.data.fleet import Limit
-from bayes_iohmm.data.formats.cells import flag, listed, name_key, natural_order, quoted, unit_name
+from bayes_iohmm.data.formats.cells import flag, listed, natural_order, quoted, unit_key, unit_name
 from bayes_iohmm.data.formats.raw_table import RawTable
+from bayes_iohmm.data.time.column import ticks
+from bayes_iohmm.data.time.daylight import clock_change
 from bayes_iohmm.errors import InputError
 
 
@@ -24,12 +27,15 @@ class LifeIndex(NamedTuple):
     failed: np.ndarray  # (lives,)
     replaced: np.ndarray  # (lives,)
     failed_throughout: bool  # a failure is flagged on all of a life's rows
+    since: np.ndarray  # (lives,) the time from an event before a unit's rows to its first. NaN if none.
 
 
-def find_lives(table: RawTable, roles: Roles, ticks: np.ndarray, all_failed: bool) -> LifeIndex:
+def find_lives(
+    table: RawTable, roles: Roles, times: pd.Index, all_failed: bool, events: Events | None
+) -> LifeIndex:
     names, units = _units(table, roles.unit)
     failed, replaced = _flags(table, roles.failed), _flags(table, roles.replaced)
-    order = _order(table, roles, units, ticks, failed | replaced)
+    order = _order(table, roles, units, times, failed | replaced)
     units, failed, replaced = units[order], failed[order], replaced[order]
 
     ends = np.append(units[1:] != units[:-1], True) | replaced
@@ -46,7 +52,10 @@ def find_lives(table: RawTable, roles: Roles, ticks: np.ndarray, all_failed: boo
             "each failure, and delete the rows on which the unit was down.",
         )
 
-    last = np.flatnonzero(ends | failed)
+    endings = events and events.at_rows(names, units, ticks(times)[order], table.notes)
+    if endings:
+        failed, replaced = failed | endings.failed, replaced | endings.replaced
+    last = np.flatnonzero(ends | failed | replaced)
     outcomes = failed[last]
     if all_failed:
         survivors = last[~outcomes & ~replaced[last]]
@@ -66,6 +75,7 @@ def find_lives(table: RawTable, roles: Roles, ticks: np.ndarray, all_failed: boo
         outcomes,
         replaced[last] & ~outcomes,
         bool(throughout.any()),
+        endings.since[np.append(0, last[:-1] + 1)] if endings else np.full(len(last), np.nan),
     )
 
 
@@ -98,7 +108,7 @@ def _units(table: RawTable, column: int) -> tuple[list[str], np.ndarray]:
     index = {name: number for number, name in enumerate(names)}
     first_alike: dict[str, str] = {}
     for name in names:
-        other = first_alike.setdefault(re.sub(r"(?<![\d.])0+(?=\d)|\.0*$", "", name_key(name)), name)
+        other = first_alike.setdefault(unit_key(name), name)
         if other != name:
             table.notes.append(
                 f"Units {quoted(other)} and {quoted(name)} look alike, and count as different units."
@@ -114,17 +124,16 @@ def _flags(table: RawTable, column: int | None) -> np.ndarray:
     return np.array(meanings)[codes]
 
 
-def _order(
-    table: RawTable, roles: Roles, units: np.ndarray, ticks: np.ndarray, ends: np.ndarray
-) -> np.ndarray:
-    by_time = np.lexsort((ticks, units))
+def _order(table: RawTable, roles: Roles, units: np.ndarray, times: pd.Index, ends: np.ndarray) -> np.ndarray:
+    moments = ticks(times)
+    by_time = np.lexsort((moments, units))
     same_unit = np.diff(units[by_time]) == 0
-    repeats = np.flatnonzero(same_unit & (np.diff(ticks[by_time]) == 0))
+    repeats = np.flatnonzero(same_unit & (np.diff(moments[by_time]) == 0))
     if len(repeats) == 0:
         return by_time
     # A counter may start again with each life. Then only the table's own order tells the lives apart.
     as_given = np.argsort(units, kind="stable")
-    change = np.diff(ticks[as_given])
+    change = np.diff(moments[as_given])
     restarts = same_unit & (change < 0) & ends[as_given[:-1]]
     backwards = np.flatnonzero(same_unit & (change <= 0) & ~restarts)
     if len(backwards) == 0 and not (restarts & ends[as_given[1:]]).any():
@@ -132,7 +141,10 @@ def _order(
     first, second = by_time[repeats[0]], by_time[repeats[0] + 1]
     unit, time = (quoted(table.cells(column).iloc[first]) for column in (roles.unit, roles.time))
     raise InputError(
-        f"{table.origin}, rows {table.rows[first]} and {table.rows[second]}: unit {unit} has the time {time} "
-        "twice. Delete or correct one. If a new life starts, flag the last row of the old one "
-        "as failed or replaced."
+        f"{table.place(first, second)}: unit {unit} has the time {time} twice. "
+        + (
+            clock_change(times[first], times[first])
+            or "Delete or correct one. If a new life starts, flag the last row of the old one "
+            "as failed or replaced."
+        )
     )

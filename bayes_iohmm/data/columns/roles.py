@@ -1,7 +1,8 @@
-"""Which columns name the unit, the time, the action and the ends of lives."""
+"""Which columns name the unit, the time, the loads and the ends of lives."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bayes_iohmm.data.formats.cells import matches, quoted
@@ -14,26 +15,34 @@ class Roles(NamedTuple):
 
     unit: int
     time: int
-    action: int | None
+    loads: tuple[int, ...]
     failed: int | None
     replaced: int | None
 
+    @property
+    def columns(self) -> set[int | None]:
+        return {self.unit, self.time, *self.loads, self.failed, self.replaced}
 
-def find_roles(table: RawTable, given: dict[str, str | None], spoken_for: set[int | None]) -> Roles:
-    """A column takes the role of its own name, unless the user has given it another use."""
+
+def find_roles(table: RawTable, given: Mapping[str, Sequence[str]], spoken_for: set[int | None]) -> Roles:
+    """`given` has the names that the user gave for each role, if any.
+
+    Otherwise a column takes the role of its own name, unless the user has given it another use.
+    """
     found = {
-        role: table.require(name, f"Name the right one with --{role}.")
-        for role, name in given.items()
-        if name is not None
+        role: [table.require(name, f"Name the right one with --{role}.") for name in names]
+        for role, names in given.items()
     }
     for role in ("unit", "time"):
-        if role not in found:
-            found[role] = table.require(role, f"Name the {role} column with --{role}.")
-    if len(set(found.values())) < len(found):
-        roles = [role for role, column in found.items() if list(found.values()).count(column) > 1]
-        name = quoted(table.names[found[roles[0]]])
-        raise InputError(f"{name} cannot be both --{roles[0]} and --{roles[1]}. Give each its own column.")
-    for role in given.keys() - found.keys():
-        if not spoken_for.union(found.values()).issuperset(matches(role, table.names)):
-            found[role] = table.require(role, "")
-    return Roles(found["unit"], found["time"], *map(found.get, Roles._fields[2:]))
+        found[role] = found[role] or [table.require(role, f"Name the {role} column with --{role}.")]
+    role_of: dict[int, str] = {}
+    for role, columns in found.items():
+        for column in columns:
+            if (other := role_of.setdefault(column, role)) != role:
+                name = quoted(table.names[column])
+                raise InputError(f"{name} cannot be both --{other} and --{role}. Give each its own column.")
+    for role, columns in found.items():
+        if not columns and not spoken_for.union(role_of).issuperset(matches(role, table.names)):
+            columns.append(table.require(role, ""))
+    failed, replaced = (next(iter(found[role]), None) for role in ("failed", "replaced"))
+    return Roles(found["unit"][0], found["time"][0], tuple(dict.fromkeys(found["action"])), failed, replaced)

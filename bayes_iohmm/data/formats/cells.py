@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -44,6 +45,17 @@ def defused(text: str) -> str:
 def name_key(name: Any) -> str:
     """Equal for names that differ only in letter case, width, a full stop or how words are joined."""
     return _WORD_BREAK.sub("", unicodedata.normalize("NFKC", label(name)).casefold()).removesuffix(".")
+
+
+def unit_key(name: str) -> str:
+    """Equal for units' names that look alike, as 007, 7 and 7.0 do."""
+    return re.sub(r"(?<![\d.])0+(?=\d)|\.0*$", "", name_key(name))
+
+
+def split_names(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in double quotes."""
+    names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]
 
 
 def matches(wanted: Any, names: Iterable[str]) -> list[int]:

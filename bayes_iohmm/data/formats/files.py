@@ -21,8 +21,15 @@ from bayes_iohmm.errors import InputError
 
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
+    b"\x5d\x00\x00": lzma.open,
+}
+_OTHER_PACKING = {
+    b"\x28\xb5\x2f\xfd": "Zstandard",
+    b"\x04\x22\x4d\x18": "LZ4",
+    b"7z\xbc\xaf": "7-Zip",
+    b"Rar!\x1a": "RAR",
 }
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,7 +45,7 @@ _NAME_THE_ENCODING = "Save it as UTF-8, or name its code page with --encoding wh
 def opened(path: Path) -> Iterator[IO[bytes]]:
     """A file's content as a stream that can be rewound, decompressed whatever the file is called."""
     if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a table, or make one of vibration files with `features`.")
+        raise InputError(f"{path} is a folder. Give one file here.")
     try:
         with ExitStack() as stack:
             stream: IO[bytes] = stack.enter_context(path.open("rb"))
@@ -47,8 +54,16 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
             for magic, decompress in _DECOMPRESSORS.items():
                 if head(stream, len(magic)) == magic:
                     stream = stack.enter_context(decompress(stream))
+            if packing := next(
+                (name for magic, name in _OTHER_PACKING.items() if head(stream, 8).startswith(magic)), None
+            ):
+                raise InputError(
+                    f"{path} is packed with {packing}. Unpack it, or use gzip, bzip2, xz or zip."
+                )
             if head(stream, 4) == b"PK\x03\x04":
                 stream = stack.enter_context(_unzipped(str(path), stream))
+            if head(stream, 262)[257:] == b"ustar":
+                raise InputError(f"{path} is a tar archive. Unpack it, and give the file or the folder.")
             yield stream
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         if isinstance(error, OSError) and error.filename:
@@ -87,7 +102,9 @@ def _unzipped(origin: str, stream: IO[bytes]) -> IO[bytes]:
             return archive.open(names[0])
     except (RuntimeError, UnicodeError) as error:  # a password, or an unknown compression
         raise InputError(f"Cannot open the archive {origin}. Unpack it first.") from error
-    raise InputError(f"{origin} is an archive of {listed(names, 5)}. Give one table: CSV, xlsx or Parquet.")
+    raise InputError(
+        f"{origin} is an archive of {listed(names, 5)}. Give one table, or unpack it and give the folder."
+    )
 
 
 class Text(NamedTuple):

@@ -28,6 +28,7 @@ _PLAIN = re.compile(r"^[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]{1,
 _DOUBTFUL = re.compile(r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$")
 _GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([., '\u2019])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)([.,])([0-9]*))?")
 _ACCOUNTANTS_MINUS = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")
+_TRUTHS = {"true": 1.0, "wahr": 1.0, "vrai": 1.0, "false": 0.0, "falsch": 0.0, "faux": 0.0}
 _NO_READING = {"", "nan", "inf", "infinity"}
 _NO_READING_FROM = 1e36  # loggers write 9.9e37 or the largest float when they have nothing
 
@@ -44,6 +45,14 @@ def parse_number(cell: Any) -> tuple[float, int]:
     else:
         return math.nan, WORD if label(cell) else BLANK
     return (value, form) if form == WORD or abs(value) < _NO_READING_FROM else (math.nan, BLANK)
+
+
+def parse_reading(cell: Any) -> tuple[float, int]:
+    """`parse_number`, with true and false as 1 and 0."""
+    value, form = parse_number(cell)
+    if form == WORD and (truth := _TRUTHS.get(label(cell).lower())) is not None:
+        return truth, UNMARKED
+    return value, form
 
 
 def _parse_text(text: str) -> tuple[float, int]:
@@ -130,7 +139,7 @@ class Numbers:
 
     @classmethod
     def of_series(cls, cells: pd.Series) -> Numbers:
-        if cells.dtype.kind in "fiu":
+        if cells.dtype.kind in "fiub":
             return cls._of_floats(cells.to_numpy(np.float64, na_value=np.nan), UNMARKED)
         if cells.dtype.kind in "mM":
             return cls(
@@ -142,7 +151,7 @@ class Numbers:
 
     @classmethod
     def of_text(cls, text: pa.Array) -> Numbers:
-        """`parse_number` for each cell, with the usual cases done in bulk."""
+        """`parse_reading` for each cell, with the usual cases done in bulk."""
         if any(parse_number(cell.as_py())[1] == POINT for cell in text[:20]):
             try:
                 return cls._of_floats(_floats(text), POINT)
@@ -169,7 +178,7 @@ class Numbers:
     @classmethod
     def _cell_by_cell(cls, cells: pd.Series) -> Numbers:
         codes, distinct = distinct_cells(cells)
-        parsed = np.array([parse_number(cell) for cell in distinct]).reshape(-1, 2)
+        parsed = np.array([parse_reading(cell) for cell in distinct]).reshape(-1, 2)
         words = np.flatnonzero(parsed[:, 1] == WORD)
         word = label(distinct[words[0]]) if len(words) else ""
         return cls(parsed[codes, 0], parsed[codes, 1].astype(np.uint8), word)

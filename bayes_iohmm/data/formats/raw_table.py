@@ -51,6 +51,8 @@ class RawTable:
     decimal: str | None = None  # the mark that the user named
     usual_marks: Marks = field(default_factory=Marks)  # for when the table does not show its own
     thousands: str | None = None  # a mark that turned out to group thousands
+    files: np.ndarray | None = None  # each row's file, in a table made of several
+    numbered: bool = False  # the time is only the number of each row in its file
 
     @classmethod
     def from_frame(cls, origin: str, frame: pd.DataFrame, keys: Keys, rows: np.ndarray) -> RawTable:
@@ -63,6 +65,10 @@ class RawTable:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def read_numbers_as(self, usual: Marks, *, named: bool) -> None:
+        """As an earlier table's were. A decimal mark that the user `named` overrules what this one shows."""
+        self.usual_marks, self.decimal = usual, usual.decimal if named else None
 
     def find(self, name: str) -> int | None:
         found = matches(name, self.names)
@@ -83,7 +89,21 @@ class RawTable:
 
     def error(self, row: int, column: int, problem: object) -> InputError:
         name = quoted(self.names[column]) if self.names[column] else column + 1
-        return InputError(f"{self.origin}, row {self.rows[row]}, column {name}: {problem}")
+        return InputError(f"{self.place(row)}, column {name}: {problem}")
+
+    def place(self, row: int, other: int | None = None) -> str:
+        """Where a row, or two, came from."""
+        origin = self.origin if self.files is None else self.files[row]
+        if other is None:
+            return f"{origin}, row {self.rows[row]}"
+        if self.files is None or self.files[other] == origin:
+            return f"{origin}, rows {self.rows[row]} and {self.rows[other]}"
+        return f"{self.place(row)} and {self.place(other)}"
+
+    def add(self, name: str, cells: pd.Series) -> int:
+        self.names.append(name)
+        self.columns.append(cells)
+        return len(self.names) - 1
 
     def cells(self, column: int) -> pd.Series:
         cells = self.columns[column]
@@ -160,8 +180,10 @@ class RawTable:
             self.notes.append(
                 f"Skipped {counted(len(worded), 'row')} of headings or remarks: {numbers_shown}."
             )
-        kept = np.delete(np.arange(len(self)), rows)
-        self.rows = self.rows[kept]
+        self.keep(np.delete(np.arange(len(self)), rows))
+
+    def keep(self, kept: np.ndarray) -> None:
+        self.rows, self.files = self.rows[kept], None if self.files is None else self.files[kept]
         for index, cells in enumerate(self.columns):
             self.columns[index] = cells[kept] if isinstance(cells, Numbers) else cells.iloc[kept]
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,28 +14,88 @@ import pyarrow as pa
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats import files
 from bayes_iohmm.data.formats.delimited import read_delimited
+from bayes_iohmm.data.formats.folder import joined, read_folder
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.workbook import read_workbook
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
 
-Source: TypeAlias = PathLike | pd.DataFrame
+
+class ArrowFrame(Protocol):
+    """A polars DataFrame, a pyarrow Table, a DuckDB result and the like."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
-def read_table(source: Source, keys: Keys, encoding: str | None = None) -> RawTable:
-    if isinstance(source, pd.DataFrame):
-        table = _from_frame("The DataFrame", source, keys, first_row=0)
-    elif isinstance(source, str | os.PathLike):
-        table = _from_file(
-            Path(source).expanduser() if str(source).startswith("~/") else Path(source), keys, encoding
-        )
-    else:
-        raise InputError(f"Cannot read a {type(source).__name__}. Give a file's path or a pandas DataFrame.")
+Source: TypeAlias = PathLike | pd.DataFrame | ArrowFrame
+
+
+def read_readings_table(
+    source: Source, keys: Keys, encoding: str | None, *, beside: Source | None, by_file: bool = False
+) -> RawTable:
+    """`read_table` for a source that may be a folder. The keys required are the unit and the time.
+
+    beside: another input, which is no unit's file even if it lies in the folder.
+    by_file: a single file too may stand for its unit.
+    """
+    path, (unit, time) = as_path(source), keys.required
+    if path and path.is_dir():
+        other = as_path(beside)
+        read = partial(read_table, keys=keys, encoding=encoding, may_be_empty=True)
+        return read_folder(path, read, unit, time, [other.resolve()] if other else [])
+    table = read_table(source, keys, encoding)
+    return joined(table.origin, [table], unit, time) if path and by_file else table
+
+
+def read_table(
+    source: Source,
+    keys: Keys,
+    encoding: str | None = None,
+    *,
+    may_be_empty: bool = False,
+    called: str = "The DataFrame",
+) -> RawTable:
+    path = as_path(source)
+    table = _from_file(path, keys, encoding) if path else _from_frame(called, _pandas(source), keys, 0)
     table.drop_filler()
     pa.default_memory_pool().release_unused()
-    if len(table) == 0:
+    if len(table) == 0 and not may_be_empty:
         raise InputError(f"{table.origin} has no rows of data. Export it again with its data.")
     return table
+
+
+def as_path(source: object) -> Path | None:
+    if not isinstance(source, str | os.PathLike):
+        return None
+    if source == "":
+        raise InputError("The path is empty. Give a file or a folder.")
+    return Path(source).expanduser() if str(source).startswith("~/") else Path(source)
+
+
+def _pandas(source: Any) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    kind = f"{type(source).__module__.partition('.')[0]} {type(source).__name__}".removeprefix("builtins ")
+    remedy = "Call its collect() first" if hasattr(type(source), "collect") else "Give a file, a folder"
+    problem = InputError(
+        f"Cannot read a {kind}. {remedy}, or a pandas, polars or Arrow frame, as to_pandas() makes."
+    )
+    if not hasattr(type(source), "__arrow_c_stream__"):
+        raise problem
+    try:
+        return _from_arrow(pa.RecordBatchReader.from_stream(source).read_all())
+    except MemoryError:
+        raise
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise problem from error
+
+
+def _from_arrow(content: pa.Table) -> pd.DataFrame:
+    for index, field in enumerate(content.schema):
+        if pa.types.is_dictionary(field.type) and pa.types.is_string_view(field.type.value_type):
+            # pandas cannot take polars' categories as they are.
+            content = content.set_column(index, field.name, pa.array(content[index].to_pylist(), pa.string()))
+    return content.to_pandas(split_blocks=True, integer_object_nulls=True)
 
 
 def _from_file(path: Path, keys: Keys, encoding: str | None) -> RawTable:
@@ -76,7 +137,7 @@ def _parquet(origin: str, stream: IO[bytes]) -> pd.DataFrame:
         )
         content = file.read(use_threads=False)
         content.validate(full=True)
-        return content.to_pandas(split_blocks=True, integer_object_nulls=True)
+        return _from_arrow(content)
     except (InputError, MemoryError):
         raise
     except (pa.ArrowException, ValueError, KeyError, TypeError) as error:

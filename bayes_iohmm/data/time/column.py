@@ -110,6 +110,12 @@ def is_numeric(times: pd.Index) -> bool:
     return times.dtype.kind in "fiu"
 
 
+def kind_of(times: pd.Index) -> str:
+    if times.dtype.kind == "M":
+        return "timestamps with a zone" if times.tz else "timestamps without a zone"
+    return "numbers" if is_numeric(times) else "durations"
+
+
 def ticks(times: pd.Index) -> np.ndarray:
     """Times as numbers: their own, or microseconds."""
     return times.to_numpy() if is_numeric(times) else times.as_unit("us").asi8

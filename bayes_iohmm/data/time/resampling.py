@@ -11,7 +11,8 @@ from bayes_iohmm.data import limits
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, quoted
 from bayes_iohmm.data.time.column import as_array, later, ticks
-from bayes_iohmm.data.time.step_size import describe, is_whole, position, step_in_ticks
+from bayes_iohmm.data.time.daylight import clock_change
+from bayes_iohmm.data.time.step_size import describe, is_whole, position, step_in_ticks, step_of
 from bayes_iohmm.errors import InputError
 
 
@@ -19,6 +20,7 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
     """`fleet` holds only recorded rows, in order, and `times` are theirs."""
     schema, notes = fleet.schema, []
     step = describe(schema.step, schema.time_unit)
+    raw, raw_times = fleet, times
     if schema.resampled:
         rows = len(times)
         fleet, times = _resampled(fleet, times)
@@ -27,7 +29,10 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
     if (off := np.flatnonzero(~is_whole(steps))).size:
         raise InputError(
             f"{_between(origin, fleet, times, off[0])}, which is not a whole number of steps of {step}. "
-            "Correct the time or, if sampling is irregular, pass --resample STEP when fitting."
+            + (
+                clock_change(times[off[0]], times[off[0] + 1])
+                or "Correct the time or, if sampling is irregular, pass --resample STEP when fitting."
+            )
         )
     whole = np.rint(steps)
     if (jitter := np.abs(steps - whole).max()) > 0.01:
@@ -45,31 +50,62 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
         limits.check_size(f"{origin}, with its gaps filled,", int(whole.sum()), len(schema.sensors))
         longest = int(whole.argmax())
         notes.append(
-            f"{counted(int(missing), 'step')} without a row count as running with no readings. "
+            f"{counted(int(missing), 'step')} without a row count as running with "
+            f"{'unchanged' if schema.on_change else 'no'} readings. "
             f"The longest gap is in unit {_unit(fleet, longest)}, after {times[longest]}."
         )
         fleet, times = _filled(fleet, times, whole.astype(np.int64))
+    if schema.resampled and schema.on_change:
+        fleet = _weighed_by_time(fleet, raw, ticks(raw_times) / step_in_ticks(schema))
     return replace(fleet, times=as_array(times), notes=(*fleet.notes, *notes))
 
 
-def pool(window: np.ndarray, actions: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pool(
+    window: np.ndarray, actions: np.ndarray, readings: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each window's commonest action (the latest, in a tie), and its mean readings under that action.
 
     `window` numbers the rows 0, 0, 1, 2, 2, ... in order.
     """
-    starts = np.flatnonzero(np.diff(window, prepend=-1))
-    _, pair, counts = np.unique(
-        window * (actions.max() + 1) + actions, return_inverse=True, return_counts=True
-    )
-    rank = counts[pair] * len(window) + np.arange(len(window))
-    chosen = actions[np.maximum.reduceat(rank, starts) % len(window)]
-    counts_in_mean = actions == chosen[window]
+    weights = np.ones(len(window)) if weights is None else weights
+    _, pair = np.unique(window * (actions.max() + 1) + actions, return_inverse=True)
+    shares = np.bincount(pair, weights)[pair].round(6)
+    most = np.maximum.reduceat(shares, starts := np.flatnonzero(np.diff(window, prepend=-1)))
+    chosen = actions[np.maximum.reduceat(np.arange(len(window)) * (shares == most[window]), starts)]
+    weights = weights * (actions == chosen[window])
     means = np.empty((len(starts), readings.shape[1]))
     for sensor, values in enumerate(readings.T):
-        used = counts_in_mean & ~np.isnan(values)
+        used = weights * ~np.isnan(values)
         with np.errstate(invalid="ignore"):
-            means[:, sensor] = np.bincount(window, np.where(used, values, 0)) / np.bincount(window, used)
+            means[:, sensor] = np.bincount(window, used * np.nan_to_num(values)) / np.bincount(window, used)
     return chosen, means
+
+
+def pool_held(places: np.ndarray, actions: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`pool` for each step that ends among these rows, where a row counts for as long as it held.
+
+    `places` are the rows' times in steps, and must span the end of a step.
+    """
+    steps = step_of(places)
+    pieces = np.diff(steps).astype(np.int64) + 1
+    source = np.repeat(np.arange(len(pieces)), pieces)
+    step = steps[source] + np.arange(len(source)) - (np.cumsum(pieces) - pieces)[source]
+    held = np.minimum(places[source + 1], step + 1) - np.maximum(places[source], step)
+    ended = step < steps[-1]
+    source, window = source[ended], (step[ended] - steps[0]).astype(np.int64)
+    return pool(window, actions[source], readings[source], np.maximum(held[ended], 0))
+
+
+def _weighed_by_time(fleet: Fleet, raw: Fleet, places: np.ndarray) -> Fleet:
+    """Every row but a life's first becomes the mean over the step before it."""
+    actions, readings = fleet.actions.copy(), fleet.readings.copy()
+    for life in np.flatnonzero(fleet.lengths > 1):
+        own, rows = (
+            slice(*raw.offsets[life : life + 2]),
+            slice(fleet.offsets[life] + 1, fleet.offsets[life + 1]),
+        )
+        actions[rows], readings[rows] = pool_held(places[own], raw.actions[own], raw.readings[own])
+    return replace(fleet, actions=actions, readings=readings)
 
 
 def _resampled(fleet: Fleet, times: pd.Index) -> tuple[Fleet, pd.Index]:
@@ -110,7 +146,8 @@ def _filled(fleet: Fleet, times: pd.Index, steps: np.ndarray) -> tuple[Fleet, pd
     source = np.repeat(np.arange(len(steps)), steps)
     since = np.arange(starts[-1]) - starts[source]
     readings = fleet.readings[source]
-    readings[since > 0] = np.nan
+    if not fleet.schema.on_change:
+        readings[since > 0] = np.nan
     filled = replace(
         fleet,
         offsets=starts[fleet.offsets],

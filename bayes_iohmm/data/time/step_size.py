@@ -15,6 +15,11 @@ from bayes_iohmm.errors import InputError
 
 _JITTER = 0.25  # of a step: how far from a whole number of steps two rows may be
 _DRIFT = 0.005  # and this much more for each step, since the step is an estimate
+# pandas would read M as minutes, and MS as milliseconds.
+_CALENDAR_STEP = re.compile(
+    r"[\d. ]+((B|S|CB)?M[SE]?|B?[QYA][SE]?(-\w+)?|(?i:mo|mon|months?|q|quarters?|y|yrs?|years?))"
+    r"|.*(month|year)s?=.*"
+)
 _OFTEN = 0.1  # the share of rows that must be one step apart
 
 
@@ -25,7 +30,11 @@ def step_in_ticks(schema: Schema) -> float:
 def position(ticks: Any, schema: Schema) -> Any:
     """Where times lie on the axis, in steps. With resampling, the step that each falls in."""
     steps = ticks / step_in_ticks(schema)
-    return np.floor(steps + 1e-9) if schema.resampled else steps
+    return step_of(steps) if schema.resampled else steps
+
+
+def step_of(steps: Any) -> Any:
+    return np.floor(steps + 1e-9)
 
 
 def is_whole(steps: Any) -> Any:
@@ -84,9 +93,15 @@ def _number(resample: Any) -> float:
 
 
 def _duration(resample: Any) -> float:
-    text = re.sub(r"^(?=[a-zA-Z])", "1", str(resample).strip())
-    # pandas reads a bare number as nanoseconds, and M as minutes where months are likelier meant.
-    if re.search("[a-zA-Z:]", text) and not text.endswith("M"):
+    if isinstance(resample, np.timedelta64) and np.datetime_data(resample)[0] in "YM":
+        resample = str(resample)
+    text = re.sub(r"^(?=[a-zA-Z])", "1", str(getattr(resample, "freqstr", resample)).strip())
+    if _CALENDAR_STEP.fullmatch(text):
+        raise InputError(
+            f"Cannot resample to {resample!r}: months, quarters and years differ in length, so they are "
+            "no step. Give days, such as 30d, 91d or 365d. For minutes or milliseconds, write min or ms."
+        )
+    if re.search("[a-zA-Z:]", text):  # pandas reads a bare number as nanoseconds
         text = re.sub(r"(?<![a-z])([dw])(?:eeks?)?$", lambda unit: unit[1].upper(), text.lower())
         try:
             if (microseconds := pd.Timedelta(text) / pd.Timedelta(microseconds=1)) >= 1:

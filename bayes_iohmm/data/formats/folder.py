@@ -1,0 +1,136 @@
+"""A folder with a table in each file, as one table."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm import progress
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.formats.cells import counted, label, listed, name_key, natural_order, quoted
+from bayes_iohmm.data.formats.numerals import BLANK, Numbers
+from bayes_iohmm.data.formats.raw_table import RawTable
+from bayes_iohmm.errors import InputError
+
+_ENDING = re.compile(r"(\.(csv|tsv|txt|dat|log|xlsx?|parquet))?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
+_NO_DATA = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
+
+
+def read_folder(
+    folder: Path, read: Callable[[Path], RawTable], unit: str, time: str, leave_out: Collection[Path]
+) -> RawTable:
+    paths, skipped = _table_files(folder, leave_out)
+    tables, rows = [], 0
+    for path in progress.track(paths, "Reading files"):
+        if len(table := read(path)):
+            tables.append(table)
+        else:
+            skipped.append(path.name)
+        limits.check_size(str(folder), rows := rows + len(table), len(table.names))
+    if not tables:
+        raise InputError(
+            f"{folder} is a folder with no table in it. Put a CSV, xlsx or Parquet file there for each unit, "
+            "or make a table of vibration files with `features`."
+        )
+    whole = joined(str(folder), tables, unit, time)
+    if skipped:
+        whole.notes.append(f"Skipped what holds no table in {folder}: {listed(skipped, 5)}.")
+    return whole
+
+
+def _table_files(folder: Path, leave_out: Collection[Path]) -> tuple[list[Path], list[str]]:
+    try:
+        entries = sorted(folder.iterdir(), key=lambda path: natural_order(path.name))
+    except OSError as error:
+        raise InputError(f"Cannot read {folder}: {error.strerror}. Check the folder.") from error
+    paths, skipped = [], []
+    for path in entries:
+        if path.name.startswith((".", "~$")) or path.resolve() in leave_out:
+            continue
+        if path.is_file() and _ENDING.sub("", path.name) != path.name and not _NO_DATA.match(path.name):
+            paths.append(path)
+        else:
+            skipped.append(path.name)
+    return paths, skipped
+
+
+def joined(origin: str, tables: list[RawTable], unit: str, time: str) -> RawTable:
+    """The files' rows in turn. Without such columns, a file's name is the unit and its rows count time."""
+    _check_alike(tables, unit, time)
+    notes = list(dict.fromkeys(text for table in tables for text in table.notes))
+    notes[6:] = [f"And {counted(len(notes) - 6, 'more such note')}."] if len(notes) > 6 else []
+    if nameless := [table for table in tables if table.find(unit) is None]:
+        notes.append(f"There is no column {quoted(unit)}, so each file's name is its unit.")
+    for table in nameless:
+        name = label(_ENDING.sub("", Path(table.origin).name))
+        table.add(unit, pd.Series(name, index=range(len(table)), dtype=object))
+    if numbered := tables[0].find(time) is None:
+        notes.append(f"There is no column {quoted(time)}, so the number of a row in its file is the time.")
+        for table in tables:
+            table.add(time, pd.Series(np.arange(1, len(table) + 1)))
+
+    names: list[str] = []
+    found: list[dict[int, pd.Series | Numbers]] = []
+    for number, table in enumerate(tables):
+        for name, cells in zip(table.names, table.columns, strict=True):
+            if not name:
+                continue
+            table.find(name)  # refuses a name that is there twice
+            free = [place for place in _places(name, names, table.names) if number not in found[place]]
+            if not free:
+                names.append(name)
+                found.append({})
+            found[free[0] if free else -1][number] = cells
+    for name, parts in zip(names, found, strict=True):
+        if absent := [Path(table.origin).name for number, table in enumerate(tables) if number not in parts]:
+            notes.append(f"There is no column {quoted(name)} in {listed(absent, 5)}, so it counts as empty.")
+    sizes = [len(table) for table in tables]
+    limits.check_size(origin, sum(sizes), len(names))
+    rows = np.concatenate([table.rows for table in tables])
+    files = np.repeat(np.array([table.origin for table in tables], dtype=object), sizes)
+    columns = [_stacked(parts, sizes) for parts in found]
+    return RawTable(origin, names, columns, rows, notes, files=files, numbered=numbered)
+
+
+def _places(name: str, names: list[str], neighbours: list[str]) -> list[int]:
+    """Where a column goes: under its own name, or one spelled otherwise that its file does not have too."""
+    if name in names:
+        return [names.index(name)]
+    key = name_key(name)
+    return [place for place, other in enumerate(names) if other not in neighbours and name_key(other) == key]
+
+
+def _check_alike(tables: list[RawTable], unit: str, time: str) -> None:
+    """A stray file must not pass for a unit."""
+    headers = [
+        frozenset(map(name_key, table.names)) - {name_key(unit), name_key(time), ""} for table in tables
+    ]
+    usual = Counter(headers).most_common(1)[0][0]
+    model = tables[headers.index(usual)]
+    for table, header in zip(tables, headers, strict=True):
+        if not any(table.names):
+            table.require(unit, "")
+        if 2 * len(header & usual) < len(usual) or (table.find(time) is None) != (model.find(time) is None):
+            raise InputError(
+                f"{table.origin} has the columns {listed(table.names)}, and {model.origin} has "
+                f"{listed(model.names)}. Give them the same, or move the odd one out of the folder."
+            )
+
+
+def _stacked(parts: dict[int, pd.Series | Numbers], sizes: list[int]) -> pd.Series | Numbers:
+    if series := [cells for cells in parts.values() if isinstance(cells, pd.Series)]:
+        alike = len(series) == len(sizes) and len({cells.dtype for cells in series}) == 1
+        every = (parts.get(number, [None] * size) for number, size in enumerate(sizes))
+        return pd.concat(
+            series if alike else [pd.Series(own, dtype=object) for own in every], ignore_index=True
+        )
+    starts = np.cumsum([0, *sizes])
+    whole = Numbers(np.full(starts[-1], np.nan), np.full(starts[-1], BLANK, dtype=np.uint8))
+    for number, cells in parts.items():
+        whole[starts[number] : starts[number + 1]] = cells
+    return whole

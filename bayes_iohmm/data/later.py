@@ -1,0 +1,119 @@
+"""A later table, read as a model's histories were."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bayes_iohmm.data.ages import age_columns, find_entry
+from bayes_iohmm.data.assembly import assemble
+from bayes_iohmm.data.columns.changes import hold_loads, hold_readings
+from bayes_iohmm.data.columns.lives import cut_at_limit, find_lives
+from bayes_iohmm.data.columns.loads import add_combination
+from bayes_iohmm.data.columns.roles import Roles
+from bayes_iohmm.data.columns.sensors import find_sensors, read_readings
+from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
+from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.formats import cmapss
+from bayes_iohmm.data.formats.numerals import Marks
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
+from bayes_iohmm.data.formats.sources import Source, read_readings_table
+from bayes_iohmm.data.limits import within_memory
+from bayes_iohmm.data.time.column import is_numeric, read_times
+from bayes_iohmm.data.work_orders import NO_EVENTS, read_events
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.storage import PathLike
+
+_REMEDY = "The model was fitted with that column, so add or rename it."
+
+
+@dataclass(frozen=True)
+class Supplemented(os.PathLike[str]):
+    """A path that brings the keywords of `as_fleet` along, to wherever the model's schema is at hand."""
+
+    path: PathLike
+    keywords: dict[str, Any]
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
+@within_memory()
+def as_fleet(
+    source: Fleet | Source,
+    schema: Schema,
+    *,
+    events: Source | None = None,
+    component: str | None = None,
+    age: str | None = None,
+) -> Fleet:
+    """Read a table as the histories behind `schema` were read, with exactly its sensors and actions.
+
+    A row comes out the same whatever follows it. Other columns are ignored, and failure flags may be absent.
+
+    Args:
+        source: Whatever `read_fleet` reads, or a Fleet.
+        schema: A model's, which is `fit.schema`.
+        events: The work orders for these rows.
+        component: Whose work orders count, if not the one that the model was fitted for.
+        age: The column with a unit's age at each row, if the histories had none or called it otherwise.
+    """
+    if isinstance(source, Supplemented):
+        return as_fleet(source.path, schema, **source.keywords)
+    if isinstance(source, Fleet):
+        if not (events is None and component is None and age is None):
+            raise InputError("The fleet has been read already. Give events and ages with the table itself.")
+        return conform(source, schema)
+    action, loads = schema.action or "action", [load.column for load in schema.loads]
+    ages = age_columns(age or (schema.clock and schema.clock.column))
+    keys = Keys((schema.unit, schema.time), (action, *loads, *filter(None, schema.flag_columns), *ages))
+    table = read_readings_table(source, keys, schema.encoding, beside=events, by_file=schema.by_file)
+    table.read_numbers_as(Marks(schema.decimal, schema.thousands), named=schema.decimal_named)
+    if table.numbered and not schema.numbered and (schema.step, schema.time_unit) != (1, ""):
+        raise InputError(f"{table.origin} has no column {schema.time!r}. {_REMEDY}")
+    outcome = None
+    if cmapss.is_cmapss(table):
+        conditions = cmapss.name_columns(table, schema.unit, schema.time, action)
+        outcome = cmapss.ran_to_failure(table.origin)
+        if schema.action_column is None and conditions != [cmapss.SEA_LEVEL]:
+            raise unseen_conditions(table.origin, conditions)
+
+    roles = _roles(table, schema)
+    columns = find_sensors(table.origin, schema.sensors, table.names)
+    times, _ = read_times(table, roles.time, schema.day_first, numeric=not schema.time_unit)
+    check_time_kind(table.origin, is_numeric(times), schema)
+    flagged, orders = roles.failed is not None or roles.replaced is not None, None
+    if events is not None:
+        chosen = replace(schema, component=component or schema.component)
+        orders = read_events(events, chosen, times, table.notes, must_match=False)
+    elif schema.events and not flagged:
+        table.notes.append(NO_EVENTS)
+    lives = find_lives(table, roles, times, bool(outcome), orders)
+    _, unseen = find_entry(table, lives, times, schema, age)
+    if schema.on_change:
+        hold_readings(table, columns, lives)
+        hold_loads(table, roles.loads, lives)
+    if limit := schema.fails_at:
+        lives = cut_at_limit(table, lives, limit, columns[schema.sensors.index(limit.sensor)])
+    several = len(roles.loads) > 1
+    return assemble(
+        table,
+        schema,
+        lives,
+        times,
+        action=add_combination(table, schema.loads, roles.loads)
+        if several
+        else next(iter(roles.loads), None),
+        readings=read_readings(table, columns, lives.order),
+        unseen=unseen,
+        outcomes_known=not (outcome is None and roles.failed is None and events is None),
+    )
+
+
+def _roles(table: RawTable, schema: Schema) -> Roles:
+    unit, time = table.require(schema.unit, _REMEDY), table.require(schema.time, _REMEDY)
+    names = schema.load_columns(table.names)
+    loads = [table.require(name, _REMEDY) for name in names]
+    failed, replaced = (None if name is None else table.find(name) for name in schema.flag_columns)
+    return Roles(unit, time, tuple(loads), failed, replaced)
