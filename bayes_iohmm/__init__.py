@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bayes_iohmm.caches import place_caches
+
 if TYPE_CHECKING:
     from bayes_iohmm.data.fleet import Fleet as Fleet
     from bayes_iohmm.data.later import as_fleet as as_fleet
@@ -59,6 +61,8 @@ _HOMES = {
     "parallel": "workers",
 }
 __all__ = sorted(_HOMES)
+
+place_caches()
 
 
 def __getattr__(name: str) -> Any:

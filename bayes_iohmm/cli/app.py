@@ -60,6 +60,14 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except RuntimeError as error:
+        if "no locator available" not in str(error):  # numba's words
+            raise
+        print(
+            "Error: compiled code has nowhere to go. Set NUMBA_CACHE_DIR to a writable folder.",
+            file=sys.stderr,
+        )
+        sys.exit(2)
     except MemoryError:
         sys.exit("Error: out of memory. Use fewer rows, sensors or states.")
     except SystemExit as stop:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pomdp_solver.errors import POMDPError
-from pomdp_solver.formats.reading import read_pomdp
-from pomdp_solver.formats.writing import write_alphas, write_pomdp
-from pomdp_solver.model import POMDP
-from pomdp_solver.policy import Policy
+from pomdp_solver.caches import place_kernel_cache
 
 if TYPE_CHECKING:
+    from pomdp_solver.errors import POMDPError
     from pomdp_solver.evaluation import evaluate
+    from pomdp_solver.formats.reading import read_pomdp
+    from pomdp_solver.formats.writing import write_alphas, write_pomdp
+    from pomdp_solver.model import POMDP
+    from pomdp_solver.policy import Policy
     from pomdp_solver.simulation import Simulation, simulate
     from pomdp_solver.solver import Solution, solve
 
@@ -30,8 +32,14 @@ __all__ = [
     "write_pomdp",
 ]
 
-# These import numba, which reading a problem or following a policy does not need.
-_COMPILED = {
+# Each name is imported when first used: reading a problem or following a policy needs no numba.
+_HOMES = {
+    "POMDP": "model",
+    "POMDPError": "errors",
+    "Policy": "policy",
+    "read_pomdp": "formats.reading",
+    "write_alphas": "formats.writing",
+    "write_pomdp": "formats.writing",
     "evaluate": "evaluation",
     "Simulation": "simulation",
     "simulate": "simulation",
@@ -39,11 +47,13 @@ _COMPILED = {
     "solve": "solver",
 }
 
+place_kernel_cache(Path(__file__).parent)
+
 
 def __getattr__(name: str) -> Any:
-    if name not in _COMPILED:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_COMPILED[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
