@@ -5,13 +5,15 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sized
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LOG_LINES = 15.0
+_SECONDS_BETWEEN_ROUNDS = 60.0
+_last_meter: ContextVar[tuple[str, int, float]] = ContextVar("last_meter", default=("", 0, 0.0))
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
@@ -35,11 +37,14 @@ def meter(description: str, total: int | None) -> Iterator[Callable[[float], Non
     """Yield a function to call with the work done so far: a bar in a terminal, rare lines in a log."""
     if _silent.get():
         yield lambda done: None
-    elif sys.stderr.isatty():
-        with _bar(description, total) as update:
-            yield update
-    else:
-        yield _log_lines(description, total)
+        return
+    # A search goes in rounds of one name. Unnumbered, they would look like one task that runs backwards.
+    before, rounds, ended = _last_meter.get()
+    rounds = rounds + 1 if before == description and time.monotonic() - ended < _SECONDS_BETWEEN_ROUNDS else 1
+    title = description if rounds == 1 else f"{description}, round {rounds}"
+    with _bar(title, total) if sys.stderr.isatty() else nullcontext(_log_lines(title, total)) as update:
+        yield update
+    _last_meter.set((description, rounds, time.monotonic()))
 
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from threading import Lock
 from typing import Any, TypeVar
 
 from bayes_iohmm.errors import InputError
@@ -23,8 +24,24 @@ class _Workers:
     client: Any = None  # a `distributed.Client`
 
 
+@dataclass
+class _Reporter:
+    """One task's progress. It may run any number of maps of its own, so each gets half of what is left."""
+
+    report: Callable[[float], None]
+    promised: float = 0.0
+
+    def __call__(self, share: float) -> None:
+        self.report(self.promised + (1 - self.promised) * share)
+
+    def portion(self) -> Callable[[float], None]:
+        start, size = self.promised, (1 - self.promised) / 2
+        self.promised += size
+        return lambda share: self.report(start + size * share)
+
+
 _workers: ContextVar[_Workers | None] = ContextVar("workers", default=None)
-_reporter: ContextVar[Callable[[float], None] | None] = ContextVar("reporter", default=None)
+_reporter: ContextVar[_Reporter | None] = ContextVar("reporter", default=None)
 
 
 @contextmanager
@@ -84,14 +101,17 @@ def task_reporter() -> Callable[[float], None]:
 class _Tally(AbstractContextManager["_Tally"]):
     def __init__(self, tasks: int, update: Callable[[float], None]) -> None:
         self._shares, self._update = [0.0] * tasks, update
-        self._outer, self._open = task_reporter(), True
+        self._outer = outer.portion() if (outer := _reporter.get()) else None
+        self._open, self._lock = True, Lock()
 
     def set(self, task: int, share: float) -> None:
         if not self._open:
             raise CancelledError
-        self._shares[task] = share
-        self._update(sum(self._shares))
-        self._outer(sum(self._shares) / len(self._shares))
+        with self._lock:  # or a thread could show its sum after another's later one
+            self._shares[task] = max(share, self._shares[task])
+            self._update(sum(self._shares))
+            if self._outer:
+                self._outer(sum(self._shares) / len(self._shares))
 
     def __exit__(self, *_: object) -> None:
         self._open = False
@@ -105,7 +125,7 @@ def _cores() -> int:
 
 def _run_task(function: Callable[[T], R], item: T, report: Callable[[float], None] | None = None) -> R:
     with quiet(), parallel(jobs=1), ExitStack() as stack:
-        stack.callback(_reporter.reset, _reporter.set(report))
+        stack.callback(_reporter.reset, _reporter.set(_Reporter(report) if report else None))
         return function(item)
 
 

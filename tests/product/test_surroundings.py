@@ -1,0 +1,59 @@
+"""Running where nothing can be written, and saying how far the work is."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bayes_iohmm as bi
+import pomdp_solver
+from bayes_iohmm import progress
+from bayes_iohmm.workers import parallel_map, task_reporter
+
+KERNELS = {
+    "bayes_iohmm": "import bayes_iohmm.model.kernels.filtering, pomdp_solver.solver, pymc",
+    "the solver, after numba": "import numba, pomdp_solver.solver",
+}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="makes a home that is no folder")
+@pytest.mark.parametrize("imports", KERNELS.values(), ids=list(KERNELS))
+def test_caches_find_a_place_without_a_home_or_a_writable_install(tmp_path, imports):
+    """Root may write anywhere, so each folder that would be needed is a plain file."""
+    for package in (bi, pomdp_solver):
+        source = Path(package.__file__).parent
+        shutil.copytree(source, tmp_path / source.name, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [path for path in tmp_path.rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    (tmp_path / "tmp").mkdir()
+    result = subprocess.run(
+        [sys.executable, "-c", f"{imports}; import numba; print(numba.config.CACHE_DIR)"],
+        cwd=tmp_path,
+        env={"PATH": os.environ["PATH"], "HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path / "tmp")},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    used = Path(result.stdout.strip())
+    assert (used.parent, used.stat().st_mode & 0o777) == (tmp_path / "tmp", 0o700)
+
+
+def test_progress_never_runs_backwards(monkeypatch, capsys):
+    def search(_):
+        for _ in range(3):
+            parallel_map(lambda _: task_reporter()(0.5), range(3), "Inner")
+
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LOG_LINES", -1)
+    with bi.parallel(jobs=2):
+        for _ in range(2):
+            parallel_map(search, range(2), "Searching")
+    shown = {}
+    for line in capsys.readouterr().err.splitlines():
+        title, _, share = line.partition(": ")
+        shown.setdefault(title, []).append(int(share.rstrip("%")))
+    assert list(shown) == ["Searching", "Searching, round 2"]
+    assert all(len(set(shares)) > 10 and shares == sorted(shares) for shares in shown.values())
