@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import gc
 import io
 import json
 import os
@@ -137,8 +138,6 @@ def load_groups(
     path: PathLike, builders: Mapping[str, Callable[[dict[str, Any], dict[str, xr.Dataset]], T]]
 ) -> T:
     """Read a file written by `save_groups`, and hand it to the builder for its kind."""
-    import xarray as xr
-
     wanted = " or ".join(builders)
     try:
         content = Path(path).read_bytes()
@@ -148,14 +147,9 @@ def load_groups(
     damaged = InputError(f"{path} is cut short or damaged. Restore it from a copy, or make it again.")
     if not content.startswith(b"\x89HDF"):
         raise foreign
-    try:
-        with ExitStack() as stack:
-            opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
-            groups = {name.lstrip("/"): stack.enter_context(group) for name, group in opened.items()}
-            for group in groups.values():
-                group.load()
-    except Exception as error:  # HDF5 reports damage through many unrelated types
-        raise damaged from error
+    if (groups := _read_groups(content)) is None:
+        gc.collect()  # a half-opened file that lived on until Python ends would crash it
+        raise damaged
     attributes = groups.pop("").attrs
     kind = attributes.get("bayes_iohmm")
     if kind is None:
@@ -171,3 +165,20 @@ def load_groups(
         return builders[kind](json.loads(attributes["header"]), groups)
     except (KeyError, TypeError, ValueError) as error:
         raise damaged from error
+
+
+def _read_groups(content: bytes) -> dict[str, xr.Dataset] | None:
+    """None for a damaged file. The error goes no further, as it would keep HDF5's handles alive."""
+    import xarray as xr
+
+    try:
+        with ExitStack() as stack:
+            opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
+            groups = {name.lstrip("/"): stack.enter_context(group) for name, group in opened.items()}
+            for group in groups.values():
+                group.load()
+    except (MemoryError, ImportError):
+        raise
+    except Exception:  # HDF5 reports damage through many unrelated types
+        return None
+    return groups

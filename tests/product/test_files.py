@@ -1,10 +1,12 @@
 """Saved models and policies: old ones open, bad ones are named, and a failed save loses nothing."""
 
+import errno
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -12,7 +14,7 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.storage import FORMAT_VERSION
+from bayes_iohmm.storage import FORMAT_VERSION, check_writable
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -88,3 +90,36 @@ fit.save("model.nc")
     else:
         assert "An older file of that name is unchanged" in result.stderr
         assert sorted(os.listdir(folder)) == ["history.csv", "model.nc"]
+
+
+@pytest.mark.parametrize("kept", [9, 2000, -1])
+def test_the_command_ends_cleanly_after_a_cut_file(tmp_path, command, kept):
+    (tmp_path / "cut.nc").write_bytes((SAVED / "format-1" / "policy.nc").read_bytes()[:kept])
+    result = command(tmp_path, "decide", "cut.nc", SAVED / "format-1" / "units.csv")
+    assert (result.returncode, result.stderr.count("\n")) == (2, 1)
+
+
+def test_a_file_that_another_program_holds_is_refused_before_the_work(tmp_path, monkeypatch):
+    """Windows denies the opening of a CSV that Excel has open, although its permissions allow it."""
+    held = tmp_path / "rul.csv"
+    held.write_text("old")
+    monkeypatch.setattr(Path, "open", Mock(side_effect=PermissionError(errno.EACCES, "Permission denied")))
+    with pytest.raises(bi.InputError, match="open in Excel"):
+        check_writable(held)
+
+
+def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
+    denied = Mock(side_effect=PermissionError(errno.EACCES, "Permission denied"))
+    monkeypatch.setattr(os, "open", denied)
+    with pytest.raises(bi.InputError, match="Choose another folder"):
+        check_writable(tmp_path / "rul.csv")
+    assert denied.call_count == 1
+
+
+def test_no_output_overwrites_work_orders_or_a_units_file(tmp_path, command):
+    (tmp_path / "units").mkdir()
+    for name in ("events.csv", "units/a.csv"):
+        (tmp_path / name).write_text("kept")
+        result = command(tmp_path, "predict", "model.nc", "units", "--events", "events.csv", "-o", name)
+        assert "would be lost" in result.stderr
+        assert (tmp_path / name).read_text() == "kept"
