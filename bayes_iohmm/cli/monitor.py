@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
+from bayes_iohmm.cli.options.current import with_stream_options
 from bayes_iohmm.cli.options.model import with_forecast_options
 from bayes_iohmm.cli.options.plan import Policy, load_and_warn
 from bayes_iohmm.errors import InputError
@@ -15,9 +16,11 @@ from bayes_iohmm.storage import check_writable
 
 
 @with_forecast_options
+@with_stream_options
 def monitor(
     policy: Policy,
     forecast: dict[str, Any],
+    stream: dict[str, Any],
     checkpoint: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Keep the units' rows here, and go on from it.")
     ] = None,
@@ -29,7 +32,7 @@ def monitor(
         raise InputError("Standard input is closed. Send the rows through a pipe, or add < FILE.")
     check_writable(checkpoint, reads=[policy])
     plan = load_and_warn(policy)
-    with bi.Monitor(plan, checkpoint=checkpoint, **forecast) as live:
+    with bi.Monitor(plan, checkpoint=checkpoint, **stream, **forecast) as live:
         if sys.stdin.isatty():
             note("Reading rows from the keyboard. To read a file, add < FILE.")
         serve(live, plan.fit.schema, sys.stdin.buffer, sys.stdout.buffer)

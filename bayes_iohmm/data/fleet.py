@@ -116,10 +116,13 @@ class Schema:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
-        lists = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
+        lists: dict[str, Any] = {
+            name: tuple(value) for name, value in fields.items() if isinstance(value, list)
+        }
         limit, clock = fields.get("fails_at"), fields.get("clock")
         lists["loads"] = tuple(Load(column, tuple(bins)) for column, bins in fields.get("loads", ()))
-        return cls(**fields | lists | {"fails_at": limit and Limit(*limit), "clock": clock and Clock(*clock)})
+        lists |= {"fails_at": limit and Limit(*limit), "clock": clock and Clock(*clock)}
+        return cls(**fields | lists)
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,6 +136,8 @@ def _digest(row: Row) -> str:
 
 
 def _plain(cell: Any) -> Any:
+    if isinstance(cell, np.timedelta64):
+        cell = cell.astype("timedelta64[us]").item()
     if isinstance(cell, timedelta):
         return {"microseconds": cell // timedelta(microseconds=1)}
     return cell.item() if isinstance(cell, np.integer | np.floating | np.bool_) else label(cell)

@@ -15,14 +15,13 @@ from bayes_iohmm.data.conform import unseen_conditions
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats import cmapss
 from bayes_iohmm.data.formats.cells import label, matches, quoted
-from bayes_iohmm.data.formats.delimited import HEADER_SEARCH_ROWS
 from bayes_iohmm.data.formats.files import marked_encoding
+from bayes_iohmm.data.formats.header import HEADER_SEARCH_ROWS, Header, find_header, split_lines
+from bayes_iohmm.data.formats.raw_table import Keys
 from bayes_iohmm.data.formats.writing import safe_cell
 from bayes_iohmm.errors import InputError
 
 Record = Mapping[Any, Any]
-
-_SEPARATORS = "\t;|, "
 
 
 def read_lines(source: IO[bytes], code_page: str | None) -> Iterator[str]:
@@ -50,8 +49,7 @@ class Layout:
 
     def __init__(self, schema: Schema) -> None:
         self._schema, self._lines_seen = schema, 0
-        self._names: list[str] = []
-        self._separator = ","
+        self._header = Header(",", [], 0)
         self.form: str | None = None
 
     def detect(self, line: str) -> None:
@@ -61,14 +59,9 @@ class Layout:
             self.form = "json"
         elif set(self._schema.sensors) <= set(cmapss.SENSORS) and self._cmapss_record(line):
             self.form = "c-mapss"
-        elif header := self._header(line):
-            self.form, (self._separator, self._names) = "csv", header
-            find_sensors("The header", self._schema.sensors, self._names)
-            for name in (self._schema.unit, self._schema.time, self._schema.action_column):
-                if name and self._names.count(name) > 1:
-                    raise InputError(f"The header has several columns called {quoted(name)}. Keep one.")
-            if len(self._schema.actions) > 1 and not matches(self._schema.action_column, self._names):
-                raise InputError(f"The header lacks the column {quoted(self._schema.action_column)}. Add it.")
+        elif header := find_header("The input", [line], Keys((self._schema.unit, self._schema.time))):
+            self._check(header.names)
+            self.form, self._header = "csv", header
         elif self._lines_seen >= HEADER_SEARCH_ROWS:
             raise self.unknown()
 
@@ -92,26 +85,28 @@ class Layout:
             return record
         raise InputError(f"The line is not the {5 + len(cmapss.SENSORS)} numbers of a C-MAPSS row.")
 
-    def _header(self, line: str) -> tuple[str, list[str]] | None:
-        for separator in _SEPARATORS:
-            try:
-                names = [label(cell) for cell in _cells(line, separator)]
-            except InputError:
-                continue
-            if matches(self._schema.unit, names) and matches(self._schema.time, names):
-                while not names[-1]:
-                    names.pop()
-                return separator, names
-        return None
+    def _check(self, names: list[str]) -> None:
+        schema = self._schema
+        find_sensors("The header", schema.sensors, names)
+        for name in (schema.unit, schema.time, *schema.load_columns(names)):
+            if len(found := matches(name, names)) > 1:
+                raise InputError(f"The header has several columns called {quoted(name)}. Keep one.")
+            if not found:
+                raise InputError(f"The header lacks the column {quoted(name)}. Add it.")
 
     def _csv_record(self, line: str) -> Record | None:
-        cells, names = _cells(line, self._separator), self._names
-        if not any(map(label, cells)) or all(label(a) == b for a, b in zip(cells, names, strict=False)):
+        try:
+            cells, names = next(split_lines([line], self._header.separator), []), self._header.names
+        except csv.Error:
+            raise InputError("The line is not a row of CSV. Check its quotes.") from None
+        if all(label(cell) in ("", name) for cell, name in zip(cells, names, strict=False)):
             return None
-        if len(cells) < len(names):
-            raise InputError(f"The row has {len(cells)} cells, and the header {len(names)}. Send it whole.")
-        surplus = {None: cells[len(names) :]} if len(cells) > len(names) else {}
-        return {**dict(zip(names, cells, strict=False)), **surplus}
+        if (fitted := self._header.fitted(cells)) is None:
+            raise InputError(
+                f"The row has {len(cells)} cells, and the header {len(names)}. "
+                "Send it whole, and quote any cell that holds the separator."
+            )
+        return dict(zip(names, fitted, strict=True)) if any(fitted) else None
 
     def _cmapss_record(self, line: str) -> Record | None:
         try:
@@ -123,14 +118,6 @@ class Layout:
         if schema.action_column is None and condition != cmapss.SEA_LEVEL:
             raise unseen_conditions("The unit", [condition])
         return {schema.unit: unit, schema.time: label(cycle), schema.action or "action": condition, **sensors}
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    line = line.replace("\t", " ").strip() if separator == " " else line
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        raise InputError("The line is not a row of CSV. Check its quotes.") from None
 
 
 def _json_record(line: str) -> Record:

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import threading
 import zipfile
 
@@ -270,3 +271,58 @@ def test_a_loggers_overflow_mark_is_no_reading(read):
 def test_a_doubtful_comma_is_never_guessed(read):
     with pytest.raises(InputError, match=r"row 2, column 'x': '1,234' may be 1\.234 or 1234.*--decimal"):
         read("unit;time;x\na;1;1,234\n")
+
+
+@pytest.mark.parametrize("level", [1, 5, 9])
+@pytest.mark.parametrize(
+    "pack",
+    [
+        bz2.compress,
+        gzip.compress,
+        lambda text, level: lzma.compress(text, lzma.FORMAT_ALONE, preset=level // 2),
+    ],
+)
+def test_any_setting_of_a_compressor(read, pack, level):
+    assert read(pack(b"unit,time,x\na,1,5\n", level)).readings.tolist() == [[5]]
+
+
+def test_a_compressor_that_cannot_be_undone_is_named(read):
+    with pytest.raises(InputError, match="packed with Zstandard"):
+        read(b"\x28\xb5\x2f\xfd" + bytes(50))
+
+
+def with_formula(column, result):
+    """A workbook with a formula in row 3, and the result that its program saved."""
+    book, plain, edited = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
+    for row in (["unit", "time", "x", "y", "failed"], ["a", 1, 5, 2, 0], ["a", 2, 6, 3, 0]):
+        book.active.append(row)
+    book.active[f"{column}3"] = "=B2"
+    book.save(plain)
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(edited, "w") as target:
+        for name in source.namelist():
+            saved = re.sub(rb"><f>B2</f><v ?(/|></v)>", result, source.read(name))
+            target.writestr(name, saved)
+    return edited.getvalue()
+
+
+@pytest.mark.parametrize("result", [b"><f>B2</f><v/>", b"><f>B2</f>", b"><f>B2</f><v>0</v>"])
+def test_a_formula_without_a_saved_value_is_refused_where_it_is_used(read, result):
+    for column in "CE":
+        with pytest.raises(InputError, match=f"cell {column}3: the formula has no saved value. Open"):
+            read(with_formula(column, result))
+    assert read(with_formula("C", result), ignore=["x"]).schema.sensors == ("y",)
+
+
+def test_a_formula_with_a_saved_value_is_read(read):
+    assert read(with_formula("E", b"><f>B2</f><v>1</v>")).failed.tolist() == [True]
+    assert read(with_formula("E", b' t="str"><f>B2</f><v></v>')).failed.tolist() == [False]
+
+
+def test_running_hours_in_a_workbook_are_durations(read):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for row in (["unit", "time", "x"], *(["a", hours / 24, 5] for hours in (12, 24, 36))):
+        book.active.append(row)
+    for cell in book.active["B"]:
+        cell.number_format = "[h]:mm"
+    book.save(content)
+    assert list(read(content.getvalue()).times) == list(pd.to_timedelta([12, 24, 36], "h"))

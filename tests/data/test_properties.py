@@ -10,12 +10,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from bayes_iohmm.data.formats.cells import label
-from bayes_iohmm.data.formats.numerals import Numbers, parse_number
+from bayes_iohmm.data.formats.cells import label, natural_order
+from bayes_iohmm.data.formats.numerals import Numbers, parse_reading
 from bayes_iohmm.data.formats.writing import write_table
 from bayes_iohmm.data.reader import as_fleet, read_fleet
+from bayes_iohmm.data.work_orders import read_events
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.monitoring.records import RowParser
+from bayes_iohmm.monitoring.lives import Lives
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 quick = settings(
@@ -77,31 +78,77 @@ def test_later_rows_change_no_earlier_one(table, step, rows):
             )
 
 
+@st.composite
+def records(draw):
+    """A table with any mix of the ways that plants keep records, and the keywords that read it."""
+    table, step = draw(tables()), draw(st.sampled_from([None, 2, 3]))
+    hour = pd.Timedelta(hours=1) if table.time.dtype.kind == "M" else 1
+    options = {"sensors": ["x", "y"], "resample": step and step * hour, "on_change": draw(st.booleans())}
+    if draw(st.booleans()):
+        options["fails_at"] = draw(st.sampled_from(["y>=2", "y<=1", "y>=9"]))
+    if draw(st.booleans()):
+        table["gear"], options["action"] = np.arange(len(table)) // 2 % 2, ["action", "gear"]
+    if draw(st.booleans()):
+        table["alarm"], options["sensors"] = table.y > 1, ["x", "y", "alarm"]
+    if draw(st.booleans()):
+        table["hours"], options["age"] = draw(st.integers(0, 30)) + table.groupby("unit").cumcount(), "hours"
+    if draw(st.booleans()):
+        events = table[["unit", "time"]].iloc[draw(st.lists(st.integers(0, len(table) - 1), max_size=3))]
+        kinds = np.resize(["failure", "replacement"], len(events))
+        options["events"] = events.assign(
+            time=events.time - draw(st.sampled_from([0, 4])) * hour, event=kinds
+        )
+    return table, options
+
+
 @quick
-@given(tables(), st.sampled_from([None, 2, 3]))
-def test_records_one_by_one_give_the_tables_rows(table, step):
-    table = table[table.unit == table.unit[0]]
-    fleet = fitted(table, step)
-    parser, last, held, steps = RowParser(fleet.schema), None, [], []
+@given(records())
+def test_records_one_by_one_give_the_tables_lives(case):
+    table, options = case
+    fleet = read_fleet(table, **options)
+    events = (
+        read_events(options["events"], fleet.schema, None, [], must_match=False)
+        if "events" in options
+        else None
+    )
+    lives, seen = Lives(fleet.schema, events), {}
     for record in csv.DictReader(io.StringIO(table.to_csv(index=False))):
-        row = parser.parse(record)
-        gap = parser.steps_between(last, row) if last else 1
-        if gap == 0:
-            held.append(row)
-        else:
-            steps += [[last.action, np.nan, np.nan] for _ in range(gap - 1)]
-            last, held = parser.resample(held, row), []
-            steps.append([last.action, *last.readings])
-        if row.failed:
-            last, held = None, []
-    np.testing.assert_array_equal(steps, np.column_stack([fleet.actions, fleet.readings]))
+        life, _ = lives.take(*lives.read(record))
+        seen[life] = None
+    found = sorted(filter(None, seen), key=lambda life: natural_order(life.last.unit))
+    assert [(life.last.unit, life.entry) for life in found] == list(
+        zip(fleet.units, fleet.entry, strict=True)
+    )
+    readings, actions = map(np.concatenate, zip(*(life.collect() for life in found), strict=True))
+    np.testing.assert_array_equal(actions, fleet.actions)
+    np.testing.assert_allclose(readings, fleet.readings, rtol=1e-6)
+    if events is None:
+        assert [life.status == "failed" for life in found] == fleet.failed.tolist()
+
+
+@quick
+@given(records())
+def test_a_table_reads_the_same_by_its_schema_from_arrow_and_from_a_folder(
+    tmp_path_factory, assert_same, case
+):
+    table, options = case
+    fleet, folder = read_fleet(table, **options), tmp_path_factory.mktemp("units")
+    for number, (_, rows) in enumerate(table.groupby("unit")):
+        write_table(rows, folder / f"{number}.csv")
+    again = [as_fleet(table, fleet.schema, events=options.get("events"))]
+    again += [read_fleet(source, **options) for source in (pa.Table.from_pandas(table), folder)]
+    if not (options["resample"] and options["on_change"]):  # whose rows are means of the step before
+        again.append(as_fleet(fleet.to_frame(), fleet.schema))
+    for other in again:
+        assert_same(other, fleet)
+        assert other.entry.tolist() == fleet.entry.tolist()
 
 
 @quick
 @given(st.lists(st.text("0123456789.,-+eE ()nafix\n", max_size=7) | st.floats().map(repr), min_size=1))
 def test_numbers_in_bulk_are_the_numbers_one_by_one(cells):
     np.testing.assert_array_equal(
-        Numbers.of_text(pa.array(cells)).values, [parse_number(c)[0] for c in cells]
+        Numbers.of_text(pa.array(cells)).values, [parse_reading(c)[0] for c in cells]
     )
 
 

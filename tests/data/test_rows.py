@@ -1,11 +1,14 @@
 import csv
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.monitoring.records import RowParser
+from bayes_iohmm.monitoring.lives import Lives
+from bayes_iohmm.monitoring.records import RowParser, as_record
 
 SCHEMA = Schema(("vib", "temp"), ("900", "high"), "pump", "day", "speed", "broke", step=0.5)
 RECORD = {"pump": "007", "day": "1.5", "speed": "high", "temp": "20.5", "vib": "0.25"}
@@ -68,8 +71,19 @@ def test_gaps_repeats_and_stray_times_can_be_told():
 
 @pytest.mark.parametrize(("flags", "failures"), [("111", [0, 0, 0]), ("001", [0, 0, 1])])
 def test_a_flag_on_all_of_a_units_rows_is_not_a_failure_at_each(read, flags, failures):
-    parser = RowParser(read("unit,time,x,failed\na,1,5,1\na,2,6,1\n").schema)
-    rows = [
-        parser.parse({"unit": "b", "time": time, "x": 1, "failed": flag}) for time, flag in enumerate(flags)
-    ]
-    assert [row.failed for row in rows] == failures
+    lives, found = Lives(read("unit,time,x,failed\na,1,5,1\na,2,6,1\n").schema), []
+    for time, flag in enumerate(flags):
+        record = {"unit": "b", "time": time, "x": 1, "failed": flag}
+        found.append(lives.take(*lives.read(record))[1])
+        with pytest.raises(InputError, match=r"goes back|already has"):  # and must change nothing
+            lives.take(*lives.read(record | {"time": time if found[-1] else -1, "failed": flag == "0"}))
+    assert found == failures
+
+
+def test_a_row_comes_in_any_python_form():
+    frame = pd.DataFrame([RECORD])
+    forms = [RECORD, frame, frame.iloc[0], next(frame.itertuples(index=False)), pa.Table.from_pandas(frame)]
+    assert [dict(as_record(form)) for form in forms] == [RECORD] * 5
+    for other, message in [(pd.concat([frame] * 2), "one row at a time"), ([1, 2], "no column names")]:
+        with pytest.raises(InputError, match=message):
+            as_record(other)

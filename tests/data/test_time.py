@@ -179,3 +179,49 @@ def test_spellings_of_a_duration(read, step, expected):
 def test_a_step_of_the_wrong_kind_is_refused(read, time, step):
     with pytest.raises(InputError, match="Cannot resample"):
         read(table(time), resample=step)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        "MS",
+        "2MS",
+        "ME",
+        "M",
+        "QS",
+        "1 month",
+        "YS",
+        "1y",
+        pd.offsets.MonthBegin(),
+        pd.DateOffset(months=1),
+        np.timedelta64(1, "M"),
+    ],
+)
+def test_months_are_no_step(read, step):
+    with pytest.raises(InputError, match=r"no step\. Give days, such as 30d"):
+        read(table("2024-01-01"), resample=step)
+
+
+@pytest.mark.parametrize(
+    "step", ["500ms", pd.offsets.Milli(500), pd.Timedelta(seconds=0.5), np.timedelta64(500, "ms")]
+)
+def test_milliseconds_are_a_step(read, step):
+    assert read(table("2024-01-01"), resample=step).schema.step == 0.5
+
+
+@pytest.mark.parametrize(
+    ("start", "zone", "step"),
+    [
+        ("2024-10-26", "Europe/Berlin", "h"),
+        ("2024-11-02", "America/Chicago", "30min"),
+        ("2024-04-06", "Australia/Sydney", "h"),
+        ("2024-03-30", "Europe/London", "2h"),
+    ],
+)
+def test_a_change_of_the_clock_is_named(read, start, zone, step):
+    times = pd.date_range(start, periods=90, freq=step, tz=zone)
+    with pytest.raises(InputError, match=r"daylight saving.*UTC"):
+        read(table(*times.tz_localize(None)))
+    assert read(table(*times)).lengths.tolist() == [90]
+    with pytest.raises(InputError, match="Delete or correct"):
+        read(table("2024-06-01 02:00", "2024-06-01 02:00"))

@@ -10,6 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_iohmm as bi
+from bayes_iohmm.data.fleet import Limit
 from bayes_iohmm.data.formats.cmapss import SENSORS
 from bayes_iohmm.monitoring.serving import serve
 
@@ -176,3 +177,53 @@ def test_cmapss_lines_are_read_as_they_are(real_data, small, tmp_path, name):
     assert set(plan.fit.schema.sensors) < set(SENSORS)
     assert plan.actions == ("run", "replace")
     assert_same(pd.read_csv(io.StringIO(served(plan, b"".join(lines)))), batch(plan, tmp_path / "test.txt"))
+
+
+def reading(plan, **changes):
+    """The plan, as if its histories had been read in another way."""
+    return replace(plan, fit=replace(plan.fit, schema=replace(plan.fit.schema, **changes)))
+
+
+def test_rows_of_a_dataframe_are_records(plan, in_service):
+    monitor, table = bi.Monitor(plan), in_service[:9]
+    assert_same([monitor.update(row) for _, row in table.iterrows()], batch(plan, table))
+
+
+def test_units_first_seen_part_way_equal_the_batch(plan, in_service, capsys):
+    table = in_service[in_service["time"].between(30, 40)]
+    monitor = bi.Monitor(plan)
+    assert_same(list(map(monitor.update, table.to_dict("records"))), batch(plan, table))
+    assert "Unit 'U1' is first seen part-way, after 29 steps" in capsys.readouterr().err
+
+
+def test_a_unit_past_the_limit_is_told_and_takes_no_more_rows(plan, records, capsys):
+    plan = reading(plan, fails_at=Limit("pressure", True, 1000))
+    rows = [record for record in records if record["unit"] == "U1"][:5]
+    rows[2] = rows[2] | {"pressure": 1000}
+    rows.append(rows[2] | {"unit": "B", "time": 1})
+    answers = list(map(bi.Monitor(plan).update, rows))
+    assert [answer["time"] for answer in answers] == [1, 2, 2, 2, 2, 1]
+    assert capsys.readouterr().err.count("is past the limit pressure >= 1000") == 2
+    table = pd.DataFrame(rows)
+    assert_same(answers[-2:], plan.decide(table).merge(plan.fit.predict(table)))
+
+
+def test_work_orders_end_lives_as_flags_do(plan, in_service, expected):
+    ends = in_service[in_service["failed"] + in_service["replaced"] > 0]
+    events = ends[["unit", "time"]].assign(event=np.where(ends["failed"], "failure", "replacement"))
+    monitor = bi.Monitor(plan, events=events)
+    rows = in_service.drop(columns=["failed", "replaced"]).to_dict("records")
+    assert_same(list(map(monitor.update, rows)), expected)
+
+
+def test_a_log_of_changes_goes_on_from_a_checkpoint(plan, in_service, tmp_path):
+    plan, table = reading(plan, on_change=True), in_service.copy()
+    table.loc[table["action"] == table.groupby("unit")["action"].shift(), "action"] = None
+    table.loc[5::2, "current"] = np.nan
+    rows = table.to_dict("records")
+    sparse = rows[:3] + [{name: cell for name, cell in row.items() if pd.notna(cell)} for row in rows[3:]]
+    answers = []
+    for stop in (40, len(rows) - 30, len(rows)):
+        with bi.Monitor(plan, checkpoint=tmp_path / "rows.db") as monitor:
+            answers += map(monitor.update, sparse[:stop])
+    assert_same(answers, batch(plan, table))

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_iohmm.data.formats.cells import BadCell, counted, label, listed, name_key, quoted, unit_key
 from bayes_iohmm.errors import InputError
@@ -38,11 +40,19 @@ class Events:
     ticks: np.ndarray  # rising
     failures: np.ndarray  # False for a replacement
 
-    def of(self, unit: str) -> np.ndarray:
-        """Which events are this unit's. A spreadsheet may have turned its name 007 into 7."""
-        exact = self.units == unit
-        alike = [name for name in set(self.units) if unit_key(name) == unit_key(unit)]
-        return np.flatnonzero(exact if exact.any() or len(alike) != 1 else self.units == alike[0])
+    def between(self, unit: str, start: float, stop: float) -> np.ndarray:
+        """Which events are this unit's, from `start` until just before `stop`."""
+        own = self._by_name.get(unit_key(unit), {})
+        found = own.get(unit, next(iter(own.values())) if len(own) == 1 else np.empty(0, np.int64))
+        return found[(self.ticks[found] >= start) & (self.ticks[found] < stop)]
+
+    @cached_property
+    def _by_name(self) -> dict[str, dict[str, np.ndarray]]:
+        """The events under each spelling of a unit's name: a spreadsheet may have turned 007 into 7."""
+        found: dict[str, dict[str, np.ndarray]] = {}
+        for name, events in pd.Series(self.ticks).groupby(self.units).indices.items():
+            found.setdefault(unit_key(name), {})[name] = events
+        return found
 
     def at_rows(
         self, names: Sequence[str], units: np.ndarray, ticks: np.ndarray, notes: list[str]

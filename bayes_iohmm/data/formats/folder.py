@@ -94,7 +94,15 @@ def joined(origin: str, tables: list[RawTable], unit: str, time: str) -> RawTabl
     rows = np.concatenate([table.rows for table in tables])
     files = np.repeat(np.array([table.origin for table in tables], dtype=object), sizes)
     columns = [_stacked(parts, sizes) for parts in found]
-    return RawTable(origin, names, columns, rows, notes, files=files, numbered=numbered)
+    unreadable = {
+        names[place]: problem
+        for table in tables
+        for name, problem in table.unreadable.items()
+        for place in _places(name, names, table.names)
+    }
+    return RawTable(
+        origin, names, columns, rows, notes, files=files, unreadable=unreadable, numbered=numbered
+    )
 
 
 def _places(name: str, names: list[str], neighbours: list[str]) -> list[int]:

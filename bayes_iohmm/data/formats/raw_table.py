@@ -52,6 +52,7 @@ class RawTable:
     usual_marks: Marks = field(default_factory=Marks)  # for when the table does not show its own
     thousands: str | None = None  # a mark that turned out to group thousands
     files: np.ndarray | None = None  # each row's file, in a table made of several
+    unreadable: dict[str, str] = field(default_factory=dict)  # why, for columns that must not be used
     numbered: bool = False  # the time is only the number of each row in its file
 
     @classmethod
@@ -122,6 +123,8 @@ class RawTable:
         return codes, meanings
 
     def numerals(self, column: int) -> Numbers:
+        if self.names[column] and (problem := self.unreadable.get(self.names[column])):
+            raise InputError(problem)
         cells = self.columns[column]
         return cells if isinstance(cells, Numbers) else Numbers.of_series(cells)
 

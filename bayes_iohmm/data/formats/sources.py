@@ -56,7 +56,7 @@ def read_table(
     called: str = "The DataFrame",
 ) -> RawTable:
     path = as_path(source)
-    table = _from_file(path, keys, encoding) if path else _from_frame(called, _pandas(source), keys, 0)
+    table = _from_file(path, keys, encoding) if path else _from_frame(called, as_pandas(source), keys, 0)
     table.drop_filler()
     pa.default_memory_pool().release_unused()
     if len(table) == 0 and not may_be_empty:
@@ -72,7 +72,7 @@ def as_path(source: object) -> Path | None:
     return Path(source).expanduser() if str(source).startswith("~/") else Path(source)
 
 
-def _pandas(source: Any) -> pd.DataFrame:
+def as_pandas(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
     kind = f"{type(source).__module__.partition('.')[0]} {type(source).__name__}".removeprefix("builtins ")

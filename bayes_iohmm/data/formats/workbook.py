@@ -12,7 +12,8 @@ import pandas as pd
 
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import label, listed
-from bayes_iohmm.data.formats.delimited import HEADER_SEARCH_ROWS, skipped_above
+from bayes_iohmm.data.formats.formulas import unsaved_formulas
+from bayes_iohmm.data.formats.header import HEADER_SEARCH_ROWS, skipped_above
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.errors import InputError
 
@@ -25,16 +26,27 @@ def read_workbook(origin: str, stream: IO[bytes], keys: Keys) -> RawTable:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
             sheet, header = _find_table(origin, book.worksheets, keys)
             records = list(_records(origin, sheet, header))
+            unsaved = unsaved_formulas(stream, sheet, header)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # damage is reported through many unrelated types
         raise InputError(
             f"{origin} is damaged, or no Excel workbook. Save it again as xlsx or CSV."
         ) from error
-    cells = pd.DataFrame(records, dtype=object)
+    width = max(map(len, records))
+    cells = pd.DataFrame([record + [None] * (width - len(record)) for record in records], dtype=object)
     frame = cells.iloc[1:].set_axis(list(cells.iloc[0]), axis="columns")
     table = RawTable.from_frame(origin, frame, keys, np.arange(len(frame)) + header + 2)
     table.notes += skipped_above(header)
+    for column, cell in unsaved.items():
+        problem = (
+            f"{origin}, cell {cell.coordinate}: the formula has no saved value. "
+            "Open the workbook in Excel or LibreOffice, and save it."
+        )
+        if cell.row == header + 1 or (column < len(table.names) and keys.among(table.names)[column]):
+            raise InputError(problem)
+        if column < len(table.names):
+            table.unreadable[table.names[column]] = problem
     return table
 
 

@@ -16,7 +16,10 @@ _HOUR = timedelta(hours=1)
 
 def clock_change(start: Any, end: Any) -> str:
     """The remedy, if these times have no zone and clocks changed about then. Otherwise empty."""
-    if not isinstance(start, datetime) or start.tzinfo or abs(end - start) > 48 * _HOUR:
+    if (
+        not all(isinstance(one, datetime) and one.tzinfo is None for one in (start, end))
+        or abs(end - start) > 48 * _HOUR
+    ):
         return ""
     around = [datetime.combine(moment.date(), moment.time()) for moment in sorted([start, end])]
     try:
