@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from bayes_iohmm.cli.options.flags import Data, EveryRow, TableOutput, with_parallel_options
-from bayes_iohmm.cli.options.plan import Policy, load_and_warn
+from bayes_iohmm.cli.options.plan import MaxReplacements, Policy, load_and_warn
 from bayes_iohmm.storage import check_writable
 
 
@@ -21,10 +21,12 @@ def decide(
             help="Form beliefs from the full readings, or by one of the paper's rules on symbols.",
         ),
     ] = "readings",
+    max_replacements: MaxReplacements = None,
     output: TableOutput = None,
 ) -> None:
     """Say what to do with each unit, as CSV: a capacity to run at, or replace."""
     from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[policy, data])
-    write_table(load_and_warn(policy).decide(data, every_row=every_row, rule=rule), output)
+    plan = load_and_warn(policy)
+    write_table(plan.decide(data, every_row=every_row, rule=rule, max_replacements=max_replacements), output)

@@ -17,7 +17,7 @@ def simulate(
     seed: Seed = 0,
     output: TableOutput = None,
 ) -> None:
-    """Compare the policy with the usual rules on the model, as CSV with standard errors."""
+    """Compare the policy with the usual rules on the heaviest chain, as CSV with standard errors."""
     from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[policy])

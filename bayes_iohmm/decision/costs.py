@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import re
 import tomllib
 from collections.abc import Mapping
@@ -17,30 +18,47 @@ from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import BadCell, label, listed, matches, quoted
 from bayes_iohmm.data.formats.files import opened, survey
 from bayes_iohmm.data.formats.numerals import Marks
+from bayes_iohmm.data.time.parsing import MICROSECONDS
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
 
-_KEYS = ("preventive", "corrective", "reward", "discount")
+_KEYS = ("preventive", "corrective", "reward", "discount", "lead_time")
 _MEANINGS = {"preventive": "a planned replacement", "corrective": "a failure, replacement included"}
 _LARGEST_AMOUNT = 1e15
 _LARGEST_DISCOUNT = 1 - 1e-7  # beyond it, rounding swamps the differences between actions
 _LARGEST_FILE = 2**20
+_DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(second|minute|hour|day|week)s?\s*", re.IGNORECASE)
+_LENGTHS = MICROSECONDS | {"weeks": 7 * MICROSECONDS["days"]}
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Amounts are in any one currency.
+    """What maintenance costs, what running earns, and how long a replacement takes to arrange.
 
-    preventive: the cost of a planned replacement.
-    corrective: the cost of a failure, replacement included.
-    reward: what a step of running earns: one number, or one for each action by name.
-    discount: what money one step ahead is worth now. By default the plan looks five lifetimes ahead.
+    Parameters
+    ----------
+    preventive : float
+        The cost of a planned replacement. Amounts are in any one currency.
+    corrective : float
+        The cost of a failure, replacement included.
+    reward : float or mapping, default 0
+        What a step of running earns: one number, or one for each action by name.
+    discount : float, optional
+        What money one step ahead is worth now. By default the plan looks five lifetimes ahead.
+    lead_time : float or str, default 0
+        The time from ordering a replacement to making it, in the unit of remaining life. For timestamps it
+        may be a duration such as "2 weeks". The unit runs on meanwhile, and can fail.
+
+    Examples
+    --------
+    >>> costs = bi.Costs(preventive=6, corrective=60, reward={"low": 1.0, "high": 1.2}, lead_time=15)
     """
 
     preventive: float
     corrective: float
     reward: float | Mapping[str, float] = 0.0
     discount: float | None = None
+    lead_time: float | str = 0.0
 
     def __post_init__(self) -> None:
         for name, meaning in _MEANINGS.items():
@@ -60,10 +78,33 @@ class Costs:
                     f"discount is {self.discount:.10g}. Give a factor for one step, above 0 and below 1 "
                     f"(at most {_LARGEST_DISCOUNT:.7f}), such as 0.999. Or leave it out."
                 )
+        if not isinstance(self.lead_time, str):
+            object.__setattr__(self, "lead_time", _amount("lead_time", self.lead_time))
+        if not (
+            _DURATION.fullmatch(self.lead_time) if isinstance(self.lead_time, str) else self.lead_time >= 0
+        ):
+            raise InputError(
+                f"lead_time is {self.lead_time!r:.60}. Give a number of 0 or more, without quotes, in the "
+                'unit of the time column; or for timestamps, a duration such as "36 hours" or "2 weeks".'
+            )
 
     @classmethod
     def read(cls, path: PathLike) -> Costs:
-        """From a TOML file whose keys are the fields."""
+        """Read a cost file.
+
+        Parameters
+        ----------
+        path : path
+            A TOML file whose keys are the fields.
+
+        Returns
+        -------
+        Costs
+
+        Examples
+        --------
+        >>> costs = bi.Costs.read("costs.toml")
+        """
         entries = _read_toml(Path(path))
         try:
             return cls(**_fields(entries))
@@ -91,6 +132,19 @@ class Costs:
                 "Give one for every action, or one number for all."
             )
         return rewards
+
+    def lead_steps(self, schema: Schema) -> int:
+        """The lead time in the schema's steps, rounded up."""
+        if not isinstance(self.lead_time, str):
+            return math.ceil(self.lead_time / schema.step - 1e-9)
+        if not schema.time_unit:
+            raise InputError(
+                f"lead_time is {self.lead_time!r}, but the column {quoted(schema.time)} holds numbers and no "
+                "timestamps. Give a plain number, in the unit of that column."
+            )
+        count, unit = _DURATION.findall(self.lead_time)[0]
+        length = float(count) * _LENGTHS[f"{unit.lower()}s"] / MICROSECONDS[schema.time_unit]
+        return math.ceil(min(length, _LARGEST_AMOUNT) / schema.step - 1e-9)
 
 
 def as_costs(costs: Costs | PathLike | None) -> Costs:
@@ -164,7 +218,7 @@ def _fields(entries: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"There is no key {quoted(key)}. {remedy}")
     if isinstance(entries.get("reward"), dict):
         entries["reward"] = _undotted(entries["reward"])
-        for key in entries["reward"].keys() & {"preventive", "corrective", "discount"} - entries.keys():
+        for key in entries["reward"].keys() & set(_KEYS) - entries.keys():
             raise InputError(f"{key} stands under [reward], so it reads as an action. Move it above.")
     for name, meaning in _MEANINGS.items():
         if name not in entries:

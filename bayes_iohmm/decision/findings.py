@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.policy.criteria import score
+from bayes_iohmm.decision.policy.panel import Solved
 from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.baselines import Baseline
@@ -32,11 +33,22 @@ class Findings:
     values: pd.DataFrame
     """A row for each draw that had no say in the choice: the value of each candidate, and of its `own`."""
     savings: pd.DataFrame
-    """A short `simulate`."""
+    """A short `simulate`: the model's own estimate, where `replayed` is a measurement."""
     problem: Problem
     policies: Policies
-    """Each draw's own, and last the chosen one."""
+    """The heaviest chain's: those of some draws, and last the chosen one."""
     baselines: tuple[Baseline, ...]
+    others: tuple[Solved, ...] = ()
+    """The problem and the policies of each further chain."""
+    replayed: pd.DataFrame | None = None
+    """The table of `replay` on the lives that the fit held out, or None if there were too few."""
+    by_vectors: bool = False
+    """It was saved by the first release, and still chooses as it did then."""
+
+    @property
+    def solved(self) -> tuple[Solved, ...]:
+        """The problem and the policies of every chain, the heaviest first."""
+        return Solved(self.problem, self.policies), *self.others
 
     @property
     def actions(self) -> tuple[str, ...]:

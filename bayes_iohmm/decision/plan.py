@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import Histories, as_fleet
-from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.findings import Findings
-from bayes_iohmm.decision.policy.advice import Adviser
+from bayes_iohmm.decision.policy.advice import Adviser, known_state_advice
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
-from bayes_iohmm.decision.policy.policies import Policies, joined
-from bayes_iohmm.decision.policy.problem import Problem
-from bayes_iohmm.decision.policy.symbols import Symbols
-from bayes_iohmm.decision.studies.baselines import Baseline
+from bayes_iohmm.decision.policy.panel import Panel
+from bayes_iohmm.decision.policy.problem import REPLACE
+from bayes_iohmm.decision.saving import fields_from, to_groups
 from bayes_iohmm.decision.studies.comparison import compare
+from bayes_iohmm.decision.studies.futures import Futures
+from bayes_iohmm.decision.studies.schedule import PERIODS, schedule_of
 from bayes_iohmm.decision.wording import plan_summary, plan_warnings
 from bayes_iohmm.display import Summarised, Summary
-from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.errors import InputError
+from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.prognosis.walk import chosen_rows, places
 from bayes_iohmm.storage import PathLike, save_groups
@@ -32,56 +33,157 @@ if TYPE_CHECKING:
 
     from pomdp_solver import POMDP
 
+_LATEST_DATE = pd.Timedelta(days=100 * 365)  # ahead; pandas cannot hold dates much further off
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Findings, Summarised):
-    """When to replace, and at which capacity to run until then. A value is a new unit's discounted return."""
+    """When to replace, and at which capacity to run until then. A value is a new unit's discounted return.
+
+    Advice and the schedule come from all the fit's members. What needs one model that generates readings
+    comes from the heaviest chain: `values`, `bounds`, `savings`, `policy_map`, `simulate` and `to_pomdp`.
+    """
 
     @cached_property
     def policy_map(self) -> pd.DataFrame:
-        """What `decide` would say if it knew the `wear_class` (slowest first) and `stage`, both from 1."""
-        chosen = self.policies.choose_when_sure()
-        rows = [(c + 1, k + 1, *self.adviser.tally(chosen[:, c, k])) for c, k in np.ndindex(chosen.shape[1:])]
-        return pd.DataFrame(rows, columns=["wear_class", "stage", *Adviser.columns])
+        """The heaviest chain's advice at a known `wear_class` (slowest first) and `stage`, both from 1."""
+        return known_state_advice(self._panel.plans[0], by_vectors=self.by_vectors)
 
     @property
     def chains(self) -> tuple[Chain, ...]:
         """The models under which the `adviser` wants its beliefs."""
-        return (Chain(self.fit.preprocessor, self.policies.models),)
+        return self._panel.chains
 
     @property
     def adviser(self) -> Adviser:
-        return Adviser(self.policies, self.actions)
+        """What answers each row for `decide` and the monitor."""
+        return Adviser(self._panel, self._futures.due_in, self.by_vectors)
 
     @property
     def warnings(self) -> list[str]:
         """Every reason not to trust the plan, beyond `fit.warnings`."""
         return plan_warnings(self)
 
-    def decide(self, data: Histories, *, every_row: bool = False, rule: str = "readings") -> pd.DataFrame:
-        """What to do next at each unit's last row, or at every row, from the rows up to there.
+    def decide(
+        self,
+        data: Histories,
+        *,
+        every_row: bool = False,
+        rule: str = "readings",
+        max_replacements: int | None = None,
+    ) -> pd.DataFrame:
+        """Say what to do next with each unit, from its rows so far.
 
-        `action` is a capacity's name, or "replace": now, before the next step. `agreement` is the share of
-        draws whose own policy says the same, and `replace_share` the share that say replace.
+        Parameters
+        ----------
+        data : Fleet, DataFrame or path
+            The units' histories.
+        every_row : bool
+            Answer at every row, and not only at each unit's last.
+        rule : {"readings", "hard", "soft", "one-reading"}
+            Form beliefs from the full readings; or as in the paper, from each reading's likeliest symbol,
+            its shares of all the symbols, or the last row alone.
+        max_replacements : int, optional
+            Replace only this many units: those for which waiting costs most. The others that are due get a
+            capacity, a `due_in` of 0, and what the wait costs as a negative `margin`.
 
-        rule: how the belief is formed. From the full "readings"; or as in the paper, from each reading's
-            likeliest symbol ("hard"), its shares of all ("soft"), or the last row alone ("one-reading").
+        Returns
+        -------
+        pandas.DataFrame
+            `action` is a capacity's name, or "replace": now, or with a lead time, order now. `agreement` is
+            the share of draws whose own best choice is the same, and `replace_share` the share that would
+            replace. `margin` is what the advice is worth over the next best choice, and `gain` over going
+            on as now for a step. `due_in` is the median time until the advice will be to replace, or the
+            unit has failed, and for timestamps `due_at` is that date. `status` is "failed" or "replaced" at
+            a row that is flagged so, and otherwise "running".
+
+        Examples
+        --------
+        >>> plan.decide("in_service.csv", max_replacements=2).sort_values("due_in")
         """
         check_rule(rule)
+        _check_limit(max_replacements, every_row)
         fleet = as_fleet(data, self.fit.schema)
         rows = chosen_rows(fleet, every_row)
-        advice = answers(
-            self.fit, self.policies.models, self.problem.symbols, rule, fleet, rows, self.adviser
-        )
-        return places(fleet, rows).join(pd.DataFrame(advice, columns=list(Adviser.columns)))
+        advice, status = self._advice(fleet, rows, rule, self.adviser), _statuses(fleet)[rows]
+        if max_replacements is not None:
+            due = advice[(advice["action"] == REPLACE) & (status == "running")]
+            waiting = np.sort(
+                due.sort_values("margin", ascending=False, kind="stable").index[int(max_replacements) :]
+            )
+            if len(waiting):
+                patient = replace(self.adviser, may_replace=False)
+                advice.loc[waiting] = self._advice(fleet, rows[waiting], rule, patient).set_index(waiting)
+        table = places(fleet, rows)[["unit", "time"]].join(advice)
+        if (unit := fleet.schema.time_unit) and fleet.times.dtype.kind != "m":
+            ahead = advice["due_in"].where(advice["due_in"] <= _LATEST_DATE / pd.Timedelta(1, unit))
+            table["due_at"] = pd.to_datetime(table["time"]) + pd.to_timedelta(ahead, unit).dt.round("us")
+        return table.assign(status=status)
+
+    def schedule(
+        self,
+        data: Histories,
+        *,
+        period: float | None = None,
+        periods: int = PERIODS,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Forecast the replacements, failures and spend in each coming period, if the advice is followed.
+
+        Each unit in service counts from its own last row, and is followed by new ones.
+
+        Parameters
+        ----------
+        data : Fleet, DataFrame or path
+            The units' histories.
+        period : float, optional
+            The length of a period, which is cut to whole steps. By default, the horizon of `Fit.predict`.
+        periods : int
+            How many.
+        level : float
+            Of the bands.
+        seed : int
+            For the simulation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period from 1, and one for "all". It runs from `start` up to `end`, and has the
+            mean of the planned `replacements`, the `failures`, the `parts` that both need, and their
+            `spend`. Each has a band, in the columns that end in `_lower` and `_upper`.
+
+        Examples
+        --------
+        >>> plan.schedule("in_service.csv", period=30, periods=12).loc["all", "spend"]
+        """
+        period = Forecaster(self.fit.mixture).horizon if period is None else period
+        fleet = as_fleet(data, self.fit.schema)
+        return schedule_of(self._panel, self._futures, fleet, period, periods, level, seed)
 
     def simulate(self, *, runs: int = 500, steps: int = 50_000, seed: int = 0) -> pd.DataFrame:
-        """The policy and the baselines on the model. A run starts new, under one of the draws in `values`.
+        """Run the heaviest chain's policy and the baselines on that chain.
 
-        A row has a `strategy`, its fixed `capacity` and its `setting` (an age or a remaining life). `rate` is
-        reward less cost in one unit of time, and `saving` is how much more the policy earns. `total`,
-        `discounted`, `failures` and planned `replacements` are those of a mean run, and `pm_ratio` is the
-        share of steps spent on the last. Columns that end in `_se` are standard errors.
+        Parameters
+        ----------
+        runs : int
+            Each starts with a new unit, under one of the draws in `values`.
+        steps : int
+            In each run, over many lives.
+        seed : int
+            The same seed gives the same table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row has a `strategy`, its fixed `capacity` and its `setting` (an age or a remaining life).
+            `rate` is reward less cost in one unit of time, and `saving` is how much more the policy earns.
+            `total`, `discounted`, `failures` and planned `replacements` are those of a mean run, and
+            `pm_ratio` is the share of steps spent on the last. Columns that end in `_se` are standard errors.
+
+        Examples
+        --------
+        >>> plan.simulate(runs=100, steps=10_000)[["strategy", "rate", "saving"]]
         """
         policy, worlds = self.policies.take([-1]), self.fit.parameters.take(self.values.index)
         step = self.fit.schema.step
@@ -90,55 +192,72 @@ class Plan(Findings, Summarised):
         )
 
     def to_pomdp(self) -> POMDP:
-        """The problem that the chosen policy was solved for. `pomdp_solver.write_pomdp` exports it."""
+        """Build the problem that the heaviest chain's policy was solved for.
+
+        Returns
+        -------
+        pomdp_solver.POMDP
+
+        Examples
+        --------
+        >>> pomdp_solver.write_pomdp(plan.to_pomdp(), "pump.pomdp")
+        """
         return self.problem.pomdp(self.policies.models.take([-1]))
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, atomically. It holds the fit too."""
-        import xarray as xr
+        """Write one netCDF file, atomically. It holds the fit too, and `load` reads it.
 
-        header, groups = self.fit.to_groups()
-        header["plan"] = {
-            "costs": asdict(self.costs),
-            "discount": self.discount,
-            "assumed": self.assumed,
-            "criterion": self.criterion,
-            "chosen": self.chosen,
-            "bounds": self.bounds,
-            "symbols": self.problem.symbols.to_json(),
-            "baselines": [asdict(baseline) for baseline in self.baselines],
-            "savings": self.savings.astype(object).where(self.savings.notna(), None).to_dict("list"),
-        }
-        vectors = {
-            "alphas": (("policy", "wear_class", "stage", "vector"), self.policies.alphas),
-            "choices": (("policy", "vector"), self.policies.choices),
-        }
-        groups["policies"] = xr.Dataset(vectors)
-        groups["policy_model"] = self.policies.models.take([-1]).to_dataset()
-        groups["values"] = self.values.to_xarray()
-        save_groups(path, "policy", header, groups)
+        Parameters
+        ----------
+        path : path
+            The file to write.
+
+        Examples
+        --------
+        >>> plan.save("policy.nc")
+        """
+        save_groups(path, "policy", *to_groups(self))
 
     @classmethod
     def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Plan:
-        fit, saved = Fit.from_groups(header, groups), header["plan"]
-        symbols = Symbols.from_json(saved["symbols"])
-        discounted = Costs(**saved["costs"] | {"discount": saved["discount"]})
-        models = joined(fit.parameters, Parameters.from_dataset(groups["policy_model"]))
-        return cls(
-            fit,
-            Costs(**saved["costs"]),
-            saved["assumed"],
-            saved["criterion"],
-            saved["chosen"],
-            tuple(saved["bounds"]),
-            groups["values"].to_dataframe(),
-            pd.DataFrame(saved["savings"]).astype({"setting": float}),
-            Problem.of(fit, discounted, symbols),
-            Policies(
-                models, groups["policies"]["alphas"].to_numpy(), groups["policies"]["choices"].to_numpy()
-            ),
-            tuple(Baseline(**baseline) for baseline in saved["baselines"]),
-        )
+        return cls(**fields_from(header, groups))
 
     def summary(self) -> Summary:
         return plan_summary(self)
+
+    @cached_property
+    def _panel(self) -> Panel:
+        return Panel.of(self.fit, self.solved)
+
+    @cached_property
+    def _futures(self) -> Futures:
+        return Futures(self._panel, self.fit.typical_life, self.fit.schema.step)
+
+    def _advice(self, fleet: Fleet, rows: np.ndarray, rule: str, adviser: Adviser) -> pd.DataFrame:
+        return pd.DataFrame(
+            answers(self._panel.plans, rule, fleet, rows, adviser), columns=list(Adviser.columns)
+        )
+
+
+def _check_limit(max_replacements: int | None, every_row: bool) -> None:
+    if max_replacements is None:
+        return
+    if (
+        isinstance(max_replacements, bool)
+        or not isinstance(max_replacements, int | np.integer)
+        or max_replacements < 0
+    ):
+        raise InputError(f"max_replacements is {max_replacements!r}. Give a whole number, 0 or more.")
+    if every_row:
+        raise InputError(
+            "max_replacements shares out today's replacements, so it needs one row for each unit. "
+            "Leave out every_row (--every-row) or the limit."
+        )
+
+
+def _statuses(fleet: Fleet) -> np.ndarray:
+    """Of each row."""
+    status = np.full(len(fleet.actions), "running", dtype=object)
+    status[fleet.offsets[1:][fleet.replaced] - 1] = "replaced"
+    status[fleet.offsets[1:][fleet.failed] - 1] = "failed"
+    return status

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import pandas as pd
+
 from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.plan import Plan
-from bayes_iohmm.decision.policy.candidates import halves, judge, propose
+from bayes_iohmm.decision.policy.candidates import Draws, judge, propose, solve_draws, stack_problems
 from bayes_iohmm.decision.policy.criteria import check_criterion
+from bayes_iohmm.decision.policy.panel import Solved, chains_of
 from bayes_iohmm.decision.policy.policies import Policies, joined
-from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.baselines import tuned_baselines
 from bayes_iohmm.decision.studies.comparison import compare
+from bayes_iohmm.decision.studies.replay import headline_replay
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.storage import PathLike
@@ -26,31 +29,56 @@ def plan(
     symbols: int | None = None,
     seed: int = 0,
 ) -> Plan:
-    """Find the policy for capacity and replacement that does best across the fit's draws.
+    """Find the policy for capacity and replacement that does best across the fit's members and draws.
 
-    costs: or the path of a cost file. Without them, a failure is assumed to cost ten replacements.
-    criterion: "mean" for the best value on average, or "cvar" for the best in the worst fifth of the draws.
-    symbols: how many the readings are cut into for solving. Decisions use the full readings.
+    Parameters
+    ----------
+    fit : Fit
+        What `fit` returns, or `load` reads. Only the first has held-out lives to replay the policy on.
+    costs : Costs or path, optional
+        Without them, a failure is assumed to cost ten replacements.
+    criterion : {"mean", "cvar"}
+        The best value on average, or in the worst fifth of the draws.
+    symbols : int, optional
+        How many the readings are cut into for solving. Decisions use the full readings.
+    seed : int
+        The same seed gives the same plan.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> plan = bi.plan(fit, bi.Costs(preventive=6, corrective=60, lead_time=10))
+    >>> plan.decide("in_service.csv")
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit is a {type(fit).__name__}. Give what `fit` returns, or `load` a model file.")
     check_criterion(criterion)
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
-    given = as_costs(costs)
-    problem, draws = Problem.of(fit, given, symbols), fit.parameters
+    given, solved, searches = as_costs(costs), [], []
+    for (weight, chain), problem in zip(
+        chains_of(fit), stack_problems(fit, given, symbols, seed), strict=True
+    ):
+        candidates, chosen = propose(chain, problem, criterion, seed, weight)
+        parts, best = Draws.of(chain.parameters, weight), candidates[chosen]
+        draws = chain.parameters.take(parts.solved)
+        own = solve_draws(problem, draws, best, seed)
+        policies = [solution.policy for solution in (*own, best.solution)]
+        solved.append(Solved(problem, Policies.of(problem, joined(draws, best.model), policies)))
+        searches.append((candidates, chosen, parts, pd.Series([one.lower for one in own], parts.solved)))
 
-    candidates, chosen = propose(fit, problem, criterion, seed)
+    # The evidence needs one model that generates readings, and so comes from the heaviest chain.
+    (problem, deciding), (candidates, chosen, parts, own_values) = solved[0], searches[0]
     model, solution = candidates[chosen]
-    own, values = judge(draws, problem, candidates, chosen, seed)
-    policies = Policies.of(joined(draws, model), [*own, solution.policy])
-
-    baselines = tuned_baselines(problem, model, draws.take(halves(draws)[0]), fit.typical_life, seed)
+    choosers, judges = fit.parameters.take(parts.choosers), fit.parameters.take(parts.judges)
+    baselines = tuned_baselines(problem, model, choosers, fit.typical_life, seed)
     steps = int(min(_LIVES_IN_A_RUN * fit.typical_life, _MOST_STEPS))
-    judges = draws.take(values.index)
     savings = compare(
         problem,
-        policies.take([-1]),
+        deciding.take([-1]),
         baselines,
         judges,
         step=fit.schema.step,
@@ -58,7 +86,18 @@ def plan(
         steps=steps,
         seed=seed,
     )
-    bounds = (solution.lower, solution.upper)
     return Plan(
-        fit, given, costs is None, criterion, chosen, bounds, values, savings, problem, policies, baselines
+        fit=fit,
+        costs=given,
+        assumed=costs is None,
+        criterion=criterion,
+        chosen=chosen,
+        bounds=(solution.lower, solution.upper),
+        values=judge(problem, fit.parameters, candidates, own_values.loc[parts.judges]),
+        savings=savings,
+        problem=problem,
+        policies=deciding,
+        baselines=baselines,
+        others=tuple(solved[1:]),
+        replayed=headline_replay(getattr(fit, "held_out", ()), given, symbols, seed),
     )

@@ -7,9 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.decision.findings import Findings
-from bayes_iohmm.decision.studies.baselines import FIXED_AGE, FORESIGHT, THRESHOLD
-from bayes_iohmm.decision.studies.comparison import best_baselines
+from bayes_iohmm.decision.studies.baselines import FIXED_AGE, FORESIGHT, RUN_TO_FAILURE, THRESHOLD
+from bayes_iohmm.decision.studies.comparison import best_baselines, is_clear
 from bayes_iohmm.display import Summary
 
 _CANDIDATES = {
@@ -25,6 +26,9 @@ def plan_summary(plan: Findings) -> Summary:
         "Costs": _costs(plan),
         "Discount": f"{plan.discount:.7g} a step, which looks {1 / (1 - plan.discount):,.0f} steps ahead",
         "Actions": ", ".join(plan.actions),
+        **_lead_time(plan),
+        **_members(plan),
+        **_replayed(plan),
         **_robustness(plan),
         **_savings(plan),
     }
@@ -55,11 +59,65 @@ def plan_warnings(plan: Findings) -> list[str]:
             f"The discount looks {1 / (1 - plan.discount):,.0f} steps ahead, and a life lasts some "
             f"{plan.fit.typical_life:,.0f}, so wear counts for little. Raise it, or leave it out."
         )
+    if problem.lead > plan.fit.typical_life / 2:
+        warnings.append(
+            f"The lead time is {problem.lead:,} steps, and a life lasts some {plan.fit.typical_life:,.0f}, "
+            "so parts are ordered before the readings can say much. Check its unit, or keep spares in stock."
+        )
+    if plan.replayed is not None and len(cheaper := replayed_rules(plan).query("clear and saved_share < 0")):
+        rule = cheaper["saved_share"].idxmin()
+        warnings.append(f"On held-out lives, the baseline '{rule}' cost less than the policy.")
     better = best_baselines(savings).drop(FORESIGHT).query("clear and saving < 0")
     if len(better):
         rule = better["saving"].idxmin()
         warnings.append(f"In simulation, the baseline '{rule}' earns more than the policy in the long run.")
     return warnings
+
+
+def replayed_rules(plan: Findings) -> pd.DataFrame:
+    """The rules that can be followed in `plan.replayed`, by name, and whether each saving is `clear`."""
+    assert plan.replayed is not None
+    rules = plan.replayed.set_index("strategy").loc[[RUN_TO_FAILURE, FIXED_AGE, THRESHOLD]]
+    return rules.assign(clear=is_clear(rules["saved_share"], rules["saved_share_se"], 1.0))
+
+
+def _lead_time(plan: Findings) -> dict[str, str]:
+    problem, schema = plan.problem, plan.fit.schema
+    if not problem.lead:
+        return {}
+    length = f"{_amount(problem.lead * schema.step)} {schema.time_unit}".strip()
+    meanwhile = f" at {problem.capacities[problem.waiting]}" if len(problem.capacities) > 1 else ""
+    steps = counted(problem.lead, "step")
+    return {"Lead time": f"{length} ({steps}): replace means order now, and run on{meanwhile} until then"}
+
+
+def _members(plan: Findings) -> dict[str, str]:
+    if len(members := plan.fit.members) == 1:
+        return {}
+    weights = ", ".join(f"{member.name} {member.weight:.0%}" for member in members)
+    return {"Members": f"{weights}. Value and simulation are those of the first alone."}
+
+
+def _replayed(plan: Findings) -> dict[str, str]:
+    """What the policy and each rule cost on held-out lives."""
+    if plan.replayed is None:
+        return {}
+    policy = plan.replayed.iloc[0]
+    savings = [
+        f"{abs(row.saved_share):.0%} ± {2 * row.saved_share_se:.0%} "
+        f"{'less' if row.saved_share > 0 else 'more'} than {row.Index}"
+        if row.clear
+        else f"level with {row.Index}"
+        for row in replayed_rules(plan).itertuples()
+    ]
+    return {
+        "Held-out replay": f"costs {_amount(policy['cost_rate'], 4)} per {_time_unit(plan)}, with "
+        f"{counted(policy['failures'], 'failure')} in {policy['lives']:,} lives: {'; '.join(savings)}"
+    }
+
+
+def _time_unit(plan: Findings) -> str:
+    return plan.fit.schema.time_unit.removesuffix("s") or "unit of time"
 
 
 def _costs(plan: Findings) -> str:
@@ -88,9 +146,11 @@ def _robustness(plan: Findings) -> dict[str, str]:
 
 def _savings(plan: Findings) -> dict[str, str]:
     """The policy's rate, and each rule's at its best capacity."""
-    policy, unit = plan.savings.iloc[0], plan.fit.schema.time_unit.removesuffix("s") or "unit of time"
+    policy, unit = plan.savings.iloc[0], _time_unit(plan)
     share = policy["failures"] / max(policy["failures"] + policy["replacements"], 1e-9)
-    facts = {"Simulated": f"{_rate(policy)} per {unit}, and {share:.1%} of lives end in failure"}
+    facts = {
+        "Simulated": f"by the model's own estimate, {_rate(policy)} per {unit}, and {share:.1%} of lives fail"
+    }
     for rule, best in best_baselines(plan.savings).iterrows():
         facts[f"  {rule}"] = f"{_rate(best)}{_how(plan, best)}; {_verdict(best)}"
     return facts
@@ -105,7 +165,8 @@ def _how(plan: Findings, row: pd.Series) -> str:
     if np.isnan(row["setting"]):
         return text + (", never replacing" if row["strategy"] in (FIXED_AGE, THRESHOLD) else "")
     setting = f"{_amount(row['setting'], 3)} {plan.fit.schema.time_unit}".strip()
-    return f"{text}, replacing {'at age' if row['strategy'] == FIXED_AGE else 'below'} {setting}"
+    verb = "ordering" if plan.problem.lead else "replacing"
+    return f"{text}, {verb} {'at age' if row['strategy'] == FIXED_AGE else 'below'} {setting}"
 
 
 def _verdict(row: pd.Series) -> str:

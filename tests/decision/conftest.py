@@ -6,6 +6,8 @@ import pytest
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.policies import joined
+from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.prognosis.fitted import Member
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +36,20 @@ def costs():
 def plan(posterior, costs):
     with bi.parallel(jobs=1):
         return bi.plan(posterior, costs)
+
+
+@pytest.fixture(scope="session")
+def stack(posterior, history, small):
+    """Two chains that see different features, and age alone."""
+    other = bi.fit(history, **small | {"states": 12, "classes": 1, "baseline": False, "outliers": 0.05})
+    others = Member("other", 0.3, other), Member("age alone", 0.2, AgeOnly(np.log(120), 0.35))
+    return replace(posterior, others=others)
+
+
+@pytest.fixture(scope="session")
+def stack_plan(stack, costs):
+    with bi.parallel(jobs=1):
+        return bi.plan(stack, replace(costs, lead_time=4))
 
 
 @pytest.fixture(scope="session")

@@ -33,6 +33,8 @@ def test_plan_then_decide_and_simulate_without_the_model_file(command, folder, p
     plan = bi.plan(point, bi.Costs(6, 60, 1))
     decided = table_of(command(folder, "decide", "p.nc", "now.csv", "--every-row"))
     assert_frame_equal(decided, plan.decide(in_service, every_row=True), check_dtype=False)
+    limited = table_of(command(folder, "decide", "p.nc", "now.csv", "--max-replacements", 0))
+    assert_frame_equal(limited, plan.decide(in_service, max_replacements=0), check_dtype=False)
     simulated = table_of(command(folder, "simulate", "p.nc", "--runs", 5, "--steps", 900))
     assert simulated["total"].tolist() == pytest.approx(plan.simulate(runs=5, steps=900)["total"].tolist())
 
@@ -97,4 +99,4 @@ def test_a_killed_monitor_resumes_with_nothing_lost(command, folder, policy_file
     assert len(answers) <= len(in_service) + 1
     answers = answers.drop_duplicates().sort_values(["unit", "time"]).reset_index(drop=True)
     expected = plan.decide(in_service, every_row=True).merge(plan.fit.predict(in_service, every_row=True))
-    assert_frame_equal(answers, expected, check_dtype=False)
+    assert_frame_equal(answers, expected[answers.columns], check_dtype=False)

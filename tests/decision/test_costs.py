@@ -35,6 +35,10 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
         ("preventive = 1\ncorrective = 2\nreward = { low = 1,2 }", "decimal point"),
         ("preventive = 1\npreventive = 2\n", "second time"),
         ("preventive: 1\n", "line 1"),
+        ("preventive = 1\ncorrective = 2\nlead_time = -1", "lead_time is -1.0. Give a number of 0 or more"),
+        ('preventive = 1\ncorrective = 2\nlead_time = "3 months"', 'such as "36 hours"'),
+        ("preventive = 1\ncorrective = 2\nlead-time = 3", "Did you mean lead_time?"),
+        ("preventive = 1\ncorrective = 2\n[reward]\nlead_time = 3", "lead_time stands under [reward]"),
         ("preventive = 1\ncorrective = 2\nreward = [1, 2]", "reward is [1, 2]"),
         (
             "preventive = 1\ncorrective = 2\n[reward]\nlow = 1\ndiscount = 0.9",
@@ -56,6 +60,15 @@ def test_what_is_no_cost_file_is_refused(tmp_path, policy_file):
     ):
         with pytest.raises(bi.InputError, match=message):
             bi.Costs.read(path)
+
+
+def test_a_lead_time_is_rounded_up_to_steps():
+    shifts = Schema(("x",), step=8.0, time_unit="hours")
+    given = (0, 8, 8.1, "1 day", "2 Weeks", "90minutes")
+    assert [bi.Costs(1, 2, lead_time=time).lead_steps(shifts) for time in given] == [0, 1, 2, 3, 42, 1]
+    assert bi.Costs(1, 2, lead_time=0.1 * 3).lead_steps(Schema(("x",), step=0.1)) == 3
+    with pytest.raises(bi.InputError, match="holds numbers and no timestamps"):
+        bi.Costs(1, 2, lead_time="1 day").lead_steps(Schema(("x",)))
 
 
 def test_rewards_find_their_actions_as_a_table_would(tmp_path):

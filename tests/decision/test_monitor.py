@@ -21,7 +21,9 @@ def in_order(answers):
 
 
 def assert_same(answers, expected):
-    assert_frame_equal(in_order(answers), in_order(expected), check_dtype=False)
+    answers, expected = in_order(answers), in_order(expected)
+    assert set(expected) - set(answers) <= {"status", "due_at"}
+    assert_frame_equal(answers, expected[answers.columns], check_dtype=False)
 
 
 def batch(plan, table, **forecast):

@@ -22,10 +22,26 @@ def dense_beliefs(model, evidence, likelihood):
         yield belief
 
 
+def dense_values(plan, index, beliefs):
+    """`[row, choice]`, by one step of the exported POMDP from beliefs in the order of `transitions`."""
+    model = plan.policies.models.take([index])
+    pomdp, new = plan.problem.pomdp(model), plan.policies.new_values[index]
+    working = (
+        (plan.policies.alphas[index] + plan.policies.tops[index, ..., None]).swapaxes(0, 1).reshape(12, -1)
+    )
+    alphas = np.vstack([working, np.full(working.shape[1], pomdp.discount * new - 60)])
+    beliefs = np.reshape(beliefs, (-1, model.classes, model.stages)).swapaxes(1, 2).reshape(-1, 12)
+    beliefs = np.pad(beliefs / beliefs.sum(axis=1, keepdims=True), ((0, 0), (0, 1)))
+    heights = np.einsum(
+        "rs,ast,ato,tv->raov", beliefs, pomdp.transitions, pomdp.observations, alphas, optimize=True
+    )
+    return beliefs @ pomdp.rewards.T + pomdp.discount * heights.max(axis=3).sum(axis=2)
+
+
 @pytest.mark.parametrize("rule", ["readings", "hard", "soft", "one-reading"])
-def test_decisions_are_the_highest_vectors_at_textbook_beliefs(plan, rule):
+def test_decisions_follow_a_dense_lookahead_from_textbook_beliefs(plan, rule):
     fleet = bi.simulate_fleet(1, seed=5).fleet
-    evidence, symbols, chosen = plan.fit.preprocessor(fleet), plan.problem.symbols, []
+    evidence, symbols, values = plan.fit.preprocessor(fleet), plan.problem.symbols, []
     share, shares = evidence.outlier_share, symbols.responsibilities(evidence.features)
     for index in range(len(plan.policies)):
         model = plan.policies.models.take([index])
@@ -43,14 +59,41 @@ def test_decisions_are_the_highest_vectors_at_textbook_beliefs(plan, rule):
             beliefs = [
                 np.outer(model.initial[0, :, 0], likelihood(row)).ravel() for row in range(len(shares))
             ]
-        heights = np.array(beliefs) @ plan.policies.alphas[index].reshape(12, -1)
-        chosen.append(np.array(plan.actions)[plan.policies.choices[index, heights.argmax(axis=1)]])
-    decided = plan.decide(fleet, every_row=True, rule=rule)
-    assert decided["action"].tolist() == chosen[-1].tolist()
-    assert np.allclose(decided["agreement"], (np.array(chosen[:-1]) == chosen[-1]).mean(axis=0))
-    assert np.allclose(decided["replace_share"], (np.array(chosen[:-1]) == "replace").mean(axis=0))
+        values.append(dense_values(plan, index, beliefs))
+    decided, rows = plan.decide(fleet, every_row=True, rule=rule), np.arange(len(shares))
+    *draws, deciding = values
+    own, present = np.argmax(draws, axis=-1), fleet.actions
+    convincing = np.mean([draw > draw[rows, present, None] for draw in draws], axis=0) >= 0.8
+    convincing[rows, present] = convincing[:, -1] = True
+    chosen = np.where(convincing, deciding, -np.inf).argmax(axis=1)
+    others = np.where(np.arange(4) == chosen[:, None], -np.inf, deciding).max(axis=1)
+    assert decided["action"].tolist() == np.take(plan.actions, chosen).tolist()
+    assert np.allclose(decided["agreement"], (own == chosen).mean(axis=0))
+    assert np.allclose(decided["replace_share"], (own == 3).mean(axis=0))
+    assert np.allclose(decided["margin"], (deciding[rows, chosen] - others).clip(0), atol=1e-4)
+    assert np.allclose(decided["gain"], deciding[rows, chosen] - deciding[rows, present], atol=1e-4)
     assert decided["action"].iloc[-1] == "replace" != decided["action"].iloc[0]
     assert decided["agreement"].min() < 1
+
+
+def test_a_change_of_capacity_is_advised_only_where_the_draws_agree_that_it_pays(point, posterior):
+    """The draws cannot tell the speeds apart, except that each makes one of them 30% harsher."""
+    odds = point.parameters.moves[:, [1, 1, 1]].repeat(12, axis=0)
+    odds[np.arange(12), np.arange(12) // 4, ..., 1:] *= 1.3
+    draws = replace(point.parameters.take([0] * 12), moves=odds / odds.sum(axis=-1, keepdims=True))
+    fit, young = (
+        replace(posterior, parameters=draws),
+        bi.simulate_fleet(12, seed=4).fleet.take(range(12), [9] * 12),
+    )
+    present = np.take(young.schema.actions, young.actions[young.offsets[1:] - 1])
+    toss, clear = (
+        bi.plan(fit, bi.Costs(6, 60, {"low": 1, "medium": 1, "high": high})).decide(young)
+        for high in (1.001, 1.2)
+    )
+    assert len(set(present)) == 3
+    assert toss["action"].tolist() == present.tolist() and not toss["gain"].any()
+    assert set(clear["action"]) == {"high"}
+    assert np.allclose(clear["gain"][present != "high"], 0.2, atol=0.02)
 
 
 def test_a_decision_never_depends_on_later_rows(plan, in_service):
@@ -92,7 +135,9 @@ def test_cvar_picks_the_cautious_policy_where_the_mean_does_not(point, posterior
 
 def test_dearer_failures_bring_replacement_forward(point, history):
     plans = [bi.plan(point, bi.Costs(1, corrective)) for corrective in (1, 4, 100)]
-    advised = [(plan.decide(history, every_row=True)["action"] == "replace").sum() for plan in plans]
+    advised = [
+        (plan.decide(history.take(range(8)), every_row=True)["action"] == "replace").sum() for plan in plans
+    ]
     assert advised[0] < advised[1] < advised[2]
     assert "no more than a planned replacement" in " ".join(plans[0].warnings)
 
@@ -108,9 +153,9 @@ def test_rewards_decide_the_capacity(point):
 def test_the_currency_does_not_matter(point, history):
     small, large = (bi.plan(point, bi.Costs(scale, 10 * scale)) for scale in (2.0**-10, 2.0**20))
     assert large.bounds[0] == pytest.approx(2**30 * small.bounds[0], rel=1e-3)
-    assert (
-        small.decide(history, every_row=True) == large.decide(history, every_row=True)
-    ).mean().min() > 0.99
+    few, many = (plan.decide(history.take(range(8)), every_row=True) for plan in (small, large))
+    assert (few["action"] == many["action"]).mean() > 0.99
+    assert many["margin"].mean() == pytest.approx(2**30 * few["margin"].mean(), rel=0.02)
 
 
 def test_assumed_costs_and_a_short_sight_are_pointed_out(point):

@@ -1,31 +1,81 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import bayes_iohmm as bi
+from bayes_iohmm.decision.policy.orders import Terms
+from bayes_iohmm.decision.studies.hindsight import Lives, best_age, outcomes
 
 
-def test_replay_charges_what_following_decide_would_have_cost(posterior, costs):
-    held_out = bi.simulate_fleet(30, censored=0.2, seed=11).fleet
-    table = bi.replay([(posterior, held_out)], costs)
+@pytest.mark.parametrize(("model", "lead"), [("posterior", 0), ("stack", 12)])
+def test_replay_charges_what_following_decide_would_have_cost(request, costs, model, lead):
+    whole, costs = request.getfixturevalue(model), replace(costs, lead_time=lead)
+    held_out = bi.simulate_fleet(30, censored=0.3, seed=11).fleet
+    table = bi.replay([(whole, held_out)], costs)
     assert "not a change of capacity" in table.attrs["caveat"]
     table = table.set_index("strategy")
 
-    as_it_ran = replace(posterior, schema=replace(posterior.schema, controllable=False))
-    ended = held_out.take(np.flatnonzero(held_out.failed))
+    as_it_ran = replace(whole, schema=replace(whole.schema, controllable=False))
+    ends = pd.Series(held_out.lengths, held_out.units)
     for name, fit in (("policy", as_it_ran), ("GEM policy", as_it_ran.point)):
-        decisions = bi.plan(fit, costs).decide(ended, every_row=True)
-        stops = decisions[decisions["action"] == "replace"].groupby("unit")["time"].min()
-        ends = decisions.groupby("unit")["time"].max()
-        failures, served = 24 - len(stops), stops.combine_first(ends).sum()
-        assert table.loc[name, ["lives", "failures"]].tolist() == [24, failures]
-        assert table.loc[name, "cost_rate"] == pytest.approx((6 * len(stops) + 60 * failures) / served)
-        assert table.loc[name, "unused_life"] == pytest.approx((ends.sum() - served) / 24)
+        decisions = bi.plan(fit, costs).decide(held_out, every_row=True)
+        made = (
+            decisions[decisions["action"] == "replace"].groupby("unit")["time"].min().reindex(ends.index)
+            + lead
+        )
+        replaced, served = made <= ends, np.fmin(made, ends)
+        failures = (held_out.failed & ~replaced).sum()
+        assert table.loc[name, ["lives", "failures", "replacements"]].tolist() == [
+            30,
+            failures,
+            replaced.sum(),
+        ]
+        assert table.loc[name, "cost_rate"] == pytest.approx(
+            (6 * replaced.sum() + 60 * failures) / served.sum()
+        )
+        assert table.loc[name, "unused_life"] == pytest.approx((ends - served)[held_out.failed].mean())
 
-    assert table.loc["perfect foresight", "cost_rate"] == pytest.approx(6 / ended.lengths.mean())
+    assert table.loc["perfect foresight", "cost_rate"] == pytest.approx(6 * 21 / ends.sum())
     assert table.loc["run to failure", "excess"] == pytest.approx(9)
     assert table.loc["policy", "excess"] < table.loc["fixed age", "excess"] < 9
+
+
+def random_lives(rng, count):
+    """Log-normal, of which about a third are censored."""
+    lives, watched = np.rint(rng.lognormal(np.log(200), 0.2, count)), rng.integers(20, 600, count)
+    return Lives(np.minimum(lives, watched).astype(int), np.zeros(count, int), lives <= watched)
+
+
+def test_the_error_of_a_saving_is_its_spread_over_fleets():
+    rng, terms, found = np.random.default_rng(0), Terms(0, 1, 10, 1, 0), []
+    for _ in range(300):
+        lives = random_lives(rng, 400)
+        found.append(
+            outcomes(terms, lives, {"policy": np.full(400, 150), "rule": np.full(400, 190)}, 1).iloc[1]
+        )
+    found = pd.DataFrame(found)
+    assert found["saved_share_se"].mean() == pytest.approx(found["saved_share"].std(), rel=0.12)
+
+
+def test_the_tuned_age_is_nearer_the_true_best_than_the_edge_of_the_lives():
+    rng, ages = np.random.default_rng(0), np.arange(1, 600)
+    reached = norm.sf(np.log(ages - 0.5), np.log(200), 0.2)
+    true_rates = (reached + 10 * (1 - reached)) / np.cumsum(reached)
+    tuned, edge = [], []
+    for _ in range(100):
+        lives = random_lives(rng, 30)
+        tuned.append(true_rates[int(best_age(Terms(0, 1, 10, 1, 0), lives)) - 1])
+        edge.append(true_rates[lives.lengths[lives.failed].min() - 1])
+    assert np.mean(tuned) < 1.08 * true_rates.min()
+    assert np.mean(edge) > 1.08 * np.mean(tuned)
+
+
+def test_where_age_tells_nothing_the_tuned_age_does_no_harm():
+    lengths = np.random.default_rng(0).geometric(0.02, 2000)
+    assert best_age(Terms(0, 1, 3, 1, 0), Lives(lengths, 0 * lengths, lengths > 0)) > 100
 
 
 def test_a_baseline_is_not_tuned_on_the_life_that_it_is_tried_on(point):

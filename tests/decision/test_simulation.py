@@ -5,13 +5,18 @@ import pytest
 
 import bayes_iohmm as bi
 import pomdp_solver as ps
+from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far, mean_remaining
 from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, operate
 
 
-@pytest.fixture(scope="module", params=[True, False], ids=["controllable", "mixed"])
+@pytest.fixture(
+    scope="module", params=[(True, 0), (False, 0), (True, 9)], ids=["controllable", "mixed", "lead time"]
+)
 def planned(request, point, costs):
-    return bi.plan(replace(point, schema=replace(point.schema, controllable=request.param)), costs)
+    controllable, lead_time = request.param
+    fit = replace(point, schema=replace(point.schema, controllable=controllable))
+    return bi.plan(fit, replace(costs, lead_time=lead_time))
 
 
 @pytest.fixture(scope="module")
@@ -31,11 +36,11 @@ def survival(plan, capacity, steps=8000):
 
 
 def rates_by_age(plan, capacity):
-    """By renewal and reward, for replacing at age 0, 1, 2, ..."""
+    """By renewal and reward, for ordering at age 0, 1, 2, ..."""
     reached = survival(plan, capacity)
     running = np.cumsum(reached) - reached
     earned = plan.problem.rewards[plan.actions.index(capacity)] * running
-    return (earned - 6 * reached - 60 * (1 - reached)) / (running + 1)
+    return ((earned - 6 * reached - 60 * (1 - reached)) / (running + 1))[plan.problem.lead :]
 
 
 def test_blind_rules_earn_what_renewal_theory_says(planned, table):
@@ -45,7 +50,8 @@ def test_blind_rules_earn_what_renewal_theory_says(planned, table):
                 survival(planned, row.capacity).sum(),
                 planned.problem.rewards[planned.actions.index(row.capacity)],
             )
-            exact = (reward * (life - 1) - 6) / life
+            too_soon = 1 - survival(planned, row.capacity)[planned.problem.lead]
+            exact = (reward * (life - 1 + too_soon) - 6 - 54 * too_soon) / (life + too_soon)
         else:
             exact = rates_by_age(planned, row.capacity)[-1 if np.isnan(row.setting) else int(row.setting)]
         unfinished_life = 60 / 40_000
@@ -79,7 +85,7 @@ def test_the_solvers_own_simulator_agrees(planned, table):
 
 def test_skipping_plain_beliefs_changes_nothing(planned):
     policy, problem = planned.policies.take([-1]), planned.problem
-    strategy = Strategy.by_belief(policy.alphas[0], policy.choices[0])
+    strategy = Strategy.of(problem, policy)
     setting = World.of(problem, policy.models), Observer.of(problem, policy.models)
     quick, slow = (
         operate(*setting, one, 20_000, np.random.default_rng(0), np.empty((0, 3)))
@@ -96,21 +102,25 @@ def test_mean_remaining_solve_the_absorbing_chain(plan):
     assert np.allclose(mean_remaining(plan.problem, model).reshape(3, 12), exact)
 
 
-def test_the_best_cut_is_the_best_of_trying_every_level():
+@pytest.mark.parametrize("lead", [0, 3])
+def test_the_best_cut_is_the_best_of_trying_every_level(lead):
     rng = np.random.default_rng(0)
     lives = [np.arange(length)[::-1] + rng.integers(-4, 5, length) for length in rng.integers(15, 40, 30)]
 
     def rate(level):
-        stops = [next((row for row, score in enumerate(life) if score < level), None) for life in lives]
-        steps = sum(
-            1 + (len(life) if stop is None else stop) for life, stop in zip(lives, stops, strict=True)
+        stops = [next((row for row, score in enumerate(life) if score < level), 99) + lead for life in lives]
+        made = np.minimum(stops, list(map(len, lives)))
+        return (
+            -sum(5 if stop >= len(life) else 1 for stop, life in zip(stops, lives, strict=True))
+            / (made + 1).sum()
         )
-        return -sum(5 if stop is None else 1 for stop in stops) / steps
 
     index = np.repeat(np.arange(30), list(map(len, lives)))
-    cut = best_cut(1, 5, 0, lowest_so_far(np.concatenate(lives), index), np.diff(index, append=30), 30)
-    assert cut.rate == pytest.approx(max(map(rate, range(-6, 45))))
-    assert cut.rate == pytest.approx(rate(cut.level))
+    left = np.concatenate([np.arange(len(life))[::-1] for life in lives])
+    lows = lowest_so_far(np.concatenate(lives), index)
+    cut = best_cut(Terms(0, 1, 5, 1, lead), lows, index, 1.0 * (left == 0), 1.0 * (left < lead), 0 * left)
+    assert cut.rate == pytest.approx(max(map(rate, range(-6, 45))), rel=0.01 if lead else 1e-9)
+    assert cut.rate == pytest.approx(rate(cut.level), rel=0.01 if lead else 1e-9)
 
 
 def test_rates_and_settings_are_in_the_time_columns_unit(point, costs):

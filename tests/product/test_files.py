@@ -26,8 +26,8 @@ def test_a_file_of_each_format_gives_what_it_gave_when_written(version):
     folder = SAVED / f"format-{version}"
     fit, plan = bi.load(folder / "model.nc"), bi.load(folder / "policy.nc")
     for name, ask in {"rul.csv": fit.predict, "decisions.csv": plan.decide}.items():
-        found = ask(folder / "units.csv", every_row=True)
-        pd.testing.assert_frame_equal(found, pd.read_csv(folder / name), check_dtype=False, rtol=1e-9)
+        found, saved = ask(folder / "units.csv", every_row=True), pd.read_csv(folder / name)
+        pd.testing.assert_frame_equal(found.iloc[:, : saved.shape[1]], saved, check_dtype=False, rtol=1e-9)
     assert fit.trace["posterior"].sizes["chain"] == 2
     assert plan.fit.settings == fit.settings
 

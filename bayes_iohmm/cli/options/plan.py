@@ -19,9 +19,14 @@ CostFile = Annotated[
     typer.Option(
         "--costs",
         metavar="FILE",
-        help="TOML with preventive, corrective, and optionally reward and discount. "
+        help="TOML with preventive, corrective, and optionally reward, discount and lead_time. "
         "Default: a failure is assumed to cost ten replacements.",
     ),
+]
+
+MaxReplacements = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=0, help="Replace only the N units for which waiting costs most."),
 ]
 
 with_plan_options = passed_as(

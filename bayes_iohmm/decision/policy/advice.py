@@ -1,28 +1,97 @@
-"""From beliefs to an action, and how far the draws agree with it."""
+"""From the values of the choices to advice: what to do, how sure that is, and what it is worth."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.panel import ChainPlan, Panel
 from bayes_iohmm.prognosis.walk import Moment
+
+CONVINCING = 0.8  # the share of draws in which a change of capacity must pay
+
+
+class Advice(NamedTuple):
+    """One row of `Plan.decide`, which explains it."""
+
+    action: str
+    agreement: float
+    replace_share: float
+    margin: float
+    due_in: float
+    gain: float
 
 
 @dataclass(frozen=True, eq=False)
 class Adviser:
-    """Answers with one row of `Plan.decide`. The last policy decides, and the others are the draws' own."""
+    """Answers a moment, whose beliefs are those of the panel's chains."""
 
-    policies: Policies
-    choices: Sequence[str]
+    panel: Panel
+    due_in: Callable[[Moment], float]  # for a unit that runs on
+    by_vectors: bool = False  # choose as the first release did, for the policies that it saved
+    may_replace: bool = True
 
-    columns = ("action", "agreement", "replace_share")
+    columns = Advice._fields
 
-    def __call__(self, moment: Moment) -> tuple[str, float, float]:
-        return self.tally(self.policies.choose(moment.beliefs[0]))
+    def __call__(self, moment: Moment) -> Advice:
+        values, choices = self.panel.values(moment), self.panel.problem.choices
+        replace, deciding = len(choices) - 1, values[-1]
+        present = self.panel.problem.capacity_of(moment.action)
+        if self.by_vectors:
+            chosen = self.panel.plans[0].policies.choose(moment.beliefs[0])
+        else:
+            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present))
+        is_due = chosen[-1] == replace
+        held_back = is_due and not self.may_replace
+        if held_back:
+            chosen[-1] = steady_choice(values[:, :-1], present, with_replace=False)
+        margin = deciding[chosen[-1]] - np.delete(deciding, chosen[-1]).max()
+        return Advice(
+            choices[chosen[-1]],
+            *_shares(chosen, replace),
+            float(margin if held_back else np.maximum(margin, 0.0)),
+            0.0 if is_due else self.due_in(moment),
+            float(np.maximum(deciding[chosen[-1]] - deciding[present], 0.0)),
+        )
 
-    def tally(self, chosen: np.ndarray) -> tuple[str, float, float]:
-        shares = np.bincount(chosen[:-1], minlength=len(self.choices)) / (len(chosen) - 1)
-        return self.choices[chosen[-1]], float(shares[chosen[-1]]), float(shares[-1])
+
+def best_choices(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. A tie goes to the later choice, and so to replacing."""
+    return values.shape[-1] - 1 - values[..., ::-1].argmax(axis=-1)
+
+
+def steady_choice(values: np.ndarray, present: int, *, with_replace: bool = True) -> int:
+    """The best choice in the last row, leaving out changes of capacity that too few of the draws favour."""
+    draws = values[:-1] if len(values) > 1 else values
+    allowed = (draws > draws[:, [present]]).mean(axis=0) >= CONVINCING
+    allowed[present] = True
+    allowed[-1] |= with_replace
+    return int(best_choices(np.where(allowed, values[-1], -np.inf)))
+
+
+def known_state_advice(plan: ChainPlan, *, by_vectors: bool) -> pd.DataFrame:
+    """The table of `Plan.policy_map`. A unit comes to a stage at the capacity advised in the one before."""
+    panel, models, choices = Panel((plan._replace(weight=1.0),)), plan.policies.models, plan.problem.choices
+    belief, rows, present = np.zeros((models.classes, models.stages, models.draws)), [], 0
+    for c, k in np.ndindex(models.classes, models.stages):
+        belief[c, k] = 1.0
+        values = panel.values(Moment((belief,), present, np.empty(0), 1))
+        if k == 0:
+            present = int(values[-1, :-1].argmax())
+        if by_vectors:
+            chosen = plan.policies.choose(belief)
+        else:
+            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present))
+        rows.append((c + 1, k + 1, choices[chosen[-1]], *_shares(chosen, len(choices) - 1)))
+        present = chosen[-1] if chosen[-1] < len(choices) - 1 else present
+        belief[c, k] = 0.0
+    return pd.DataFrame(rows, columns=["wear_class", "stage", *Advice._fields[:3]])
+
+
+def _shares(chosen: np.ndarray, replace: int) -> tuple[float, float]:
+    """Of the draws that choose as the last entry does, and of those that replace."""
+    return float((chosen[:-1] == chosen[-1]).mean()), float((chosen[:-1] == replace).mean())

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.decision.policy.symbols import Symbols
+from bayes_iohmm.decision.policy.panel import ChainPlan
 from bayes_iohmm.decision.policy.tracking import WILD, by_state, jump_probs, update_each
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.features.preprocessing import Evidence
-from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.prognosis.walk import Moment, ask_at
 from bayes_iohmm.progress import track
 
@@ -29,40 +25,44 @@ def check_rule(rule: str) -> None:
 
 
 def answers(
-    fit: Fit,
-    models: Parameters,
-    symbols: Symbols,
-    rule: str,
-    fleet: Fleet,
-    rows: np.ndarray,
-    question: Callable[[Moment], R],
+    plans: Sequence[ChainPlan], rule: str, fleet: Fleet, rows: np.ndarray, question: Callable[[Moment], R]
 ) -> list[R]:
-    """The answer at each of the rows, which rise, from beliefs under `models`."""
+    """The answer at each of the rows, which rise, from a belief under the models of each plan."""
     if rule == "readings":
-        return ask_at([Chain(fit.preprocessor, models)], fleet, rows, question)
-    evidence, wanted = fit.preprocessor(fleet), set(rows.tolist())
-    moments = track(_by_symbols(evidence, models, symbols, rule), "Following units", len(fleet.actions))
-    return [question(moment) for moment in moments if moment.row in wanted]
+        return ask_at([plan.chain for plan in plans], fleet, rows, question)
+    wanted, found, counts = set(rows.tolist()), [], np.zeros(len(fleet.schema.actions))
+    steps = fleet.ages
+    ages = steps + fleet.entry[fleet.life_of_row] + 1
+    by_row = zip(*(_by_symbols(plan, fleet, rule) for plan in plans), strict=True)
+    for row, beliefs in enumerate(track(by_row, "Following units", len(ages))):
+        action = int(fleet.actions[row])
+        counts = counts * (steps[row] > 0) + (np.arange(len(counts)) == action)
+        if row in wanted:
+            found.append(question(Moment(beliefs, action, counts, int(ages[row]), row)))
+    return found
 
 
-def _by_symbols(evidence: Evidence, models: Parameters, symbols: Symbols, rule: str) -> Iterator[Moment]:
+def _by_symbols(plan: ChainPlan, fleet: Fleet, rule: str) -> Iterator[np.ndarray]:
+    """The belief `[class, stage, draw]` at each row."""
+    evidence, models, symbols = plan.preprocessor(fleet), plan.policies.models, plan.problem.symbols
     tables = np.stack([symbols.likelihood(models.take([draw])) for draw in range(models.draws)], axis=1)
-    tables += evidence.outlier_share / len(symbols) + WILD  # [action, draw, stage, symbol]
+    # [action, draw, stage, symbol], with the wild readings that the symbols leave out
+    tables += (evidence.outlier_share - symbols.outlier_share) / len(symbols) + WILD
     jumps, classes = jump_probs(models).swapaxes(0, 1).copy(), models.classes
-    standing_still = np.ones_like(jumps[0, :, :1])
+    standing_still, nothing = np.ones_like(jumps[0, :, :1]), np.ones_like(jumps[0, :, 0])
     any_stage = models.initial.sum(axis=2, keepdims=True).repeat(models.stages, axis=2)
-    for first, end in zip(evidence.offsets[:-1], evidence.offsets[1:], strict=True):
-        beliefs, counts = by_state(models.initial), np.zeros(models.actions)
+    for first, end, unseen in zip(fleet.offsets[:-1], fleet.offsets[1:], fleet.entry, strict=True):
+        beliefs = by_state(models.initial)
+        for _ in range(unseen):
+            update_each(jumps[fleet.actions[first]], nothing, classes, beliefs)
         for row, shares in enumerate(symbols.responsibilities(evidence.features[first:end]), first):
-            action, likelihood = int(evidence.actions[row]), np.ones(tables.shape[1:3])
+            action, likelihood = fleet.actions[row], nothing
             moves = jumps[action] if row > first else standing_still
             if evidence.weights[row] > 0 and not np.isnan(shares[0]):
-                likelihood = (
-                    tables[action, ..., shares.argmax()] if rule == "hard" else tables[action] @ shares
-                )
+                by_stage = tables[action, ..., shares.argmax()] if rule == "hard" else tables[action] @ shares
+                likelihood = by_stage.astype(np.float32).repeat(classes, axis=1)
                 if rule == "one-reading":
                     beliefs, moves = by_state(any_stage), standing_still
-            update_each(moves, likelihood.astype(np.float32).repeat(classes, axis=1), classes, beliefs)
-            counts = counts + (np.arange(models.actions) == action)
+            update_each(moves, likelihood, classes, beliefs)
             belief = np.array(beliefs.reshape(models.draws, -1, classes).T, dtype=float, order="C")
-            yield Moment((belief,), action, counts, row - first + 1, row)
+            yield belief / belief.sum(axis=(0, 1))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,15 +12,19 @@ import numpy as np
 import pandas as pd
 
 import pomdp_solver as ps
+from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.policy.criteria import TAIL, score
+from bayes_iohmm.decision.policy.panel import chains_of
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.spacing import evenly_spaced
 from bayes_iohmm.workers import parallel_map
 
 _FEWEST_VECTORS, _MOST_VECTORS = 48, 96
 _ENTRIES = 12_000  # in all of a policy's vectors, where the limits above allow
 _COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 15, 10, 3
+_SOLVED_DRAWS, _FEWEST_DRAWS = 40, 4  # in all the stack, and in one chain
 _PRECISION = 1e-4  # of the amounts at stake
 
 
@@ -28,14 +33,38 @@ class Candidate(NamedTuple):
     solution: ps.Solution
 
 
-def halves(draws: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """The draws that choose a policy, and those that judge it. A point estimate has to do both."""
-    every = np.arange(draws.draws)
-    return (every[::2], every[1::2]) if draws.draws > 1 else (every, every)
+class Draws(NamedTuple):
+    """Indices of a chain's draws, by their part in planning. A point estimate has to play them all."""
+
+    solved: np.ndarray  # each gets a policy of its own
+    choosers: np.ndarray  # half of those, on which a candidate is picked
+    judges: np.ndarray  # the other half, which has no say in the policy
+    pooled: np.ndarray  # all but the judges, of which the candidates are built
+
+    @classmethod
+    def of(cls, parameters: Parameters, weight: float = 1.0) -> Draws:
+        """A lighter member of the stack gets fewer."""
+        solved = evenly_spaced(parameters.draws, max(2 * round(weight * _SOLVED_DRAWS / 2), _FEWEST_DRAWS))
+        if parameters.draws == 1:
+            return cls(solved, solved, solved, solved)
+        return cls(solved, solved[::2], solved[1::2], np.setdiff1d(range(parameters.draws), solved[1::2]))
 
 
-def propose(fit: Fit, problem: Problem, criterion: str, seed: int) -> tuple[dict[str, Candidate], str]:
-    """The candidates by name, and the name of the best. Sees only the draws that choose."""
+def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> list[Problem]:
+    """One for each chain. A unit waits for its replacement at the capacity that suits the heaviest best."""
+    problem = Problem.of(fit, costs, symbols)
+    if problem.lead and len(problem.capacities) > 1:
+        trials = [replace(problem, waiting=capacity) for capacity in range(len(problem.capacities))]
+        cold = partial(solve, model=fit.point.parameters, iterations=_COLD_ITERATIONS, seed=seed)
+        solutions = parallel_map(cold, trials, "Planning the wait")
+        problem = trials[int(np.argmax([solution.lower for solution in solutions]))]
+    return [problem, *(problem.for_chain(chain, symbols) for _, chain in chains_of(fit)[1:])]
+
+
+def propose(
+    fit: Fit, problem: Problem, criterion: str, seed: int, weight: float = 1.0
+) -> tuple[dict[str, Candidate], str]:
+    """The candidates for the heaviest chain by name, and the name of the best. Never sees the judges."""
     point = fit.point.parameters
     # Every candidate gets the same start and the same effort, so that only its model sets it apart.
     start = solve(problem, point, _COLD_ITERATIONS, seed).policy
@@ -43,30 +72,34 @@ def propose(fit: Fit, problem: Problem, criterion: str, seed: int) -> tuple[dict
     gem = Candidate(point, resolve(point))
     if fit.parameters.draws == 1:
         return {"gem": gem}, "gem"
-    draws = fit.parameters.take(halves(fit.parameters)[0])
+    parts = Draws.of(fit.parameters, weight)
+    draws = fit.parameters.take(parts.choosers)
     of_gem = evaluate(problem, [gem.solution.policy], draws)
     worst = np.argsort(of_gem[:, 0], kind="stable")[: math.ceil(TAIL * draws.draws)]
-    models = {"pooled": pooled(draws), "cautious": pooled(draws.take(worst))}
+    models = {"pooled": pooled(fit.parameters.take(parts.pooled)), "cautious": pooled(draws.take(worst))}
     solutions = parallel_map(resolve, models.values(), "Solving the candidates")
     values = np.hstack([of_gem, evaluate(problem, [solution.policy for solution in solutions], draws)])
     candidates = {"gem": gem, **dict(zip(models, map(Candidate, models.values(), solutions), strict=True))}
     return candidates, list(candidates)[int(score(values, criterion).argmax())]
 
 
+def solve_draws(problem: Problem, draws: Parameters, chosen: Candidate, seed: int) -> list[ps.Solution]:
+    """Each draw's own policy, by a short search from the chosen one."""
+    if draws.draws == 1:
+        return [chosen.solution]
+    resolve = partial(solve, problem, iterations=_DRAW_ITERATIONS, seed=seed, start=chosen.solution.policy)
+    return parallel_map(resolve, _one_by_one(draws), "Solving each draw")
+
+
 def judge(
-    draws: Parameters, problem: Problem, candidates: dict[str, Candidate], chosen: str, seed: int
-) -> tuple[list[ps.Policy], pd.DataFrame]:
-    """Every draw's own policy; and on each draw that judges, the value of each candidate and of its own."""
-    solutions = [candidates[chosen].solution]
-    if draws.draws > 1:
-        resolve = partial(solve, problem, iterations=_DRAW_ITERATIONS, seed=seed, start=solutions[0].policy)
-        solutions = parallel_map(resolve, _one_by_one(draws), "Solving each draw")
-    judges = halves(draws)[1]
-    values = evaluate(problem, [one.solution.policy for one in candidates.values()], draws.take(judges))
-    table = pd.DataFrame(values, index=pd.Index(judges, name="draw"), columns=list(candidates))
+    problem: Problem, parameters: Parameters, candidates: dict[str, Candidate], own: pd.Series
+) -> pd.DataFrame:
+    """The value of each candidate, and of its own policy, on each draw by which `own` is indexed."""
+    policies = [candidate.solution.policy for candidate in candidates.values()]
+    values = evaluate(problem, policies, parameters.take(own.index))
+    table = pd.DataFrame(values, index=own.index.rename("draw"), columns=list(candidates))
     # One who knew the draw could also follow any candidate.
-    table["own"] = np.maximum([solutions[draw].lower for draw in judges], values.max(axis=1))
-    return [solution.policy for solution in solutions], table
+    return table.assign(own=np.maximum(own, values.max(axis=1)))
 
 
 def pooled(draws: Parameters) -> Parameters:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_iohmm.decision.policy.problem import Problem, new_classes
 from bayes_iohmm.model.kernels.simd import kernel
 from bayes_iohmm.model.parameters import Parameters
 
@@ -24,31 +25,60 @@ class Policies:
     models: Parameters
     alphas: np.ndarray  # (policies, classes, stages, vectors), float32: less the highest in each state
     choices: np.ndarray  # (policies, vectors), into `Problem.choices`
+    tops: np.ndarray  # (policies, classes, stages): that highest
 
     @classmethod
-    def of(cls, models: Parameters, solved: Sequence[Policy]) -> Policies:
-        vectors = max(map(len, solved))
-        alphas = np.empty((len(solved), models.classes, models.stages, vectors), dtype=np.float32)
-        choices = np.empty((len(solved), vectors), dtype=np.int64)
+    def of(cls, problem: Problem, models: Parameters, solved: Sequence[Policy]) -> Policies:
+        """Each gets a vector for replacing, which a search leaves out where it does not pay."""
+        vectors, working = max(map(len, solved)) + 1, models.classes * models.stages
+        alphas = np.empty((len(solved), models.classes, models.stages, vectors))
+        choices = np.full((len(solved), vectors), len(problem.capacities))
         for index, policy in enumerate(solved):
-            filled = np.arange(vectors) % len(policy)
-            working = policy.alphas[filled, :-1].reshape(vectors, models.stages, models.classes)
-            alphas[index], choices[index] = (working - working.max(axis=0)).T, policy.actions[filled]
-        return cls(models, alphas, choices)
+            filled, model = np.arange(vectors - 1) % len(policy), models.take([index])
+            alphas[index, ..., :-1] = (
+                policy.alphas[filled, :working].reshape(-1, model.stages, model.classes).T
+            )
+            new_value = (policy.alphas[:, : model.classes] @ new_classes(model)).max()
+            alphas[index, ..., -1] = problem.order(model).value(new_value)
+            choices[index, :-1] = policy.actions[filled]
+        tops = alphas.max(axis=-1)
+        return cls(models, (alphas - tops[..., None]).astype(np.float32), choices, tops)
+
+    @classmethod
+    def without_tops(
+        cls, problem: Problem, models: Parameters, alphas: np.ndarray, choices: np.ndarray
+    ) -> Policies:
+        """From a file of the first format. A vector that replaces has one height, which gives the rest."""
+        tops = np.full(alphas.shape[:-1], np.nan)
+        for index, replacing in enumerate(choices == len(problem.capacities)):
+            if replacing.any():
+                over_replacing = alphas[index] - alphas[index][..., replacing].max(axis=-1, keepdims=True)
+                advantage = (new_classes(models.take([index])) @ over_replacing[:, 0]).max()
+                new_value = (advantage - problem.preventive) / (1 - problem.discount)
+                tops[index] = over_replacing.max(axis=-1).astype(float) + new_value - advantage
+        return cls(models, alphas, choices, tops)
 
     def __len__(self) -> int:
         return len(self.choices)
 
     def take(self, policies: Sequence[int]) -> Policies:
-        return Policies(self.models.take(policies), self.alphas[policies], self.choices[policies])
+        arrays = (array[policies] for array in (self.alphas, self.choices, self.tops))
+        return Policies(self.models.take(policies), *arrays)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """`[policy, class, stage]`: the belief about a new unit."""
+        return self.models.initial.sum(axis=2, keepdims=True) * (np.arange(self.models.stages) == 0)
+
+    @property
+    def new_values(self) -> np.ndarray:
+        """Each policy's value of a new unit."""
+        first_stage = self.tops[:, :, :1] + self.alphas[:, :, 0]
+        return np.einsum("pc,pcv->pv", self.starts[..., 0], first_stage).max(axis=1)
 
     def choose(self, belief: np.ndarray) -> np.ndarray:
-        """Each policy's choice, at a belief `[class, stage, policy]` such as `Filter` gives for `models`."""
+        """The choice of each policy's highest vector, at a belief `[class, stage, policy]`."""
         return _choose(belief, self.alphas, self.choices)
-
-    def choose_when_sure(self) -> np.ndarray:
-        """`[policy, class, stage]`: the choice of one who knows the state."""
-        return self.choices[np.arange(len(self))[:, None, None], self.alphas.argmax(axis=-1)]
 
 
 def joined(*parts: Parameters) -> Parameters:

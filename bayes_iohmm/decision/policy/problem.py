@@ -2,11 +2,14 @@
 
 Its state `stage * classes + class` is a working one, and the last is failure, which shows. A replacement
 takes one step and earns nothing, whether it is planned or follows a failure.
+
+With a lead time, the choice to replace is an order. Its reward is all that the wait is expected to bring,
+and one more state, before failure, takes up the time. So the wait does not multiply the states.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +17,7 @@ import numpy as np
 import pomdp_solver as ps
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.decision.costs import Costs
+from bayes_iohmm.decision.policy.orders import Order, Terms, order_in
 from bayes_iohmm.decision.policy.symbols import Symbols
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.parameters import Parameters
@@ -40,62 +44,114 @@ class Problem:
     corrective: float
     discount: float
     symbols: Symbols
+    lead: int = 0  # steps from ordering a replacement to making it
+    waiting: int = 0  # the capacity meanwhile
 
     @classmethod
     def of(cls, fit: Fit, costs: Costs, symbols: int | Symbols | None = None) -> Problem:
+        """For the fit's heaviest chain."""
         schema = fit.schema
         check_problem(schema, costs, None if isinstance(symbols, Symbols) else symbols)
         if schema.controllable or len(schema.actions) == 1:
             capacities, mixes = schema.actions, np.eye(len(schema.actions))
         else:
             capacities, mixes = ("run",), fit.action_mix[None]
-        states = fit.parameters.classes * fit.parameters.stages + 1
-        if (len(capacities) + 1) * states**2 > _MOST_ENTRIES:
+        lead = costs.lead_steps(schema)
+        if lead > _LIFETIMES_AHEAD * fit.typical_life:
+            life = f"{fit.typical_life * schema.step:,.4g} {schema.time_unit}".strip()
             raise InputError(
-                f"{states:,} states with {len(capacities)} actions are too many to plan for. "
-                "Fit again with fewer states, classes or actions."
+                f"lead_time is {costs.lead_time}, and a typical life is only {life}. "
+                "Give it in the same unit."
             )
         rewards = mixes @ costs.rewards(schema)
         discount = costs.discount or 1 - 1 / (_LIFETIMES_AHEAD * fit.typical_life)
-        if not isinstance(symbols, Symbols):
-            symbols = Symbols.learn(fit.gem.evidence, fit.point.parameters, int(symbols or _USUAL_SYMBOLS))
-        return cls(capacities, mixes, rewards, costs.preventive, costs.corrective, discount, symbols)
+        symbols = _symbols_for(fit, len(capacities), symbols)
+        return cls(capacities, mixes, rewards, costs.preventive, costs.corrective, discount, symbols, lead)
+
+    def for_chain(self, chain: Fit, symbols: int | Symbols | None = None) -> Problem:
+        """The same choices and amounts, for another chain of the stack."""
+        return replace(self, symbols=_symbols_for(chain, len(self.capacities), symbols))
 
     @property
     def choices(self) -> tuple[str, ...]:
         return *self.capacities, REPLACE
 
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.rewards[self.waiting], self.preventive, self.corrective, self.discount, self.lead)
+
+    def capacity_of(self, action: int) -> int:
+        """The capacity that a unit is at when it takes this action."""
+        return action if len(self.capacities) > 1 else 0
+
     def moves(self, model: Parameters) -> np.ndarray:
-        """`[capacity, stage, class, move]`, in the first draw."""
-        return np.einsum("ua,ackm->ukcm", self.mixes, model.moves[0])
+        """`[capacity, class, stage, move]`, in the model's first draw."""
+        return np.einsum("ua,ackm->uckm", self.mixes, model.moves[0], order="C")
+
+    def likelihood(self, model: Parameters) -> np.ndarray:
+        """`[capacity, stage, symbol]`, in the model's first draw."""
+        return np.einsum("ua,ako->uko", self.mixes, self.symbols.likelihood(model))
+
+    def order(self, model: Parameters) -> Order:
+        """What follows from ordering a replacement in each `[class, stage]` of the model's first draw."""
+        moves = self.moves(model)[self.waiting]
+        targets = np.minimum(
+            np.arange(model.stages)[:, None] + np.arange(model.max_jump + 1), model.stages - 1
+        )
+        return order_in(
+            self.terms, moves[..., -1], lambda later: (moves[..., :-1] * later[:, targets]).sum(-1)
+        )
 
     def pomdp(self, model: Parameters) -> ps.POMDP:
-        """Of the first draw."""
+        """Build the POMDP for the model's first draw."""
         classes, working = model.classes, model.classes * model.stages
-        choices, symbols = len(self.choices), len(self.symbols)
-        start = np.zeros(working + 1)
+        idle = ["waiting", "failed"] if self.lead else ["failed"]
+        choices, states, symbols = len(self.choices), working + len(idle), len(self.symbols)
+        start = np.zeros(states)
         start[:classes] = new_classes(model)
 
-        moves = self.moves(model).reshape(choices - 1, working, -1)
-        transitions = np.zeros((choices, working + 1, working + 1))
+        moves = self.moves(model).swapaxes(1, 2).reshape(choices - 1, working, -1)
+        transitions = np.zeros((choices, states, states))
         for jump in range(model.max_jump + 1):
             origin = np.arange(max(working - jump * classes, 0))
             transitions[:-1, origin, origin + jump * classes] = moves[:, origin, jump]
-        transitions[:-1, :-1, -1] = moves[..., -1]
-        transitions[-1] = transitions[:, -1] = start
+        transitions[:-1, :working, -1] = moves[..., -1]
+        transitions[-1] = transitions[:, working:] = start
+        order = self.order(model)
+        if self.lead:
+            # Both chances are set so that the next unit is discounted exactly as by the true wait.
+            discount, whole_wait = self.discount, self.discount**self.lead
+            waits = np.clip((1 - order.delay.T.ravel() / discount) / (1 - whole_wait), 0, 1)
+            stays = (discount - whole_wait) / (discount * (1 - whole_wait))
+            transitions[-1, :working] *= 1 - waits[:, None]
+            transitions[:, working] *= 1 - stays
+            transitions[-1, :working, working], transitions[:, working, working] = waits, stays
 
         # The first reading of a new unit tells nothing, as its stage is known.
-        observations = np.zeros((choices, working + 1, symbols + 1))
-        by_stage = np.einsum("ua,ako->uko", self.mixes, self.symbols.likelihood(model))
-        observations[:-1, :-1, :-1] = by_stage.repeat(classes, axis=1)
-        observations[-1, :-1, 0] = observations[:, -1, -1] = 1.0
+        observations = np.zeros((choices, states, symbols + 1))
+        observations[:-1, :working, :-1] = self.likelihood(model).repeat(classes, axis=1)
+        observations[-1, :working, 0] = observations[:, working:, -1] = 1.0
 
-        rewards = np.empty((choices, working + 1))
-        rewards[:-1], rewards[-1], rewards[:, -1] = self.rewards[:, None], -self.preventive, -self.corrective
-        states = [f"stage{k + 1}_class{c + 1}" for k, c in np.ndindex(model.stages, classes)]
+        rewards = np.zeros((choices, states))
+        rewards[:-1, :working], rewards[-1, :working] = self.rewards[:, None], order.payoff.T.ravel()
+        rewards[:, -1] = -self.corrective
+        stages = [f"stage{k + 1}_class{c + 1}" for k, c in np.ndindex(model.stages, classes)]
         seen = [f"symbol{index + 1}" for index in range(symbols)]
-        names = [*states, "failed"], self.choices, [*seen, "failure"]
+        names = [*stages, *idle], self.choices, [*seen, "idle" if self.lead else "failure"]
         return ps.POMDP(transitions, observations, rewards, self.discount, start, *names)
+
+
+def _symbols_for(chain: Fit, capacities: int, symbols: int | Symbols | None) -> Symbols:
+    """Those given, or so many learned. Refuses a chain that is too large to solve."""
+    states = chain.parameters.classes * chain.parameters.stages + 1
+    if (capacities + 1) * states**2 > _MOST_ENTRIES:
+        raise InputError(
+            f"{states:,} states with {capacities} actions are too many to plan for. "
+            "Fit again with fewer states, classes or actions."
+        )
+    if isinstance(symbols, Symbols):
+        return symbols
+    return Symbols.learn(chain.gem.evidence, chain.point.parameters, int(symbols or _USUAL_SYMBOLS))
 
 
 def new_classes(model: Parameters) -> np.ndarray:
@@ -110,3 +166,4 @@ def check_problem(schema: Schema, costs: Costs, symbols: int | None) -> None:
     if symbols is not None and symbols not in range(2, _MOST_SYMBOLS + 1):
         raise InputError(f"symbols is {symbols}. Give a whole number from 2 to {_MOST_SYMBOLS}.")
     costs.rewards(schema)
+    costs.lead_steps(schema)

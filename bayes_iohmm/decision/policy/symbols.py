@@ -15,6 +15,7 @@ _LEARNING_ROWS = 5000
 _REACH = 2.0  # noise deviations beyond the outermost means, past which readings are all alike
 _GRID = 2048
 _NEGLIGIBLE = 1e-9
+_RARE = 0.01  # fewer wild readings hardly change a policy, and allowing for them slows the solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Symbols:
     shares: np.ndarray  # (symbols,)
     centres: np.ndarray  # (symbols,), rising
     variance: float
+    outlier_share: float = 0.0  # of readings that are wild, and so any symbol alike
 
     @classmethod
     def learn(cls, evidence: Evidence, parameters: Parameters, count: int) -> Symbols:
@@ -61,7 +63,8 @@ class Symbols:
         kept = np.unique(mixture.predict(np.linspace(low, high, _GRID)[:, None]))
         kept = kept[np.argsort(mixture.means_[kept, 0])]
         shares = mixture.weights_[kept] / mixture.weights_[kept].sum()
-        return cls(direction, weight, shares, mixture.means_[kept, 0], mixture.covariances_.item())
+        wild = float(evidence.outlier_share) if evidence.outlier_share >= _RARE else 0.0
+        return cls(direction, weight, shares, mixture.means_[kept, 0], mixture.covariances_.item(), wild)
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -86,7 +89,8 @@ class Symbols:
 
     def likelihood(self, parameters: Parameters) -> np.ndarray:
         """`[action, stage, symbol]`, in the first draw."""
-        return interval_probabilities(self.edges, *self.levels(parameters))
+        usual = interval_probabilities(self.edges, *self.levels(parameters))
+        return (1 - self.outlier_share) * usual + self.outlier_share / len(self)
 
     def to_json(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in asdict(self).items()}
@@ -94,7 +98,9 @@ class Symbols:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Symbols:
         direction, shares, centres = (np.array(saved[name]) for name in ("direction", "shares", "centres"))
-        return cls(direction, saved["weight"], shares, centres, saved["variance"])
+        return cls(
+            direction, saved["weight"], shares, centres, saved["variance"], saved.get("outlier_share", 0.0)
+        )
 
 
 def interval_probabilities(edges: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.simulator import NEVER, Observer, Strategy, World, operate
 from bayes_iohmm.model.parameters import Parameters
@@ -30,7 +31,7 @@ class Cut(NamedTuple):
 class Baseline:
     rule: str
     capacity: int
-    setting: float | None = None  # in steps: the age, or the mean remaining life. None: never replace.
+    setting: float | None = None  # the age or mean remaining life, in steps, to order at. None: never.
 
     def strategy(self, problem: Problem, model: Parameters) -> Strategy:
         if self.setting is None:
@@ -39,7 +40,7 @@ class Baseline:
             return Strategy.blind(self.capacity, age=int(min(self.setting, NEVER)))
         margin = mean_remaining(problem, model)[self.capacity] - self.setting
         alphas = np.stack([margin, np.zeros_like(margin)], axis=-1)
-        return Strategy.by_belief(alphas, np.array([self.capacity, len(problem.capacities)]))
+        return Strategy.by_belief(alphas, np.array([self.capacity, len(problem.capacities)]), self.capacity)
 
 
 def tuned_baselines(
@@ -60,7 +61,7 @@ def tuned_baselines(
 
 def mean_remaining(problem: Problem, model: Parameters) -> np.ndarray:
     """`[capacity, class, stage]`: the further steps that a unit is expected to last, in the first draw."""
-    moves = problem.moves(model)
+    moves = problem.moves(model).swapaxes(1, 2)
     lives = np.zeros((len(moves), model.stages + model.max_jump, model.classes))
     for stage in reversed(range(model.stages)):
         here, later = moves[:, stage], lives[:, stage + 1 : stage + 1 + model.max_jump]
@@ -75,12 +76,30 @@ def lowest_so_far(scores: np.ndarray, lives: np.ndarray) -> np.ndarray:
 
 
 def best_cut(
-    preventive: float, corrective: float, reward: float, lows: np.ndarray, hazards: np.ndarray, lives: int
+    terms: Terms,
+    lows: np.ndarray,
+    life: np.ndarray,
+    hazards: np.ndarray,
+    risks: np.ndarray,
+    exits: np.ndarray,
 ) -> Cut:
-    """The best level at which to replace, from the rows of lives that ran on to failure."""
+    """The best level at which to order, from the rows of lives that ran on undisturbed.
+
+    Each row is charged its chance of failing in `hazards` if the unit runs on, and its chance of failing
+    within the lead time in `risks` if the order is placed there. `exits` marks censored lives' last rows.
+    """
+    first = np.diff(life, prepend=-1) != 0
+    next_risks = np.append(np.where(first, 0.0, risks)[1:], 0.0)
     levels, group = np.unique(-lows, return_inverse=True)
-    steps, failures = np.cumsum(np.bincount(group)), np.cumsum(np.bincount(group, hazards))
-    rates = (reward * steps - preventive * (lives - failures) - corrective * failures) / (steps + lives)
+
+    def while_running(by_row: np.ndarray) -> np.ndarray:
+        return np.cumsum(np.bincount(group, by_row))
+
+    ended = first.sum() - while_running(exits)
+    failures = risks[first].sum() + while_running(hazards + next_risks - risks)
+    steps = while_running(np.ones(len(lows))) + terms.lead * (ended - while_running(hazards))
+    paid = terms.preventive * (ended - failures) + terms.corrective * failures
+    rates = (terms.reward * steps - paid) / (steps + first.sum())
     best = int(rates.argmax())
     return Cut(float(rates[best]), float(-levels[best]) if best < len(levels) - 1 else -np.inf)
 
@@ -89,20 +108,25 @@ def _cuts(
     problem: Problem, believed: Parameters, draws: Parameters, steps: int, seed: int, capacity: int
 ) -> dict[str, Cut]:
     """Every level is tried on the same lives, and charged their hazards, so that little noise is left."""
-    watchful = Strategy.by_belief(
-        mean_remaining(problem, believed)[capacity, ..., None], np.array([capacity])
-    )
-    observer, logs = Observer.of(problem, believed), np.full((draws.draws, steps, 3), np.nan)
-    for draw, log in enumerate(logs):
-        world, rng = World.of(problem, draws.take([draw])), np.random.default_rng([seed, 0, draw])
-        operate(world, observer, watchful, steps, rng, log)
+    problem = replace(problem, waiting=capacity)
+    remaining = mean_remaining(problem, believed)[capacity, ..., None]
+    watchful = Strategy.by_belief(remaining, np.array([capacity]), capacity)
+    observer, parts = Observer.of(problem, believed), []
+    for draw in range(draws.draws):
+        model, log = draws.take([draw]), np.full((steps, 3), np.nan)
+        operate(
+            World.of(problem, model), observer, watchful, steps, np.random.default_rng([seed, 0, draw]), log
+        )
         if len(repairs := np.flatnonzero(np.isnan(log[:, 0]))):
             log[repairs[-1] :] = np.nan  # the last life is unfinished
-    ages, remaining, hazards = logs[~np.isnan(logs[..., 0])].T
+        ages, scores, states = log[~np.isnan(log[:, 0])].T
+        chances = problem.moves(model)[capacity, ..., -1], problem.order(model).risk
+        parts.append([ages, scores, *(table.T.ravel()[states.astype(int)] for table in chances)])
+    ages, scores, hazards, risks = np.hstack(parts)
     life, reward = np.cumsum(ages == 0), problem.rewards[capacity]
-    cut = partial(best_cut, problem.preventive, problem.corrective, reward, hazards=hazards, lives=life[-1])
+    cut = partial(best_cut, problem.terms, life=life, hazards=hazards, risks=risks, exits=np.zeros(len(life)))
     return {
         FIXED_AGE: cut(-ages),
-        THRESHOLD: cut(lowest_so_far(remaining, life)),
+        THRESHOLD: cut(lowest_so_far(scores, life)),
         FORESIGHT: Cut(reward - (reward + problem.preventive) * life[-1] / len(ages), -np.inf),
     }

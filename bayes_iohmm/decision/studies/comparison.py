@@ -38,7 +38,7 @@ def compare(
             raise InputError(f"{name} is {value}. Give a whole number from {least} to {most:,}.")
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
-    strategies = [Strategy.by_belief(policy.alphas[0], policy.choices[0])]
+    strategies = [Strategy.of(problem, policy)]
     strategies += [baseline.strategy(problem, policy.models) for baseline in baselines]
     task = partial(_runs, problem, Observer.of(problem, policy.models), strategies, worlds, int(steps), seed)
     parts = np.array_split(np.arange(runs, dtype=int), min(int(runs), _TASKS))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,34 +12,37 @@ import pandas as pd
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.decision.costs import Costs, as_costs
+from bayes_iohmm.decision.policy.advice import best_choices
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
-from bayes_iohmm.decision.policy.candidates import propose
+from bayes_iohmm.decision.policy.candidates import propose, stack_problems
 from bayes_iohmm.decision.policy.criteria import check_criterion
+from bayes_iohmm.decision.policy.orders import Terms
+from bayes_iohmm.decision.policy.panel import ChainPlan, Panel, Solved, chains_of
 from bayes_iohmm.decision.policy.policies import Policies, joined
-from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.baselines import (
     FIXED_AGE,
     FORESIGHT,
     POLICY,
     RUN_TO_FAILURE,
     THRESHOLD,
-    best_cut,
-    lowest_so_far,
     mean_remaining,
 )
+from bayes_iohmm.decision.studies.hindsight import Lives, by_age, by_threshold, first_rows, outcomes
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.walk import Moment
+from bayes_iohmm.spacing import evenly_spaced
 from bayes_iohmm.storage import PathLike
 from bayes_iohmm.workers import parallel_map
 
 CAVEAT = (
     "Replay can judge when to replace, but not a change of capacity: each unit ran as it did. "
-    "Only lives that ended in failure are replayed."
+    "A life that was not seen to fail counts as time served."
 )
 GEM_POLICY = "GEM policy"
 
-_TUNING_GROUPS = 10
+_ENOUGH_FAILURES = 10  # for a saving that may head the report
+_MOST_ROWS = 60_000  # replayed for it
 
 
 def replay(
@@ -48,83 +51,105 @@ def replay(
     *,
     criterion: str = "mean",
     rule: str = "readings",
+    symbols: int | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Plan from each fit, and replace each unit of its held-out fleet at the first row where told to.
+    """Plan from each fit, and order a replacement for each held-out unit at the first row where told to.
 
-    A row has a `strategy`, the `lives` replayed and the `failures` among them, the `cost_rate` in one unit of
-    time with its standard error, its `excess` over perfect foresight as a share, and the mean `unused_life`.
-    The age and the threshold are tuned on other lives than those they are tried on. `attrs["caveat"]` says
-    what replay cannot show. The options are those of `plan` and `Plan.decide`.
+    Parameters
+    ----------
+    folds : iterable of (Fit, Fleet)
+        Each fit with lives that it has not seen, such as `Evaluation.folds`.
+    costs, criterion, symbols, seed
+        As for `plan`.
+    rule : str
+        As for `Plan.decide`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row has a `strategy`, the `lives` replayed and the `failures` among them, the `cost_rate` in one
+        unit of time, its `excess` over perfect foresight as a share, the mean `unused_life`, the planned
+        `replacements`, and the `saved_share` of its cost that the policy saves. Columns that end in `_se`
+        are standard errors. `attrs["caveat"]` says what replay cannot show.
+
+    Examples
+    --------
+    >>> bi.replay([(fit, held_out)], bi.Costs(1, 10))
     """
     check_criterion(criterion)
     check_rule(rule)
     costs = as_costs(costs)
-    whole = [(fit, as_fleet(fleet, fit.schema)) for fit, fleet in folds]
-    ended = [(fit, fleet.take(np.flatnonzero(fleet.failed))) for fit, fleet in whole if fleet.failed.any()]
-    if sum(len(fleet) for _, fleet in ended) < 2:
+    folds = [(fit, as_fleet(fleet, fit.schema)) for fit, fleet in folds]
+    if sum(fleet.failed.sum() for _, fleet in folds) < 2:
         raise InputError(
             "Replay needs two or more held-out lives that ended in failure. Give more histories."
         )
-    walked = parallel_map(partial(_walk, costs, criterion, rule, seed), ended, "Replaying histories")
-    rows = pd.concat(walked, ignore_index=True)
-    ages = rows["age"].to_numpy()
-    life = np.cumsum(ages == 0) - 1
-    last = np.append(ages[1:] == 0, True)
+    walk = partial(_walk, costs, criterion, rule, symbols, seed)
+    rows = pd.concat(parallel_map(walk, folds, "Replaying histories"), ignore_index=True)
+    lives, schema = Lives.of([fleet for _, fleet in folds]), folds[0][0].schema
+    terms = Terms(0.0, costs.preventive, costs.corrective, 1.0, costs.lead_steps(schema))
 
-    policies = [POLICY, GEM_POLICY] if any(fit.parameters.draws > 1 for fit, _ in ended) else [POLICY]
-    runs_on = {name: lowest_so_far(rows[name].to_numpy(), life) > 0 for name in policies}
-    runs_on[RUN_TO_FAILURE] = np.ones(len(rows), dtype=bool)
-    runs_on[FIXED_AGE] = _cross_tuned(costs, -ages, life, last)
-    runs_on[THRESHOLD] = _cross_tuned(costs, lowest_so_far(rows["remaining"].to_numpy(), life), life, last)
-    runs_on[FORESIGHT] = ~last
-    step = ended[0][0].schema.step
-    table = pd.DataFrame(
-        [{"strategy": name, **_outcome(costs, on, life, step)} for name, on in runs_on.items()]
-    )
-    table.insert(5, "excess", table["cost_rate"] / (table["cost_rate"].iloc[-1] or np.nan) - 1)
+    policies = [POLICY, GEM_POLICY] if any(fit.parameters.draws > 1 for fit, _ in folds) else [POLICY]
+    orders = {name: first_rows(lives, rows[name].to_numpy() > 0) for name in policies}
+    orders[RUN_TO_FAILURE] = lives.lengths
+    orders[FIXED_AGE] = by_age(terms, lives)
+    orders[THRESHOLD] = by_threshold(terms, lives, *rows[["remaining", "hazard", "risk"]].to_numpy().T)
+    orders[FORESIGHT] = np.where(lives.failed, np.maximum(lives.lengths - 1 - terms.lead, 0), lives.lengths)
+    table = outcomes(terms, lives, orders, schema.step)
     table.attrs["caveat"] = CAVEAT
     return table
 
 
-def _walk(costs: Costs, criterion: str, rule: str, seed: int, fold: tuple[Fit, Fleet]) -> pd.DataFrame:
-    """At each row: the age, whether each policy would run on, and the mean remaining life."""
+def headline_replay(
+    folds: Sequence[tuple[Fit, Fleet]], costs: Costs, symbols: int | None, seed: int
+) -> pd.DataFrame | None:
+    """`replay` on as many of the lives as is quick, or None if too few of them failed."""
+    share = _MOST_ROWS / max(sum(len(fleet.actions) for _, fleet in folds), 1)
+    kept = [
+        (fit, fleet.take(evenly_spaced(len(fleet), max(int(share * len(fleet)), 10)))) for fit, fleet in folds
+    ]
+    if sum(fleet.failed.sum() for _, fleet in kept) < _ENOUGH_FAILURES:
+        return None
+    return replay(kept, costs, symbols=symbols, seed=seed)
+
+
+def _walk(
+    costs: Costs, criterion: str, rule: str, symbols: int | None, seed: int, fold: tuple[Fit, Fleet]
+) -> pd.DataFrame:
+    """At each row: whether each policy would replace, and what the chains expect of the unit."""
     fit, fleet = fold
     # A policy that counted on slowing down would be blamed for a history that did not.
-    problem = Problem.of(replace(fit, schema=replace(fit.schema, controllable=False)), costs)
-    candidates, chosen = propose(fit, problem, criterion, seed)
-    best, gem = candidates[chosen], candidates["gem"]
-    policies = Policies.of(joined(best.model, gem.model), [best.solution.policy, gem.solution.policy])
-    question = partial(_at_row, policies, mean_remaining(problem, best.model)[0])
+    as_it_ran = replace(fit, schema=replace(fit.schema, controllable=False))
+    solved = []
+    for (weight, chain), problem in zip(
+        chains_of(fit), stack_problems(as_it_ran, costs, symbols, seed), strict=True
+    ):
+        candidates, chosen = propose(chain, problem, criterion, seed, weight)
+        models, solutions = zip(*(candidates[name] for name in dict.fromkeys(["gem", chosen])), strict=True)
+        solved.append(
+            Solved(problem, Policies.of(problem, joined(*models), [one.policy for one in solutions]))
+        )
+    panel = Panel.of(fit, solved)
+    total = sum(plan.weight for plan in panel.plans)
+    tables = [
+        _expectations(plan) * (plan.weight / total if total > 0 else 1 / len(solved)) for plan in panel.plans
+    ]
     recorded = np.flatnonzero(fleet.recorded)
-    table = np.full((len(fleet.actions), 3), np.inf)  # nothing is decided in a gap
-    table[recorded] = answers(fit, policies.models, problem.symbols, rule, fleet, recorded, question)
-    return pd.DataFrame(table, columns=[POLICY, GEM_POLICY, "remaining"]).assign(age=fleet.ages)
+    table = np.tile([0, 0, np.inf, 0, 0], (len(fleet.actions), 1))  # nothing is decided in a gap
+    table[recorded] = answers(panel.plans, rule, fleet, recorded, partial(_at_row, panel, tables))
+    return pd.DataFrame(table, columns=[GEM_POLICY, POLICY, "remaining", "hazard", "risk"])
 
 
-def _at_row(policies: Policies, lives: np.ndarray, moment: Moment) -> tuple[float, ...]:
-    return *(policies.choose(moment.beliefs[0]) == 0), float((moment.beliefs[0][..., 0] * lives).sum())
+def _expectations(plan: ChainPlan) -> np.ndarray:
+    """`[3, state]`: the mean remaining life, and the chances of failing in a step and in the lead time."""
+    problem, model = plan.problem, plan.policies.models.take([-1])
+    tables = mean_remaining(problem, model)[0], problem.moves(model)[0, ..., -1], problem.order(model).risk
+    return np.reshape(tables, (3, -1))
 
 
-def _cross_tuned(costs: Costs, lows: np.ndarray, life: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """The rows at which a unit runs on, under the level that is best for the other lives."""
-    runs_on, group = np.empty(len(lows), dtype=bool), life % _TUNING_GROUPS
-    for own in (group == number for number in np.unique(group)):
-        cut = best_cut(costs.preventive, costs.corrective, 0.0, lows[~own], last[~own], last[~own].sum())
-        runs_on[own] = lows[own] >= cut.level
-    return runs_on
-
-
-def _outcome(costs: Costs, runs_on: np.ndarray, life: np.ndarray, step: float) -> dict[str, float]:
-    lengths, passed = np.bincount(life), np.bincount(life, runs_on)
-    failed = passed == lengths
-    served = np.minimum(passed + 1, lengths) * step
-    paid = np.where(failed, costs.corrective, costs.preventive)
-    rate = paid.sum() / served.sum()
-    return {
-        "lives": len(lengths),
-        "failures": int(failed.sum()),
-        "cost_rate": rate,
-        "cost_rate_se": (paid - rate * served).std(ddof=1) / np.sqrt(len(paid)) / served.mean(),
-        "unused_life": (lengths * step - served).mean(),
-    }
+def _at_row(panel: Panel, tables: Sequence[np.ndarray], moment: Moment) -> tuple[float, ...]:
+    chosen, expected = best_choices(panel.values(moment)), np.zeros(3)
+    for plan, table, belief in zip(panel.plans, tables, moment.beliefs, strict=True):
+        expected += table @ belief[..., len(plan.policies) - 1].ravel()
+    return chosen[0], chosen[-1], *expected

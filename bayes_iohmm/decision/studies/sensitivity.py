@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import Histories
 from bayes_iohmm.decision.costs import Costs, as_costs
-from bayes_iohmm.decision.policy.candidates import evaluate, halves, propose
+from bayes_iohmm.decision.policy.candidates import Draws, evaluate, propose, stack_problems
 from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.comparison import compare
@@ -53,22 +53,38 @@ def sensitivity(
     seed: int = 0,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit and plan, then change one thing at a time and plan again. A row is one `level` of one `setting`.
+    """Fit and plan, then change one thing at a time and plan again. It studies the fit's heaviest chain.
 
-    studies: some of states, perturbation, constraint, costs, discount and priors. Default: all.
-    options: those of `fit`. What cross-validation chooses for the first fit is kept for the others.
+    Parameters
+    ----------
+    data : Fleet, DataFrame or path
+        The histories.
+    costs : Costs or path, optional
+        As for `plan`.
+    studies : str or sequence of str, optional
+        Some of states, perturbation, constraint, costs, discount and priors. By default, all.
+    method, seed, **options
+        Those of `fit`. What cross-validation chooses for the first fit is kept for the others.
 
-    `value` is the discounted return from a new unit, and `regret` what it loses by keeping the first policy.
-    `rate`, `pm_ratio` and `failure_share` are simulated. `stay`, `forward` and `backward` are the mean
-    probabilities of a step. Rows without a policy give `log_likelihood`, and `reverse_steps` in a life.
+    Returns
+    -------
+    pandas.DataFrame
+        A row is one `level` of one `setting`. `value` is the new policy's discounted return from a new unit,
+        and `regret` what keeping the first policy would lose. `rate`, `pm_ratio` and `failure_share` are
+        simulated. `stay`, `forward` and `backward` are the mean probabilities of a step. Rows without a
+        policy give `log_likelihood`, and `reverse_steps` in a life.
+
+    Examples
+    --------
+    >>> bi.sensitivity("history.csv", bi.Costs(6, 60), studies=["costs", "discount"])
     """
     names = list(_STUDIES if studies is None else [studies] if isinstance(studies, str) else studies)
     for name in set(names) - _STUDIES.keys():
         raise InputError(f"There is no study {name!r}. Choose from: {', '.join(_STUDIES)}.")
     fleet, given = training_fleet(data), as_costs(costs)
     given.rewards(fleet.schema)
-    fit = fit_model(fleet, method=method, seed=seed, **options)
-    problem = Problem.of(fit, given)
+    fit = fit_model(fleet, method=method, seed=seed, **options).heaviest
+    (problem,) = stack_problems(fit, given, None, seed)
     candidates, chosen = propose(fit, problem, "mean", seed)
     settings = {field.name: getattr(fit.settings, field.name) for field in fields(fit.settings)}
     base = _Base(fleet, fit, given, problem, candidates[chosen].solution.policy, options | settings, seed)
@@ -157,7 +173,7 @@ def _replanned(base: _Base, problem: Problem) -> list[Figures]:
 
 def _resized(base: _Base, states: int) -> list[Figures]:
     fit = base.refitted(states=states)
-    return [_planned(fit, Problem.of(fit, base.costs), base.seed, None)]
+    return [_planned(fit, stack_problems(fit, base.costs, None, base.seed)[0], base.seed, None)]
 
 
 def _with_prior(base: _Base, name: str, level: float) -> list[Figures]:
@@ -219,15 +235,15 @@ def _described(chain: ClassicalHMM, fit: Fit) -> Figures:
 def _planned(fit: Fit, problem: Problem, seed: int, rival: Policy | None) -> Figures:
     candidates, chosen = propose(fit, problem, "mean", seed)
     model, solution = candidates[chosen]
-    judges = fit.parameters.take(halves(fit.parameters)[1])
+    judges = fit.parameters.take(Draws.of(fit.parameters).judges)
     values = evaluate(problem, [solution.policy, *filter(None, [rival])], judges).mean(axis=0)
-    steps, policy = int(_LIVES_IN_A_RUN * fit.typical_life), Policies.of(model, [solution.policy])
+    steps, policy = int(_LIVES_IN_A_RUN * fit.typical_life), Policies.of(problem, model, [solution.policy])
     run = compare(problem, policy, (), judges, step=fit.schema.step, runs=_RUNS, steps=steps, seed=seed).iloc[
         0
     ]
     return {
-        "value": values.max(),
-        "regret": values.max() - values[1] if rival else np.nan,
+        "value": values[0],
+        "regret": values[0] - values[1] if rival else np.nan,
         **run[["rate", "rate_se", "pm_ratio"]],
         "failure_share": run["failures"] / ((run["failures"] + run["replacements"]) or np.nan),
         **_step_chances(_by_stage(model)),

@@ -1,0 +1,99 @@
+"""The value of every choice at a belief: one step, each symbol that may follow, and the best vector then.
+
+A policy's own vectors only tell the value of its best choice.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.policy.tracking import fast_kernel
+
+_NEGLIGIBLE = 1e-9
+
+
+class Lookahead:
+    def __init__(self, problem: Problem, policies: Policies) -> None:
+        models = [policies.models.take([index]) for index in range(len(policies))]
+        orders = [problem.order(model) for model in models]
+        self._policies, self._discount = policies, problem.discount
+        self._moves = np.array([problem.moves(model) for model in models])
+        self._likelihood = np.array([problem.likelihood(model) for model in models], dtype=np.float32)
+        after_failure = problem.discount * policies.new_values - problem.corrective
+        failing = problem.discount * self._moves[..., -1] * after_failure[:, None, None, None]
+        ordering = [order.value(value) for order, value in zip(orders, policies.new_values, strict=True)]
+        self._at_once = problem.rewards[:, None, None] + failing - np.array(ordering)[:, None]
+        self._risks = np.array([order.risk for order in orders])
+
+    def __call__(self, belief: np.ndarray) -> np.ndarray:
+        """`[policy, capacity + 1]` at a belief `[class, stage, policy]`.
+
+        Each capacity's value over that of replacing, and last the chance of failing within the lead time.
+        """
+        tables = self._at_once, self._risks, self._moves, self._likelihood
+        return _look(belief, *tables, self._policies.alphas, self._policies.tops, self._discount)
+
+
+@fast_kernel
+def _look(
+    belief: np.ndarray,
+    at_once: np.ndarray,
+    risks: np.ndarray,
+    moves: np.ndarray,
+    likelihood: np.ndarray,
+    alphas: np.ndarray,
+    tops: np.ndarray,
+    discount: float,
+) -> np.ndarray:
+    policies, capacities, classes, stages, outcomes = moves.shape
+    found, ahead = np.zeros((policies, capacities + 1)), np.empty((classes, stages))
+    for policy in range(policies):
+        for capacity in range(capacities):
+            ahead[:] = 0.0
+            value = risk = later = 0.0
+            for c in range(classes):
+                for k in range(stages):
+                    chance = belief[c, k, policy]
+                    if chance > _NEGLIGIBLE:
+                        value += chance * at_once[policy, capacity, c, k]
+                        risk += chance * risks[policy, c, k]
+                        for jump in range(min(outcomes - 1, stages - k)):
+                            moved = chance * moves[policy, capacity, c, k, jump]
+                            ahead[c, k + jump] += moved
+                            later += moved * tops[policy, c, k + jump]
+                    else:  # values can be large, so none of the belief may go missing
+                        value += chance * at_once[policy, capacity, c, k]
+                        later += chance * (1 - moves[policy, capacity, c, k, -1]) * tops[policy, c, k]
+            later += _best_vectors(ahead, likelihood[policy, capacity], alphas[policy])
+            found[policy, capacity], found[policy, -1] = value + discount * later, risk
+    return found
+
+
+@fast_kernel
+def _best_vectors(ahead: np.ndarray, likelihood: np.ndarray, alphas: np.ndarray) -> float:
+    """The sum over symbols of the highest vector, at the belief times the chance of that symbol."""
+    (classes, stages, vectors), symbols = alphas.shape, likelihood.shape[1]
+    in_stage, heights = np.empty(vectors, np.float32), np.zeros((symbols, vectors), np.float32)
+    for k in range(stages):
+        mass = 0.0
+        for c in range(classes):
+            if ahead[c, k] > _NEGLIGIBLE:
+                if mass == 0:
+                    in_stage[:] = 0.0
+                mass, chance = mass + ahead[c, k], np.float32(ahead[c, k])
+                for vector in range(vectors):
+                    in_stage[vector] += chance * alphas[c, k, vector]
+        for symbol in range(symbols if mass > 0 else 0):
+            chance = likelihood[k, symbol]
+            if chance > 0:
+                for vector in range(vectors):
+                    heights[symbol, vector] += chance * in_stage[vector]
+    total = 0.0
+    for symbol in range(symbols):
+        highest = heights[symbol, 0]
+        for vector in range(1, vectors):
+            highest = max(highest, heights[symbol, vector])
+        total += highest
+    return total

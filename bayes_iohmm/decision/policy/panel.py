@@ -1,0 +1,112 @@
+"""The members of a stack, each with its own solution, and what they make of each choice together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.decision.policy.age import AgePlan
+from bayes_iohmm.decision.policy.lookahead import Lookahead
+from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.features.preprocessing import Preprocessor
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.mixture import Chain
+from bayes_iohmm.prognosis.walk import Moment
+
+_LIFETIMES_OF_AGE = 20  # a unit older than this many typical lives is taken to age no more
+_MOST_AGES = 200_000
+
+
+class Solved(NamedTuple):
+    """One chain's problem, and its policies: those of some draws, and last the one that decides."""
+
+    problem: Problem
+    policies: Policies
+
+
+class ChainPlan(NamedTuple):
+    weight: float
+    preprocessor: Preprocessor
+    problem: Problem
+    policies: Policies
+
+    @property
+    def chain(self) -> Chain:
+        """The models under which the policies want their beliefs."""
+        return Chain(self.preprocessor, self.policies.models, self.weight)
+
+
+def chains_of(fit: Fit) -> list[tuple[float, Fit]]:
+    """The weight and the fit of each member that is a chain, the heaviest first."""
+    return [(member.weight, member.model) for member in fit.members if isinstance(member.model, Fit)]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    plans: tuple[ChainPlan, ...]  # the heaviest first
+    by_age: AgePlan | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, solved: Sequence[Solved]) -> Panel:
+        plans = tuple(
+            ChainPlan(weight, chain.preprocessor, *own)
+            for (weight, chain), own in zip(chains_of(fit), solved, strict=True)
+        )
+        oldest = int(min(_LIFETIMES_OF_AGE * fit.typical_life, _MOST_AGES))
+        for member in fit.members:
+            if not isinstance(member.model, Fit):
+                return cls(plans, AgePlan.of(member.weight, member.model, plans[0].problem.terms, oldest))
+        return cls(plans)
+
+    @property
+    def problem(self) -> Problem:
+        """The heaviest chain's. The others differ only in their symbols."""
+        return self.plans[0].problem
+
+    @property
+    def chains(self) -> tuple[Chain, ...]:
+        """The models under which a moment must have its beliefs."""
+        return tuple(plan.chain for plan in self.plans)
+
+    def values(self, moment: Moment) -> np.ndarray:
+        """`[draw, choice]`: the members' weighted values, over that of replacing. The last row decides.
+
+        A draw of the stack takes one draw of each chain. Age alone says the same of every capacity.
+        """
+        found = self._looked(moment.beliefs, moment.age)
+        too_late = found[:, -1] > self._hopeless_risks
+        # A unit that will fail before the part comes costs the same either way, and must not look sound.
+        found[:, -1] = np.where(too_late, found[:, :-1].max(axis=1).clip(0), 0.0)
+        return found
+
+    def _looked(self, beliefs: Sequence[np.ndarray], age: int) -> np.ndarray:
+        parts = zip(self.plans, self._lookaheads, self._rows, beliefs, strict=True)
+        found = np.sum([plan.weight * look(belief)[rows] for plan, look, rows, belief in parts], axis=0)
+        if self.by_age:
+            place = self.by_age.place(age)
+            found[:, :-1] += self.by_age.weight * self.by_age.advantages[place]
+            found[:, -1] += self.by_age.weight * self.by_age.risks[place]
+        return found
+
+    @cached_property
+    def _lookaheads(self) -> list[Lookahead]:
+        return [Lookahead(plan.problem, plan.policies) for plan in self.plans]
+
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        """Which of each chain's policies serves in each row of `values`. A light chain's draws repeat."""
+        counts = [len(plan.policies) - 1 for plan in self.plans]
+        return [np.append(np.arange(max(counts)) % max(count, 1), count) for count in counts]
+
+    @cached_property
+    def _hopeless_risks(self) -> np.ndarray | float:
+        """Half-way from a new unit's chance of failing within the lead time to certainty."""
+        if not self.problem.lead or self.problem.corrective <= self.problem.preventive:
+            return np.inf
+        new = [np.moveaxis(plan.policies.starts, 0, -1).copy() for plan in self.plans]
+        return (1 + self._looked(new, 1)[:, -1]) / 2

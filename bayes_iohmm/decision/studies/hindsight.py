@@ -1,0 +1,129 @@
+"""What orders would have cost on lives that are known, and the baselines' orders, tuned on other lives.
+
+An order is the row of its life, from 0, at which it is placed. One beyond the life is never placed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.decision.policy.orders import Terms
+from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far
+
+_TUNING_GROUPS = 10
+_BLUR = np.array([NormalDist().inv_cdf((index + 0.5) / 41) for index in range(41)])
+
+
+class Lives(NamedTuple):
+    lengths: np.ndarray  # in rows
+    entry: np.ndarray  # steps before the first row
+    failed: np.ndarray
+
+    @classmethod
+    def of(cls, fleets: Sequence[Fleet]) -> Lives:
+        return cls(*(np.concatenate([getattr(fleet, name) for fleet in fleets]) for name in cls._fields))
+
+    @property
+    def life_of_row(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+
+def first_rows(lives: Lives, marked: np.ndarray) -> np.ndarray:
+    """The orders of a strategy that orders at these rows."""
+    life = lives.life_of_row
+    return np.bincount(life, lowest_so_far(1.0 - marked, life)).astype(np.int64)
+
+
+def by_age(terms: Terms, lives: Lives) -> np.ndarray:
+    """The orders at the age that is best for the other lives."""
+    orders = lives.lengths.copy()
+    for own in _groups(lives):
+        age = best_age(terms, Lives(*(column[~own] for column in lives)))
+        orders[own] = np.clip(age - terms.lead - 1 - lives.entry[own], 0, lives.lengths[own])
+    return orders
+
+
+def best_age(terms: Terms, lives: Lives) -> float:
+    """The age in rows at which to replace, or infinity.
+
+    The best age for the lives as they were is the very edge of the shortest, and the next may be shorter.
+    So each is blurred by a log-normal kernel of Silverman's width, and their spread is kept.
+    """
+    logs = np.log(lives.entry + lives.lengths)
+    if not lives.failed.any():
+        return np.inf
+    failures = logs[lives.failed]
+    spread = min(failures.std(), np.ptp(np.quantile(failures, [0.25, 0.75])) / 1.34 or np.inf)
+    width = 0.9 * spread * len(failures) ** -0.2
+    shrinkage = np.sqrt(1 - (width / (failures.std() or 1)) ** 2)
+    centre = failures.mean()
+    ends = np.rint(np.exp(centre + shrinkage * (logs[:, None] - centre) + width * _BLUR)).astype(np.int64)
+    entry = np.broadcast_to(lives.entry[:, None], ends.shape).ravel()
+    ends, failed = np.maximum(ends.ravel(), entry + 1), lives.failed.repeat(len(_BLUR))
+
+    def up_to(ages: np.ndarray) -> np.ndarray:
+        """How many are below each age."""
+        return np.cumsum(np.bincount(ages + 1, minlength=ends.max() + 2))
+
+    # A unit that is first seen beyond the age is replaced at its first row.
+    served = np.cumsum(up_to(entry) - up_to(ends)) + len(ends) - up_to(entry)
+    paid = terms.preventive * (len(ends) - up_to(ends)) + terms.corrective * up_to(ends[failed])
+    rates = np.where(np.arange(len(paid)) > min(terms.lead, len(paid) - 2), paid / served, np.inf)
+    return float(rates.argmin()) if rates.min() < rates[-1] else np.inf
+
+
+def by_threshold(
+    terms: Terms, lives: Lives, remaining: np.ndarray, hazards: np.ndarray, risks: np.ndarray
+) -> np.ndarray:
+    """The orders at the remaining life that is best for the other lives, charged the model's hazards."""
+    life, orders = lives.life_of_row, lives.lengths.copy()
+    lows, exits = lowest_so_far(remaining, life), np.zeros(len(life))
+    exits[np.cumsum(lives.lengths) - 1] = ~lives.failed
+    for own in _groups(lives):
+        others = ~own[life]
+        # The model says where the risk lies, and the lives how much of it there is.
+        scale = lives.failed[~own].sum() / (hazards[others].sum() or 1)
+        columns = lows, life, scale * hazards, np.minimum(scale * risks, 1), exits
+        level = best_cut(terms, *(column[others] for column in columns)).level
+        orders[own] = first_rows(lives, lows < level)[own]
+    return orders
+
+
+def outcomes(terms: Terms, lives: Lives, orders: Mapping[str, np.ndarray], step: float) -> pd.DataFrame:
+    """The table of `replay`. The first strategy is the policy, and the last is foresight."""
+    made = np.array(list(orders.values())) + terms.lead  # [strategy, life]
+    replaced = made < lives.lengths
+    failed = lives.failed & ~replaced
+    served = np.minimum(made + 1, lives.lengths) * step
+    paid = terms.preventive * replaced + terms.corrective * failed
+    rates = paid.sum(axis=1) / served.sum(axis=1)
+    # Each life's part in the error of a ratio of sums. All strategies meet the same lives.
+    errors = (paid - rates[:, None] * served) / served.mean(axis=1, keepdims=True)
+    divisors = np.where(rates > 0, rates, np.nan)
+    share_errors = (errors[0] - rates[0] / divisors[:, None] * errors) / divisors[:, None]
+    count = len(lives.lengths)
+    return pd.DataFrame(
+        {
+            "strategy": list(orders),
+            "lives": count,
+            "failures": failed.sum(axis=1),
+            "cost_rate": rates,
+            "cost_rate_se": errors.std(axis=1, ddof=1) / np.sqrt(count),
+            "excess": rates / divisors[-1] - 1,
+            "unused_life": (lives.lengths * step - served)[:, lives.failed].mean(axis=1),
+            "replacements": replaced.sum(axis=1),
+            "saved_share": 1 - rates[0] / divisors,
+            "saved_share_se": share_errors.std(axis=1, ddof=1) / np.sqrt(count),
+        }
+    )
+
+
+def _groups(lives: Lives) -> Iterator[np.ndarray]:
+    group = np.arange(len(lives.lengths)) % _TUNING_GROUPS
+    return (group == number for number in np.unique(group))

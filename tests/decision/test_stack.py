@@ -1,0 +1,83 @@
+"""Advice from several members."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bayes_iohmm as bi
+from bayes_iohmm.decision.policy.age import AgePlan
+from bayes_iohmm.decision.policy.candidates import Draws
+from bayes_iohmm.decision.policy.orders import Terms
+from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.prognosis.fitted import Member
+
+LIFETIME = AgeOnly(np.log(30), 0.3)
+
+
+def advantages(fit, costs, fleet):
+    """Of running over replacing, at each row."""
+    table = bi.plan(fit, costs).decide(fleet, every_row=True)
+    return table["margin"].where(table["action"] != "replace", -table["margin"]).to_numpy()
+
+
+def as_it_ran(fit):
+    return replace(fit, schema=replace(fit.schema, controllable=False))
+
+
+@pytest.mark.parametrize("lead", [0, 1, 5])
+@pytest.mark.parametrize("corrective", [1.01, 10])
+def test_age_alone_is_solved_as_by_value_iteration_over_age_and_wait(lead, corrective):
+    plan = AgePlan.of(1.0, LIFETIME, Terms(0.3, 1, corrective, 0.97, lead), oldest=60)
+    hazards, later = plan.hazards, np.minimum(np.arange(60) + 1, 59)
+    assert np.allclose(np.cumprod(1 - hazards), LIFETIME.life(1).survival[:60])
+    values = np.zeros(60)
+    for _ in range(1500):
+
+        def step(then, new=values[0]):
+            return 0.3 + 0.97 * (hazards * (0.97 * new - corrective) + (1 - hazards) * then[later])
+
+        ordered = np.full(60, 0.97 * values[0] - 1)
+        for _ in range(lead):
+            ordered = step(ordered)
+        running = step(values)
+        values = np.maximum(running, ordered)
+    assert np.allclose(plan.advantages, running - ordered)
+
+
+def test_a_stack_values_a_choice_at_the_weighted_sum_of_its_members(point, stack):
+    fleet, costs = bi.simulate_fleet(2, seed=5).fleet, bi.Costs(1, 10, discount=0.998)
+    chains = as_it_ran(point), as_it_ran(stack.others[0].model)
+    by_age = AgePlan.of(1.0, stack.others[1].model, Terms(0, 1, 10, 0.998, 0), 5000).advantages[fleet.ages]
+    expected = (
+        0.5 * advantages(chains[0], costs, fleet) + 0.3 * advantages(chains[1], costs, fleet) + 0.2 * by_age
+    )
+    found = advantages(replace(chains[0], others=stack.others), costs, fleet)
+    assert np.allclose(found, expected, atol=1e-6)
+    assert found.min() < 0 < found.max()
+
+
+def test_where_only_age_counts_the_advice_and_the_countdown_are_by_age(point):
+    fit = replace(as_it_ran(point), others=(Member("age alone", 1.0, LIFETIME),))
+    table = bi.plan(fit, bi.Costs(1, 10)).decide(bi.simulate_fleet(1, seed=5).fleet, every_row=True)[:30]
+    reached = np.append(1, LIFETIME.life(1).survival)
+    best = ((reached + 10 * (1 - reached)) / np.cumsum(reached)).argmin()
+    assert table["action"].tolist() == ["run"] * best + ["replace"] * (30 - best)
+    assert table["due_in"].tolist() == [max(best - age, 0) for age in range(30)]
+
+
+def test_light_members_solve_fewer_draws_and_judges_stay_apart(posterior):
+    many = posterior.parameters.take(np.arange(100) % 8)
+    whole, light = Draws.of(many), Draws.of(many, 0.15)
+    assert (len(whole.solved), len(light.solved)) == (40, 6)
+    assert not set(light.judges) & {*light.choosers, *light.pooled}
+
+
+def test_the_monitor_and_the_papers_rules_follow_every_member(stack_plan, in_service):
+    table = in_service[in_service["unit"] == "U1"]
+    monitor, decided = bi.Monitor(stack_plan), stack_plan.decide(table, every_row=True)
+    answers = [monitor.update(record) for record in table.to_dict("records")]
+    assert [answer["action"] for answer in answers] == decided["action"].tolist()
+    assert np.allclose([answer["margin"] for answer in answers], decided["margin"])
+    by_symbols = stack_plan.decide(table, every_row=True, rule="hard")
+    assert ((by_symbols["action"] == "replace") == (decided["action"] == "replace")).mean() > 0.95
