@@ -24,6 +24,11 @@ def number(value: float, digits: int = 3) -> str:
     return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
+def mean_count(value: float) -> str:
+    """To one decimal, but never rounded to none."""
+    return "<0.1" if value < 0.05 else f"{value:,.1f}" if value < 100 else f"{value:,.0f}"
+
+
 def chance(value: float) -> str:
     """Never rounded to a certainty."""
     if value < 0.001:

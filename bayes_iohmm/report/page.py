@@ -15,14 +15,17 @@ from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import counted, listed
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.plan import Plan
+from bayes_iohmm.decision.policy.advice import CONVINCING
 from bayes_iohmm.decision.studies.baselines import FIXED_AGE
 from bayes_iohmm.decision.studies.comparison import best_baselines
+from bayes_iohmm.decision.wording import replayed_rules
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks, check
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import SO_FAR, Future
 from bayes_iohmm.progress import note
 from bayes_iohmm.report import formats
+from bayes_iohmm.report.agenda import agenda_of
 from bayes_iohmm.report.charts import chart_data
 from bayes_iohmm.report.embedding import image_address
 from bayes_iohmm.report.figures.checks import plot_calibration, plot_lifetimes, plot_paths
@@ -30,7 +33,7 @@ from bayes_iohmm.report.figures.fleet import draw_failures
 from bayes_iohmm.report.figures.model import plot_mean_life, plot_wear
 from bayes_iohmm.report.figures.policy import plot_policy_map, plot_savings
 from bayes_iohmm.report.outlook import Outlook, outlook_of
-from bayes_iohmm.report.table import STATUSES, unit_table
+from bayes_iohmm.report.table import statuses, unit_table
 from bayes_iohmm.report.trust import further_warnings, verdicts
 from bayes_iohmm.storage import PathLike, atomic_path, check_writable
 
@@ -45,9 +48,24 @@ def write_report(
     future: Future = None,
     cap: float | None = None,
 ) -> None:
-    """Write the report on the units in `data`, atomically. From a `Fit` alone, it gives no advice.
+    """Write the report on the units in `data`, atomically.
 
-    The options are those of `Fit.predict`. A unit whose latest life has ended is shown as failed or replaced.
+    A unit whose latest life has ended is shown as failed or replaced.
+
+    Parameters
+    ----------
+    source : Plan or Fit
+        From a `Fit` alone, the report gives no advice and no schedule.
+    data : Fleet, DataFrame or path
+        The units' histories.
+    path : path
+        The HTML file to write.
+    level, horizon, future, cap
+        Those of `Fit.predict`. The horizon is also the length of the schedule's periods.
+
+    Examples
+    --------
+    >>> bi.write_report(plan, "in_service.csv", "report.html", horizon=30)
     """
     if not isinstance(source, Plan | Fit):
         raise InputError(f"source is a {type(source).__name__}. Give what `plan`, `fit` or `load` returns.")
@@ -66,12 +84,15 @@ def write_report(
         plan=plan,
         outlook=outlook,
         units=list(table.itertuples()),
-        statuses=STATUSES,
+        statuses=statuses(plan),
+        agenda=agenda_of(plan, outlook, table) if plan and outlook.fleet.in_service.any() else None,
         cap=cap,
         future=_future_in_words(future, schema),
         warnings=[*fit.warnings, *warnings, *(plan.warnings if plan else [])],
         verdicts=verdicts(fit, checks),
         fixed_age=best_baselines(plan.savings).loc[FIXED_AGE] if plan else None,
+        replayed_age=replayed_rules(plan).loc[FIXED_AGE] if plan and plan.replayed is not None else None,
+        convincing=CONVINCING,
         notes=list(dict.fromkeys([*fit.notes, *fleet.notes])),
         images={name: image_address(plot) for name, plot in _figures(fit, plan, outlook, checks).items()},
         charts=chart_data(fit, outlook, cap=cap, future=future),
@@ -130,6 +151,7 @@ def _templates(schema: Schema) -> Environment:
         "counted": counted,
         "duration": partial(formats.duration, schema=schema),
         "listed": listed,
+        "mean_count": formats.mean_count,
         "moment": partial(formats.moment, schema=schema),
         "number": formats.number,
     }

@@ -12,7 +12,7 @@ from bayes_iohmm.decision.policy.problem import REPLACE
 from bayes_iohmm.report.formats import number
 from bayes_iohmm.report.outlook import Outlook
 
-STATUSES = {
+_STATUSES = {
     "replace": "Replace now",
     "change": "Change capacity",
     "run": "Keep running",
@@ -21,6 +21,13 @@ STATUSES = {
 }
 
 _BAR_REACH = 0.9  # the quantile of the upper bounds that a bar spans
+
+
+def statuses(plan: Plan | None) -> dict[str, str]:
+    """What each `status` is called."""
+    if plan is None:
+        return _STATUSES | {"run": "In service"}
+    return _STATUSES | ({"replace": "Order now"} if plan.problem.lead else {})
 
 
 def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.DataFrame:
@@ -32,7 +39,7 @@ def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.Dat
     if plan:
         units = _advised(units, plan, lives)
     for status, ended in {"failed": lives.failed, "replaced": lives.replaced}.items():
-        units.loc[ended, ["status", "advice"]] = status, STATUSES[status]
+        units.loc[ended, ["status", "advice"]] = status, _STATUSES[status]
     by_name = sorted(units.index, key=lambda place: natural_order(lives.units[place]))
     words = units[["rul_median", "rul_lower", "rul_upper"]].map(lambda x: number(x, 4) + "+" * (x == cap))
     units = units.assign(
@@ -40,22 +47,27 @@ def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.Dat
         band=words["rul_lower"] + " to " + words["rul_upper"],
         name_rank=np.argsort(by_name),
         time_rank=units["time"].rank(method="dense"),
-        status_rank=units["status"].map(list(STATUSES).index),
+        status_rank=units["status"].map(list(_STATUSES).index),
         **_bars(units),
     )
     # Below one in a hundred, the chance of failure says less than the remaining life.
-    order = np.lexsort([units["rul_median"], -units["p_fail"].clip(0.01), units["status"] != "replace"])
+    keys = [units["rul_median"], -units["p_fail"].clip(0.01)]
+    if plan:
+        keys += [-units["margin"].where(units["status"] == "replace", 0), units["due_in"]]
+    order = np.lexsort(keys)
     running = units.iloc[order].query("in_service")
     return pd.concat([running, units[~lives.in_service].sort_values("name_rank")])
 
 
 def _advised(units: pd.DataFrame, plan: Plan, lives: Fleet) -> pd.DataFrame:
-    units = units.join(plan.decide(lives).drop(columns=["unit", "time"])).assign(advice=STATUSES["run"])
+    units = units.join(plan.decide(lives).drop(columns=["unit", "time", "status"])).assign(
+        advice=_STATUSES["run"]
+    )
     if len(plan.problem.capacities) > 1:
         changes = units["action"] != np.take(lives.schema.actions, lives.actions[lives.offsets[1:] - 1])
         units["advice"] = changes.map({True: "Change to ", False: "Keep at "}) + units["action"]
         units.loc[changes, "status"] = "change"
-    units.loc[units["action"] == REPLACE, ["status", "advice"]] = "replace", STATUSES["replace"]
+    units.loc[units["action"] == REPLACE, ["status", "advice"]] = "replace", statuses(plan)["replace"]
     return units
 
 

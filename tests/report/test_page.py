@@ -1,4 +1,5 @@
 import base64
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -39,7 +40,40 @@ def test_the_table_is_what_predict_and_decide_say(write, plan, in_service, optio
     last = in_service.to_frame().groupby("unit")["action"].last()
     for unit, action in advice["action"].items():
         verb = "Keep at" if action == last[unit] else "Change to"
-        assert shown["advice"][unit] == ("Replace now" if action == "replace" else f"{verb} {action}")
+        gain = f" gains {number(advice['gain'][unit], 2)} a step" * (action != last[unit])
+        assert shown["advice"][unit] == ("Replace now" if action == "replace" else f"{verb} {action}{gain}")
+    assert list(shown["margin_key"]) == list(advice["margin"])
+    assert list(shown["due_key"]) == list(advice["due_in"]) == sorted(advice["due_in"])
+
+
+def test_the_schedule_lists_each_unit_in_its_period_beside_the_budget(page, plan, in_service):
+    schedule, advice = (
+        plan.schedule(in_service, period=20),
+        plan.decide(in_service).query("status == 'running'"),
+    )
+    text = page.text.split("Schedule and budget")[1].split("In all")[0].replace("\xa0", " ")
+    for period in schedule.drop("all").itertuples():
+        due = advice[advice["due_in"].between(period.start, period.end, inclusive="left")]
+        row = text.split(f" {period.start:.0f} to {period.end:.0f} ")[-1].split(f" {number(period.spend)} ")[
+            0
+        ]
+        assert set(re.findall(r"U\d\d", row)) == set(due["unit"])
+    assert f"Spend to expect {number(schedule['spend']['all'])} on" in page.text
+
+
+def test_with_a_lead_time_the_advice_is_to_order(write, point, in_service):
+    text = write(bi.plan(point, bi.Costs(1, 10, lead_time=12)), in_service).text
+    assert re.search(r"Order replacements for \d+ of 20 units now", text) and "Replace now" not in text
+    assert "comes 12 steps after its order" in text
+
+
+def test_the_saving_is_measured_where_it_can_be_and_else_marked(write, page, plan, point, in_service):
+    assert "The model's own estimate, not checked" in page.text
+    table = bi.replay([(point, bi.simulate_fleet(40, seed=8).fleet)], plan.costs)
+    rates = table.set_index("strategy")["cost_rate"]
+    top = write(replace(plan, replayed=table), in_service).text.split("Fleet All")[0]
+    assert f"best fixed age {1 - rates['policy'] / rates['fixed age']:.0%} ±" in top
+    assert "on 40 held-out lives" in top and "own estimate" not in top
 
 
 def test_it_opens_with_the_units_to_replace(page, plan, in_service):

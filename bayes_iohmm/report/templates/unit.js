@@ -115,7 +115,8 @@ function listFacts(row) {
     if (!cell.textContent) continue;
     const fact = html(byId("unit-facts"), "div");
     html(fact, "dt", heading.firstChild.textContent);
-    html(html(fact, "dd", cell.textContent), "small", heading.querySelector("small")?.textContent);
+    const note = cell.querySelector("small") ?? heading.querySelector("small");
+    html(html(fact, "dd", cell.firstChild.textContent), "small", note?.textContent);
   }
   byId("unit-facts").dataset.status = row.dataset.status;
 }

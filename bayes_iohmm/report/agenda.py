@@ -1,0 +1,39 @@
+"""The schedule as a planner reads it: what falls due in each period, and what to budget for."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from bayes_iohmm.decision.plan import Plan
+from bayes_iohmm.decision.studies.schedule import PERIODS, longest_span
+from bayes_iohmm.report.outlook import Outlook
+
+
+class Agenda(NamedTuple):
+    periods: list[Any]
+    """The rows of `Plan.schedule`, with the units that are `due` in each, and its last `date`."""
+    total: pd.Series
+    later: int
+    """Units that fall due after the last period."""
+
+
+def agenda_of(plan: Plan, outlook: Outlook, table: pd.DataFrame) -> Agenda:
+    """A period is the outlook's horizon. `table` is that of `unit_table`."""
+    schema = plan.fit.schema
+    period = min(
+        max(outlook.horizon, schema.step), longest_span(plan.fit.typical_life) * schema.step / PERIODS
+    )
+    schedule = plan.schedule(outlook.fleet, period=period, level=outlook.level)
+    periods, running = schedule.drop("all"), table[table["in_service"]].sort_values("due_in", kind="stable")
+    places = periods["end"].searchsorted(running["due_in"] * (1 + 1e-9), side="right")
+    due = [list(running["unit"][places == place]) for place in range(PERIODS)]
+    dates: Any = None
+    if (
+        "due_at" in running and running["time"].nunique() == 1
+    ):  # else each unit's periods have their own dates
+        last_steps = pd.to_timedelta(periods["end"] - schema.step, schema.time_unit).dt.round("us")
+        dates = pd.Timestamp(running["time"].iloc[0]) + last_steps
+    rows = list(periods.assign(due=due, date=dates).itertuples())
+    return Agenda(rows, schedule.loc["all"], int((places == PERIODS).sum()))
