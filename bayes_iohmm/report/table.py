@@ -54,6 +54,7 @@ def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.Dat
     keys = [units["rul_median"], -units["p_fail"].clip(0.01)]
     if plan:
         keys += [-units["margin"].where(units["status"] == "replace", 0), units["due_in"]]
+        keys.append(units["status"].map(list(_STATUSES).index))
     order = np.lexsort(keys)
     running = units.iloc[order].query("in_service")
     return pd.concat([running, units[~lives.in_service].sort_values("name_rank")])

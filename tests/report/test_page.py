@@ -43,7 +43,9 @@ def test_the_table_is_what_predict_and_decide_say(write, plan, in_service, optio
         gain = f" gains {number(advice['gain'][unit], 2)} a step" * (action != last[unit])
         assert shown["advice"][unit] == ("Replace now" if action == "replace" else f"{verb} {action}{gain}")
     assert list(shown["margin_key"]) == list(advice["margin"])
-    assert list(shown["due_key"]) == list(advice["due_in"]) == sorted(advice["due_in"])
+    assert list(shown["due_key"]) == list(advice["due_in"])
+    for _, rows in shown.groupby("status"):
+        assert rows["due_key"].is_monotonic_increasing
 
 
 def test_the_schedule_lists_each_unit_in_its_period_beside_the_budget(page, plan, in_service):

@@ -31,7 +31,7 @@ class Adviser:
     """Answers a moment, whose beliefs are those of the panel's chains."""
 
     panel: Panel
-    due_in: Callable[[Moment], float]  # for a unit that runs on
+    due_in: Callable[[Moment, int], float]  # for a unit that runs on at a capacity
     by_vectors: bool = False  # choose as the first release did, for the policies that it saved
     may_replace: bool = True
 
@@ -54,7 +54,7 @@ class Adviser:
             choices[chosen[-1]],
             *_shares(chosen, replace),
             float(margin if held_back else np.maximum(margin, 0.0)),
-            0.0 if is_due else self.due_in(moment),
+            0.0 if is_due else self.due_in(moment, int(chosen[-1])),
             float(np.maximum(deciding[chosen[-1]] - deciding[present], 0.0)),
         )
 

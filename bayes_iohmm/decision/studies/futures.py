@@ -16,7 +16,7 @@ from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, fa
 from bayes_iohmm.prognosis.walk import Moment
 
 _LIFETIMES_AHEAD = 10  # a unit that is due later than this is never due
-_STEPS_FOR_A_MEDIAN, _FEWEST_LIVES, _MOST_LIVES = 12_000, 15, 63
+_STEPS_FOR_A_MEDIAN, _FEWEST_LIVES, _MOST_LIVES = 8_000, 15, 63
 
 
 class _Setting(NamedTuple):
@@ -44,18 +44,18 @@ class Futures:
             for _, _, problem, policies in panel.plans
         ]
 
-    def due_in(self, moment: Moment) -> float:
-        """The median time until a unit that runs on now is told to be replaced, or is found failed."""
+    def due_in(self, moment: Moment, capacity: int) -> float:
+        """The median time until a unit that stays at this capacity is told to be replaced, or is found failed."""
         lives = int(np.clip(_STEPS_FOR_A_MEDIAN / self.typical_life, _FEWEST_LIVES, _MOST_LIVES)) | 1
         steps = int(_LIFETIMES_AHEAD * self.typical_life)
         # The same random numbers at every row keep the answer repeatable, and steady from row to row.
-        found = self.of_unit(moment, None, lives, steps, np.random.default_rng(0))
-        return float(max(np.sort(found[:, :2].min(axis=1))[lives // 2], 1) * self._step)
+        found = self.of_unit(moment, capacity, lives, steps, np.random.default_rng(0))
+        return float(np.sort(found[:, :2].min(axis=1))[lives // 2] * self._step)
 
     def of_unit(
         self,
         moment: Moment,
-        first_choice: int | None,
+        advised: int,
         lives: int,
         steps: int,
         rng: np.random.Generator,
@@ -71,7 +71,7 @@ class Futures:
             own = len(worlds) - 1 if draw is None else draw % (len(worlds) - 1)
             belief = by_state(moment.beliefs[chain][..., own])
             dooms = np.full(counts[member], -1) if is_chain else self._dooms(moment.age, counts[member], rng)
-            start = belief, moment.age - 1, -1 if first_choice is None else first_choice, dooms
+            start = belief, moment.age - 1, advised, dooms
             found.append(fates(worlds[own], observer, strategy, *start, steps, rng))
         return np.concatenate(found)
 

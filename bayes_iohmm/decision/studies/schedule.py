@@ -41,7 +41,7 @@ def schedule_of(
         present = np.array(ask_at(panel.chains, running, chosen_rows(running, every_row=False), question))
         starts = tuple(np.moveaxis(plan.policies.starts, 0, -1) for plan in panel.plans)
         for draw, own in enumerate(by_draw):
-            new = futures.of_unit(Moment(starts, 0, np.empty(0), 1), None, _NEW_LIVES, steps, rng, draw)
+            new = futures.of_unit(Moment(starts, 0, np.empty(0), 1), -1, _NEW_LIVES, steps, rng, draw)
             _count(present[:, draw], new[:, 1:], length, rng, own)
     counts = np.concatenate([by_draw, by_draw.sum(axis=2, keepdims=True)], axis=2).reshape(-1, periods + 1, 2)
     spend = counts @ [panel.problem.preventive, panel.problem.corrective]

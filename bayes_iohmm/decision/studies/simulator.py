@@ -97,7 +97,7 @@ class _Unit(NamedTuple):
 
     state: int
     age: int  # in steps
-    first_choice: int  # overrules the strategy, unless it is negative
+    advised: int  # the choice now, and the capacity until the order; if negative, the strategy decides
     doom: int  # the step at which it fails, and at no other; if negative, the world's chain decides
 
 
@@ -133,7 +133,7 @@ def fates(
     strategy: Strategy,
     belief: np.ndarray,
     age: int,
-    first_choice: int,
+    advised: int,
     dooms: np.ndarray,
     steps: int,
     rng: np.random.Generator,
@@ -146,7 +146,7 @@ def fates(
     counts = np.zeros(len(world.payoffs), dtype=np.int64)
     for life in range(len(dooms)):
         state = _pick(belief, (life + rng.random()) / len(dooms) * (1 - 1e-5))  # stratified, for less noise
-        unit = _Unit(state, age, first_choice, dooms[life])
+        unit = _Unit(state, age, advised, dooms[life])
         counts[:] = 0
         ordered, taken, _ = _live(world, observer, strategy, unit, belief, steps, rng, counts, log)
         if ordered >= 0:
@@ -186,12 +186,12 @@ def _live(
             outcome = replacing + 1
         elif ordered < 0:
             urge = strategy.urges[min(age, len(strategy.urges) - 1)]
-            if step == 0 and unit.first_choice >= 0:
-                outcome = unit.first_choice
-            elif age >= strategy.age:
+            if age >= strategy.age:
                 outcome = replacing
             elif len(heights) and (high > strategy.plain or urge > 0 or len(log)):
                 outcome = _highest(strategy, belief, low, high, replacing, urge, heights)
+            if unit.advised >= 0 and (step == 0 or outcome < replacing):
+                outcome = unit.advised
             if outcome == replacing:
                 ordered = step
         if ordered >= 0 and not broken:
