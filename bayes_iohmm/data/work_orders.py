@@ -36,6 +36,7 @@ def read_events(
     shown = shown_order(distinct_cells(table.cells(time))[1])
     _keep_component(table, schema.component, must_match)
     if len(table) == 0:
+        table.notes += ["There are no events, so none ends a life."] if must_match else []
         notes += [f"{table.origin}: {text}" for text in table.notes]
         return Events(table.origin, np.empty(0, object), np.empty(0), np.empty(0, bool))
 

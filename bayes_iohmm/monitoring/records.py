@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.columns.actions import ActionIndex
-from bayes_iohmm.data.columns.loads import JOINT, level
+from bayes_iohmm.data.columns.actions import JOINT, ActionIndex
+from bayes_iohmm.data.columns.loads import level
 from bayes_iohmm.data.columns.sensors import find_sensors
 from bayes_iohmm.data.fleet import STEP_COUNT, Clock, Schema
 from bayes_iohmm.data.formats.cells import BadCell, flag, label, matches, quoted, unit_name

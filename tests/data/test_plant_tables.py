@@ -121,6 +121,8 @@ def test_a_combination_or_a_load_that_the_model_lacks_is_named():
     schema = read_fleet(LOADED, action="action,torque").schema
     with pytest.raises(InputError, match=r"row 0.*never seen the action 'high/10'"):
         as_fleet(LOADED.assign(action="high"), schema)
+    respelled = as_fleet(LOADED.assign(action=LOADED.action.str.upper() + "."), schema)
+    assert respelled.actions.tolist() == as_fleet(LOADED, schema).actions.tolist()
     with pytest.raises(InputError, match="no column 'torque'"):
         as_fleet(TABLE, schema)
     assert read_fleet(TABLE.rename(columns={"action": "a,b"}), action="a,b").schema.actions == ("high", "low")

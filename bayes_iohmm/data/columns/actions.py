@@ -21,6 +21,7 @@ from bayes_iohmm.errors import InputError
 
 _MISSING = {"", "nan", "n/a", "#n/a", "null", "#value!", "#div/0!", "#ref!", "#name?", "#num!"}
 _MANY = 12
+JOINT = "/"  # between the loads in an action's name
 
 
 def action_name(cell: Any, marks: Marks) -> str:
@@ -29,12 +30,17 @@ def action_name(cell: Any, marks: Marks) -> str:
     if name.lower() in _MISSING:
         raise BadCell(
             "the action is missing. Fill it in, or delete the row. If the log writes it only when it "
-            "changes, pass --on-change when fitting."
+            "changes, fit with --on-change, which needs it only on a unit's first row."
         )
     value, form = parse_number(cell)
     if form <= WORD or re.match(r"0\d", name):
         return name
     return label((marks.read(cell) if form in DOUBTFUL_MARKS else value) + 0.0)
+
+
+def _key(name: str) -> str:
+    """Equal for spellings of one action, in each of its loads."""
+    return JOINT.join(map(name_key, name.split(JOINT)))
 
 
 class ActionIndex:
@@ -43,13 +49,13 @@ class ActionIndex:
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
         self._exact = {name: index for index, name in enumerate(schema.actions)}
-        self._loose = {name_key(name): index for name, index in self._exact.items()}
+        self._loose = {_key(name): index for name, index in self._exact.items()}
 
     def __call__(self, cell: Any, marks: Marks) -> int:
         if self._schema.bins and not np.isnan(load := marks.read(cell)):
             return bisect_right(self._schema.bins, load)
         name = action_name(cell, marks)
-        index = self._exact.get(name, self._loose.get(name_key(name)))
+        index = self._exact.get(name, self._loose.get(_key(name)))
         if index is not None:
             return index
         if self._schema.bins:
@@ -73,13 +79,13 @@ def find_actions(table: RawTable, column: int) -> tuple[str, ...]:
 
     def checked(cell: Any) -> str:
         name = action_name(cell, marks)
-        seen.add(name_key(name))
+        seen.add(_key(name))
         if len(seen) > limits.MAX_ACTIONS:
             raise InputError(
                 f"{table.origin} has more than the limit of {limits.MAX_ACTIONS} actions in {heading}. "
                 "If it is a continuous load, cut it into a few with --bins 3."
             )
-        if name_key(name) == "replace":
+        if _key(name) == "replace":
             raise BadCell(
                 "'replace' is what a policy advises, and cannot be a way of running. Write the load here, "
                 "and flag replacements in a column called 'replaced'."
@@ -92,7 +98,7 @@ def find_actions(table: RawTable, column: int) -> tuple[str, ...]:
         counts[name] += count
     names: dict[str, str] = {}
     for name in sorted(counts, key=lambda name: (-counts[name], name)):
-        if (usual := names.setdefault(name_key(name), name)) != name:
+        if (usual := names.setdefault(_key(name), name)) != name:
             table.notes.append(f"Read the action {quoted(name)} as {quoted(usual)}.")
     if len(names) > _MANY:
         table.notes.append(f"{heading} has {len(names)} actions. If it is a continuous load, pass --bins 3.")

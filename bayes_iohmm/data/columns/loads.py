@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.columns.actions import action_name, bin_names, find_bins
+from bayes_iohmm.data.columns.actions import JOINT, action_name, bin_names, find_bins
 from bayes_iohmm.data.fleet import Load
 from bayes_iohmm.data.formats.cells import BadCell, quoted
 from bayes_iohmm.data.formats.numerals import Marks
@@ -21,8 +21,6 @@ from bayes_iohmm.errors import InputError
 
 Cuts: TypeAlias = int | Sequence[float]
 Bins: TypeAlias = Cuts | Mapping[str, Cuts]
-
-JOINT = "/"
 
 
 def level(load: Load, cell: Any, marks: Marks) -> str:
