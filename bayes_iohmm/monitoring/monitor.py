@@ -66,7 +66,7 @@ class Monitor(AbstractContextManager["Monitor"]):
     @property
     def columns(self) -> tuple[str, ...]:
         """The keys of an answer."""
-        return "unit", "time", *self._adviser.columns, *self._forecaster.columns
+        return "unit", "time", *self._adviser.columns, *self._forecaster.columns, "status"
 
     @property
     def unconfirmed(self) -> Answer | None:
@@ -126,5 +126,5 @@ class Monitor(AbstractContextManager["Monitor"]):
                 moment._replace(beliefs=moment.beliefs[len(self._forecaster.mixture.chains) :])
             )
             cells = life.last.unit, life.last.time, *advice, *map(float, self._forecaster(moment))
-            life.kept = {"progress": progress, "answer": dict(zip(self.columns, cells, strict=True))}
-        return dict(life.kept["answer"])
+            life.kept = {"progress": progress, "answer": dict(zip(self.columns[:-1], cells, strict=True))}
+        return life.kept["answer"] | {"status": life.status}

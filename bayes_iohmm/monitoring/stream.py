@@ -137,16 +137,22 @@ class Answers:
     """Writes UTF-8 lines, and flushes each."""
 
     def __init__(self, stream: IO[bytes], columns: Sequence[str], *, as_json: bool) -> None:
-        self._stream, self._as_json = stream, as_json
+        self._stream, self._columns, self._as_json = stream, columns, as_json
         if not as_json:
             self.write(dict(zip(columns, columns, strict=True)))
 
     def write(self, answer: Mapping[str, Any]) -> None:
         line = io.StringIO()
         if self._as_json:
-            finite = {name: None if cell == math.inf else cell for name, cell in answer.items()}
+            finite = {
+                name: None if isinstance(cell, float) and not math.isfinite(cell) else cell
+                for name, cell in answer.items()
+            }
             print(json.dumps(finite), file=line)
         else:
-            csv.writer(line, lineterminator="\n").writerow(map(safe_cell, answer.values()))
+            # By name, as an answer from an older checkpoint may have fewer columns.
+            csv.writer(line, lineterminator="\n").writerow(
+                safe_cell(answer.get(name)) for name in self._columns
+            )
         self._stream.write(line.getvalue().encode(errors="replace"))
         self._stream.flush()

@@ -22,7 +22,7 @@ def in_order(answers):
 
 def assert_same(answers, expected):
     answers, expected = in_order(answers), in_order(expected)
-    assert set(expected) - set(answers) <= {"status", "due_at"}
+    assert set(expected) - set(answers) <= {"due_at"}
     assert_frame_equal(answers, expected[answers.columns], check_dtype=False)
 
 
@@ -87,7 +87,7 @@ def test_the_last_row_sent_again_with_a_flag_ends_the_life(plan, records, expect
         answers.append(monitor.update(record | {"failed": 0, "replaced": 0}))
         if record["failed"] + record["replaced"]:
             assert monitor.update(record) is None
-    assert_same(answers, expected)
+    assert_same(answers, expected.assign(status="running"))
 
 
 @pytest.mark.parametrize("from_the_start", [False, True])
@@ -205,6 +205,7 @@ def test_a_unit_past_the_limit_is_told_and_takes_no_more_rows(plan, records, cap
     rows.append(rows[2] | {"unit": "B", "time": 1})
     answers = list(map(bi.Monitor(plan).update, rows))
     assert [answer["time"] for answer in answers] == [1, 2, 2, 2, 2, 1]
+    assert [answer["status"] for answer in answers] == ["running"] * 2 + ["failed"] * 4
     assert capsys.readouterr().err.count("is past the limit pressure >= 1000") == 2
     table = pd.DataFrame(rows)
     assert_same(answers[-2:], plan.decide(table).merge(plan.fit.predict(table)))
