@@ -16,10 +16,11 @@ from bayes_iohmm.data.assembly import assemble
 from bayes_iohmm.data.columns.actions import find_actions, find_bins
 from bayes_iohmm.data.columns.changes import HELD, hold_loads, hold_readings, shows_only_changes
 from bayes_iohmm.data.columns.crossings import as_limit
-from bayes_iohmm.data.columns.lives import LifeIndex, cut_at_limit, find_lives, stray_rows
+from bayes_iohmm.data.columns.lives import LifeIndex, cut_at_limit, find_lives
 from bayes_iohmm.data.columns.loads import Bins, add_combination, find_loads
 from bayes_iohmm.data.columns.roles import Roles, find_roles
 from bayes_iohmm.data.columns.sensors import choose_sensors, find_limited, read_readings
+from bayes_iohmm.data.columns.strays import stray_rows
 from bayes_iohmm.data.fleet import Fleet, Limit, Schema
 from bayes_iohmm.data.formats import cmapss
 from bayes_iohmm.data.formats.cells import label, matches, split_names
@@ -155,7 +156,7 @@ def read_fleet(
         limit = limit._replace(sensor=table.names[limited])
         lives = cut_at_limit(table, whole, limit, limited)
     columns = choose_sensors(table, lives, ticks(times), taken, sensors, limited)
-    table.notes += stray_rows(whole)
+    table.notes += stray_rows(whole, ticks(times))
     if time_unit := schema.time_unit:
         table.notes.append(
             f"A step is {describe(schema.step, time_unit)}, and remaining life is in {time_unit}."

@@ -72,6 +72,13 @@ def test_units_come_in_natural_order_and_suspects_are_told():
     assert "Only one row in a life of 'p2'" in fleet.notes[1]
 
 
+@pytest.mark.parametrize(("time", "suspect"), [(4, True), (1, False), (30, False)])
+def test_a_lone_row_is_suspect_only_where_a_unit_of_a_like_name_lacks_it(time, suspect):
+    table = pd.DataFrame({"unit": ["pump1"] * 7 + ["pupm1"], "time": [1, 2, 3, 5, 6, 7, 8, time], "x": 1.0})
+    notes = " ".join(read_fleet(table).notes)
+    assert ("'pupm1' (perhaps 'pump1'). Check the spelling" in notes) == ("spelling" in notes) == suspect
+
+
 def test_numeric_actions_have_one_spelling_and_numeric_order():
     fleet = read_fleet(unit("00000", action=["1500", "900.0", "1.5e3", 900, "0.5"]))
     assert (fleet.schema.actions, fleet.actions.tolist()) == (("0.5", "900", "1500"), [2, 1, 2, 1, 0])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +11,7 @@ from bayes_iohmm.data.columns.crossings import Crossings
 from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.columns.roles import Roles
 from bayes_iohmm.data.fleet import Limit
-from bayes_iohmm.data.formats.cells import flag, listed, natural_order, quoted, unit_key, unit_name
+from bayes_iohmm.data.formats.cells import flag, natural_order, quoted, unit_key, unit_name
 from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.data.time.column import ticks
 from bayes_iohmm.data.time.daylight import clock_change
@@ -88,18 +86,6 @@ def cut_at_limit(table: RawTable, lives: LifeIndex, limit: Limit, column: int) -
         failed=lives.failed | crossings.crossed,
         replaced=lives.replaced & ~crossings.crossed,
     )
-
-
-def stray_rows(lives: LifeIndex) -> list[str]:
-    """A mistyped name makes a unit of one row, among units of many."""
-    rows: Counter[str] = Counter()
-    for unit, length in zip(lives.units, np.diff(lives.offsets).tolist(), strict=True):
-        rows[unit] += length
-    ended = set(compress(lives.units, lives.failed | lives.replaced))
-    lone = [quoted(unit) for unit, count in rows.items() if count == 1 and unit not in ended]
-    if lone and np.median(list(rows.values())) > 5:
-        return [f"Only one row in a life of {listed(lone, 5)}. Check the spelling."]
-    return []
 
 
 def _units(table: RawTable, column: int) -> tuple[list[str], np.ndarray]:
