@@ -4,12 +4,14 @@ from typing import Annotated
 
 import typer
 
+from bayes_iohmm.cli.options.current import with_current_options
 from bayes_iohmm.cli.options.flags import Data, EveryRow, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.plan import MaxReplacements, Policy, load_and_warn
 from bayes_iohmm.storage import check_writable
 
 
 @with_parallel_options
+@with_current_options
 def decide(
     policy: Policy,
     data: Data,

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
+from bayes_iohmm.cli.options.current import with_events_for
 from bayes_iohmm.cli.options.data import with_table_options
 from bayes_iohmm.cli.options.flags import Data, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.model import with_model_options
@@ -21,6 +22,7 @@ def _file(help: str) -> Any:
 @with_parallel_options
 @with_model_options
 @with_table_options
+@with_events_for("test")
 def evaluate(
     data: Data,
     table: dict[str, Any],

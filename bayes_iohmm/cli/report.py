@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
+from bayes_iohmm.cli.options.current import with_current_options
 from bayes_iohmm.cli.options.flags import Data, with_parallel_options
 from bayes_iohmm.cli.options.model import with_forecast_options
 from bayes_iohmm.progress import note
@@ -14,6 +15,7 @@ from bayes_iohmm.storage import check_writable
 
 @with_parallel_options
 @with_forecast_options
+@with_current_options
 def report(
     source: Annotated[
         Path,

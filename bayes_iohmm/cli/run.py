@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
+from bayes_iohmm.cli.options.current import with_events_for
 from bayes_iohmm.cli.options.data import with_table_options
 from bayes_iohmm.cli.options.flags import Data, with_parallel_options
 from bayes_iohmm.cli.options.model import with_forecast_options, with_model_options
@@ -17,6 +18,7 @@ from bayes_iohmm.cli.options.plan import CostFile, with_plan_options
 @with_forecast_options
 @with_model_options
 @with_table_options
+@with_events_for("current")
 def run(
     data: Data,
     output: Annotated[
