@@ -87,3 +87,18 @@ def test_a_row_comes_in_any_python_form():
     for other, message in [(pd.concat([frame] * 2), "one row at a time"), ([1, 2], "no column names")]:
         with pytest.raises(InputError, match=message):
             as_record(other)
+
+
+def test_ages_that_the_model_did_not_have_give_the_entry_and_must_rise(capsys):
+    lives = Lives(SCHEMA, age="days run")
+
+    def take(day, age):
+        return lives.take(*lives.read(RECORD | {"day": day, "Days run": age}))[0]
+
+    with pytest.raises(InputError, match="age is missing"):
+        take(1, "")
+    assert take(1, 20).entry == 39
+    with pytest.raises(InputError, match="age falls"):
+        take(1.5, 3)
+    assert len(take(1.5, 32).steps) == 2
+    assert "rises by 12 in a step" in capsys.readouterr().err
