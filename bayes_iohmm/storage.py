@@ -169,9 +169,12 @@ def load_groups(
 
 def _read_groups(content: bytes) -> dict[str, xr.Dataset] | None:
     """None for a damaged file. The error goes no further, as it would keep HDF5's handles alive."""
+    import h5py
     import xarray as xr
 
     try:
+        with h5py.File(io.BytesIO(content)) as file:  # h5netcdf cannot close what fails at its root
+            list(file.attrs.items())
         with ExitStack() as stack:
             opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
             groups = {name.lstrip("/"): stack.enter_context(group) for name, group in opened.items()}

@@ -92,9 +92,10 @@ fit.save("model.nc")
         assert sorted(os.listdir(folder)) == ["history.csv", "model.nc"]
 
 
-@pytest.mark.parametrize("kept", [9, 2000, -1])
-def test_the_command_ends_cleanly_after_a_cut_file(tmp_path, command, kept):
-    (tmp_path / "cut.nc").write_bytes((SAVED / "format-1" / "policy.nc").read_bytes()[:kept])
+@pytest.mark.parametrize(("kept", "padded"), [(9, False), (2000, False), (-1, False), (100, True)])
+def test_the_command_ends_cleanly_after_a_cut_file(tmp_path, command, kept, padded):
+    content = (SAVED / "format-1" / "policy.nc").read_bytes()
+    (tmp_path / "cut.nc").write_bytes(content[:kept].ljust(padded * len(content), b"\0"))
     result = command(tmp_path, "decide", "cut.nc", SAVED / "format-1" / "units.csv")
     assert (result.returncode, result.stderr.count("\n")) == (2, 1)
 
