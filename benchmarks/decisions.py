@@ -2,7 +2,7 @@
 
     python benchmarks/decisions.py [--only replay planning ...] [--json]
 
-FD001 comes from the folder that BAYES_IOHMM_DATA names. Models are fitted with the default settings.
+Public data comes from the folder that BAYES_IOHMM_DATA names. Models are fitted with the default settings.
 """
 
 from __future__ import annotations
@@ -10,30 +10,33 @@ from __future__ import annotations
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Figures, cmapss, main
+from harness import Figures, cmapss, data_file, main
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.candidates import solve
-from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.policies import Policies, joined
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.policy.symbols import Symbols
 from bayes_iohmm.decision.studies.comparison import compare
 from bayes_iohmm.features.preprocessing import Evidence
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
-from bayes_iohmm.model.kernels.filtering import Filter
+from bayes_iohmm.prognosis.walk import Follower
 from bayes_iohmm.workers import parallel_map
 
 ENGINE_COSTS = bi.Costs(preventive=1, corrective=10)
 PUMP_COSTS = bi.Costs(preventive=6, corrective=60, reward={"low": 1.0, "medium": 1.08, "high": 1.2})
+DEMO_COSTS = bi.Costs(preventive=20, corrective=120, reward={"low": 1.0, "medium": 1.09, "high": 1.22})
 FOLDS = 5
 REPEATS = 20
-TRUE_LIVES = 300
+TRUE_LIVES = 100
+FULL_ITERATIONS = 40
 
 Rows = list[dict[str, Any]]
 
@@ -60,13 +63,24 @@ def timed(work: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
     return result, {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - processor}
 
 
-def replay() -> Rows:
-    """Five folds of FD001's training engines. Each fold chooses its own settings."""
-    fleet, fold = engines(), np.arange(len(engines())) % FOLDS
-    parts = [
-        (fleet.take(np.flatnonzero(fold != k)), fleet.take(np.flatnonzero(fold == k))) for k in range(FOLDS)
+def public_fleet(name: str) -> bi.Fleet:
+    return engines() if name == "FD001" else bi.read_fleet(data_file(f"fleets/{name}.csv"))
+
+
+@cache
+def folds_of(name: str, count: int) -> list[tuple[bi.Fit, bi.Fleet]]:
+    """Each fold chooses its own settings and weights. A unit's lives stay together."""
+    fleet = public_fleet(name)
+    fold = pd.factorize(np.array(fleet.units))[0] % count
+    return [
+        (bi.fit(fleet.take(np.flatnonzero(fold != k))), fleet.take(np.flatnonzero(fold == k)))
+        for k in range(count)
     ]
-    folds = [(bi.fit(seen), held_out) for seen, held_out in parts]
+
+
+def replay() -> Rows:
+    """Five folds of FD001's training engines."""
+    folds = folds_of("FD001", FOLDS)
     rows = bi.replay(folds, ENGINE_COSTS).to_dict("records")
     points = [(fit.point, held_out) for fit, held_out in folds]
     for rule in ("hard", "soft", "one-reading"):
@@ -74,6 +88,119 @@ def replay() -> Rows:
             {**bi.replay(points, ENGINE_COSTS, rule=rule).iloc[0], "strategy": f"GEM policy, {rule} rule"}
         )
     return rows
+
+
+def lead_time() -> Rows:
+    """The same, where a part takes 15 cycles to come."""
+    return bi.replay(folds_of("FD001", FOLDS), replace(ENGINE_COSTS, lead_time=15)).to_dict("records")
+
+
+def warning_signs() -> Rows:
+    """Three folds of the fleets in which alarms and counters announce failure. Many lives are censored."""
+    tables = {name: bi.replay(folds_of(name, 3), ENGINE_COSTS) for name in ("azure", "backblaze")}
+    return [
+        {"fleet": name, **row, "times_foresight": 1 + row["excess"]}
+        for name, table in tables.items()
+        for row in table.to_dict("records")
+    ]
+
+
+def cracks() -> Rows:
+    """The share of a fixed age's cost that the policy saves on regular lives, by three kinds of evidence."""
+    plan = bi.plan(bi.fit(public_fleet("virkler")), ENGINE_COSTS)
+    simulated = plan.savings.set_index("strategy").loc["fixed age"]
+    replays = {
+        "the report's headline": plan.replayed,
+        "folds fitted afresh": bi.replay(folds_of("virkler", 3), ENGINE_COSTS),
+    }
+    return [
+        {"by": "simulation", "saved_share": simulated["saving"] / -simulated["rate"]},
+        *(
+            {"by": name, **table.set_index("strategy").loc["fixed age", ["saved_share", "saved_share_se"]]}
+            for name, table in replays.items()
+        ),
+    ]
+
+
+def due_times() -> Rows:
+    """How often a held-out unit fell due before and after its `due_in`, over its rows until then."""
+    rows = []
+    for name, count in (("FD001", FOLDS), ("virkler", 3), ("azure", 3)):
+        fit, held_out = folds_of(name, count)[0]
+        ended = held_out.take(np.flatnonzero(held_out.failed)[:30])
+        table = bi.plan(fit, ENGINE_COSTS).decide(ended, every_row=True)
+        units, step = table["unit"], fit.schema.step
+        due = table["time"].where(table["action"] == "replace").groupby(units).transform("min")
+        actual = due.fillna(table["time"].groupby(units).transform("max") + step) - table["time"]
+        errors = ((actual - table["due_in"]) / step).round()[actual > 0]
+        shares = {"sooner": (errors < 0).mean(), "later": (errors > 0).mean()}
+        rows.append({"fleet": name, **shares, "median_error_steps": errors.abs().median()})
+    return rows
+
+
+@cache
+def demo_plan() -> tuple[bi.Plan, bi.Fleet]:
+    pumps = bi.simulate_fleet(40, censored=0.35).fleet
+    return bi.plan(bi.fit(pumps), DEMO_COSTS), pumps.take(np.flatnonzero(pumps.in_service))
+
+
+def steadiness() -> Rows:
+    """The changes of speed that the demo's pumps are told to make."""
+    plan, running = demo_plan()
+    advice, present = plan.decide(running), np.take(plan.actions, running.actions[running.offsets[1:] - 1])
+    changes = advice[(advice["action"] != present) & (advice["action"] != "replace")]
+    speeds = plan.policy_map.query("action != 'replace'").groupby("wear_class")["action"]
+    return [
+        {
+            "pumps": len(running),
+            "told_to_change": len(changes),
+            "least_agreement": changes["agreement"].min(),
+            "least_gain": changes["gain"].min(),
+            "most_changes_along_the_map": speeds.agg(lambda own: (own != own.shift()).sum() - 1).max(),
+            "changes_in_a_true_life": on_the_true_pump(plan, 0)["changes"],
+        }
+    ]
+
+
+def solved_draws() -> Rows:
+    """The heaviest chain's regret and agreement, by the plan's short searches and by long cold ones."""
+    rows = []
+    for name, costs, (whole, units) in (
+        ("pumps", DEMO_COSTS, demo_plan()),
+        ("FD001", ENGINE_COSTS, (plans()["FD001"][0], engines().take(range(5)))),
+    ):
+        plan = bi.plan(whole.fit.heaviest, costs)
+        draws = plan.policies.models.take(range(len(plan.policies) - 1))
+        search = partial(solve, plan.problem, iterations=FULL_ITERATIONS, seed=0)
+        full = parallel_map(search, [draws.take([draw]) for draw in range(draws.draws)], "Solving in full")
+        policies = Policies.of(plan.problem, draws, [solution.policy for solution in full])
+        arrays = [np.concatenate(pair) for pair in _padded_pairs(policies, plan.policies.take([-1]))]
+        thorough = replace(plan, policies=Policies(joined(draws, plan.policies.models.take([-1])), *arrays))
+        short, long = (one.decide(units, every_row=True) for one in (plan, thorough))
+        own = np.maximum([solution.lower for solution in full[1::2]], plan.values["own"])
+        rows.append(
+            {
+                "model": name,
+                "value": plan.candidates["value"][plan.chosen],
+                "regret": plan.candidates["regret"][plan.chosen],
+                "full_regret": (own - plan.values[plan.chosen]).mean(),
+                "agreement": short["agreement"].mean(),
+                "full_agreement": long["agreement"].mean(),
+                "mean_gap": (short["agreement"] - long["agreement"]).abs().mean(),
+                "same_advice": (short["action"] == long["action"]).mean(),
+            }
+        )
+    return rows
+
+
+def _padded_pairs(first: Policies, second: Policies) -> list[list[np.ndarray]]:
+    """Their alphas, choices and tops, with vectors repeated until both have as many."""
+    vectors = np.arange(max(first.choices.shape[1], second.choices.shape[1]))
+    return [
+        [one.alphas.take(vectors, axis=-1, mode="wrap") for one in (first, second)],
+        [one.choices.take(vectors, axis=-1, mode="wrap") for one in (first, second)],
+        [first.tops, second.tops],
+    ]
 
 
 def planning() -> Rows:
@@ -131,23 +258,26 @@ def symbols() -> Rows:
 
 
 def small_fleets() -> Rows:
-    """Policies learned from ten pumps, and run on the true pump. Errors are over the repeats."""
-    rates = pd.DataFrame(parallel_map(_one_small_fleet, range(REPEATS), "Small fleets"))
-    rates["true parameters"] = _rate_of_knowing()
-    gains = rates.sub(rates["GEM"], axis=0)
-    return [
-        {
-            "policy": name,
-            "repeats": len(rates),
-            "rate": rates[name].mean(),
-            "worst_rate": rates[name].min(),
-            "gain_over_gem": gains[name].mean(),
-            "gain_se": gains[name].sem(),
-            "wins": int((gains[name] > 0).sum()),
-            "losses": int((gains[name] < 0).sum()),
-        }
-        for name in rates
-    ]
+    """Policies learned from 10 and from 40 pumps, and run on the true pump. Errors are over the repeats."""
+    knowing, rows = _rate_of_knowing(), []
+    for units, repeats in ((10, REPEATS), (40, REPEATS // 2)):
+        rates = pd.DataFrame(parallel_map(partial(_one_small_fleet, units), range(repeats), "Small fleets"))
+        gains = rates.sub(rates["GEM"], axis=0)
+        rows += [
+            {
+                "lives": units,
+                "policy": name,
+                "repeats": repeats,
+                "rate": rates[name].mean(),
+                "worst_rate": rates[name].min(),
+                "loss": 1 - rates[name].mean() / knowing,
+                "loss_se": rates[name].sem() / knowing,
+                "gain_over_gem": gains[name].mean(),
+                "gain_se": gains[name].sem(),
+            }
+            for name in rates
+        ]
+    return [*rows, {"policy": "true parameters", "rate": knowing}]
 
 
 def _rate_of_knowing() -> float:
@@ -155,56 +285,72 @@ def _rate_of_knowing() -> float:
     raw = Evidence(fleet.offsets, fleet.failed, fleet.actions, fleet.readings, np.ones(len(fleet.actions)))
     amounts = PUMP_COSTS.rewards(EXAMPLE_SCHEMA), PUMP_COSTS.preventive, PUMP_COSTS.corrective
     problem = Problem(EXAMPLE_SCHEMA.actions, np.eye(3), *amounts, 0.999, Symbols.learn(raw, truth, 64))
-    policy = Policies.of(truth, [solve(problem, truth, 60, 0).policy])
+    policy = Policies.of(problem, truth, [solve(problem, truth, 60, 0).policy])
     return compare(problem, policy, (), truth, step=1, runs=100, steps=50_000, seed=0)["rate"].item()
 
 
-def _one_small_fleet(seed: int) -> dict[str, float]:
-    fit = bi.fit(bi.simulate_fleet(10, seed=seed).fleet, seed=seed)
+def _one_small_fleet(units: int, seed: int) -> dict[str, float]:
+    fit = bi.fit(bi.simulate_fleet(units, seed=seed).fleet, seed=seed)
     rivals = {
         "GEM": bi.plan(fit.point, PUMP_COSTS),
         "posterior, mean": bi.plan(fit, PUMP_COSTS),
         "posterior, cvar": bi.plan(fit, PUMP_COSTS, criterion="cvar"),
     }
-    return {name: true_rate(plan, seed) for name, plan in rivals.items()}
+    return {name: on_the_true_pump(plan, seed)["rate"] for name, plan in rivals.items()}
 
 
-def true_rate(plan: bi.Plan, seed: int) -> float:
-    """Reward less cost in a step, with raw readings from the true pump and the speeds that the plan advises.
+def on_the_true_pump(plan: bi.Plan, seed: int) -> dict[str, float]:
+    """Follow the advice on raw readings: reward less cost in a step, and what a mean life is like.
 
     Every plan meets the same random numbers. A life never fails, but is weighted by its chance of surviving.
+    Each starts at low speed.
     """
-    truth, rewards = example_parameters(), PUMP_COSTS.rewards(EXAMPLE_SCHEMA)
-    policy, preprocessor = plan.policies.take([-1]), plan.fit.preprocessor
-    beliefs, root = Filter(policy.models), np.linalg.cholesky(truth.covariances[0, 0, 0])
+    truth, costs, rewards = example_parameters(), plan.costs, plan.costs.rewards(EXAMPLE_SCHEMA)
+    follower, adviser = Follower(plan.chains), replace(plan.adviser, due_in=lambda *_: np.nan)
+    root = np.linalg.cholesky(truth.covariances[0, 0, 0])
     sensors = [EXAMPLE_SCHEMA.sensors.index(name) for name in plan.fit.schema.sensors]
-    earned = steps = 0.0
+    earned = steps = changes = failures = 0.0
     for life in range(TRUE_LIVES):
-        rng = np.random.default_rng([seed, 1, life])
-        wear_class, stage = rng.choice(truth.classes, p=truth.initial[0, :, 0]), 0
-        state, memory, alive, action, first = beliefs.init(), preprocessor.new_memory(), 1.0, 0, True
+        rng, share = np.random.default_rng([seed, 1, life]), (life + 0.5) / TRUE_LIVES
+        wear_class, stage = np.searchsorted(truth.initial[0, :, 0].cumsum(), share), 0
+        progress, alive, action = follower.start(), 1.0, 0
         steps += 1  # the replacement that ends it
         while alive > 1e-4:
             reading = truth.means[0, action, stage] + root @ rng.standard_normal(len(root))
-            beliefs.step(
-                state,
-                preprocessor.rows(reading[None, sensors], np.array([action]), memory),
-                0,
-                1,
-                first=first,
-            )
-            action, first = policy.choose(beliefs.belief(state))[0], False
-            if plan.actions[action] == "replace":
+            (moment,) = follower.moments(progress, reading[None, sensors], np.array([action]), [0])
+            advised = adviser(moment).action
+            if advised == "replace":
                 break
+            action = plan.actions.index(advised)
+            changes += alive * (action != moment.action)
             stay, advance, fail = truth.moves[0, action, wear_class, stage]
-            earned += alive * (rewards[action] - fail * PUMP_COSTS.corrective)
+            earned += alive * (rewards[action] - fail * costs.corrective)
             steps += alive
             alive *= 1 - fail
             stage += rng.random() < advance / (stay + advance)
-        earned -= alive * PUMP_COSTS.preventive
-    return earned / steps
+        earned -= alive * costs.preventive
+        failures += 1 - alive
+    return {
+        "rate": earned / steps,
+        "changes": changes / TRUE_LIVES,
+        "failures": failures / TRUE_LIVES,
+        "life": steps / TRUE_LIVES,
+    }
 
 
 if __name__ == "__main__":
-    parts = (replay, planning, simulation, monitor, symbols, small_fleets)
+    parts = (
+        replay,
+        lead_time,
+        warning_signs,
+        cracks,
+        due_times,
+        steadiness,
+        solved_draws,
+        planning,
+        simulation,
+        monitor,
+        symbols,
+        small_fleets,
+    )
     main(__doc__, {part.__name__: partial(_as_table, part) for part in parts})
