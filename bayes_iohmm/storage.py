@@ -19,7 +19,7 @@ from bayes_iohmm.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]

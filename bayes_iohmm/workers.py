@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -41,6 +42,7 @@ class _Reporter:
 
 
 _workers: ContextVar[_Workers | None] = ContextVar("workers", default=None)
+_settled: ContextVar[bool] = ContextVar("settled", default=False)  # within `one_blas_thread`
 _reporter: ContextVar[_Reporter | None] = ContextVar("reporter", default=None)
 
 
@@ -78,7 +80,7 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], description: st
     items = list(items)
     workers = _workers.get() or _Workers()
     jobs = min(workers.jobs or _cores(), len(items))
-    with meter(description, len(items)) as update, _one_blas_thread(), _Tally(len(items), update) as tally:
+    with meter(description, len(items)) as update, one_blas_thread(), _Tally(len(items), update) as tally:
         results: Iterable[R]
         if workers.client is not None:
             results = _on_cluster(workers.client, partial(_run_task, function), items)
@@ -125,6 +127,7 @@ def _cores() -> int:
 
 def _run_task(function: Callable[[T], R], item: T, report: Callable[[float], None] | None = None) -> R:
     with quiet(), parallel(jobs=1), ExitStack() as stack:
+        stack.callback(_settled.reset, _settled.set(True))
         stack.callback(_reporter.reset, _reporter.set(_Reporter(report) if report else None))
         return function(item)
 
@@ -154,16 +157,21 @@ class _Opaque:
 
 
 def _call(task: _Opaque, item: _Opaque) -> Any:
-    with _one_blas_thread():
+    with one_blas_thread():
         return task.value(item.value)
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Tasks already fill the cores, and a threaded sum would round differently from place to place."""
+def one_blas_thread() -> Iterator[None]:
+    """Tasks already fill the cores, and a threaded sum would round differently from place to place.
+
+    The warning filters are put back too: libraries change them in tasks, in ways not safe among threads.
+    """
     from threadpoolctl import threadpool_limits
 
     with ExitStack() as stack:
-        if _workers.get() != _Workers(jobs=1):
+        if not _settled.get():
             stack.enter_context(threadpool_limits(1, user_api="blas"))
+            stack.enter_context(warnings.catch_warnings())
+            stack.callback(_settled.reset, _settled.set(True))
         yield

@@ -18,7 +18,7 @@ from peer_predictors import by_boosting, by_himap
 import bayes_iohmm as bi
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.data.true_lives import read_true_lives
-from bayes_iohmm.features.preprocessing import Preprocessor
+from bayes_iohmm.features.learning import learn_linear
 from bayes_iohmm.features.screening import screened
 from bayes_iohmm.prognosis.evaluation import checkpoints
 from bayes_iohmm.prognosis.scores import judged, scores
@@ -42,7 +42,7 @@ def himap() -> Figures:
     """On FD001's test engines. It is slow, so it learns from the first few training engines."""
     train = screened(bi.read_fleet(cmapss("train")))[0]
     test = as_fleet(cmapss("test"), train.schema)
-    index = Preprocessor.learn(train, baseline=True, project=True, normalise=True)
+    index = learn_linear(train, baseline=True, project=True, normalise=True)
     lives, truths = (
         by_himap(index(train.take(range(HIMAP_ENGINES))), index(test)),
         read_true_lives(cmapss("RUL"), test),

@@ -17,7 +17,7 @@ from harness import Figures, main
 from scipy import stats
 
 import bayes_iohmm as bi
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.posterior.nuts import sample

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 
 
 def padded(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import bayes_iohmm as bi
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.scaling import Scaling
 from bayes_iohmm.model.kernels.passage import Life
 

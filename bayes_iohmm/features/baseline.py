@@ -14,8 +14,10 @@ def new_memory(rows: int, sensors: int) -> np.ndarray:
 
 
 @numba.njit(cache=True, nogil=True)
-def running_baselines(values: np.ndarray, memory: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The baseline as known at each of a life's next rows. Updates `memory`."""
+def running_baselines(
+    values: np.ndarray, memory: np.ndarray, noise: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """The baseline as known at each of a life's next rows, from `counts` readings. Updates `memory`."""
     rows = len(memory) - 1
     baselines = np.empty(values.shape)
     for sensor in range(values.shape[1]):
@@ -24,7 +26,7 @@ def running_baselines(values: np.ndarray, memory: np.ndarray, noise: np.ndarray)
             seen += 1
         for row in range(len(values)):
             value = values[row, sensor]
-            if seen < rows and not np.isnan(value):
+            if seen < counts[sensor] and not np.isnan(value):
                 place = seen  # insertion keeps the readings sorted
                 while place > 0 and memory[place - 1, sensor] > value:
                     memory[place, sensor] = memory[place - 1, sensor]

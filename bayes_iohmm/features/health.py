@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,22 @@ class HealthIndex:
     gain: np.ndarray  # (sensors,)
     covariance: np.ndarray  # (sensors, sensors): of the rows about their common trend
     loading: np.ndarray  # (sensors,): how each sensor moves with that trend
+
+    def __post_init__(self) -> None:
+        # BLAS rounds differently for each layout, and a saved index comes back in C order.
+        for field in fields(self):
+            object.__setattr__(self, field.name, np.array(getattr(self, field.name), dtype=float, order="C"))
+
+    @classmethod
+    def of_one_sensor(cls, rising: bool) -> HealthIndex:
+        """The reading itself, turned so that it rises with wear."""
+        sign = np.array([1.0 if rising else -1.0])
+        return cls(sign, np.zeros((1, 0)), np.zeros(0), np.zeros(1), np.eye(1), sign)
+
+    def contributions(self, values: np.ndarray) -> np.ndarray:
+        """`[row, sensor]`: each sensor's part in the index, before the gain."""
+        values = np.nan_to_num(values)
+        return values * (self.weights + (np.sign(values @ self.modes) * self.mode_weights) @ self.modes.T)
 
     def apply(self, values: np.ndarray, baselines: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Each row's index, and its precision relative to a row with every sensor."""

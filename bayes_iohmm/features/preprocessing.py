@@ -2,38 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayes_iohmm.data.fleet import Fleet, rows_of
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.baseline import new_memory, running_baselines
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.health import HealthIndex
-from bayes_iohmm.features.scaling import Scaling, winsorised
-from bayes_iohmm.spacing import evenly_spaced
+from bayes_iohmm.features.scaling import Scaling
+from bayes_iohmm.features.warning import WarningIndex
 
-_LEARNING_ROWS = 200_000  # more would not change what is learned
-_BASELINE_ERROR = 0.025  # of the health index's spread
-_ABSURD = 10.0  # times that spread
+_ABSURD = 10.0  # times the health index's spread
 
 
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """A fleet as the model sees it."""
+@dataclass
+class Memory:
+    """What is carried from row to row of a life."""
 
-    offsets: np.ndarray  # (lives + 1,)
-    failed: np.ndarray  # (lives,)
-    actions: np.ndarray  # (rows,)
-    features: np.ndarray  # (rows, features), NaN where missing
-    weights: np.ndarray  # (rows,): how many independent readings each row is worth, from 0 to 1
-    outlier_share: float = 0.0
-
-    def take(self, lives: np.ndarray) -> Evidence:
-        offsets, rows = rows_of(self.offsets[lives], np.diff(self.offsets)[lives])
-        by_row = self.actions[rows], self.features[rows], self.weights[rows]
-        return Evidence(offsets, self.failed[lives], *by_row, self.outlier_share)
+    levels: np.ndarray  # for the baseline, or the warning index's running means
+    age: int
+    borrowed: bool  # the life was first seen part-way, so its baseline is the fleet's
+    worth: float = 0.0  # of its rows so far, in independent readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,84 +32,121 @@ class Preprocessor:
     scaling: Scaling
     noise: np.ndarray  # (sensors,): of the scaled readings, from row to row
     baseline_rows: int  # 0: no baseline
-    health: HealthIndex | None  # None: each sensor is a feature
+    health: HealthIndex | None  # None, and no `warning`: each sensor is a feature
     direction: np.ndarray  # (features,): the way that features move with wear; of unit length
     weight: float = 1.0  # below 1 where readings are autocorrelated
     outlier_share: float = 0.0
     ceiling: float | None = None  # the health index at its most worn
+    warning: WarningIndex | None = None
+    sensors: np.ndarray | None = None  # the places of those that it uses among the fleet's. None: all.
+    baseline_counts: np.ndarray | None = None  # (sensors,): fewer than `baseline_rows` for one seldom read
+    usual_baseline: np.ndarray | None = None  # (sensors,)
+    baseline_doubt: float = 1e6  # the variance of the units' own baselines in the index, over its noise
+    unseen_mix: np.ndarray | None = None  # from `switching_mix`
+    limit: float | None = None  # the index at which a life fails
 
-    def new_memory(self) -> np.ndarray:
-        """What must be carried from row to row of a life."""
-        return new_memory(self.baseline_rows, len(self.noise))
+    @property
+    def has_index(self) -> bool:
+        return bool(self.health or self.warning)
 
-    def rows(self, readings: np.ndarray, actions: np.ndarray, memory: np.ndarray) -> Evidence:
+    @property
+    def used(self) -> np.ndarray:
+        return np.arange(len(self.noise)) if self.sensors is None else self.sensors
+
+    def new_memory(self, entry: int = 0) -> Memory:
+        """For a life that ran `entry` steps before its first row."""
+        if self.warning:
+            return Memory(self.warning.new_memory(entry), entry, borrowed=False)
+        levels, borrowed = new_memory(self.baseline_rows, len(self.noise)), bool(entry and self.baseline_rows)
+        if borrowed:
+            levels[:] = 0.0 if self.usual_baseline is None else self.usual_baseline
+        return Memory(levels, entry, borrowed)
+
+    def rows(self, readings: np.ndarray, actions: np.ndarray, memory: Memory) -> Evidence:
         """The evidence in one life's next rows. Updates `memory`."""
-        values, baselines = self.scaling.apply(readings, actions), None
-        if self.baseline_rows:
-            baselines = running_baselines(values, memory, self.noise)
-            values -= baselines
-        if self.health is None:
-            features, precision = values, 1.0 - np.isnan(values).all(axis=1)
-        else:
-            index, precision = self.health.apply(values, baselines)
-            if self.ceiling is not None:
-                # Worse than any stage is still worn, and no outlier, until it is absurd.
-                index[(index > self.ceiling) & (index < self.ceiling + _ABSURD)] = self.ceiling
+        features, baselines = self.inputs(readings, actions, memory)
+        precision = 1.0 - np.isnan(features[:, : len(self.noise)]).all(axis=1)
+        if self.warning:
+            features = np.where(precision > 0, self.warning.apply(features), np.nan)[:, None]
+        elif self.health:
+            index, precision = self.health.apply(features, baselines)
             features = index[:, None]
-        offsets = np.array([0, len(actions)])
+        weights = self.weight * precision
+        if memory.borrowed:
+            # All rows share the baseline's error, so n of them are worth only n / (1 + n x doubt).
+            worth = np.cumsum(np.append(memory.worth, weights))
+            weights, memory.worth = np.diff(worth / (1 + worth * self.baseline_doubt)), worth[-1]
         return Evidence(
-            offsets, np.array([False]), actions, features, self.weight * precision, self.outlier_share
+            np.array([0, len(actions)]),
+            np.array([False]),
+            actions,
+            self.capped(features),
+            weights,
+            self.outlier_share,
         )
+
+    def capped(self, features: np.ndarray) -> np.ndarray:
+        """Worse than any stage is still worn, and no outlier, until it is absurd."""
+        if self.ceiling is None:
+            return features
+        return np.where(
+            (features > self.ceiling) & (features < self.ceiling + _ABSURD), self.ceiling, features
+        )
+
+    def inputs(
+        self, readings: np.ndarray, actions: np.ndarray, memory: Memory
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """What the index is made of at one life's next rows, and their baselines. Updates `memory`."""
+        values, baselines = self.scaling.apply(readings[:, self.used], actions), None
+        if self.warning:
+            values = self.warning.features(values, memory.levels, memory.age)
+        elif self.baseline_rows:
+            counts = (
+                np.full(len(self.noise), self.baseline_rows)
+                if self.baseline_counts is None
+                else self.baseline_counts
+            )
+            baselines = running_baselines(values, memory.levels, self.noise, counts)
+            values -= baselines
+        memory.age += len(actions)
+        return values, baselines
 
     def __call__(self, fleet: Fleet) -> Evidence:
         features, weights = np.empty((len(fleet.actions), len(self.direction))), np.empty(len(fleet.actions))
-        for rows in map(slice, fleet.offsets[:-1], fleet.offsets[1:]):
-            life = self.rows(fleet.readings[rows], fleet.actions[rows], self.new_memory())
+        for rows, entry in zip(
+            map(slice, fleet.offsets[:-1], fleet.offsets[1:]), fleet.entry.tolist(), strict=True
+        ):
+            life = self.rows(fleet.readings[rows], fleet.actions[rows], self.new_memory(entry))
             features[rows], weights[rows] = life.features, life.weights
-        return Evidence(fleet.offsets, fleet.failed, fleet.actions, features, weights, self.outlier_share)
-
-    @classmethod
-    def learn(
-        cls, fleet: Fleet, *, baseline: bool, project: bool, normalise: bool, health: str | None = None
-    ) -> Preprocessor:
-        """`project`: model one health index instead of every sensor. `health`: the sensor that measures wear.
-        `normalise`: take logs of amplitudes, and remove each action's shift.
-        """
-        fleet = sample_lives(fleet, _LEARNING_ROWS)
-        scaling = Scaling.learn(fleet, normalise=normalise)
-        noise = np.array([_noise(column) for column in scaling.apply(fleet.readings, fleet.actions).T])
-        # The fraction of life is only known for failed units, so a handful of them teach more than the rest.
-        teachers = fleet.take(np.flatnonzero(fleet.failed)) if fleet.failed.sum() >= 5 else fleet
-        longest = int(np.clip(0.3 * np.quantile(expected_lengths(fleet.offsets, fleet.failed), 0.1), 3, 200))
-        plain = cls(scaling, noise, longest if baseline else 0, None, np.eye(len(noise))[0])
-        if baseline:
-            # A long baseline averages out noise, but takes in early wear: use only the rows that are needed.
-            trial = plain._directed(teachers, project=True, health=health)
-            needed = (_noise(trial(teachers).features @ trial.direction) / _BASELINE_ERROR) ** 2
-            plain = replace(plain, baseline_rows=int(min(max(needed, 5), longest)))
-        return plain._directed(teachers, project=project, health=health)
-
-    def _directed(self, fleet: Fleet, *, project: bool, health: str | None) -> Preprocessor:
-        """This, with the direction of wear learned from the fleet."""
-        values, fractions = self(fleet).features, life_fractions(fleet.offsets, fleet.failed)
-        if health is not None:
-            chosen = np.eye(len(self.noise))[fleet.schema.sensors.index(health)]
-            readings = np.nan_to_num(values[:, chosen.argmax()])
-            rises = winsorised(readings) @ (fractions - fractions.mean()) >= 0
-            return replace(self, direction=chosen if rises else -chosen)
-        baselines = None
-        if self.baseline_rows:
-            taken_off = pd.DataFrame(self.scaling.apply(fleet.readings, fleet.actions) - values)
-            baselines = taken_off.groupby(fleet.life_of_row).last().to_numpy()
-        index = HealthIndex.learn(
-            values, baselines, fleet.life_of_row, fractions, self.noise, linear=not project
+        return Evidence(
+            fleet.offsets,
+            fleet.failed,
+            fleet.actions,
+            features,
+            weights,
+            self.outlier_share,
+            fleet.unseen,
+            self.limit,
         )
-        if project:
-            return replace(self, health=index, direction=np.ones(1))
-        return replace(self, direction=index.weights / np.linalg.norm(index.weights))
+
+    def contributions(self, fleet: Fleet) -> np.ndarray:
+        """`[life, sensor]`: how far each sensor moves the health index towards failure, at a life's end."""
+        last = []
+        for rows, entry in zip(
+            map(slice, fleet.offsets[:-1], fleet.offsets[1:]), fleet.entry.tolist(), strict=True
+        ):
+            values = self.inputs(fleet.readings[rows], fleet.actions[rows], self.new_memory(entry))[0]
+            latest = len(values) - 1 - (~np.isnan(values))[::-1].argmax(axis=0)
+            last.append(values[-1] if self.warning else values[latest, np.arange(values.shape[1])])
+        index, moved = self.warning or self.health, np.zeros((len(fleet), len(fleet.schema.sensors)))
+        moved[:, self.used] = (
+            index.contributions(np.array(last)) if index else np.nan_to_num(last) * self.direction
+        )
+        return moved
 
     def to_json(self) -> dict[str, Any]:
-        return _to_json(self)
+        """All but the warning index's trees, which are saved as arrays."""
+        return _to_json(replace(self, warning=self.warning and replace(self.warning, folds=())))
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Preprocessor:
@@ -127,43 +155,12 @@ class Preprocessor:
                 name: np.array(value) if isinstance(value, list) else value for name, value in part.items()
             }
 
-        health = HealthIndex(**arrays(saved["health"])) if saved["health"] else None
-        return cls(**{**arrays(saved), "scaling": Scaling(**arrays(saved["scaling"])), "health": health})
+        kinds = {"scaling": Scaling, "health": HealthIndex, "warning": WarningIndex}
+        parts = {name: kind(**arrays(saved[name])) for name, kind in kinds.items() if saved.get(name)}
+        return cls(**arrays(saved) | parts)
 
 
 def _to_json(value: Any) -> Any:
-    if isinstance(value, Preprocessor | Scaling | HealthIndex):
+    if is_dataclass(value):
         return {field.name: _to_json(getattr(value, field.name)) for field in fields(value)}
     return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def _noise(values: np.ndarray) -> float:
-    changes = np.diff(values[~np.isnan(values)])
-    return float(winsorised(changes).std() / np.sqrt(2)) if len(changes) > 1 else 1.0
-
-
-def expected_lengths(offsets: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """Each life's length or, if censored, a rough guess at it: the mean of the lives at least as long."""
-    lengths = np.diff(offsets)
-    ordered = np.sort(lengths)
-    tail_means = np.cumsum(ordered[::-1])[::-1] / np.arange(len(ordered), 0, -1)
-    return np.where(failed, lengths, tail_means[np.searchsorted(ordered, lengths)])
-
-
-def life_fractions(offsets: np.ndarray, failed: np.ndarray) -> np.ndarray:
-    """How far through its life each row is, from 0 up to 1. Not causal; for fitting only."""
-    lengths = np.diff(offsets)
-    ages = np.arange(offsets[-1]) - np.repeat(offsets[:-1], lengths)
-    return (ages + 0.5) / np.repeat(expected_lengths(offsets, failed), lengths)
-
-
-def sample_lives(fleet: Fleet, rows: int) -> Fleet:
-    """Evenly spaced lives with about this many rows in all. The first of each outcome and action come too."""
-    count = max(int(len(fleet) * rows / len(fleet.actions)), 20)
-    if count >= len(fleet):
-        return fleet
-    spaced = evenly_spaced(len(fleet), count)
-    with_action = fleet.life_of_row[np.unique(fleet.actions, return_index=True)[1]]
-    return fleet.take(
-        np.unique(np.concatenate([spaced, with_action, np.flatnonzero(fleet.failed)[: count // 3]]))
-    )

@@ -51,7 +51,7 @@ def winsorised(values: np.ndarray) -> np.ndarray:
 
 def _with_logs(readings: np.ndarray, logged: np.ndarray) -> np.ndarray:
     """A copy. An amplitude of zero or less is a dropout, and so is missing."""
-    values = np.where(np.isfinite(readings), readings, np.nan)
+    values = np.ascontiguousarray(np.where(np.isfinite(readings), readings, np.nan))
     if logged.any():
         values[:, logged] = np.log(np.where(values[:, logged] > 0, values[:, logged], np.nan))
     return values
@@ -91,7 +91,7 @@ class _ActionShifts:
 
     def of(self, values: np.ndarray) -> np.ndarray:
         identity = np.eye(len(self._young))
-        overall = np.nanmedian(values)
+        overall = np.nanmedian(values) if not np.isnan(values).all() else 0.0
         equations = [(unit, np.array([overall]), 1e-9) for unit in identity]
         for (before, after), rows in self._switches.items():
             equations.append(

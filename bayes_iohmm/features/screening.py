@@ -13,11 +13,15 @@ from bayes_iohmm.spacing import evenly_spaced
 
 _ROUNDING = 2.5e-7  # of the reading's size: the jitter of single precision
 _NEARLY_ALWAYS = 0.97
+_FEWEST_READINGS = 3
 
 
 def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
-    """The fleet without its unusable sensors, and a note on those."""
-    reasons, sensors = unusable_sensors(fleet), fleet.schema.sensors
+    """The fleet without its unusable sensors, and a note on those. One that the user named stays."""
+    reasons, sensors, limit = unusable_sensors(fleet), fleet.schema.sensors, fleet.schema.fails_at
+    if len(reasons) < len(sensors):
+        named = sensors if fleet.schema.sensors_named else [limit.sensor] if limit else []
+        reasons = {name: reason for name, reason in reasons.items() if name not in named}
     if not reasons:
         return fleet, []
     groups = {reason: [name for name in reasons if reasons[name] == reason] for reason in reasons.values()}
@@ -31,11 +35,10 @@ def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
 
 def unusable_sensors(fleet: Fleet) -> dict[str, str]:
     """Each sensor to leave out, with the reason."""
-    actions = fleet.actions[fleet.recorded]
-    by_action = [actions == action for action in np.unique(actions)]
+    by_action = _rows_by_action(fleet)
     reasons: dict[str, str] = {}
     kept: dict[str, np.ndarray] = {}
-    sample = evenly_spaced(len(actions), 2000)
+    sample = evenly_spaced(len(by_action[0]), 2000)
     for name, column in zip(fleet.schema.sensors, fleet.readings.T, strict=True):
         values = column[fleet.recorded]
         reason = _uninformative(values, by_action) or _copy_of(values[sample], kept)
@@ -46,17 +49,34 @@ def unusable_sensors(fleet: Fleet) -> dict[str, str]:
     return reasons
 
 
+def gauges(fleet: Fleet) -> np.ndarray:
+    """The sensors for a linear index: all but those that nearly always read the same, such as alarms."""
+    by_action = _rows_by_action(fleet)
+    varying = np.array(
+        [_usual_share(column[fleet.recorded], by_action) < _NEARLY_ALWAYS for column in fleet.readings.T]
+    )
+    return np.flatnonzero(varying | fleet.schema.sensors_named | ~varying.any())
+
+
+def _rows_by_action(fleet: Fleet) -> list[np.ndarray]:
+    actions = fleet.actions[fleet.recorded]
+    return [actions == action for action in np.unique(actions)]
+
+
 def _uninformative(values: np.ndarray, by_action: list[np.ndarray]) -> str | None:
     present = np.isfinite(values)
-    if present.mean() <= 0.5:
-        return "half or more missing"
-    if np.ptp(values[present]) == 0:
+    if present.sum() < min(_FEWEST_READINGS, len(values)):
+        return "hardly ever read"
+    if _usual_share(values, [present]) == 1:
         return "constant"
-    groups = [values[present & rows] for rows in by_action if (present & rows).any()]
-    if all(np.ptp(group) == 0 for group in groups):
-        return "constant in each condition"
-    usual = sum(np.sum(np.abs(group - np.median(group)) <= _ROUNDING * np.abs(group)) for group in groups)
-    return "negligible spread" if usual >= _NEARLY_ALWAYS * present.sum() else None
+    return "constant in each condition" if _usual_share(values, by_action) == 1 else None
+
+
+def _usual_share(values: np.ndarray, groups: list[np.ndarray]) -> float:
+    """Of the readings, those that equal their group's median."""
+    parts = [own for rows in groups if len(own := values[np.isfinite(values) & rows])]
+    usual = sum(np.sum(np.abs(own - np.median(own)) <= _ROUNDING * np.abs(own)) for own in parts)
+    return usual / max(sum(map(len, parts)), 1)
 
 
 def _copy_of(values: np.ndarray, others: dict[str, np.ndarray]) -> str | None:

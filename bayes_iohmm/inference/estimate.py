@@ -4,35 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.features.preprocessing import Evidence, Preprocessor, expected_lengths
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.features.scaling import winsorised
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.kernels.likelihood import Observations, observe, score, stage_posterior
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.use import Habits
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-_ESTIMATE_DIMS = {
-    "rows": ("action", "knot", "move"),
-    "spread": (),
-    "means": ("emission_set", "knot", "feature"),
-    "covariances": ("emission_set", "covariance_knot", "feature", "other_feature"),
-}
-_TRAINING_DIMS = {
-    "offsets": ("boundary",),
-    "failed": ("life",),
-    "actions": ("row",),
-    "features": ("row", "feature"),
-    "weights": ("row",),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +27,7 @@ class PointFit:
     estimate: Estimate
     objective: tuple[float, ...]
     converged: bool
+    drivers: np.ndarray | None = None  # (sensors,): how far each had moved the index where lives ended
 
     @property
     def parameters(self) -> Parameters:
@@ -54,12 +38,25 @@ class PointFit:
         return Habits.learn(self.evidence, self.structure.actions)
 
     def features(self, schema: Schema) -> tuple[str, ...]:
-        return ("health",) if self.preprocessor.health else schema.sensors
-
-    def observations(self) -> Observations:
-        return observe(
-            self.evidence, per_action=self.structure.per_action, covariance=self.structure.covariance
+        return (
+            ("health",)
+            if self.preprocessor.has_index
+            else tuple(schema.sensors[i] for i in self.preprocessor.used)
         )
+
+    def observations(self, *, by_life: bool = False) -> Observations:
+        structure = self.structure
+        return observe(
+            self.evidence, per_action=structure.per_action, covariance=structure.covariance, by_life=by_life
+        )
+
+    def sensor_shares(self, sensors: int) -> np.ndarray:
+        """How much each sensor drives the index. A file of format 1 tells only the index's weights."""
+        moved = self.drivers
+        if moved is None:
+            health, moved = self.preprocessor.health, np.zeros(sensors)
+            moved[self.preprocessor.used] = np.abs(health.weights if health else self.preprocessor.direction)
+        return moved / (moved.sum() or 1.0)
 
     def log_likelihood(self) -> float:
         """Of the features that the model sees, so comparable only between models that see the same."""
@@ -70,7 +67,8 @@ class PointFit:
         arrays = self.structure.expand(self.estimate)
         levels = arrays[2] @ self.structure.direction
         sets = self.evidence.actions * self.structure.per_action
-        fitted = (stage_posterior(self.observations(), *arrays) * levels[sets]).sum(axis=1)
+        seen = self.evidence.from_new(None)[1]
+        fitted = (stage_posterior(self.observations(), *arrays)[seen] * levels[sets]).sum(axis=1)
         residuals = self.evidence.features @ self.structure.direction - fitted
         if np.isnan(residuals).all():
             return 1.0
@@ -84,37 +82,6 @@ class PointFit:
             time += 2 * correlation
         return time
 
-    def to_groups(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-        import xarray as xr
-
-        header = {
-            "settings": self.settings.to_json(),
-            "preprocessor": self.preprocessor.to_json(),
-            "converged": self.converged,
-        }
-        estimate = dict(
-            zip(_ESTIMATE_DIMS, zip(_ESTIMATE_DIMS.values(), self.estimate, strict=True), strict=True)
-        )
-        training = {name: (dims, getattr(self.evidence, name)) for name, dims in _TRAINING_DIMS.items()}
-        gem = xr.Dataset({**estimate, "objective": ("iteration", list(self.objective))})
-        return header, {"gem": gem, "training": xr.Dataset(training)}
-
-    @classmethod
-    def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> PointFit:
-        settings, preprocessor = (
-            Settings.from_json(header["settings"]),
-            Preprocessor.from_json(header["preprocessor"]),
-        )
-        gem, training = (
-            {str(name): array.to_numpy()[()] for name, array in groups[key].items()}
-            for key in ("gem", "training")
-        )
-        objective = tuple(gem.pop("objective").tolist())
-        evidence = Evidence(**training, outlier_share=preprocessor.outlier_share)
-        structure = structure_of(settings, len(gem["rows"]), preprocessor, evidence)
-        estimate = Estimate(gem["rows"], float(gem["spread"]), gem["means"], gem["covariances"])
-        return cls(settings, preprocessor, evidence, structure, estimate, objective, header["converged"])
-
 
 def structure_of(
     settings: Settings, actions: int, preprocessor: Preprocessor, evidence: Evidence
@@ -125,13 +92,17 @@ def structure_of(
         classes=settings.classes,
         max_jump=max(1, min(settings.max_jump, settings.states - 1)),
         actions=actions,
-        direction=tuple(preprocessor.direction),
+        direction=tuple(preprocessor.direction.tolist()),
         per_action=settings.emissions == "per-action",
         covariance=settings.covariance,
         pooled=bool(settings.pooling),
         mid_life=bool(settings.mid_life),
-        every_stage_a_knot=settings.preset == "paper",
-        typical_life=float(np.median(expected_lengths(evidence.offsets, evidence.failed))),
+        every_stage_a_knot=settings.preset == "paper" or settings.form == "warning",
+        typical_life=evidence.lifetimes.typical,
         health_spread=float(winsorised(np.nan_to_num(evidence.features) @ preprocessor.direction).std())
         or 1.0,
+        form=settings.form or "steps",
+        limit=None
+        if evidence.limit is None
+        else (min(evidence.new_level, evidence.limit - 0.1), evidence.limit),
     )

@@ -8,7 +8,9 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.features.preprocessing import Evidence, Preprocessor
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.features.learning import learn_limit, learn_linear
+from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.inference.estimate import PointFit, structure_of
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.gem.paper import paper_gem
@@ -18,6 +20,8 @@ _MAX_CELLS = 2**27  # rows of the longest life x states, which forward-backward 
 
 
 def learn_preprocessor(fleet: Fleet, settings: Settings) -> Preprocessor:
+    if settings.form == "limit":
+        return learn_limit(fleet)
     sensors = fleet.schema.sensors
     if settings.health is not None and settings.health not in sensors:
         raise InputError(
@@ -29,24 +33,12 @@ def learn_preprocessor(fleet: Fleet, settings: Settings) -> Preprocessor:
             f"{len(sensors)} sensors are too many to model one by one. "
             f"Choose {MAX_UNPROJECTED_SENSORS} at most, or let the model learn a health index."
         )
-    return Preprocessor.learn(
+    return learn_linear(
         fleet,
         baseline=bool(settings.baseline),
         project=bool(settings.project),
         normalise=bool(settings.normalise),
         health=settings.health,
-    )
-
-
-def fit_point(
-    fleet: Fleet, settings: Settings, preprocessor: Preprocessor, *, seed: int, rough: bool = False
-) -> PointFit:
-    """`rough` takes one start and stops early, which is enough to compare settings."""
-    preprocessor = replace(
-        preprocessor, weight=settings.weight or 1.0, outlier_share=settings.outliers or 0.0
-    )
-    return estimate_point(
-        preprocessor(fleet), settings, preprocessor, len(fleet.schema.actions), seed=seed, rough=rough
     )
 
 
@@ -59,9 +51,10 @@ def estimate_point(
     seed: int,
     rough: bool,
 ) -> PointFit:
+    """`rough` takes one start and stops early, which is enough to compare settings."""
     structure, longest = (
         structure_of(settings, actions, preprocessor, evidence),
-        np.diff(evidence.offsets).max(),
+        (np.diff(evidence.offsets) + evidence.entry).max(),
     )
     if longest * structure.stages * structure.classes > _MAX_CELLS:
         raise InputError(
@@ -71,13 +64,16 @@ def estimate_point(
     if settings.preset == "paper":
         estimate, objective, converged = paper_gem(evidence, structure, seed)
     else:
-        tolerance = (1e-5 if rough else 1e-6) * max(len(evidence.actions), 1000)
+        tolerance = ((5e-5 if structure.law else 1e-5) if rough else 1e-6) * max(len(evidence.actions), 1000)
         gem = GEM(evidence, structure, settings.priors)
         ascent = gem.fit(
-            restarts=1 if rough else 4, seed=seed, iterations=60 if rough else 500, tolerance=tolerance
+            restarts=1 if rough or structure.law else 4,
+            seed=seed,
+            iterations=(24 if structure.law else 60) if rough else 500,
+            tolerance=tolerance,
         )
         estimate, objective, converged = ascent.estimate, ascent.objective, ascent.converged
-    if preprocessor.health is not None:
+    if preprocessor.has_index:
         ceiling = np.max(estimate.means[:, -1, 0] + 2 * np.sqrt(estimate.covariances[:, -1, 0, 0]))
         preprocessor = replace(preprocessor, ceiling=float(ceiling))
     return PointFit(settings, preprocessor, evidence, structure, estimate, objective, converged)

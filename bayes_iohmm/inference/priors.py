@@ -4,14 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.inference.laws import stage_spans
 from bayes_iohmm.inference.structure import Structure
 
 _RAREST = 0.02  # under a smaller count, a draw of the probability can underflow
 _EARLIER = 0.6  # a row's count of failing, as a share of the next one's: hazard seldom starts at a cliff
+_IMAGINED_LIVES = 30  # among which a law's `early_failures` are imagined
+
+SPREAD_LOG_SCALE = 0.75
+
+
+class Coefficient(NamedTuple):
+    """The normal prior on one of a law's coefficients or, if that is `positive`, on its logarithm."""
+
+    centre: np.ndarray
+    scale: float
+    dims: tuple[str, ...] = ()
+    positive: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,9 +68,7 @@ class Priors:
         jumps = structure.support[:-1, 1:-1] / np.arange(1, structure.max_jump + 1) ** 2
         counts[:, 0] = self.stay
         counts[:-1, 1:-1] = np.maximum(self.advance * jumps / jumps.sum(axis=1, keepdims=True), _RAREST)
-        counts[:-1, -1] = np.maximum(
-            self.early_failures * _EARLIER ** np.arange(len(counts) - 1)[::-1], _RAREST
-        )
+        counts[:-1, -1] = self._early_counts(len(counts) - 1)
         counts[-1, -1] = self.advance
         if len(structure.knots) < structure.stages:
             passes = self.even_lives * structure.membership.sum(axis=1)
@@ -65,15 +77,58 @@ class Priors:
             counts[-1, -1] += passes[-1]
         return counts * structure.support
 
-    def rise(self, structure: Structure) -> tuple[float, float]:
-        """The Gamma's shape and rate."""
-        mean = self.health_range * structure.health_spread / max(len(structure.knots) - 1, 1)
-        return self.even_rises, self.even_rises / mean
+    def coefficients(self, structure: Structure) -> dict[str, Coefficient]:
+        """Those of the structure's law, by name."""
+        stages, life = structure.stages, structure.typical_life
+        shares = self._early_counts(len(structure.knots)) / _IMAGINED_LIVES
+        if structure.form == "warning":
+            stays = np.diff(stage_spans(stages, life), prepend=0, append=1.5 * life)[::-1]
+            log_odds = -np.log(np.maximum(stays - 1, 0.3))
+            found = {
+                "log_advance": Coefficient(
+                    log_odds[:-1] + np.log(self.advance / self.stay), 1.0, ("earlier_knot",)
+                ),
+                "log_hazard": Coefficient(log_odds + np.log(np.append(shares[1:], 1.0)), 1.5, ("knot",)),
+                "skip_rate": Coefficient(np.log(np.array(0.3 / (life * stages))), 2.0),
+                "skip_from": Coefficient(np.zeros(stages - 2), 1.0, ("skipping_knot",)),
+                "skip_to": Coefficient(np.zeros(stages - 2), 1.0, ("skipped_to_knot",)),
+            }
+        else:
+            hazards = shares / structure.membership.sum(axis=1) * (0.1 if structure.limit else 1.0)
+            found = {
+                "pace": Coefficient(np.log(np.array(stages / life)), 1.0),
+                "log_hazard": Coefficient(np.log(hazards), 1.5, ("knot",)),
+            }
+            if structure.classes > 1:
+                found["wear_spread"] = Coefficient(
+                    np.log(np.array(self.wear_spread)), SPREAD_LOG_SCALE, positive=True
+                )
+        if structure.actions > 1:
+            found["action_speed"] = Coefficient(np.zeros(structure.actions), self.action_speed, ("action",))
+        return found
+
+    def wear_dims(self, structure: Structure) -> dict[str, tuple[str, ...]]:
+        """The names in an estimate's `wear`, with their dimensions."""
+        if structure.law:
+            return {name: own.dims for name, own in self.coefficients(structure).items()}
+        return {"rows": ("action", "knot", "move"), **({"wear_spread": ()} if structure.classes > 1 else {})}
+
+    def _early_counts(self, knots: int) -> np.ndarray:
+        return np.maximum(self.early_failures * _EARLIER ** np.arange(knots)[::-1], _RAREST)
+
+    def rise(self, structure: Structure) -> tuple[float, np.ndarray]:
+        """The Gamma's shape, and its rate for each rise. Towards a limit, a straight line is expected."""
+        gaps = np.diff(structure.knots)
+        if structure.limit:
+            return self.even_rises, self.even_rises * structure.stages / (np.ptp(structure.limit) * gaps)
+        mean = self.health_range * structure.health_spread / max(len(gaps), 1)
+        return self.even_rises, np.full(len(gaps), self.even_rises / mean)
+
+    def last_health(self, structure: Structure) -> float | None:
+        """Under a limit, the last stage's mean: half a stage short of it."""
+        return structure.limit and structure.limit[1] - 0.5 * np.ptp(structure.limit) / structure.stages
 
     def wishart(self, structure: Structure) -> tuple[float, float]:
         """Degrees of freedom, and the multiple of the identity that is the scale."""
         size = 1 if structure.covariance == "diagonal" else structure.features
         return size + self.noise_readings, self.noise_readings * self.noise**2
-
-
-SPREAD_LOG_SCALE = 0.75

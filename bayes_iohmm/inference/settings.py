@@ -16,6 +16,7 @@ _CHOICES = {
     "emissions": ("shared", "per-action"),
     "covariance": (None, "tied", "full", "diagonal"),
     "preset": (None, "paper"),
+    "form": (None, "steps", "pace", "warning", "limit"),
 }
 _PAPER = {
     "states": 5,
@@ -65,6 +66,8 @@ class Settings:
     priors: Priors = field(default_factory=Priors)
     preset: str | None = None
     """With "paper", the model and algorithm of Xu et al., for every setting that is not given."""
+    form: str | None = None
+    """One chain of this form: free "steps", a steady "pace", "warning" signs, or a pace towards a "limit"."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -86,12 +89,28 @@ class Settings:
             )
         if self.preset == "paper" and (self.classes or 1) > 1:
             raise InputError("The paper's algorithm has no wear classes. Drop the preset or the classes.")
+        if self.preset == "paper" and self.form not in (None, "steps"):
+            raise InputError("The paper's model has free steps. Drop the preset or the form.")
+        if self.form == "warning" and not self.suits_warning:
+            raise InputError(
+                "The warning form learns an index of its own, and has 3 or more stages and one wear class. "
+                "Drop the form, or what contradicts it: states, classes, max_jump, baseline, project or "
+                "health."
+            )
         if self.baseline and self.mid_life:
             raise InputError("A unit first seen mid-life has no early baseline. Turn off one of the two.")
+
+    @property
+    def suits_warning(self) -> bool:
+        """Whether a chain for warning signs can have all that is given."""
+        sizes = (self.states or 3) >= 3 and (self.classes or 1) == 1 and (self.max_jump or 2) >= 2
+        return sizes and not (self.baseline or self.health or self.project is False)
 
     def with_defaults(self) -> Settings:
         """Fill in all that does not depend on the data."""
         settings = self.filled(**_PAPER) if self.preset == "paper" else self
+        if self.states or self.preset:
+            settings = settings.filled(form="steps")
         settings = settings.filled(
             mid_life=settings.baseline is False, normalise=True, pooling=True, outliers=0.005
         )
@@ -108,7 +127,7 @@ class Settings:
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Settings:
-        return cls(**{**saved, "priors": Priors(**saved["priors"])})
+        return cls(**{"form": "steps", **saved, "priors": Priors(**saved["priors"])})
 
 
 @dataclass(frozen=True)

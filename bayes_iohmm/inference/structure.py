@@ -10,21 +10,25 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from bayes_iohmm.inference.laws import IMPOSSIBLE_MOVE, Pace, Skips
 from bayes_iohmm.model.parameters import Parameters
 
 _KNOTS = 8  # more make the posterior lumpy, and predict no better
 _FEW_STAGES = 12
 
+# By the names of the PyMC variables. Under a law, its coefficients. Otherwise `rows`, the probabilities
+# `[action, knot, move]` for a unit of middling speed, and `wear_spread`, of the wear classes' log speeds.
+Wear: TypeAlias = dict[str, np.ndarray]
+
 
 class Estimate(NamedTuple):
     """One value of the compact parameters."""
 
-    move_probs: np.ndarray  # (actions, knots, moves): for a unit of middling speed
-    spread: float  # of the wear classes' log speeds
+    wear: Wear
     means: np.ndarray  # (sets, knots, features)
     covariances: np.ndarray  # (sets, 1 or knots, features, features)
 
@@ -43,6 +47,23 @@ class Structure:
     every_stage_a_knot: bool = False
     typical_life: float = 100.0  # in steps
     health_spread: float = 1.0  # of the features along `direction`
+    form: str = "steps"
+    limit: tuple[float, float] | None = None  # the health of a new unit, and that at which it fails
+
+    @cached_property
+    def law(self) -> Pace | Skips | None:
+        """None for free steps, where each knot has a Dirichlet row of its own."""
+        if self.form == "steps":
+            return None
+        if self.form == "warning":
+            return Skips(self.stages, self.max_jump)
+        return Pace(self.stages, self.max_jump, self.class_scores, self.knots)
+
+    @cached_property
+    def origin_of_stage(self) -> np.ndarray:
+        """Each stage's place among the distinct rows of moves."""
+        origins = self.law.origins if self.law else self.knots
+        return np.searchsorted(origins, np.arange(self.stages), side="right") - 1
 
     @property
     def features(self) -> int:
@@ -66,7 +87,9 @@ class Structure:
         position = np.arange(_KNOTS)
         from_end = position + np.round((last - _KNOTS + 1) * (position / (_KNOTS - 1)) ** 2).astype(int)
         # A stage from which the longest jump would overshoot has fewer moves, so it cannot share a row.
-        return np.unique(last - np.append(from_end, np.arange(min(self.max_jump, last))))
+        return np.unique(
+            last - np.append(from_end, np.arange(min(self.max_jump, last) * (self.form == "steps")))
+        )
 
     @cached_property
     def knot_of_stage(self) -> np.ndarray:
@@ -92,7 +115,7 @@ class Structure:
     @cached_property
     def log_support(self) -> np.ndarray:
         """Added to log odds, it makes the moves that do not exist exactly impossible, and stays finite."""
-        return np.where(self.support, 0.0, -1e4)
+        return np.where(self.support, 0.0, IMPOSSIBLE_MOVE)
 
     @cached_property
     def moving(self) -> np.ndarray:
@@ -120,20 +143,28 @@ class Structure:
 
     def expand(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """One draw of the arrays of `Parameters`."""
-        speeds = np.exp(estimate.spread * self.class_scores[:, None, None] * self.moving)
-        odds = estimate.move_probs[:, None] * speeds
-        moves = (odds / odds.sum(axis=-1, keepdims=True))[:, :, self.knot_of_stage]
+        if self.law:
+            moves = np.exp(self.law.log_moves(estimate.wear))
+        else:
+            tilts = estimate.wear.get("wear_spread", 0.0) * self.class_scores[:, None, None] * self.moving
+            odds = estimate.wear["rows"][:, None] * np.exp(tilts)
+            moves = odds / odds.sum(axis=-1, keepdims=True)
         covariances = estimate.covariances
         if self.covariance != "tied":
             covariances = covariances[:, self.knot_of_stage]
-        return self.initial, moves, self.interpolation @ estimate.means, covariances
+        return (
+            self.initial,
+            moves[:, :, self.origin_of_stage],
+            self.interpolation @ estimate.means,
+            covariances,
+        )
 
     def parameters(self, estimates: list[Estimate]) -> Parameters:
         return Parameters(*(np.array(arrays) for arrays in zip(*map(self.expand, estimates), strict=True)))
 
     @property
     def parameter_count(self) -> int:
-        """Free parameters, counting pooled rows in full."""
+        """Free parameters of free steps, counting pooled rows in full."""
         knots, size = len(self.knots), self.features
         entries = size if self.covariance == "diagonal" else size * (size + 1) // 2
         covariances = entries * (1 if self.covariance == "tied" else knots)

@@ -3,38 +3,81 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import stats
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, logsumexp, softmax
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.features.survival import Lifetimes
 from bayes_iohmm.model.kernels.passage import Life
 
-_REACH = 4.0  # standard deviations out to which a survival curve is given
-_LONGEST = 10**6
-_LEAST_SPREAD = 0.01
+_TAIL = 3e-5  # down to which a survival curve is given, unless the caller says
+_LONGEST = 20_000  # steps in such a curve
+_TABLED = 2**15  # ages at which survival is kept, for the many forecasts that need it
+_GRID, _DRAWS = 41, 32
+_WIDEST = 2.0  # spread. Beyond it, a mean would be all tail.
+_WELL_KNOWN = 500  # failures, with which the posterior is as good as its mode
 
 
 @dataclass(frozen=True)
 class AgeOnly:
-    centre: float  # of the log of a life's rows
-    spread: float
+    """Equally likely log-normals of a life's rows. A point estimate has one."""
+
+    centres: tuple[float, ...]
+    spreads: tuple[float, ...]
+    mode: tuple[float, float] | None = None  # the centre and spread, where those above are draws
+
+    @cached_property
+    def point(self) -> AgeOnly:
+        return AgeOnly(self.mode[:1], self.mode[1:]) if self.mode else self
 
     @classmethod
-    def fit(cls, fleet: Fleet) -> AgeOnly:
-        """By maximum likelihood, with censoring."""
-        logs = np.log(fleet.lengths)
-        if len(set(logs[fleet.failed])) < 2:  # the likelihood may have no maximum
-            return cls(float(logs.max()), 1.0)
-        lives = stats.CensoredData.right_censored(logs, ~fleet.failed)
-        centre, spread = stats.norm.fit(lives, loc=logs.mean(), scale=logs.std())
-        return cls(float(centre), max(float(spread), _LEAST_SPREAD))
+    def fit(cls, fleet: Fleet, *, posterior: bool = False) -> AgeOnly:
+        """The mode under weak priors, or evenly spread draws of the posterior. Censored lives count."""
+        lifetimes = Lifetimes.of(fleet)
+        centre, spread, _ = lifetimes.log_normal()
+        failures = int(fleet.failed.sum())
+        if not posterior or failures >= _WELL_KNOWN or len(fleet) > 20 * _WELL_KNOWN:
+            return cls((centre,), (min(spread, _WIDEST),))
+        offsets = np.linspace(-5, 5, _GRID) / np.sqrt(failures + 1)
+        log_spreads = np.log(spread) + offsets
+        centres = centre + np.outer(np.exp(log_spreads), offsets * (2 - fleet.failed.mean()))
+        densities = [
+            lifetimes.log_density(own[:, None], level[None], np.zeros(1))
+            + level  # a wider row has wider cells
+            for own, level in zip(centres, log_spreads, strict=True)
+        ]
+        cells = np.searchsorted(softmax(densities).cumsum(), (np.arange(_DRAWS) + 0.5) / _DRAWS)
+        spreads = np.minimum(np.exp(log_spreads[cells // _GRID]), _WIDEST)
+        return cls(
+            tuple(centres.ravel()[cells].tolist()), tuple(spreads.tolist()), (centre, min(spread, _WIDEST))
+        )
 
-    def life(self, rows: int) -> Life:
-        """Of a unit that has this many rows. Lifetimes are rounded to whole rows."""
-        end = np.exp(max(self.centre, np.log(rows)) + _REACH * self.spread)
-        lengths = rows - 0.5 + np.arange(int(min(end - rows, _LONGEST)) + 2)
-        log_survival = log_ndtr((self.centre - np.log(lengths)) / self.spread)
-        survival = np.exp(log_survival[1:] - log_survival[0])
-        return Life(survival, float(survival.sum()))
+    def log_survival(self, rows: np.ndarray) -> np.ndarray:
+        """Of lasting more than this many rows. Lives are rounded to whole rows."""
+        scores = (np.array(self.centres) - np.log(rows + 0.5)[..., None]) / self.spreads
+        return logsumexp(log_ndtr(scores), axis=-1) - np.log(len(self.centres))
+
+    def life(self, rows: int, *, at_least: int = 0, down_to: float = _TAIL, at_most: int = _LONGEST) -> Life:
+        """Of a unit that has this many rows. The other arguments are those of `FirstPassage.life`."""
+        steps = max(at_least, 32)
+        while (survival := self._curve(rows, steps))[-1] > down_to and steps < at_most:
+            steps = min(2 * steps, at_most)
+        # The rest of the mean is the integral of the survival function beyond the curve.
+        centres, spreads, end = np.array(self.centres), np.array(self.spreads), rows + steps
+        scores, so_far = (centres - np.log(end)) / spreads, self._tabled(rows - 1, rows)[0]
+        beyond = np.exp(centres + spreads**2 / 2 + log_ndtr(scores + spreads) - so_far)
+        beyond -= end * np.exp(log_ndtr(scores) - so_far)
+        return Life(survival, float(survival.sum() + max(beyond.mean(), 0.0)))
+
+    def _curve(self, rows: int, steps: int) -> np.ndarray:
+        logs = self._tabled(rows - 1, rows + steps)
+        return np.exp(logs[1:] - logs[0])
+
+    def _tabled(self, start: int, stop: int) -> np.ndarray:
+        return self._table[start:stop] if stop <= _TABLED else self.log_survival(np.arange(start, stop))
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return self.log_survival(np.arange(_TABLED))

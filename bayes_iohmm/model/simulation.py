@@ -9,8 +9,12 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet, Schema
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.features.evidence import Evidence, switching_mix
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
 from bayes_iohmm.model.parameters import Parameters
+
+_LONGEST = 100_000
+_TRIES = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +39,7 @@ def simulate_fleet(
     censored: float = 0.0,
     switch: float = 0.05,
     mix: Sequence[float] | np.ndarray | None = None,
-    longest: int = 100_000,
+    longest: int = _LONGEST,
     seed: int = 0,
 ) -> SimulatedFleet:
     """Run units to failure. By default they are pumps with three speeds and four sensors.
@@ -47,6 +51,11 @@ def simulate_fleet(
     """
     if units < 1 or not 0 <= censored <= 1 or not 0 <= switch <= 1:
         raise InputError("Give 1 or more units, and censored and switch from 0 to 1.")
+    if not isinstance(parameters, Parameters | None):
+        raise InputError(
+            f"parameters is a {type(parameters).__name__}. Give Parameters, such as fit.parameters, whose "
+            "fleets have the model's features for sensors."
+        )
     schema = EXAMPLE_SCHEMA if parameters is None else _plain_schema(parameters)
     parameters, rng = parameters or example_parameters(), np.random.default_rng(seed)
     draws = rng.integers(parameters.draws, size=units) if draws is None else np.asarray(draws)
@@ -88,6 +97,25 @@ def simulate_fleet(
     return SimulatedFleet(
         replace(fleet, failed=fleet.failed & ~cut), parameters, stages[ages < seen[lives]], classes, remaining
     )
+
+
+def simulate_lengths(
+    initial: np.ndarray, moves: np.ndarray, evidence: Evidence, rng: np.random.Generator
+) -> np.ndarray:
+    """Rows from first seen to failure, of units run as each life was, and then at its last action."""
+    whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
+    lengths, (_, _, stages, kinds) = np.zeros(len(evidence.failed), dtype=np.int64), moves.shape
+    for _ in range(_TRIES):  # a unit that fails before its life was first seen is drawn again
+        alive = np.flatnonzero(lengths <= evidence.entry)
+        classes, stage = np.divmod(_pick(np.tile(initial.ravel(), (len(alive), 1)), rng), stages)
+        lengths[alive] = 0
+        while len(alive) and lengths[alive[0]] < _LONGEST:
+            lengths[alive] += 1
+            rows = np.minimum(whole.offsets[alive] + lengths[alive], whole.offsets[alive + 1] - 1)
+            jumps = _pick(moves[whole.actions[rows], classes, stage], rng)
+            works = jumps < kinds - 1
+            alive, classes, stage = alive[works], classes[works], (stage + jumps)[works]
+    return np.maximum(lengths - evidence.entry, 1)
 
 
 def _plain_schema(parameters: Parameters) -> Schema:

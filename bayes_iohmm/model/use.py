@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 
 _ALWAYS = 0.5  # more frequent switching barely widens a life, and is much cheaper to take as constant
 
@@ -34,8 +34,7 @@ class Habits:
         """By moments: the rate of changes, and how far the lives' own mixes lie apart."""
         lengths = np.diff(evidence.offsets)
         lives = np.repeat(np.arange(len(lengths)), lengths)
-        counts = np.bincount(lives * actions + evidence.actions, minlength=len(lengths) * actions)
-        mixes = counts.reshape(-1, actions) / lengths[:, None]
+        mixes = evidence.action_shares(actions)
         changes = np.sum((np.diff(evidence.actions) != 0) & (np.diff(lives) == 0))
         if changes == 0:
             return cls(mixes.mean(axis=0), 0.0, 1.0)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.features.preprocessing import Evidence, life_fractions
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.features.survival import Lifetimes, life_fractions, true_ages
 from bayes_iohmm.inference.point import estimate_point
-from bayes_iohmm.model.kernels.filtering import Filter
-from bayes_iohmm.model.kernels.passage import FirstPassage
+from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.model.ranks import life_ranks
 from bayes_iohmm.model.simulation import simulate_fleet
 from bayes_iohmm.model.use import Habits
 from bayes_iohmm.prognosis.evaluation import checkpoints
@@ -43,7 +43,7 @@ class Checks(NamedTuple):
 
 
 def check(fit: Fit, *, seed: int = 0) -> Checks:
-    """Compare the training lives with fleets simulated from the fit, and with its predictions of them."""
+    """Compare the training lives with fleets simulated from the heaviest chain, and with the fit's bands."""
     whole = fit.gem.evidence
     count = max(len(whole.failed) * _ROWS // len(whole.actions), 20)
     evidence = whole.take(evenly_spaced(len(whole.failed), count))
@@ -59,7 +59,7 @@ def _replicates(parameters: Parameters, habits: Habits, evidence: Evidence, seed
     """Each from one draw, with as many lives as failed, and with actions that change as often."""
     lives = max(int(evidence.failed.sum()), 3)
     draws = np.repeat(np.resize(evenly_spaced(parameters.draws, _REPLICATES), _REPLICATES), lives)
-    longest = 3 * int(np.diff(evidence.offsets).max())
+    longest = 3 * int(Lifetimes.of(evidence).lengths.max())
     fleet = simulate_fleet(
         len(draws), parameters, draws=draws, switch=habits.switch, mix=habits.mix, longest=longest, seed=seed
     ).fleet
@@ -72,18 +72,18 @@ def _banded(observed: np.ndarray, replicated: list[np.ndarray]) -> dict[str, np.
 
 
 def _lifetimes(evidence: Evidence, replicates: list[Fleet], step: float) -> pd.DataFrame:
-    lengths = np.diff(evidence.offsets)
-    ages = evenly_spaced(lengths.max() + 1, 200)
-    observed = stats.ecdf(stats.CensoredData.right_censored(lengths, ~evidence.failed)).sf.evaluate(ages)
+    survival = Lifetimes.of(evidence).kaplan_meier
+    ages = evenly_spaced(len(survival), 200)
+    observed = survival[ages]
     replicated = [(fleet.lengths > ages[:, None]).mean(axis=1) for fleet in replicates]
     return pd.DataFrame({"age": ages * step, **_banded(observed, replicated)})
 
 
 def _paths(evidence: Evidence, replicates: list[Fleet], features: tuple[str, ...]) -> pd.DataFrame:
-    def by_part(offsets: np.ndarray, failed: np.ndarray, values: np.ndarray) -> np.ndarray:
-        ended = np.repeat(failed, np.diff(offsets))
+    def by_part(lives: Evidence | Fleet, values: np.ndarray) -> np.ndarray:
+        ended = np.repeat(lives.failed, np.diff(lives.offsets))
         parts = pd.DataFrame(values[ended]).groupby(
-            (life_fractions(offsets, failed)[ended] * _PARTS).astype(int)
+            (life_fractions(lives, np.diff(lives.offsets) + lives.entry)[ended] * _PARTS).astype(int)
         )
         return np.array([table.reindex(range(_PARTS)).to_numpy().T for table in (parts.mean(), parts.std())])
 
@@ -91,42 +91,51 @@ def _paths(evidence: Evidence, replicates: list[Fleet], features: tuple[str, ...
     index = pd.MultiIndex.from_product(
         [["mean", "spread"], features, fractions], names=["statistic", "feature", "fraction"]
     )
-    observed = by_part(evidence.offsets, evidence.failed, evidence.features)
-    replicated = [by_part(fleet.offsets, fleet.failed, fleet.readings) for fleet in replicates]
+    observed = by_part(evidence, evidence.features)
+    replicated = [by_part(fleet, fleet.readings) for fleet in replicates]
     return pd.DataFrame(_banded(observed, replicated), index).dropna(subset="observed").reset_index()
 
 
 def _calibration(fit: Fit, evidence: Evidence, seed: int) -> pd.DataFrame:
-    lives = np.arange(len(evidence.failed))
-    folds = [lives % _FOLDS == fold for fold in range(_FOLDS)] if evidence.failed.sum() >= _FOLDS else []
-    tasks = [(own, False) for own in folds or [lives >= 0]] + [(own, True) for own in folds]
-    ranks = parallel_map(partial(_ranks, fit, evidence, seed), tasks, "Checking the bands")
+    """The stack's bands, as its members' chances mix."""
+    chains = [(member.weight, member.model) for member in fit.members if isinstance(member.model, Fit)]
+    sampled = evenly_spaced(len(fit.gem.evidence.failed), len(evidence.failed))
+    fold = np.arange(len(sampled)) % _FOLDS
     rows = []
-    for name, held_out in (("training", False), ("held-out", True)):
-        below, up_to = np.hstack(
-            [np.empty((2, 0))] + [own for own, task in zip(ranks, tasks, strict=True) if task[1] == held_out]
+    for name in ("training", "held-out")[: 1 + (evidence.failed.sum() >= _FOLDS)]:
+        parts = [
+            (sampled[fold == own], sampled[fold != own] if name == "held-out" else None)
+            for own in np.unique(fold)
+        ]
+        tasks = [(chain, *part) for _, chain in chains for part in parts]
+        ranks = np.hstack(parallel_map(partial(_ranks, seed), tasks, "Checking the bands")).reshape(
+            2, len(chains), -1
+        )
+        below, up_to = np.array(
+            [weight for weight, _ in chains]
+        ) @ ranks + fit.mixture.age_only_weight * np.hstack(
+            [_age_ranks(fit.mixture.age_only, fit.gem.evidence.take(tried)) for tried, _ in parts]
         )
         for level in _LEVELS if len(below) else ():
-            covered = (up_to >= (1 - level) / 2) & (below < (1 + level) / 2)
-            rows.append((name, level, covered.mean()))
+            rows.append((name, level, np.mean((up_to >= (1 - level) / 2) & (below < (1 + level) / 2))))
     return pd.DataFrame(rows, columns=["lives", "level", "coverage"])
 
 
-def _ranks(fit: Fit, evidence: Evidence, seed: int, task: tuple[np.ndarray, bool]) -> np.ndarray:
-    """`FirstPassage.rank` of the true life, at each checkpoint of the chosen lives."""
-    chosen, held_out = task
-    parameters, tried = fit.parameters.thinned(32), evidence.take(np.flatnonzero(chosen))
-    if held_out:
-        others = evidence.take(np.flatnonzero(~chosen))
+def _ranks(seed: int, task: tuple[Fit, np.ndarray, np.ndarray | None]) -> np.ndarray:
+    """`life_ranks` at each checkpoint of some lives, by the chain itself or by one fitted to other lives."""
+    chain, lives, others = task
+    parameters, tried = chain.mixture.chains[0].parameters, chain.gem.evidence.take(lives)
+    if others is not None:
+        seen = chain.gem.evidence.take(others)
         parameters = estimate_point(
-            others, fit.settings, fit.preprocessor, parameters.actions, seed=seed, rough=True
+            seen, chain.settings, chain.preprocessor, parameters.actions, seed=seed, rough=True
         ).parameters
-    states, passage, ranks = Filter(parameters), FirstPassage(parameters), []
-    every = checkpoints(tried.offsets, tried.failed)[0]
-    for life, (start, end) in enumerate(zip(tried.offsets[:-1], tried.offsets[1:], strict=True)):
-        rows = every[(every >= start) & (every < end)]
-        for row, belief in zip(rows, states.beliefs(tried, life, rows), strict=True):
-            ranks.append(
-                passage.rank(belief, fit.gem.habits.after(tried.actions[start : row + 1]), end - 1 - row)
-            )
-    return np.reshape(ranks, (-1, 2)).T
+    return life_ranks(parameters, chain.gem.habits, tried, checkpoints(tried.offsets, tried.failed)[0])
+
+
+def _age_ranks(model: AgeOnly | None, lives: Evidence) -> np.ndarray:
+    rows, left = checkpoints(lives.offsets, lives.failed)
+    if model is None:
+        return np.zeros((2, len(rows)))
+    ages = true_ages(lives)[rows]
+    return -np.expm1(model.log_survival(ages + left + [[0], [1]]) - model.log_survival(ages))

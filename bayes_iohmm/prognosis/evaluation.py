@@ -16,19 +16,25 @@ from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.inference.selection import split_by_unit
+from bayes_iohmm.features.survival import true_ages
+from bayes_iohmm.inference.brier import Outcomes, age_chances, horizons_of, steps_left
+from bayes_iohmm.inference.validation import split_by_unit
 from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.prognosis.alarms import SHARES, chances_at, horizon_scores, scored_rows
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import checked_options, fit_silently, training_fleet
 from bayes_iohmm.prognosis.forecast import Forecaster, check_forecast
 from bayes_iohmm.prognosis.scores import SMALLEST_TAIL, judged, scores
 from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
+from bayes_iohmm.prognosis.wording import describe_chain
 from bayes_iohmm.workers import parallel_map
 
 if TYPE_CHECKING:
     from bayes_iohmm.storage import PathLike
 
 _FRACTIONS = np.arange(1, 20) / 20  # of a whole life, at which it is predicted
+_SHOWN = ("form", "states", "classes", "max_jump", "baseline", "project", "covariance")
+_FARTHEST = 100  # times the longest training life, to which age alone is followed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,21 +45,57 @@ class Evaluation(Summarised):
     folds: tuple[tuple[Fit, Fleet], ...]
     """Each fit, with the units that it was tried on. `replay` takes these."""
     warnings: tuple[str, ...]
+    by_horizon: pd.DataFrame
+    """A row for each `model` and `horizon`, over all held-out lives and weighted for censoring: the `brier`
+    score of failing within it, and the shares of failures `caught` by an alarm and of `false_alarms`."""
 
     @cached_property
     def scores(self) -> pd.DataFrame:
         """A row for each model."""
         step, models = self.folds[0][0].schema.step, self.predictions.groupby("model", sort=False)
-        return pd.DataFrame([{"model": name, **scores(rows, step)} for name, rows in models])
+        table = pd.DataFrame([{"model": name, **scores(rows, step)} for name, rows in models])
+        by_model = self.by_horizon.groupby("model", sort=False)
+        for horizon, share in enumerate(SHARES):
+            table[f"brier_{100 * share:.0f}"] = by_model["brier"].nth(horizon).to_numpy()
+        middle = by_model.nth(1).reset_index(drop=True)
+        return table.join(middle[["caught", "false_alarms"]])
+
+    @cached_property
+    def settings(self) -> pd.DataFrame:
+        """A row for each `fold` and `member` of its fit, with the `weight` and the settings of a chain."""
+        rows = [
+            {"fold": fold, "member": name, "weight": weight}
+            | ({key: getattr(model.settings, key) for key in _SHOWN} if isinstance(model, Fit) else {})
+            | ({"row_weight": model.settings.weight} if isinstance(model, Fit) else {})
+            for fold, (fit, _) in enumerate(self.folds, start=1)
+            for name, weight, model in fit.members
+        ]
+        return pd.DataFrame(rows).convert_dtypes()
 
     def summary(self) -> Summary:
         facts = {
             row["model"]: f"RMSE {row['rmse']:,.4g}"
             + (f" ({row['rmse_capped']:,.4g} capped)" if "rmse_capped" in row else "")
-            + f", CRPS {row['crps']:,.4g}; "
+            + f", MAE {row['mae']:,.4g}, CRPS {row['crps']:,.4g}; "
             + f"90% bands hold {row['coverage_90']:.0%} and are {row['width_90']:,.4g} wide"
             for row in self.scores.to_dict("records")
         }
+        for horizon, rows in self.by_horizon.drop_duplicates().groupby("horizon"):
+            ours, by_age = rows.iloc[0], rows.iloc[-1]
+            false = "" if math.isnan(ours["false_alarms"]) else f", and {ours['false_alarms']:.0%} are false"
+            caught = (
+                ""
+                if math.isnan(ours["caught"])
+                else f"; alarms catch {ours['caught']:.0%} of failures{false}"
+            )
+            facts[f"Within {horizon:,.4g}"] = (
+                f"Brier score {ours['brier']:.3g}, and {by_age['brier']:.3g} by age{caught}"
+            )
+        for fold, (fit, _) in enumerate(self.folds, start=1):
+            facts[f"Fit {fold}"] = "; ".join(
+                f"{name} {weight:.0%}" + (f" ({describe_chain(model.gem)})" if isinstance(model, Fit) else "")
+                for name, weight, model in fit.members
+            )
         return Summary(
             f"Remaining life of {self.predictions['life'].nunique():,} held-out lives", facts, self.warnings
         )
@@ -106,7 +148,10 @@ def evaluate(
         for table, first in zip(tables, firsts, strict=False)
         if len(table)
     ]
-    return Evaluation(pd.concat(numbered, ignore_index=True), pairs, _warnings(pairs, truths is None))
+    by_horizon = _by_horizon(pairs, trainings, truths, horizons_of(fleet, SHARES))
+    return Evaluation(
+        pd.concat(numbered, ignore_index=True), pairs, _warnings(pairs, truths is None), by_horizon
+    )
 
 
 def checkpoints(offsets: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +176,7 @@ def _predictions(
     rows, left = (
         checkpoints(fleet.offsets, fleet.failed) if truths is None else (chosen_rows(fleet, False), truths)
     )
-    step, seen, lives = fit.schema.step, fleet.ages[rows] + 1, fleet.life_of_row[rows]
+    step, seen, lives = fit.schema.step, true_ages(fleet)[rows] + 1, fleet.life_of_row[rows]
     cap, truth_at = None if cap is None else cap / step, dict(zip(rows.tolist(), left.tolist(), strict=True))
     found = {
         model.method: ask_at(
@@ -141,11 +186,52 @@ def _predictions(
     }
     age_only = AgeOnly.fit(train)
     found["age-only"] = [
-        judged(age_only.life(n), truth, cap, step) for n, truth in zip(seen, left, strict=True)
+        judged(
+            age_only.life(n, down_to=SMALLEST_TAIL, at_most=_FARTHEST * fit.mixture.longest_life),
+            truth,
+            cap,
+            step,
+        )
+        for n, truth in zip(seen, left, strict=True)
     ]
     moments = {"life": lives, **places(fleet, rows), "age": seen * step, "fraction": seen / (seen + left)}
     return pd.concat(
         [pd.DataFrame({"model": name, **moments}).join(pd.DataFrame(own)) for name, own in found.items()]
+    )
+
+
+def _by_horizon(
+    pairs: tuple[tuple[Fit, Fleet], ...],
+    trainings: list[Fleet],
+    truths: np.ndarray | None,
+    horizons: np.ndarray,
+) -> pd.DataFrame:
+    fleets = [fleet for _, fleet in pairs]
+    rows = scored_rows(fleets, horizons) if truths is None else [chosen_rows(fleets[0], False)]
+    chances: dict[str, list[np.ndarray]] = {}
+    left, failed, lives, first = [], [], [], 0
+    for (fit, fleet), train, own in zip(pairs, trainings, rows, strict=True):
+        for model in dict.fromkeys([fit, fit.point]):
+            chances.setdefault(model.method, []).append(chances_at(model.mixture, fleet, own, horizons))
+        chances.setdefault("age-only", []).append(
+            age_chances(AgeOnly.fit(train), true_ages(fleet), horizons)[own]
+        )
+        left.append(steps_left(fleet)[own] if truths is None else np.ceil(truths - 1e-9).astype(int))
+        failed.append(fleet.failed[fleet.life_of_row[own]] | (truths is not None))
+        lives.append(first + fleet.life_of_row[own])
+        first += len(fleet)
+    outcomes, times = (
+        Outcomes.of(np.concatenate(left), np.concatenate(failed), horizons),
+        horizons * fleets[0].schema.step,
+    )
+    return pd.concat(
+        [
+            pd.DataFrame({"model": name, "horizon": times}).join(
+                horizon_scores(outcomes, np.concatenate(own), np.concatenate(lives))
+            )
+            for name, own in chances.items()
+        ],
+        ignore_index=True,
     )
 
 
@@ -166,6 +252,7 @@ def _warnings(pairs: tuple[tuple[Fit, Fleet], ...], whole_lives: bool) -> tuple[
         ]
     if whole_lives and (censored := sum(int((~fleet.failed).sum()) for _, fleet in pairs)):
         found.append(
-            f"{censored:,} lives did not end in failure and cannot be scored, so short lives may weigh more."
+            f"{censored:,} lives did not end in failure. They count in the Brier scores and alarms. The "
+            "other scores need whole lives, so short ones may weigh more there."
         )
     return tuple(found)

@@ -2,35 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.formats.cells import counted
+from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.display import Summarised, Summary
+from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.preprocessing import Preprocessor
+from bayes_iohmm.features.survival import Lifetimes
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.posterior.diagnostics import Diagnostics, point_problems
-from bayes_iohmm.inference.posterior.versions import as_trace
+from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
+from bayes_iohmm.inference.posterior.draws import kept_parameters
+from bayes_iohmm.inference.posterior.versions import as_trace, groups_of, import_arviz
+from bayes_iohmm.inference.saving import point_from_groups, point_to_groups
 from bayes_iohmm.inference.settings import Settings
+from bayes_iohmm.inference.stacking import Verdict
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.prognosis.forecast import Duration, Forecaster, Future
 from bayes_iohmm.prognosis.mixture import Chain, Mixture
-from bayes_iohmm.prognosis.walk import ask_at, chosen_rows, places
+from bayes_iohmm.prognosis.walk import ask_at, chosen_rows, places, statuses
+from bayes_iohmm.prognosis.wording import chain_doubts, describe_chain, describe_sampling, fleet_doubts
 from bayes_iohmm.storage import PathLike, save_groups
 
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-_TRACE_GROUPS = ("posterior", "sample_stats")
+    from bayes_iohmm.inference.posterior.graph import Graph
+
+AGE_ALONE = "age alone"
+
+_TRACE_GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data")
+_PYMC_DEEPEST_TREE = 10
 
 
 class Member(NamedTuple):
@@ -53,6 +64,18 @@ class Fit(Summarised):
     diagnostics: Diagnostics | None = None
     notes: tuple[str, ...] = ()
     others: tuple[Member, ...] = ()  # the members besides the heaviest chain, which the fields above describe
+    name: str = "free steps"
+    verdict: Verdict | None = None
+    """How it did on held-out units. None where too few could be held out, and in files of format 1."""
+    held_out: tuple[
+        tuple[Fit, Fleet], ...
+    ] = ()  # the folds behind the verdict, for replay. They are not saved.
+
+    @classmethod
+    def of(cls, members: Sequence[Member]) -> Fit:
+        first, *others = sorted(members, key=lambda own: (isinstance(own.model, AgeOnly), -own.weight))
+        assert isinstance(first.model, Fit)
+        return replace(first.model, others=tuple(others))
 
     @property
     def method(self) -> str:
@@ -76,12 +99,12 @@ class Fit(Summarised):
     def members(self) -> tuple[Member, ...]:
         """The stacked models and their weights, which sum to 1. The heaviest chain comes first."""
         weight = 1 - sum(member.weight for member in self.others)
-        return Member("wear", weight, self.heaviest), *self.others
+        return Member(self.name, weight, self.heaviest), *self.others
 
     @cached_property
     def heaviest(self) -> Fit:
         """The heaviest chain, as a fit of its own."""
-        return replace(self, others=()) if self.others else self
+        return replace(self, others=(), verdict=None, held_out=()) if self.others else self
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -92,34 +115,105 @@ class Fit(Summarised):
             if isinstance(model, Fit)
         )
         age_only = next((model for *_, model in self.others if isinstance(model, AgeOnly)), None)
-        longest = int(np.diff(self.gem.evidence.offsets).max())
+        longest = int(Lifetimes.of(self.gem.evidence).lengths.max())
         return Mixture(self.schema, chains, self.gem.habits, self.typical_life, longest, age_only).thinned()
 
     @cached_property
     def point(self) -> Fit:
         """The GEM estimate."""
-        return (
-            replace(self, parameters=self.gem.parameters, samples={}, diagnostics=None)
-            if self.samples
-            else self
-        )
+        if not self.samples:
+            return self
+        others = tuple(member._replace(model=member.model.point) for member in self.others)
+        return replace(self, parameters=self.gem.parameters, samples={}, diagnostics=None, others=others)
 
     @cached_property
     def trace(self) -> Any:
         """Every draw, for ArviZ. None for a point estimate."""
         return as_trace(self.samples) if self.samples else None
 
-    @cached_property
+    @property
     def model(self) -> pm.Model:
-        """The PyMC model, with the training data and with initial values at the GEM estimate."""
-        from bayes_iohmm.inference.posterior.graph import build_model
+        """The PyMC model of the heaviest chain, with the training data."""
+        return self._graph.model
 
-        return build_model(self.gem, self.schema)
+    @property
+    def initvals(self) -> dict[str, np.ndarray]:
+        """The GEM estimate of each free variable of `model`, for `pm.sample(initvals=...)`."""
+        return dict(self._graph.initvals)
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return self._built({})
+
+    def _built(self, priors: Mapping[str, Any]) -> Graph:
+        import_arviz()
+        from bayes_iohmm.inference.posterior.graph import build_graph
+
+        return build_graph(self.gem, self.schema, priors)
+
+    def model_with(self, **priors: Any) -> pm.Model:
+        """A new `model`, with other priors on the named free variables.
+
+        Parameters
+        ----------
+        **priors
+            For a name in `model.free_RVs`, an unnamed PyMC distribution. It is resized to fit.
+
+        Returns
+        -------
+        pymc.Model
+            Terms can be added to it without changing `model`. Give its trace to `with_trace`.
+
+        Examples
+        --------
+        >>> model = fit.model_with(wear_spread=pm.HalfNormal.dist(0.2))
+        """
+        return self._built(priors).model
+
+    def with_trace(self, trace: Any) -> Fit:
+        """This fit, with the heaviest chain's draws taken from a trace of your own.
+
+        Parameters
+        ----------
+        trace
+            What any PyMC sampler gave for `model`, or for one derived from it.
+
+        Returns
+        -------
+        Fit
+            It predicts, plans and saves like any other. The other members and all weights stay as they are.
+
+        Examples
+        --------
+        >>> mine = fit.with_trace(pm.sample(model=fit.model, initvals=fit.initvals))
+        """
+        samples = groups_of(trace) if hasattr(trace, "posterior") else {}
+        if not samples:
+            raise InputError(
+                f"trace is a {type(trace).__name__} with no posterior. Give what pm.sample returns."
+            )
+        return self.with_samples(samples, Diagnostics.of(samples, _PYMC_DEEPEST_TREE))
+
+    def with_samples(self, samples: Mapping[str, xr.Dataset], diagnostics: Diagnostics) -> Fit:
+        kept = {name: samples[name].drop_attrs() for name in _TRACE_GROUPS if name in samples}
+        return replace(
+            self, parameters=kept_parameters(self.gem, samples), samples=kept, diagnostics=diagnostics
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached: a PyMC model does not pickle."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @property
     def warnings(self) -> list[str]:
         """Every reason not to trust the fit, in plain words."""
-        return point_problems(self.gem) + (self.diagnostics.problems if self.diagnostics else [])
+        found = fleet_doubts(self.gem, self.verdict)
+        for name, weight, chain in self.members:
+            if isinstance(chain, Fit):
+                about = f"For {name} (weight {weight:.0%}): " if self.others else ""
+                problems = chain_doubts(chain.gem) + (chain.diagnostics.problems if chain.diagnostics else [])
+                found += [about + problem for problem in problems]
+        return found
 
     @property
     def typical_life(self) -> float:
@@ -138,9 +232,12 @@ class Fit(Summarised):
         *,
         level: float = 0.95,
         every_row: bool = False,
-        cap: float | None = None,
-        horizon: float | None = None,
+        cap: Duration | None = None,
+        horizon: Duration | None = None,
         future: Future = None,
+        events: Source | None = None,
+        component: str | None = None,
+        age: str | None = None,
     ) -> pd.DataFrame:
         """Remaining life at each unit's last row, or at every row, from the rows up to there.
 
@@ -151,57 +248,106 @@ class Fit(Summarised):
             or "so-far" for the unit's own mix. By default a unit goes on with its last action and switches as
             often as the training units did, to its own mix as far as units differ and else to the fleet's.
         """
-        fleet = as_fleet(data, self.schema)
+        fleet = as_fleet(data, self.schema, events=events, component=component, age=age)
         forecaster = Forecaster(self.mixture, level=level, cap=cap, horizon=horizon, future=future)
         rows = chosen_rows(fleet, every_row)
         answers = ask_at(self.mixture.chains, fleet, rows, forecaster)
-        return places(fleet, rows).join(pd.DataFrame(answers, columns=list(forecaster.columns)))
+        table = places(fleet, rows).join(pd.DataFrame(answers, columns=list(forecaster.columns)))
+        return table.assign(status=statuses(fleet, rows))
+
+    def drivers(self, data: Histories | None = None) -> pd.DataFrame | pd.Series:
+        """Which sensors drive the forecast, as the members' health indices weigh them.
+
+        Parameters
+        ----------
+        data
+            Units to explain, as for `predict`. Leave it out for the training fleet as a whole.
+
+        Returns
+        -------
+        pandas.DataFrame or pandas.Series
+            With `data`, a row for each unit and a column for each sensor: how far it moves the index towards
+            failure at the unit's last row, in spreads of the index. Without, each sensor's share of all such
+            movement where the training lives ended.
+
+        Examples
+        --------
+        >>> fit.drivers().nlargest(3)
+        """
+        chains = [(weight, model) for _, weight, model in self.members if isinstance(model, Fit)]
+        sensors = list(self.schema.sensors)
+        if data is None:
+            moved = np.sum(
+                [weight * chain.gem.sensor_shares(len(sensors)) for weight, chain in chains], axis=0
+            )
+            return pd.Series(moved / (moved.sum() or 1.0), sensors, name="share")
+        fleet = as_fleet(data, self.schema)
+        fleet = fleet.take(np.flatnonzero(fleet.latest))
+        moved = np.sum([weight * chain.preprocessor.contributions(fleet) for weight, chain in chains], axis=0)
+        return pd.DataFrame(moved, pd.Index(fleet.units, name="unit"), sensors)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, atomically."""
         save_groups(path, "model", *self.to_groups())
 
     def to_groups(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-        header, groups = self.gem.to_groups()
-        diagnostics = self.diagnostics and asdict(self.diagnostics)
-        header |= {"schema": self.schema.to_json(), "diagnostics": diagnostics, "notes": self.notes}
-        return header, {**groups, **self.samples, "parameters": self.parameters.to_dataset()}
+        header, groups = point_to_groups(self.gem)
+        groups |= {**self.samples, "parameters": self.parameters.to_dataset()}
+        header |= {
+            "schema": self.schema.to_json(),
+            "diagnostics": self.diagnostics and asdict(self.diagnostics),
+            "notes": self.notes,
+            "name": self.name,
+            "verdict": self.verdict and asdict(self.verdict),
+            "others": [],
+        }
+        for number, (name, weight, model) in enumerate(self.others):
+            own, arrays = model.to_groups() if isinstance(model, Fit) else (asdict(model), {})
+            header["others"].append({"name": name, "weight": weight, "model": own})
+            groups |= {f"member{number}_{key}": group for key, group in arrays.items()}
+        return header, groups
 
     @classmethod
     def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
+        others = []
+        for number, saved in enumerate(header.get("others", ())):
+            prefix = f"member{number}_"
+            own = {key.removeprefix(prefix): group for key, group in groups.items() if key.startswith(prefix)}
+            model = cls.from_groups(saved["model"], own) if own else AgeOnly(**_with_tuples(saved["model"]))
+            others.append(Member(saved["name"], saved["weight"], model))
         return cls(
             Schema.from_json(header["schema"]),
             Parameters.from_dataset(groups["parameters"]),
-            PointFit.from_groups(header, groups),
+            point_from_groups(header, groups),
             {name: groups[name] for name in _TRACE_GROUPS if name in groups},
             header["diagnostics"] and Diagnostics(**header["diagnostics"]),
             tuple(header["notes"]),
+            tuple(others),
+            header.get("name", cls.name),
+            header.get("verdict") and Verdict(**_with_tuples(header["verdict"])),
         )
 
     def summary(self) -> Summary:
-        evidence, parameters, schema, figures = (
-            self.gem.evidence,
-            self.parameters,
-            self.schema,
-            self.diagnostics,
-        )
-        seen = "one health index learned from " if self.preprocessor.health else ""
-        baseline = self.preprocessor.baseline_rows
+        evidence, schema = self.gem.evidence, self.schema
         facts = {
             "Data": f"{len(evidence.failed):,} lives ({evidence.failed.sum():,} failed), "
             f"{len(evidence.actions):,} rows",
             "Typical life": f"{self.typical_life * schema.step:,.4g} {schema.time_unit}".strip(),
             "Actions": ", ".join(schema.actions)
             + ("" if schema.controllable else " (not the operator's choice)"),
-            "Readings": seen + ", ".join(schema.sensors),
-            "Baseline": f"each unit's first {baseline} rows" if baseline else "none",
-            "States": counted(parameters.stages, "stage")
-            + (f" x {parameters.classes} wear classes" if parameters.classes > 1 else "")
-            + ", and failure",
+            "Readings": ", ".join(schema.sensors),
         }
-        if figures:
-            facts["Sampling"] = (
-                f"R-hat {figures.r_hat:.3f}, ESS {figures.ess_bulk:.0f}, "
-                f"{figures.divergences} of {figures.draws:,} draws divergent"
-            )
-        return Summary("Posterior by NUTS" if figures else "Point estimate by GEM", facts, self.warnings)
+        for name, weight, model in self.members:
+            how = describe_chain(model.gem) if isinstance(model, Fit) else "a log-normal lifetime"
+            facts[name.capitalize()] = f"weight {weight:.0%}: {how}" if self.others else how
+        if sampled := [m.diagnostics for *_, m in self.members if isinstance(m, Fit) and m.diagnostics]:
+            facts["Sampling"] = describe_sampling(sampled)
+        if self.verdict:
+            facts["Verdict"] = str(self.verdict)
+        return Summary(
+            "Posterior by NUTS" if self.diagnostics else "Point estimate by GEM", facts, self.warnings
+        )
+
+
+def _with_tuples(saved: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in saved.items()}

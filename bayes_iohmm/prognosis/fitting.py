@@ -1,8 +1,9 @@
-"""From a fleet to a fit: screen the sensors, choose the model, run GEM, and sample the posterior."""
+"""From a fleet to a fit: screen the sensors, weigh the forms of chain, run GEM, and sample the posterior."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -12,15 +13,17 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import Histories, read_fleet
 from bayes_iohmm.errors import FitWarning, InputError
 from bayes_iohmm.features.screening import screened
-from bayes_iohmm.inference.point import fit_point, learn_preprocessor
-from bayes_iohmm.inference.selection import choose_settings
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.forms import candidate_chains
+from bayes_iohmm.inference.posterior.versions import import_arviz
+from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.settings import Sampling, Settings
-from bayes_iohmm.inference.structure import Estimate
-from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.inference.stacking import stack
+from bayes_iohmm.inference.validation import CrossValidation
+from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.prognosis.fitted import AGE_ALONE, Fit, Member
 from bayes_iohmm.progress import note
-from bayes_iohmm.spacing import evenly_spaced
-
-_KEPT_DRAWS = 100  # for predictions and plans; the trace keeps them all
+from bayes_iohmm.workers import one_blas_thread
 
 
 def fit(data: Histories, *, method: str = "nuts", seed: int = 0, **options: Any) -> Fit:
@@ -30,22 +33,38 @@ def fit(data: Histories, *, method: str = "nuts", seed: int = 0, **options: Any)
     options: the fields of `Settings` (states, emissions, priors, preset, ...) and of `Sampling` (draws, ...).
         What is not given is chosen by cross-validation on the fleet's units.
     """
-    fitted = fit_silently(data, method=method, seed=seed, **options)
+    fitted = fit_silently(data, method=method, seed=seed, judged=True, **options)
     for problem in fitted.warnings:
         warnings.warn(problem, FitWarning, stacklevel=2)
     return fitted
 
 
-def fit_silently(data: Histories, *, method: str, seed: int, **options: Any) -> Fit:
-    """`fit` without its warnings, for callers that make many fits and report on them together."""
-    settings, sampling = checked_options(method, seed, options)
+@one_blas_thread()
+def fit_silently(data: Histories, *, method: str, seed: int, judged: bool = False, **options: Any) -> Fit:
+    """`fit` for callers that make many fits: no warnings and, unless `judged`, no verdict on a lone chain."""
+    given, sampling = checked_options(method, seed, options)
     fleet, notes = screened(training_fleet(data))
+    if given.preset and method == "gem" and given.priors != Priors():
+        notes.append("The paper's algorithm has no priors, so those given count only under NUTS.")
     for text in notes:
         note(text)
-    settings = choose_settings(fleet, settings, seed)
-    gem = fit_point(fleet, settings, learn_preprocessor(fleet, settings), seed=seed)
-    point = Fit(fleet.schema, gem.parameters, gem, notes=(*fleet.notes, *notes))
-    return point if method == "gem" else _with_posterior(point, sampling, seed)
+    validation = CrossValidation(fleet, seed)
+    chains, verdict = candidate_chains(validation, given), None
+    held_out: tuple[tuple[Fit, Fleet], ...] = ()
+    if validation.is_possible and (judged or not given.form):
+        weights, verdict, fold_weights, lifetimes = stack(
+            validation, list(chains.values()), alone=bool(given.form)
+        )
+        held_out = _held_out(validation, chains, fold_weights, lifetimes)
+    else:
+        weights = _untried_weights(list(chains.values()))
+    kept = {name: chains[name] for name, weight in zip(chains, weights, strict=False) if weight}
+    points = dict(zip(kept, validation.whole_fits(list(kept.values())), strict=True))
+    lifetime = AgeOnly.fit(fleet, posterior=method == "nuts") if weights[-1] else None
+    members = _members(fleet, [(name, points.get(name)) for name in chains], lifetime, weights)
+    if method == "nuts":
+        members = [member._replace(model=_with_posterior(member.model, sampling, seed)) for member in members]
+    return replace(Fit.of(members), notes=(*fleet.notes, *notes), verdict=verdict, held_out=held_out)
 
 
 def training_fleet(data: Histories) -> Fleet:
@@ -68,19 +87,42 @@ def checked_options(method: str, seed: int, options: dict[str, Any]) -> tuple[Se
     )
 
 
-def _with_posterior(point: Fit, sampling: Sampling, seed: int) -> Fit:
+def _untried_weights(chains: list[Settings]) -> np.ndarray:
+    """Where no units can be held out: all on a known limit, or else shared by the first two chains."""
+    weights = np.arange(len(chains) + 1) < (1 if chains[0].form == "limit" else min(len(chains), 2))
+    return weights / weights.sum()
+
+
+def _members(
+    fleet: Fleet, points: Sequence[tuple[str, PointFit | None]], lifetime: AgeOnly | None, weights: np.ndarray
+) -> list[Member]:
+    """Those that have weight. The last weight is the lifetime's."""
+    models: list[tuple[str, Fit | AgeOnly | None]] = [
+        (name, Fit(fleet.schema, point.parameters, point, name=name) if point else None)
+        for name, point in points
+    ]
+    weighed = zip([*models, (AGE_ALONE, lifetime)], weights.tolist(), strict=True)
+    return [Member(name, weight, model) for (name, model), weight in weighed if weight and model]
+
+
+def _held_out(
+    validation: CrossValidation,
+    chains: dict[str, Settings],
+    weights: list[np.ndarray],
+    lifetimes: list[AgeOnly],
+) -> tuple[tuple[Fit, Fleet], ...]:
+    """Each fold's stack, with the units that it has not seen."""
+    fleet, fits, pairs = replace(validation.sample, notes=()), validation.fold_fits(list(chains.values())), []
+    for fold, (_, lives) in enumerate(validation.splits):
+        points = [(name, own[fold][0]) for name, own in zip(chains, fits, strict=True)]
+        pairs.append((Fit.of(_members(fleet, points, lifetimes[fold], weights[fold])), fleet.take(lives)))
+    return tuple(pairs)
+
+
+def _with_posterior(model: Fit | AgeOnly, sampling: Sampling, seed: int) -> Fit | AgeOnly:
+    if isinstance(model, AgeOnly):
+        return model
+    import_arviz()  # before PyMC does, with a notice that our users cannot act on
     from bayes_iohmm.inference.posterior.nuts import sample
 
-    samples, diagnostics = sample(point.gem, point.schema, sampling, seed)
-    pooled = {
-        name: variable.to_numpy().reshape(-1, *variable.shape[2:])
-        for name, variable in samples["posterior"].items()
-    }
-    total = len(pooled["rows"])
-    spreads = pooled.get("wear_spread", np.zeros(total))
-    kept = evenly_spaced(total, _KEPT_DRAWS)
-    draws = [
-        Estimate(pooled["rows"][i], spreads[i], pooled["means"][i], pooled["covariances"][i]) for i in kept
-    ]
-    parameters = point.gem.structure.parameters(draws)
-    return replace(point, parameters=parameters, samples=samples, diagnostics=diagnostics)
+    return model.with_samples(*sample(model.gem, model.schema, sampling, seed, model.name))

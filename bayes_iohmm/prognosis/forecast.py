@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.time.parsing import MICROSECONDS
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.kernels.passage import FirstPassage, Life
 from bayes_iohmm.model.use import Habits, Use
@@ -16,9 +19,11 @@ from bayes_iohmm.prognosis.mixture import Mixture
 from bayes_iohmm.prognosis.walk import Moment
 
 Future = str | Sequence[str] | Mapping[str, float] | None
+Duration = float | timedelta
 
 SO_FAR = "so-far"
 _FARTHEST = 100  # times the longest training life; a quantile beyond it is given as infinite
+_SPENT = 1e-7  # a member's survival, beyond which it counts as 0
 
 
 class Forecaster:
@@ -31,29 +36,50 @@ class Forecaster:
         mixture: Mixture,
         *,
         level: float = 0.95,
-        cap: float | None = None,
-        horizon: float | None = None,
+        cap: Duration | None = None,
+        horizon: Duration | None = None,
         future: Future = None,
     ) -> None:
         schema = mixture.schema
+        cap, horizon = in_time_unit("cap", cap, schema), in_time_unit("horizon", horizon, schema)
         check_forecast(schema, level=level, cap=cap, horizon=horizon, future=future)
         self.mixture, self.level, self.cap, self.step = mixture, level, cap, schema.step
         self.horizon = (
             float(f"{max(0.1 * mixture.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
         )
         self._farthest = _FARTHEST * max(mixture.longest_life, 100)
-        self._passage = FirstPassage(mixture.chains[0].parameters)
+        self._passages = [FirstPassage(chain.parameters) for chain in mixture.chains]
+        self._weights = np.array([*(chain.weight for chain in mixture.chains), mixture.age_only_weight])
         self._use = _use_rule(future, schema, mixture.habits)
 
     def life(self, moment: Moment, *, at_least: int = 0, down_to: float) -> Life:
         """In steps. The curve has `at_least` of them, and goes on until it is `down_to` that value."""
-        return self._passage.life(
-            moment.beliefs[0],
-            self._use(moment.action, moment.action_counts),
-            at_least=min(at_least, self._farthest + 1),
-            down_to=down_to,
+        use, steps = self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
+        members = [
+            partial(own.life, belief, use)
+            for own, belief in zip(self._passages, moment.beliefs, strict=False)
+        ]
+        if self.mixture.age_only:
+            members.append(partial(self.mixture.age_only.life, moment.age))
+        # The heaviest shows how far to go. Only another with a far longer tail makes all go further.
+        first = members[0](
+            at_least=steps,
+            down_to=down_to / (1 + 3 * (1 - self._weights[0]) * (down_to < 1)),
             at_most=self._farthest,
         )
+        steps, lives, weights = len(first.survival), [first] * len(members), self._weights[: len(members)]
+        while len(members) > 1:
+            for index, member in enumerate(members):
+                known = lives[index].survival
+                if (index and lives[index] is first) or (len(known) < steps and known[-1] > _SPENT):
+                    lives[index] = member(at_least=steps, down_to=1.0, at_most=0)
+            survival = np.zeros(steps)
+            for weight, life in zip(weights, lives, strict=True):
+                survival[: len(life.survival)] += weight * life.survival[:steps]
+            if survival[-1] <= down_to or steps >= self._farthest:
+                return Life(survival, float(weights @ [life.mean for life in lives]))
+            steps = min(3 * steps, self._farthest)
+        return first
 
     def stage_probs(self, moment: Moment) -> np.ndarray:
         """The probability of each stage of the heaviest chain."""
@@ -73,19 +99,33 @@ class Forecaster:
         return *(count * self.step for count in steps), chance, self.horizon, stage
 
 
+def in_time_unit(name: str, value: Duration | None, schema: Schema) -> float | None:
+    """A number of 0 or more or, where times are dates, a duration."""
+    if value is None:
+        return None
+    if isinstance(value, timedelta | np.timedelta64):
+        if not schema.time_unit:
+            raise InputError(
+                f"{name} is a duration, and the times are plain numbers. Give a number in their unit."
+            )
+        value = pd.Timedelta(value) / pd.Timedelta(microseconds=MICROSECONDS[schema.time_unit])
+    if not isinstance(value, int | float | np.number) or not 0 <= value < math.inf:
+        raise InputError(f"{name} is {value}. Give a time of 0 or more, in the unit of the time column.")
+    return value
+
+
 def check_forecast(
     schema: Schema,
     *,
     level: float = 0.95,
-    cap: float | None = None,
-    horizon: float | None = None,
+    cap: Duration | None = None,
+    horizon: Duration | None = None,
     future: Future = None,
 ) -> None:
-    if not 0 < level < 1:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise InputError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
     for name, value in (("cap", cap), ("horizon", horizon)):
-        if value is not None and not 0 <= value < math.inf:
-            raise InputError(f"{name} is {value}. Give a time of 0 or more, in the unit of the time column.")
+        in_time_unit(name, value, schema)
     if future is not None and not _means_so_far(future, schema):
         _stated_use(future, schema)
 

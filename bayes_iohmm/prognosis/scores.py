@@ -37,6 +37,7 @@ def scores(predictions: pd.DataFrame, step: float) -> dict[str, float]:
     """Of one model's rows of `Evaluation.predictions`, which explains the columns."""
     truth, error = predictions["true"], predictions["mean"] - predictions["true"]
     found = {"predictions": len(predictions), "rmse": math.sqrt((error**2).mean())}
+    absolute = (predictions["median"] - truth).abs().mean()
     if "true_capped" in predictions:
         error = predictions["mean_capped"] - predictions["true_capped"]
         found["rmse_capped"] = math.sqrt((error**2).mean())
@@ -48,7 +49,7 @@ def scores(predictions: pd.DataFrame, step: float) -> dict[str, float]:
     lives = [life for _, life in predictions.groupby("life")]
     found["alpha_lambda"] = float(np.mean([_on_target(life) for life in lives]))
     followed = [_prognostic_horizon(life) for life in lives if len(life) > 1]
-    return found | {"prognostic_horizon": float(np.mean(followed)) if followed else math.nan}
+    return found | {"prognostic_horizon": float(np.mean(followed)) if followed else math.nan, "mae": absolute}
 
 
 def nasa_score(errors: np.ndarray) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,16 @@ import pandas as pd
 from bayes_iohmm.data.reader import Histories
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.screening import screened
-from bayes_iohmm.inference.point import fit_point, learn_preprocessor
-from bayes_iohmm.inference.selection import CrossValidation, choose_settings, stage_ladder, with_stages
+from bayes_iohmm.inference.selection import (
+    completed_steps,
+    excess_losses,
+    held_out_losses,
+    stage_ladder,
+    with_stages,
+)
 from bayes_iohmm.inference.settings import Settings
+from bayes_iohmm.inference.validation import CrossValidation
 from bayes_iohmm.prognosis.fitting import checked_options, training_fleet
-from bayes_iohmm.workers import parallel_map
 
 _PAPER_LADDER = (3, 4, 5, 6, 7)
 
@@ -25,7 +29,8 @@ _PAPER_LADDER = (3, 4, 5, 6, 7)
 def select(
     data: Histories, states: Iterable[int] | None = None, *, seed: int = 0, **options: Any
 ) -> pd.DataFrame:
-    """A row for each number of working states, fitted by GEM with all other settings alike.
+    """A row for each number of working states, as a chain of free steps, fitted by GEM with all
+    other settings alike.
 
     `log_likelihood`, `parameters`, `aic` and `bic` are of the whole fleet. `held_out_loss` is minus the log
     probability that cross-validation by unit gives to how lives ended, and `held_out_se` is the standard
@@ -37,16 +42,16 @@ def select(
     fleet = screened(training_fleet(data))[0]
     if len(set(fleet.units)) < 2 or sizes == []:
         raise InputError("Comparing sizes needs 2 or more units, and a number of states. Give more.")
-    sizes = sizes or list(_PAPER_LADDER if given.preset else stage_ladder(fleet))
-    common = choose_settings(fleet, given, seed)
-    candidates = [with_stages(given, common, size) for size in sizes]
-    fit_one = partial(fit_point, fleet, preprocessor=learn_preprocessor(fleet, common), seed=seed)
-    points = parallel_map(fit_one, candidates, "Fitting each size")
-
+    if given.form not in (None, "steps"):
+        raise InputError("Sizes are compared for chains of free steps. Drop the form.")
     validation = CrossValidation(fleet, seed)
+    sizes = sizes or list(_PAPER_LADDER if given.preset else stage_ladder(validation))
+    common = completed_steps(validation, given)
+    candidates = [with_stages(given, common, size) for size in sizes]
+    points, losses = validation.whole_fits(candidates), held_out_losses(validation, candidates)
     log_likelihood = np.array([point.log_likelihood() for point in points])
     parameters = np.array([point.structure.parameter_count for point in points])
-    excess, error = validation.excess(candidates)
+    excess, error = excess_losses(losses)
     return pd.DataFrame(
         {
             "states": sizes,
@@ -55,7 +60,7 @@ def select(
             "parameters": parameters,
             "aic": 2 * parameters - 2 * log_likelihood,
             "bic": math.log(fleet.recorded.sum()) * parameters - 2 * log_likelihood,
-            "held_out_loss": np.mean(validation.losses(candidates), axis=1),
+            "held_out_loss": losses.mean(axis=1),
             "held_out_se": error,
             "best": excess == 0,
         }

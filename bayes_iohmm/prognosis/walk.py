@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.kernels.filtering import Filter
 from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.workers import parallel_map, task_reporter
@@ -53,7 +53,7 @@ class Follower:
 
     def start(self, entry: int = 0) -> Progress:
         """For a unit that ran `entry` steps before its first row."""
-        memories = {source: own.new_memory() for source, own in self._preprocessors.items()}
+        memories = {source: own.new_memory(entry) for source, own in self._preprocessors.items()}
         counts = np.zeros(self._filters[0].parameters.actions)
         return Progress([states.init() for states in self._filters], memories, counts, age=entry)
 
@@ -65,12 +65,22 @@ class Follower:
             source: own.rows(readings, actions, progress.memories[source])
             for source, own in self._preprocessors.items()
         }
+        if progress.age and not progress.action_counts.any():
+            self._catch_up(progress, evidence)
         done = 0
         for row in rows:
             self._step(progress, evidence, actions, done, row + 1)
             done = row + 1
             beliefs = tuple(map(Filter.belief, self._filters, progress.states))
             yield Moment(beliefs, progress.action, progress.action_counts, progress.age)
+
+    def _catch_up(self, progress: Progress, evidence: dict[int, Evidence]) -> None:
+        """Run the steps before a life's first row, of which only this is known: that it lasted."""
+        for states, state, source in zip(self._filters, progress.states, self._sources, strict=True):
+            late = replace(evidence[source], unseen=np.array([progress.age]))
+            states.step(
+                state, late.from_new(self._preprocessors[source].unseen_mix)[0], 0, progress.age, first=True
+            )
 
     def _step(
         self, progress: Progress, evidence: dict[int, Evidence], actions: np.ndarray, start: int, stop: int
@@ -103,6 +113,15 @@ def places(fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
     """The `unit` and `time` of each row, with which every table of answers begins."""
     units = np.array(fleet.units, dtype=object)[fleet.life_of_row[rows]]
     return pd.DataFrame({"unit": units, "time": fleet.times[rows]})
+
+
+def statuses(fleet: Fleet, rows: np.ndarray) -> np.ndarray:
+    """ "failed" or "replaced" at a row that ends a life so, and "running" at any other."""
+    lives = fleet.life_of_row[rows]
+    ends = rows == fleet.offsets[lives + 1] - 1
+    return np.select(
+        [ends & fleet.failed[lives], ends & fleet.replaced[lives]], ["failed", "replaced"], "running"
+    ).astype(object)
 
 
 def _answers(

@@ -1,12 +1,15 @@
 """Screening, scaling, baselines and the health index, on fleets whose make-up is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.features.preprocessing import Preprocessor, life_fractions
-from bayes_iohmm.features.screening import screened, unusable_sensors
+from bayes_iohmm.features.learning import learn_linear
+from bayes_iohmm.features.screening import gauges, screened, unusable_sensors
+from bayes_iohmm.features.survival import life_fractions
 
 
 def fleet_of(make, units=30, seed=0):
@@ -26,8 +29,8 @@ def noisy(rng, values, scale=0.1):
 
 
 def index_of(fleet):
-    evidence = Preprocessor.learn(fleet, baseline=True, project=True, normalise=True)(fleet)
-    return evidence.features[:, 0], life_fractions(fleet.offsets, fleet.failed) ** 3
+    evidence = learn_linear(fleet, baseline=True, project=True, normalise=True)(fleet)
+    return evidence.features[:, 0], life_fractions(fleet) ** 3
 
 
 def test_screening_does_not_depend_on_the_unit_of_measure():
@@ -43,27 +46,30 @@ def test_screening_does_not_depend_on_the_unit_of_measure():
         }
 
     fleet = fleet_of(make)
+    fleet = replace(fleet, schema=replace(fleet.schema, sensors_named=False))
     assert unusable_sensors(fleet) == {
         "fahrenheit": "a copy of tiny",
         "constant": "constant",
-        "stuck": "negligible spread",
-        "sparse": "half or more missing",
     }
     kept, notes = screened(fleet)
-    assert kept.schema.sensors == ("tiny", "offset")
-    assert "sparse (half or more missing)" in notes[0]
+    assert kept.schema.sensors == ("tiny", "offset", "stuck", "sparse")
+    assert "fahrenheit (a copy of tiny)" in notes[0]
+    assert gauges(kept).tolist() == [0, 1, 3]
+    assert screened(fleet_of(make))[0].schema.sensors == fleet.schema.sensors, "these were named"
 
 
 def test_fd001_keeps_its_fourteen_informative_sensors(real_data):
-    kept = screened(bi.read_fleet(real_data / "cmapss" / "train_FD001.txt"))[0].schema.sensors
-    assert kept == tuple(f"s{n}" for n in (2, 3, 4, 7, 8, 9, 11, 12, 13, 14, 15, 17, 20, 21))
+    kept = screened(bi.read_fleet(real_data / "cmapss" / "train_FD001.txt"))[0]
+    assert tuple(kept.schema.sensors[place] for place in gauges(kept)) == tuple(
+        f"s{n}" for n in (2, 3, 4, 7, 8, 9, 11, 12, 13, 14, 15, 17, 20, 21)
+    )
 
 
 def test_only_amplitudes_are_logged():
     fleet = fleet_of(
         lambda rng, wear: {"rms": np.exp(noisy(rng, 3 * wear)), "heat": noisy(rng, 20 + 40 * wear, 1)}
     )
-    scaling = Preprocessor.learn(fleet, baseline=False, project=True, normalise=True).scaling
+    scaling = learn_linear(fleet, baseline=False, project=True, normalise=True).scaling
     assert scaling.logged.tolist() == [True, False]
 
 
@@ -72,7 +78,7 @@ def test_a_condition_is_told_from_the_wear_that_goes_with_it():
         gentle = rng.random(len(wear)) < 0.1 + 0.8 * (wear > 0.3)
         return {"action": np.where(gentle, "gentle", "hard"), "heat": noisy(rng, 10 * wear - 3.0 * gentle)}
 
-    centres = Preprocessor.learn(fleet_of(make), baseline=False, project=True, normalise=True).scaling.centres
+    centres = learn_linear(fleet_of(make), baseline=False, project=True, normalise=True).scaling.centres
     assert centres[1, 0] - centres[0, 0] == pytest.approx(3, abs=0.1)
 
 
@@ -91,7 +97,7 @@ def test_faults_that_move_a_sensor_opposite_ways_both_raise_the_index():
 
 def test_a_missing_sensor_lowers_the_weight_and_does_not_shift_the_index():
     fleet = fleet_of(lambda rng, wear: {"a": noisy(rng, wear), "b": noisy(rng, -wear)})
-    preprocessor = Preprocessor.learn(fleet, baseline=False, project=True, normalise=True)
+    preprocessor = learn_linear(fleet, baseline=False, project=True, normalise=True)
     whole = preprocessor(fleet)
     fleet.readings[:, 1] = np.nan
     half = preprocessor(fleet)

@@ -42,7 +42,7 @@ def plan(posterior, costs):
 def stack(posterior, history, small):
     """Two chains that see different features, and age alone."""
     other = bi.fit(history, **small | {"states": 12, "classes": 1, "baseline": False, "outliers": 0.05})
-    others = Member("other", 0.3, other), Member("age alone", 0.2, AgeOnly(np.log(120), 0.35))
+    others = Member("other", 0.3, other), Member("age alone", 0.2, AgeOnly((np.log(120),), (0.35,)))
     return replace(posterior, others=others)
 
 

@@ -5,7 +5,7 @@ import pytest
 from hmmlearn.hmm import GaussianHMM
 
 import bayes_iohmm as bi
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.classical_hmm import ClassicalHMM, freed
 
 MOVES = np.array([[0.8, 0.15, 0.05], [0.2, 0.7, 0.1], [0.05, 0.25, 0.7]])

@@ -12,7 +12,7 @@ from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import Member
 
-LIFETIME = AgeOnly(np.log(30), 0.3)
+LIFETIME = AgeOnly((np.log(30),), (0.3,))
 
 
 def advantages(fit, costs, fleet):

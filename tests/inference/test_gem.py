@@ -37,8 +37,8 @@ def test_recovers_the_spread_of_wear_speeds():
         covariance="tied",
     )
     true_spread = np.sqrt(np.average(np.log([0.7, 1.0, 1.45]) ** 2, weights=[0.3, 0.4, 0.3]))
-    assert fit.gem.estimate.spread == pytest.approx(true_spread, abs=0.06)
-    odds = fit.gem.estimate.move_probs[:, 1:-2, 1] / fit.gem.estimate.move_probs[:, 1:-2, 0]
+    assert fit.gem.estimate.wear["wear_spread"] == pytest.approx(true_spread, abs=0.06)
+    odds = fit.gem.estimate.wear["rows"][:, 1:-2, 1] / fit.gem.estimate.wear["rows"][:, 1:-2, 0]
     assert np.median(odds[2] / odds[0]) == pytest.approx(3.2, rel=0.15)
 
 

@@ -1,14 +1,15 @@
 """The PyMC model, the density that NUTS sees, and the draws."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import bayes_iohmm as bi
-from bayes_iohmm.inference import density as densities
 from bayes_iohmm.inference.posterior.density import Density
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.inference.posterior.op import MarginalLikelihood, value_and_gradient
@@ -32,18 +33,24 @@ def posterior(fleet, plain):
         {"states": 15, "classes": 3, "project": True},
         {"covariance": "full", "emissions": "per-action", "max_jump": 3, "pooling": False},
         {"states": 1, "covariance": "diagonal"},
+        {"form": "pace", "states": 70, "classes": 3, "max_jump": 4, "covariance": "full"},
+        {"form": "pace", "states": 6, "max_jump": 1},
+        {"form": "warning", "states": 5, "project": True},
     ],
 )
 def test_the_tape_equals_pymc_and_finite_differences(fleet, plain, options):
-    model = bi.fit(fleet.take(range(8)), method="gem", **plain | options).model
-    density, rng = Density(model), np.random.default_rng(0)
-    assert density._logp.func is densities._logp, "the graph no longer fits on the tape"
+    fit = bi.fit(fleet.take(range(8)), method="gem", **plain | options)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):  # or the tape lacks an operation
+        density, rng, model = Density(fit._graph, fit.gem), np.random.default_rng(0), fit.model
     vector, direction = (
         density.start + 0.1 * rng.normal(size=len(density.start)),
         rng.normal(size=len(density.start)),
     )
     value, gradient = density(vector)
-    expected = densities._compiled(model, model.initial_point(), model.free_RVs)[0](vector)
+    (logp,), flat = pm.pytensorf.join_nonshared_inputs(
+        model.initial_point(), [model.logp()], model.value_vars
+    )
+    expected = pm.compile([flat], [logp, pytensor.grad(logp, flat)], mode="FAST_COMPILE")(vector)
     assert value == pytest.approx(expected[0], rel=1e-9)
     np.testing.assert_allclose(gradient, expected[1], rtol=1e-6, atol=1e-8)
     slope = (density(vector + 1e-6 * direction)[0] - density(vector - 1e-6 * direction)[0]) / 2e-6
@@ -52,14 +59,35 @@ def test_the_tape_equals_pymc_and_finite_differences(fleet, plain, options):
 
 @pytest.mark.slow
 def test_the_op_compiles_under_numba(fleet, plain):
-    model = bi.fit(fleet.take(range(3)), method="gem", **plain).model
-    inputs = model.replace_rvs_by_values(model["likelihood"].owner.inputs)
-    given = model.compile_fn(inputs, inputs=model.value_vars, mode="FAST_COMPILE")(model.initial_point())
-    symbols = [variable.type() for variable in inputs]
-    value = MarginalLikelihood()(*symbols)[0]
-    compiled = pytensor.function(symbols, [value, *pytensor.grad(value, symbols[:3])], mode="NUMBA")
+    fit = bi.fit(fleet.take(range(3)), method="gem", **plain)
+    initial, moves, means, covariances = fit.gem.structure.expand(fit.gem.estimate)
+    given = [
+        np.log(moves + 1e-300),
+        means,
+        np.linalg.inv(covariances),
+        initial,
+        *fit.gem.observations(by_life=True),
+    ]
+    symbols = [pytensor.shared(array).type() for array in given]
+    by_life = MarginalLikelihood()(*symbols)[0]
+    compiled = pytensor.function(symbols, [by_life, *pytensor.grad(by_life.sum(), symbols[:3])], mode="NUMBA")
     for found, expected in zip(compiled(*given), value_and_gradient(*given), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_graph_that_the_tape_cannot_hold_is_compiled_and_says_so(fleet, plain):
+    fit = bi.fit(fleet.take(range(5)), method="gem", **plain | {"states": 2})
+    taped = Density(fit._graph, fit.gem)
+    with fit.model as model:
+        pm.Normal("odd", pm.math.erf(model["first_health"][0]))
+    with pytest.warns(RuntimeWarning, match="compiled instead"):
+        compiled = Density(fit._graph, fit.gem)
+    (value, gradient), (expected, slopes) = compiled(np.append(taped.start, 0.3)), taped(taped.start)
+    centre = special.erf(fit.initvals["first_health"][0])
+    assert value == pytest.approx(expected + stats.norm.logpdf(0.3, centre))
+    assert gradient[-1] == pytest.approx(centre - 0.3)
+    assert np.isclose(gradient[:-1], slopes).sum() == len(slopes) - 1
 
 
 def test_the_rows_transform_inverts_and_has_the_right_jacobian():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.parameters import Parameters
 
 

@@ -8,7 +8,7 @@ from hmmlearn.hmm import GaussianHMM
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.kernels.likelihood import observe, score, stage_posterior
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.simulation import simulate_fleet

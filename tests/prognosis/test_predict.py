@@ -35,7 +35,9 @@ def test_a_prefix_gives_the_same_rows_as_the_whole(posterior, in_service, rows):
 
 def test_a_failure_flag_does_not_leak_into_the_prediction(point, in_service):
     flagged = in_service.assign(failed=in_service.unit != in_service.unit.shift(-1))
-    pd.testing.assert_frame_equal(point.predict(flagged), point.predict(in_service))
+    ended, running = point.predict(flagged), point.predict(in_service)
+    assert (set(ended.pop("status")), set(running.pop("status"))) == ({"failed"}, {"running"})
+    pd.testing.assert_frame_equal(ended, running)
 
 
 def test_the_cap_summarises_the_capped_life(point, in_service):

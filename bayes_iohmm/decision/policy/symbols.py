@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.parameters import Parameters
 
 _LEARNING_ROWS = 5000

@@ -8,19 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.features.preprocessing import Evidence, life_fractions
+from bayes_iohmm.features.evidence import Evidence, switching_mix
 from bayes_iohmm.inference.gem.emission_step import EmissionStep
-from bayes_iohmm.inference.gem.wear_step import Wear, WearStep
+from bayes_iohmm.inference.gem.law_step import LawStep
+from bayes_iohmm.inference.gem.starts import first_stages, guessed_wear, moves_along, score_along
+from bayes_iohmm.inference.gem.wear_step import WearStep
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.kernels.likelihood import Observations, Score, observe, score
+from bayes_iohmm.model.kernels.visits import add_visits
 from bayes_iohmm.workers import parallel_map
 
 _TRIAL_ITERATIONS = 15  # given to every restart, before the best goes on alone
 
 
 class State(NamedTuple):
-    wear: Wear
+    wear: np.ndarray  # the free parameters of the moves, as the M-step lays them out
     means: np.ndarray
     covariances: np.ndarray
 
@@ -42,7 +45,9 @@ class GEM:
         self.data: Observations = observe(
             evidence, per_action=structure.per_action, covariance=structure.covariance
         )
-        self._wear, self._emissions = WearStep(structure, priors), EmissionStep(structure, priors)
+        self._wear = LawStep(structure, priors) if structure.law else WearStep(structure, priors)
+        self._emissions = EmissionStep(structure, priors)
+        self._origins = np.eye(structure.origin_of_stage[-1] + 1)[:, structure.origin_of_stage]
 
     def fit(self, *, restarts: int, seed: int, iterations: int = 300, tolerance: float = 0.01) -> Ascent:
         """The best of several starts, run until an iteration gains less than `tolerance`."""
@@ -56,18 +61,36 @@ class GEM:
         return self.climb(self.init(warp), iterations, tolerance)
 
     def init(self, warp: float = 1.0) -> Ascent:
-        """Start by dividing each life among the stages: stage = stages x (fraction of life) ** warp."""
+        """One M-step, with each row's stage taken as known."""
         structure, evidence = self.structure, self.evidence
-        fractions = life_fractions(evidence.offsets, evidence.failed)
-        stages = np.minimum(fractions**warp * structure.stages, structure.stages - 1).astype(int)
-        state = State(self._wear.start(self._moves_along(stages)), *self._emissions_along(stages))
-        return self.evaluate(state, ())
+        stages = first_stages(evidence, structure, warp)
+        if isinstance(self._wear, LawStep):
+            wear = self._wear.start(guessed_wear(evidence, structure))
+        else:
+            wear = self._wear.start(moves_along(evidence, structure, stages))
+        known = score_along(evidence, structure, stages)
+        identity = np.broadcast_to(np.eye(structure.features), known.d_covariances.shape)
+        return self.evaluate(State(wear, *self._emissions.improve(0 * known.d_means, identity, known)), ())
 
     def step(self, ascent: Ascent) -> State:
         """The M-step."""
-        _, _, means, covariances = self.structure.expand(ascent.estimate)
-        wear = self._wear.improve(ascent.state.wear, self.structure.membership @ ascent.score.counts)
+        initial, moves, means, covariances = self.structure.expand(ascent.estimate)
+        counts = np.maximum(ascent.score.counts + self._unseen_moves(initial, moves), 0.0)
+        wear = self._wear.improve(ascent.state.wear, self._origins @ counts)
         return State(wear, *self._emissions.improve(means, covariances, ascent.score))
+
+    def _unseen_moves(self, initial: np.ndarray, moves: np.ndarray) -> np.ndarray | float:
+        """For each life first seen part-way, the moves of all the new units that it took to yield one so old.
+
+        The score has taken off those of the survivor, which leaves those of the units that failed unseen.
+        """
+        evidence, visits = self.evidence, np.zeros(moves.shape[:-1])
+        if not evidence.entry.any():
+            return 0.0
+        whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
+        for start, entry in zip(whole.offsets[:-1], evidence.entry, strict=True):
+            add_visits(initial, moves, whole.actions[start + 1 : start + 1 + entry], visits)
+        return visits[..., None] * moves
 
     def climb(self, ascent: Ascent, iterations: int, tolerance: float) -> Ascent:
         """Iterate, stretching each step further while that pays: hidden stages make plain EM slow."""
@@ -86,8 +109,7 @@ class GEM:
 
     def evaluate(self, state: State, history: tuple[float, ...]) -> Ascent:
         """The E-step."""
-        spread = float(np.exp(state.wear.log_spread[0])) if self.structure.classes > 1 else 0.0
-        estimate = Estimate(self._wear.move_probs(state.wear), spread, state.means, state.covariances)
+        estimate = Estimate(self._wear.wear(state.wear), state.means, state.covariances)
         found = score(self.data, *self.structure.expand(estimate))
         log_prior = self._wear.log_prior(state.wear) + self._emissions.log_prior(
             state.means, state.covariances
@@ -96,46 +118,9 @@ class GEM:
 
     def _stretched(self, origin: State, target: State, stretch: float) -> State:
         """A longer step in the same direction, with the means kept in order. Covariances settle fast."""
-        wear = Wear(
-            *(a + np.clip(stretch * (b - a), -2, 2) for a, b in zip(origin.wear, target.wear, strict=True))
-        )
+        wear = origin.wear + np.clip(stretch * (target.wear - origin.wear), -2, 2)
         means = origin.means + stretch * (target.means - origin.means)
         direction = self.structure.axes[0]
         shortfall = np.maximum(np.diff((0.5 * target.means - means) @ direction, axis=1), 0.0)
         means[:, 1:] += shortfall.cumsum(axis=1)[..., None] * direction
         return State(wear, means, target.covariances)
-
-    def _moves_along(self, stages: np.ndarray) -> np.ndarray:
-        """Counts `[action, knot, move]` for lives that go through these stages, the same for every action."""
-        structure, evidence = self.structure, self.evidence
-        jumps = np.minimum(np.diff(stages, append=0), structure.max_jump)
-        ends = evidence.offsets[1:] - 1
-        jumps[ends] = np.where(evidence.failed, structure.max_jump + 1, 0)
-        counts = np.zeros(structure.support.shape)
-        np.add.at(counts, (structure.knot_of_stage[stages], jumps), 1.0)
-        # EM is slow to revive a move that starts near zero.
-        counts[:, 1:-1] += 0.02 * counts[:, 1:2]
-        counts[:, -1] += 0.02 * evidence.failed.sum() / len(counts)
-        return np.repeat(counts[None] * structure.support / structure.actions, structure.actions, axis=0)
-
-    def _emissions_along(self, stages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One M-step from standard normal emissions, with each row's stage taken as known."""
-        structure, data = self.structure, self.data
-        size, shape = structure.features, (structure.sets, structure.stages)
-        cells = data.group_sets[data.groups] * structure.stages + stages
-        features = np.clip(data.rows[:, 1:], -8, 8)  # an outlier must not set the start
-
-        def summed(values: np.ndarray) -> np.ndarray:
-            return np.bincount(cells, data.weights * values, np.prod(shape)).reshape(shape)
-
-        occupancy = summed(np.ones(len(cells)))
-        sums = np.stack([summed(column) for column in features.T], axis=-1)
-        squares = np.empty((*shape, size, size))
-        for i, j in zip(*np.triu_indices(size), strict=True):
-            squares[..., i, j] = squares[..., j, i] = summed(features[:, i] * features[:, j])
-        d_covariances = 0.5 * (squares - occupancy[..., None, None] * np.eye(size))
-        if structure.covariance == "tied":
-            d_covariances = d_covariances.sum(axis=1, keepdims=True)
-        identity = np.broadcast_to(np.eye(size), d_covariances.shape)
-        known = Score(0.0, np.empty(0), sums, d_covariances, occupancy)
-        return self._emissions.improve(np.zeros(sums.shape), identity, known)

@@ -10,6 +10,7 @@ from bayes_iohmm.inference.structure import Structure
 from bayes_iohmm.model.kernels.likelihood import Score
 
 _NEWTON_STEPS = 100
+_LIMIT_ERROR = 0.001  # of the way from new to a limit: how far the last mean may stray from its place
 
 
 def expected_moments(covariances: np.ndarray, score: Score) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -34,6 +35,11 @@ class EmissionStep:
         self._rises = np.arange(1, len(structure.knots)) * structure.features
         self._step_precisions = np.full(len(structure.knots) * structure.features, priors.mean_step**-2)
         self._step_precisions[self._rises] = 0.0
+        # The steps in health add up to the last knot's, which a limit holds in place.
+        self._last_health = priors.last_health(structure) or 0.0
+        error = _LIMIT_ERROR * np.ptp(structure.limit) if structure.limit else np.inf
+        self._pinned = np.isin(np.arange(len(self._step_precisions)), [0, *self._rises]) / error
+        self._last_health /= error
 
     def log_prior(self, means: np.ndarray, covariances: np.ndarray) -> float:
         """Up to a constant. For rises and covariances it is a density over the logarithms of their scales."""
@@ -42,6 +48,7 @@ class EmissionStep:
         of_means = np.sum(self._shape * np.log(rises) - self._rate * rises) - 0.5 * np.sum(
             self._step_precisions * steps**2
         )
+        of_means -= 0.5 * np.sum((steps @ self._pinned - self._last_health) ** 2)
         log_determinants = np.linalg.slogdet(covariances).logabsdet.sum()
         traces = np.trace(np.linalg.inv(covariances), axis1=-2, axis2=-1).sum()
         return float(of_means - 0.5 * (self._freedom * log_determinants + self._scale * traces))
@@ -76,14 +83,16 @@ class EmissionStep:
         outer = (weights[:, None, None] * design[:, :, None] * design[:, None, :]).reshape(len(weights), -1)
         hessian = (outer.T @ rotated.reshape(len(weights), -1)).reshape(knots, knots, size, size)
         hessian = hessian.transpose(0, 2, 1, 3).reshape(knots * size, -1)
-        hessian = hessian + np.diag(self._step_precisions)
+        hessian = hessian + np.diag(self._step_precisions) + np.outer(self._pinned, self._pinned)
         linear = (design.T @ (rotated @ (sums @ axes.T)[..., None])[..., 0]).ravel()
-        steps = _maximise(hessian, linear, self._rises, self._shape, self._rate)
+        steps = _maximise(
+            hessian, linear + self._pinned * self._last_health, self._rises, self._shape, self._rate
+        )
         return np.cumsum(steps.reshape(knots, size), axis=0) @ axes
 
 
 def _maximise(
-    hessian: np.ndarray, linear: np.ndarray, rises: np.ndarray, shape: float, rate: float
+    hessian: np.ndarray, linear: np.ndarray, rises: np.ndarray, shape: float, rate: np.ndarray
 ) -> np.ndarray:
     """The x that maximises linear'x - x'Hx / 2 + sum(shape log r - rate r), where r is x[rises]."""
     others = np.delete(np.arange(len(linear)), rises)
@@ -94,7 +103,7 @@ def _maximise(
         hessian[rises][:, rises] - coupling.T @ response,
         linear[rises] - coupling.T @ free - rate,
     )
-    rise = np.full(len(rises), shape / rate)
+    rise = np.ones(len(rises)) * shape / rate
     for _ in range(_NEWTON_STEPS):
         slope = pull - curvature @ rise + shape / rise
         step = np.linalg.solve(curvature + np.diag(shape / rise**2), slope)

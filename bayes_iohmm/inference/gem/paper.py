@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.gem.emission_step import expected_moments
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.kernels.likelihood import Score, observe, score
@@ -60,7 +60,7 @@ def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estim
         structure.moving, leave / structure.support.sum(axis=1, keepdims=True), 1
     )
     rows = np.tile(odds / odds.sum(axis=1, keepdims=True), (structure.actions, 1, 1))
-    return Estimate(rows, 0.0, means, _ridged(covariances, structure))
+    return Estimate({"rows": rows}, means, _ridged(covariances, structure))
 
 
 def _maximised(estimate: Estimate, found: Score, structure: Structure) -> Estimate:
@@ -69,9 +69,9 @@ def _maximised(estimate: Estimate, found: Score, structure: Structure) -> Estima
     explained = shift[..., :, None] * residuals[..., None, :]
     scatter -= explained.sum(axis=1, keepdims=True) if structure.covariance == "tied" else explained
     covariances = (scatter + _TRACE * estimate.covariances) / (weights[..., None, None] + _TRACE)
-    counts = found.counts[:, 0] + _TRACE * structure.support
+    counts = np.maximum(found.counts[:, 0], 0.0) + _TRACE * structure.support
     rows = counts / counts.sum(axis=-1, keepdims=True)
-    return Estimate(rows, 0.0, estimate.means + shift, _ridged(covariances, structure))
+    return Estimate({"rows": rows}, estimate.means + shift, _ridged(covariances, structure))
 
 
 def _ridged(covariances: np.ndarray, structure: Structure) -> np.ndarray:
@@ -88,7 +88,7 @@ def _sorted_and_projected(estimate: Estimate, structure: Structure) -> Estimate:
     for stage, old in enumerate(order):
         for jump, old_target in enumerate(order[stage : stage + structure.max_jump + 1]):
             if 0 <= old_target - old <= structure.max_jump:
-                rows[:, stage, jump] += estimate.move_probs[:, old, old_target - old]
-        rows[:, stage, -1] += estimate.move_probs[:, old, -1]
+                rows[:, stage, jump] += estimate.wear["rows"][:, old, old_target - old]
+        rows[:, stage, -1] += estimate.wear["rows"][:, old, -1]
     covariances = estimate.covariances if structure.covariance == "tied" else estimate.covariances[:, order]
-    return Estimate(rows / rows.sum(axis=-1, keepdims=True), 0.0, estimate.means[:, order], covariances)
+    return Estimate({"rows": rows / rows.sum(axis=-1, keepdims=True)}, estimate.means[:, order], covariances)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,34 +12,60 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.initial_point import make_initial_point_fn
 
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.posterior.graph import Graph
 from bayes_iohmm.inference.posterior.op import value_and_gradient
 from bayes_iohmm.inference.posterior.recording import UnsupportedGraph, record
 from bayes_iohmm.inference.posterior.tape import Tape, backward, forward
 
 _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its operations
 
+Shapes = dict[Any, tuple[int, ...]]
+
 
 class Density:
-    """Threads can share it, and it pickles."""
+    """Threads can share it, and it pickles. The graph gives the prior and the likelihood's arguments."""
 
-    def __init__(self, model: pm.Model) -> None:
-        start = model.initial_point()
+    def __init__(self, graph: Graph, point: PointFit) -> None:
+        model = graph.model
+        start = make_initial_point_fn(model=model, overrides=dict(graph.initvals))(0)
         self.start = np.concatenate([start[value.name].ravel() for value in model.value_vars])
         named = [*model.free_RVs, *model.deterministics]
         self._dims = {variable.name: model.named_vars_to_dims.get(variable.name, ()) for variable in named}
         self._coordinates = dict(model.coords)
+        self._data = point.structure.initial, *point.observations(by_life=True)
+        shapes = {value: start[value.name].shape for value in model.value_vars}
+        terms, values = (
+            [model.varlogp, *model.replace_rvs_by_values(graph.arguments)],
+            model.replace_rvs_by_values(named),
+        )
         try:
-            self._logp, self._variables = _recorded(model, start, named)
-        except UnsupportedGraph:  # a later PyMC may write a prior in another way
-            self._logp, self._variables = _compiled(model, start, named)
+            self._terms, self._variables = _recorded(shapes, terms, values)
+        except UnsupportedGraph as lacking:  # a later PyMC may write a prior in another way
+            warnings.warn(
+                f"This PyMC uses {lacking}, which the fast path lacks, so the model is compiled instead. "
+                "The draws are as good, but take longer to start.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            self._terms, self._variables = _compiled(shapes, terms, values)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""
-        value, gradient = self._logp(vector)
-        if not np.isfinite(value + gradient.sum()):
-            return -np.inf, np.zeros(len(vector))
-        return float(value), gradient
+        return self.with_lives(vector)[:2]
+
+    def with_lives(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Also the log-likelihood of each life of the observations."""
+        (prior, *arguments), pull_back = self._terms(vector)
+        powers = self._data[-1]
+        if np.isfinite(prior):
+            by_life, *slopes = value_and_gradient(*arguments, *self._data)
+            value, gradient = prior + by_life @ powers, pull_back(slopes)
+            if np.isfinite(value + gradient.sum()):
+                return float(value), gradient, by_life
+        return -np.inf, np.zeros(len(vector)), np.nan * powers
 
     def dataset(self, vectors: np.ndarray) -> xr.Dataset:
         """The model's named variables at `[chain, draw, vector]`."""
@@ -52,42 +79,49 @@ class Density:
         return xr.Dataset(variables, {"chain": range(chains), "draw": range(draws), **coordinates})
 
 
-def _recorded(model: pm.Model, start: dict[str, np.ndarray], named: list[Any]) -> tuple[Callable, Callable]:
-    shapes = {value: start[value.name].shape for value in model.value_vars}
-    arguments = model["likelihood"].owner.inputs
-    tape, slots = record(shapes, [model.varlogp, *model.replace_rvs_by_values(arguments[:3])])
-    data = [argument.get_value(borrow=True) for argument in arguments[3:]]
+def _recorded(shapes: Shapes, terms: list[Any], values: list[Any]) -> tuple[Callable, Callable]:
+    """A function for the terms, with a way to pull slopes back from them, and one for the values."""
+    tape, slots = record(shapes, terms)
     outputs = np.concatenate([own.ravel() for own in slots])
-    return partial(_logp, tape, slots, outputs, data), partial(
-        _values, *record(shapes, model.replace_rvs_by_values(named))
-    )
+    return partial(_taped_terms, tape, slots, outputs), partial(_taped_values, *record(shapes, values))
 
 
-def _values(tape: Tape, slots: list[np.ndarray], vector: np.ndarray) -> list[np.ndarray]:
+def _taped_values(tape: Tape, slots: list[np.ndarray], vector: np.ndarray) -> list[np.ndarray]:
     values = forward(tape, vector)
     return [values[own] for own in slots]
 
 
-def _logp(
-    tape: Tape, slots: list[np.ndarray], outputs: np.ndarray, data: list[np.ndarray], vector: np.ndarray
-) -> tuple[float, np.ndarray]:
+def _taped_terms(
+    tape: Tape, slots: list[np.ndarray], outputs: np.ndarray, vector: np.ndarray
+) -> tuple[list[np.ndarray], Callable]:
     values = forward(tape, vector)
-    prior, *arguments = (values[own] for own in slots)
-    if not np.isfinite(prior):
-        return -np.inf, vector
-    likelihood, *gradients = value_and_gradient(*arguments, *data)
-    weights = np.concatenate([1.0, *gradients], axis=None)
-    return prior + likelihood, backward(tape, values, outputs, weights)[: len(vector)]
+
+    def pull_back(slopes: list[np.ndarray]) -> np.ndarray:
+        return backward(tape, values, outputs, np.concatenate([1.0, *slopes], axis=None))[: len(vector)]
+
+    return [values[own] for own in slots], pull_back
 
 
-def _compiled(model: pm.Model, start: dict[str, np.ndarray], named: list[Any]) -> tuple[Callable, Callable]:
-    """Gives the same as `_recorded`, but slowly."""
-    outputs = [model.logp(), *model.replace_rvs_by_values(named)]
-    (logp, *values), vector = pm.pytensorf.join_nonshared_inputs(start, outputs, model.value_vars)
-    function = partial(pm.compile, [vector], mode="FAST_COMPILE")
-    return partial(_in_turn, function([logp, pytensor.grad(logp, vector)])), function(values)
+def _compiled(shapes: Shapes, terms: list[Any], values: list[Any]) -> tuple[Callable, Callable]:
+    """The same as `_recorded`, through numba."""
+    start = {value.name: np.zeros(shape) for value, shape in shapes.items()}
+    outputs, vector = pm.pytensorf.join_nonshared_inputs(start, [*terms, *values], list(shapes))
+    prior, *arguments = outputs[: len(terms)]
+    slopes = [argument.type() for argument in arguments]
+    whole = prior + sum((argument * slope).sum() for argument, slope in zip(arguments, slopes, strict=True))
+    function = partial(pm.compile, mode="NUMBA")
+    gradient = function([vector, *slopes], pytensor.grad(whole, vector))
+    return partial(_compiled_terms, function([vector], [prior, *arguments]), gradient), function(
+        [vector], outputs[len(terms) :]
+    )
 
 
-def _in_turn(function: Callable, vector: np.ndarray) -> Any:
+def _compiled_terms(
+    terms: Callable, gradient: Callable, vector: np.ndarray
+) -> tuple[list[np.ndarray], Callable]:
+    return _in_turn(terms, vector), lambda slopes: _in_turn(gradient, vector, *slopes)
+
+
+def _in_turn(function: Callable, *arguments: np.ndarray) -> Any:
     with _PYTENSOR_LOCK:
-        return function(vector)
+        return function(*arguments)

@@ -1,11 +1,10 @@
-"""Whether a fit can be trusted, in figures and in plain words."""
+"""Whether the draws can be trusted, in figures and in plain words."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,13 +13,11 @@ from bayes_iohmm.inference.posterior.versions import import_arviz
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bayes_iohmm.inference.estimate import PointFit
-
-HIGHEST_R_HAT = 1.05
-LEAST_ESS = 100
+HIGHEST_R_HAT = 1.01  # and the next: the standard of Vehtari et al. (2021)
+LEAST_ESS = 400
 MOST_DIVERGENT = 0.01
-_FEW_FAILURES = 3
-_NEVER = 1e-8
+DEEPEST_TREE = 8
+_MOST_SATURATED = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,22 +29,39 @@ class Diagnostics:
     ess_tail: float
     divergences: int
     draws: int
+    saturated: int = 0
+    """Draws whose trajectory was cut short at the deepest tree."""
 
     @classmethod
-    def of(cls, samples: Mapping[str, xr.Dataset]) -> Diagnostics:
+    def of(cls, samples: Mapping[str, xr.Dataset], deepest: int = DEEPEST_TREE) -> Diagnostics:
         arviz, posterior = import_arviz(), samples["posterior"]
         chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
         flat = np.concatenate([v.to_numpy().reshape(chains, draws, -1) for v in posterior.values()], axis=-1)
         varying = flat[..., np.ptp(flat, axis=(0, 1)) > 0]
         one = type(posterior)({"all": (("chain", "draw", "parameter"), varying)})
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             r_hat = np.nan_to_num(arviz.rhat(one)["all"].to_numpy(), nan=np.inf).max(initial=1.0)
             bulk, tail = (
                 np.nan_to_num(arviz.ess(one, method=kind)["all"].to_numpy()) for kind in ("bulk", "tail")
             )
-        divergences = int(samples["sample_stats"]["diverging"].sum())
+        statistics: Any = samples.get("sample_stats", {})
+        divergences = int(np.sum(statistics.get("diverging", 0)))
+        saturated = int(np.sum(statistics.get("tree_depth", 0) >= deepest))
         least_bulk, least_tail = (float(ess.min()) if ess.size else 0.0 for ess in (bulk, tail))
-        return cls(float(r_hat), least_bulk, least_tail, divergences, chains * draws)
+        return cls(float(r_hat), least_bulk, least_tail, divergences, chains * draws, saturated)
+
+    @property
+    def ess(self) -> float:
+        return min(self.ess_bulk, self.ess_tail)
+
+    @property
+    def diverges(self) -> bool:
+        return self.divergences >= MOST_DIVERGENT * self.draws
+
+    @property
+    def shortfall(self) -> float:
+        """Roughly how many times the draws it would take to meet the standard."""
+        return max((self.r_hat - 1) / (HIGHEST_R_HAT - 1), LEAST_ESS / max(self.ess, 1))
 
     @property
     def problems(self) -> list[str]:
@@ -57,37 +71,20 @@ class Diagnostics:
                 f"The chains disagree (R-hat {self.r_hat:.3f}, above {HIGHEST_R_HAT}), so the bands may be "
                 "wrong. Fit again with more draws and tuning steps, or with fewer states."
             )
-        if self.ess_bulk < LEAST_ESS:
+        if self.ess < LEAST_ESS:
             found.append(
-                f"The draws are worth only {self.ess_bulk:.0f} independent ones ({LEAST_ESS} are needed), so "
+                f"The draws are worth only {self.ess:.0f} independent ones ({LEAST_ESS} are needed), so "
                 "the bands are rough. Fit again with more draws."
             )
-        if self.divergences >= MOST_DIVERGENT * self.draws:
+        if self.diverges:
             found.append(
                 f"{self.divergences} of {self.draws:,} draws diverged, so part of the posterior may "
                 "be missing. Fit again with a higher target_accept, or with fewer states."
             )
+        if self.saturated >= _MOST_SATURATED * self.draws:
+            found.append(
+                f"{self.saturated:,} of {self.draws:,} draws reached the deepest tree, so sampling was slow "
+                "and may have missed part of the posterior. Fit again with more tuning steps, or with fewer "
+                "states."
+            )
         return found
-
-
-def point_problems(point: PointFit) -> list[str]:
-    """Reasons to doubt a fit that do not come from the sampler."""
-    failures, found = int(point.evidence.failed.sum()), []
-    if failures == 0:
-        found.append(
-            "No unit failed, so remaining lives come from the prior and say only that units last longer than "
-            "these did. Add histories that end in failure."
-        )
-    elif failures < _FEW_FAILURES:
-        found.append(
-            f"Only {failures} of the lives ended in failure, too few to learn how much lives vary or to "
-            "check the model. Add more histories that end in failure."
-        )
-    if failures and point.estimate.move_probs[..., 1:].sum(axis=-1).min() < _NEVER:
-        found.append(
-            "Some stage was never left under some action, so lives that reach it look endless. "
-            "Fit again with fewer states, or without the preset."
-        )
-    if not point.converged:
-        found.append("GEM was still improving when it stopped. Fit again with fewer states.")
-    return found

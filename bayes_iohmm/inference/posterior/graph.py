@@ -2,48 +2,83 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 
 from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.posterior.op import MarginalLikelihood
-from bayes_iohmm.inference.posterior.transforms import RowOdds, log_normalised
+from bayes_iohmm.inference.laws import log_normalised
+from bayes_iohmm.inference.posterior.lives import observed_lives
+from bayes_iohmm.inference.posterior.transforms import RowOdds
 from bayes_iohmm.inference.priors import SPREAD_LOG_SCALE, Priors
-from bayes_iohmm.inference.structure import Estimate, Structure
+from bayes_iohmm.inference.structure import Estimate, Structure, Wear
 from bayes_iohmm.model.kernels.likelihood import score
 
 
-def build_model(point: PointFit, schema: Schema) -> pm.Model:
-    """The posterior of the model that `point` estimates, with initial values at that estimate."""
-    structure, priors, data = point.structure, point.settings.priors, point.observations()
-    counts = structure.membership @ score(data, *structure.expand(point.estimate)).counts.sum(axis=1)
-    with pm.Model(coords=_coordinates(structure, schema.actions, point.features(schema))) as model:
-        log_moves = _wear(structure, priors, point.estimate, counts)
-        means = _means(structure, priors, point.estimate)
-        precisions = _precisions(structure, priors, point.estimate)
-        # As constants, the data would be hashed by every rewrite and copied into compiled code.
-        fixed = [pytensor.shared(array, borrow=True) for array in (structure.initial, *data)]
-        pm.Potential(
-            "likelihood", MarginalLikelihood().make_node(log_moves, means, precisions, *fixed).outputs[0]
+class Graph(NamedTuple):
+    model: pm.Model
+    initvals: dict[str, np.ndarray]  # the GEM estimate. PyMC cannot clone a model that holds its own.
+    arguments: list[Any]  # of the likelihood: log moves, means and precisions
+
+
+def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None = None) -> Graph:
+    """The posterior of the model that `point` estimates. `given` holds priors that replace its own."""
+    structure, priors, start = point.structure, point.settings.priors, point.estimate
+    with pm.Model(coords=_coordinates(point, schema)) as model:
+        free = _FreeVariables(model, dict(given or {}))
+        log_moves = _law(free, structure, priors, start.wear) if structure.law else _free_steps(free, point)
+        arguments = [
+            log_moves[:, :, structure.origin_of_stage],
+            _means(free, structure, priors, start),
+            _precisions(free, structure, priors, start),
+        ]
+        observed_lives(point, *arguments)
+    for name in free.given:
+        known = ", ".join(variable.name for variable in model.free_RVs)
+        raise InputError(f"The model has no prior {name!r}. Choose from: {known}.")
+    return Graph(model, free.starts, arguments)
+
+
+class _FreeVariables:
+    def __init__(self, model: pm.Model, given: dict[str, Any]) -> None:
+        self.model, self.given, self.starts = model, given, dict[str, np.ndarray]()
+
+    def __call__(
+        self, name: str, family: Any, *parameters: Any, start: Any, dims: Any = (), **more: Any
+    ) -> Any:
+        """A variable of this family, unless the user gave another prior. `start` also gives its shape."""
+        if name not in self.given:
+            self.starts[name] = np.array(start, dtype=float)
+            return family(name, *parameters, dims=dims or None, **more)
+        prior = self.given.pop(name)
+        if not isinstance(prior, pt.TensorVariable):
+            raise InputError(f"The prior for {name} is {prior!r}. Give one such as pm.HalfNormal.dist(0.2).")
+        size = np.shape(start)[: np.ndim(start) - prior.owner.op.ndim_supp]
+        return self.model.register_rv(
+            pm.distributions.shape_utils.change_dist_size(prior, size), name, dims=dims or None
         )
-    return model
 
 
-def _coordinates(structure: Structure, actions: tuple[str, ...], features: tuple[str, ...]) -> dict[str, Any]:
+def _coordinates(point: PointFit, schema: Schema) -> dict[str, Any]:
+    structure, features = point.structure, point.features(schema)
     moves = ["stay", *(f"advance {jump}" for jump in range(1, structure.max_jump + 1)), "fail"]
     knots = structure.knots + 1
     return {
-        "action": actions,
+        "life": np.arange(len(point.evidence.failed)),
+        "action": schema.actions,
         "knot": knots,
+        "earlier_knot": knots[:-1],
         "later_knot": knots[1:],
+        "skipping_knot": knots[:-2],
+        "skipped_to_knot": knots[2:],
         "move": moves,
         "leaving": moves[1:],
-        "emission_set": actions if structure.per_action else ["shared"],
+        "emission_set": schema.actions if structure.per_action else ["shared"],
         "covariance_knot": [0] if structure.covariance == "tied" else knots,
         "feature": features,
         "other_feature": features,
@@ -52,79 +87,122 @@ def _coordinates(structure: Structure, actions: tuple[str, ...], features: tuple
     }
 
 
-def _wear(structure: Structure, priors: Priors, start: Estimate, counts: np.ndarray) -> Any:
-    """Log moves, `[action, class, stage, move]`."""
+def _law(free: _FreeVariables, structure: Structure, priors: Priors, start: Wear) -> Any:
+    """Log moves, `[action, class, origin, move]`."""
+    assert structure.law is not None
+    wear = {
+        name: free(
+            name,
+            pm.LogNormal if own.positive else pm.Normal,
+            own.centre,
+            own.scale,
+            start=start[name],
+            dims=own.dims,
+        )
+        for name, own in priors.coefficients(structure).items()
+    }
+    middling = structure.law.log_moves({name: wear[name] for name in wear if name != "wear_spread"}, pt)
+    rows = middling[:, 0][:, structure.origin_of_stage[structure.knots]]
+    pm.Deterministic("rows", pt.exp(rows), dims=("action", "knot", "move"))
+    return structure.law.log_moves(wear, pt)
+
+
+def _free_steps(free: _FreeVariables, point: PointFit) -> Any:
+    """Log moves, `[action, class, knot, move]`."""
+    structure, priors, start = point.structure, point.settings.priors, point.estimate.wear
+    counts = score(point.observations(), *structure.expand(point.estimate)).counts
+    counts = np.maximum(structure.membership @ counts.sum(axis=1), 0.0)
     # Entries off the support are dropped from a row. What is left of a Dirichlet is a Dirichlet.
     concentration = np.where(structure.support, priors.concentration(structure), 2.0)
     seen = counts.sum(axis=0) if structure.pools_actions else counts
     stays = seen[..., :1] + concentration[:, :1]
     odds = np.where(structure.support, seen, 2.0 * (stays - 1)) + concentration
-    weights = pm.Dirichlet(
+    weights = free(
         "row_weights",
+        pm.Dirichlet,
         np.broadcast_to(concentration, seen.shape),
+        start=odds / odds.sum(axis=-1, keepdims=True),
         dims=("knot", "move") if structure.pools_actions else ("action", "knot", "move"),
         default_transform=RowOdds(concentration, odds),
-        initval=odds / odds.sum(axis=-1, keepdims=True),
     )
     log_odds = pt.log(weights) + structure.log_support
     if structure.pools_actions:
-        log_advance = np.log(start.move_probs[..., 1:].sum(axis=-1) / start.move_probs[..., 0]).mean(axis=1)
-        speed = pm.Normal(
-            "action_speed", 0, priors.action_speed, dims="action", initval=log_advance - log_advance.mean()
+        rows, dims = start["rows"], ("action", "knot", "leaving")
+        log_advance = np.log(rows[..., 1:].sum(axis=-1) / rows[..., 0]).mean(axis=1)
+        speed = free(
+            "action_speed",
+            pm.Normal,
+            0,
+            priors.action_speed,
+            start=log_advance - log_advance.mean(),
+            dims="action",
         )
-        detail = pm.Normal("action_detail", 0, priors.action_detail, dims=("action", "knot", "leaving"))
+        detail = free("action_detail", pm.Normal, 0, priors.action_detail, start=0 * rows[..., 1:], dims=dims)
         tilts = speed[:, None, None] + detail
         tilts -= tilts.sum(axis=0) / structure.actions
         log_odds += _product(tilts, np.eye(structure.max_jump + 2)[1:])
-    pm.Deterministic("rows", pt.exp(log_normalised(log_odds)), dims=("action", "knot", "move"))
+    pm.Deterministic("rows", pt.exp(log_normalised(log_odds, pt)), dims=("action", "knot", "move"))
     log_odds = log_odds[:, None]
     if structure.classes > 1:
-        spread = pm.LogNormal(
-            "wear_spread", np.log(priors.wear_spread), SPREAD_LOG_SCALE, initval=start.spread
+        spread = free(
+            "wear_spread",
+            pm.LogNormal,
+            np.log(priors.wear_spread),
+            SPREAD_LOG_SCALE,
+            start=start["wear_spread"],
         )
         log_odds += spread * (structure.class_scores[:, None, None] * structure.moving)
-    return log_normalised(log_odds)[:, :, structure.knot_of_stage]
+    return log_normalised(log_odds, pt)
 
 
-def _means(structure: Structure, priors: Priors, start: Estimate) -> Any:
+def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:
     """The stages' means, `[set, stage, feature]`: a random walk over the knots that only rises in health."""
     steps = np.diff(start.means @ structure.axes.T, axis=1, prepend=0.0)
-    health = pm.Normal("first_health", 0, priors.mean_step, dims="emission_set", initval=steps[:, 0, 0])[
+    health = free("first_health", pm.Normal, 0, priors.mean_step, start=steps[:, 0, 0], dims="emission_set")[
         :, None
     ]
     if structure.stages > 1:
-        rises = np.maximum(steps[:, 1:, 0], 1e-3)
-        rise = pm.Gamma(
-            "health_rise", *priors.rise(structure), dims=("emission_set", "later_knot"), initval=rises
-        )
+        rises, dims = np.maximum(steps[:, 1:, 0], 1e-3), ("emission_set", "later_knot")
+        rise = free("health_rise", pm.Gamma, *priors.rise(structure), start=rises, dims=dims)
+        if (
+            last := priors.last_health(structure)
+        ) is not None:  # a limit fixes the sum, and leaves the shares
+            rise *= (last - health) / rise.sum(axis=1, keepdims=True)
         health = pt.concatenate([health, rise], axis=1)
     walk = health[..., None]
     if structure.features > 1:
-        dims = ("emission_set", "knot", "other_axis")
-        others = pm.Normal("other_steps", 0, priors.mean_step, dims=dims, initval=steps[..., 1:])
+        others = free(
+            "other_steps",
+            pm.Normal,
+            0,
+            priors.mean_step,
+            start=steps[..., 1:],
+            dims=("emission_set", "knot", "other_axis"),
+        )
         walk = pt.concatenate([walk, others], axis=2)
     means = _product(np.tri(len(structure.knots)), _product(walk, structure.axes))
     pm.Deterministic("means", means, dims=("emission_set", "knot", "feature"))
     return _product(structure.interpolation, means)
 
 
-def _precisions(structure: Structure, priors: Priors, start: Estimate) -> Any:
+def _precisions(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:
     """Wishart precisions by Bartlett's decomposition, `[set, 1 or stage, feature, feature]`."""
     size, (freedom, scale) = structure.features, priors.wishart(structure)
     factor = np.linalg.cholesky(np.linalg.inv(start.covariances) * scale)
     dims = ("emission_set", "covariance_knot")
     coupled = structure.covariance != "diagonal" and size > 1
-    squares = pm.ChiSquared(
+    squares = free(
         "precision_diagonal",
+        pm.ChiSquared,
         freedom - np.arange(size) * coupled,
+        start=np.diagonal(factor, axis1=-2, axis2=-1) ** 2,
         dims=(*dims, "feature"),
-        initval=np.diagonal(factor, axis1=-2, axis2=-1) ** 2,
     )
     root = pt.sqrt(squares)[..., None] * np.eye(size)
     if coupled:
         below, left = np.tril_indices(size, -1)
-        coupling = pm.Normal(
-            "precision_coupling", dims=(*dims, "feature_pair"), initval=factor[..., below, left]
+        coupling = free(
+            "precision_coupling", pm.Normal, start=factor[..., below, left], dims=(*dims, "feature_pair")
         )
         place = np.zeros((size, size), dtype=int)
         place[below, left] = np.arange(len(below))

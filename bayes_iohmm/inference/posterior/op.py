@@ -28,24 +28,27 @@ def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any
     for index in np.ndindex(precisions.shape[:2]):
         covariances[index] = invert_block(contiguous(precisions[index]), every)[0]
     arrays = initial.copy(), contiguous(np.exp(log_moves)), means.copy(), covariances
-    value, d_log_moves, d_means, slopes, _ = score_kernel(Observations(*data), *arrays, np.empty((0, 0)))
+    _, d_log_moves, d_means, slopes, _, by_life = score_kernel(
+        Observations(*data), *arrays, np.empty((0, 0, 0)), np.empty((0, 0))
+    )
     for index in np.ndindex(precisions.shape[:2]):
         slopes[index] = -product(product(covariances[index], slopes[index]), covariances[index])
-    return np.array(value), d_log_moves, d_means, slopes
+    return by_life, d_log_moves, d_means, slopes
 
 
 @with_pullback
 class MarginalLikelihood(Op):
     """From log moves, means, precisions, the initial distribution and the fields of `Observations`.
 
-    Gives the log-likelihood, and its gradients with respect to the first three.
+    Gives each life's log-likelihood, and the gradients with respect to the first three of their sum under
+    the last input, `powers`.
     """
 
     __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
-        return Apply(self, tensors, [pt.dscalar(), *(tensor.type() for tensor in tensors[:3])])
+        return Apply(self, tensors, [pt.dvector(), *(tensor.type() for tensor in tensors[:3])])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         for cell, value in zip(output_storage, value_and_gradient(*inputs), strict=True):
@@ -58,7 +61,7 @@ class MarginalLikelihood(Op):
         unconnected = [DisconnectedType()() for _ in inputs[3:]]
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return [grad_not_implemented(self, index, inputs[index]) for index in range(3)] + unconnected
-        return [cotangents[0] * gradient for gradient in outputs[1:]] + unconnected
+        return self.make_node(*inputs[:-1], cotangents[0]).outputs[1:] + unconnected
 
 
 @register_funcify_default_op_cache_key(MarginalLikelihood)

@@ -8,6 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
+from bayes_iohmm.inference.laws import log_normalised
+
 
 class RowOdds(Transform):
     """A row as the odds of each move against staying.
@@ -47,9 +49,5 @@ class RowOdds(Transform):
         log_slopes = self._rare * (log_root + odds - pt.softplus(logit) - pt.log(odds) - np.log(self._shape))
         log_odds = self._log_scale + self._rare * pt.log(odds) + (value - logit)
         return log_normalised(
-            pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1)
+            pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1), pt
         ), log_slopes
-
-
-def log_normalised(log_odds: Any) -> Any:
-    return log_odds - pt.log(pt.exp(log_odds).sum(axis=-1, keepdims=True))

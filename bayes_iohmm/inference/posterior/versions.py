@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,8 +22,9 @@ def with_pullback(op: Any) -> Any:
 
 def import_arviz() -> ModuleType:
     """ArviZ 0.23 announces its successor on import, which is nothing our users can act on."""
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        import arviz
+    if "arviz" not in sys.modules:  # a filter and not a block, which would not be safe among threads
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz
 
     return arviz
 
@@ -35,6 +39,35 @@ def as_trace(groups: Mapping[str, xr.Dataset]) -> Any:
         if arviz.__version__.startswith("0.")
         else xr.DataTree.from_dict(dict(groups))
     )
+
+
+def start_nutpie(
+    logp: Callable[[np.ndarray], Any], keep: Callable[[np.ndarray], None], start: np.ndarray, **options: Any
+) -> Any:
+    """One chain over the vector "z" in a thread of nutpie's, which calls `keep` with each draw.
+
+    nutpie has no public way in for a Python density, so pyproject.toml keeps to versions that have this.
+    """
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def expand(z: np.ndarray) -> dict[str, np.ndarray]:
+        keep(z)
+        return {"z": z.copy()}
+
+    kinds = [np.dtype(float)], [start.shape], ["z"]
+    target = from_pyfunc(
+        len(start), lambda: logp, lambda *_: expand, *kinds, make_initial_point_fn=lambda _: start
+    )
+    # Blocking, nutpie would take Ctrl-C to mean "return the draws so far".
+    return nutpie.sample(
+        target, chains=1, cores=1, save_warmup=False, progress_bar=False, blocking=False, **options
+    )
+
+
+def groups_of(trace: Any) -> dict[str, xr.Dataset]:
+    names = trace.children if hasattr(trace, "children") else trace.groups()
+    return {name: group_of(trace, name) for name in names}
 
 
 def group_of(trace: Any, name: str) -> xr.Dataset:

@@ -27,7 +27,23 @@ class Whitening:
     def pull(self, density: Density, z: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient in z."""
         value, gradient = density(self.vector(z))
-        return value, gradient @ self.root if self.root.ndim == 2 else gradient * self.root
+        return value, self.slope(gradient)
+
+    def slope(self, gradient: np.ndarray) -> np.ndarray:
+        return gradient @ self.root if self.root.ndim == 2 else gradient * self.root
+
+    def whitened(self, vectors: np.ndarray) -> np.ndarray:
+        offsets = vectors - self.centre
+        return np.linalg.solve(self.root, offsets.T).T if self.root.ndim == 2 else offsets / self.root
+
+    def refined(self, vectors: np.ndarray) -> Whitening:
+        """By the covariance of draws so far, shrunk towards its diagonal."""
+        if self.root.ndim == 1:
+            return self
+        seen = np.atleast_2d(np.cov(self.whitened(vectors).T))
+        trust = 0.9 * len(vectors) / (len(vectors) + 5 * len(seen))
+        variances, axes = np.linalg.eigh(trust * seen + (1 - trust) * np.diag(np.diag(seen) + 1e-6))
+        return Whitening(vectors.mean(axis=0), self.root @ (axes * variances**0.5 @ axes.T))
 
     @classmethod
     def find(cls, density: Density) -> Whitening:

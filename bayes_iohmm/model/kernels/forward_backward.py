@@ -1,6 +1,8 @@
 """The forward-backward passes over one life: a fast scaled one that checks itself, and one in logarithms.
 
-States are laid out flat, as class x padded stage. `moves` is `[action, move, state]`, with failure last.
+States are laid out flat, as class x padded stage. `moves` is `[action, move, state]`, with failure last, and
+`arrivals` is the same by the state that a jump ends in. `forward` must have a margin of `kinds` finite values
+before it, which a jump into the first states reads and multiplies by zero.
 Both passes return the log-likelihood, add expected moves to `counts` (shaped as `moves`), and write each
 row's posterior over stages to `posterior`. Emissions and the posterior are flat `[row, padded stage]`.
 """
@@ -8,6 +10,7 @@ row's posterior over stages to `posterior`. Emissions and the posterior are flat
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +19,11 @@ from bayes_iohmm.model.kernels.simd import (
     LANES,
     add,
     aligned_zeros,
+    exp,
     inlined,
     largest,
     load,
+    log,
     maximum,
     part,
     pasted,
@@ -42,6 +47,7 @@ NEGLIGIBLE = 1e-17
 def scaled_pass(
     initial: np.ndarray,
     moves: np.ndarray,
+    arrivals: np.ndarray,
     actions: np.ndarray,
     failed: bool,
     emissions: np.ndarray,
@@ -52,7 +58,7 @@ def scaled_pass(
 ) -> float:
     """Returns NaN where the floor may have changed the result; `counts` then holds rubbish."""
     scales = np.empty(len(actions))
-    log_likelihood = _forward(initial, moves, actions, emissions, width, forward, scales)
+    log_likelihood = _forward(initial, arrivals, actions, emissions, width, forward, scales)
     states, last = len(initial), len(actions) - 1
     backward = aligned_zeros(states)
     ending = 0.0
@@ -70,7 +76,7 @@ def scaled_pass(
 @part
 def _forward(
     initial: np.ndarray,
-    moves: np.ndarray,
+    arrivals: np.ndarray,
     actions: np.ndarray,
     emissions: np.ndarray,
     width: int,
@@ -78,7 +84,7 @@ def _forward(
     scales: np.ndarray,
 ) -> float:
     """A row is scaled only where the one before has grown faint, so most rows need not wait for a sum."""
-    _, kinds, states = moves.shape
+    _, kinds, states = arrivals.shape
     classes, mass = states // width, splat(0.0)
     for first in range(0, states, width):
         for stage in range(0, width, LANES):
@@ -86,26 +92,25 @@ def _forward(
             store(forward, first + stage, value)
             mass += value
     log_scale = 0.0
-    jumped = np.zeros(states)
     for row in range(1, len(actions)):
         previous_mass, scale = total(mass), 1.0
         if not _FAINT < previous_mass < 1 / _FAINT:
             scale, log_scale = 1.0 / previous_mass, log_scale + math.log(previous_mass)
         scales[row] = scale
         stay, before, now = actions[row] * kinds * states, (row - 1) * states, row * states
-        if kinds > 3:
-            _jump_forward(forward[before:now], moves[actions[row]], jumped)
         mass = splat(0.0)
         for c in range(classes):
             carried = splat(0.0)
             for stage in range(0, width, LANES):
                 state = c * width + stage
                 previous = load(forward, before + state)
-                leaving = previous * load(moves, stay + states + state)
-                predicted = previous * load(moves, stay + state) + shift_up(carried, leaving)
-                carried = leaving
-                if kinds > 3:
-                    predicted += load(jumped, state)
+                predicted = previous * load(arrivals, stay + state)
+                predicted += shift_up(carried, previous) * load(arrivals, stay + states + state)
+                carried = previous
+                for jump in range(2, kinds - 1):
+                    predicted += load(forward, before + state - jump) * load(
+                        arrivals, stay + jump * states + state
+                    )
                 value = maximum(predicted * load(emissions, row * width + stage) * scale, FLOOR)
                 store(forward, now + state, value)
                 mass += value
@@ -127,7 +132,7 @@ def _backward(
     """Returns the sum of all backward messages. They are zero outside the stages from `low` up to `high`."""
     _, kinds, states = moves.shape
     classes, low, high, last = states // width, 0, width, len(actions) - 1
-    jumped, arrivals = np.zeros(states), np.zeros(states)
+    ahead = aligned_zeros(width + kinds + LANES)  # one class's messages, times the emissions
     exposure = splat(0.0)
     posterior[: len(actions) * width] = 0.0
     for state in range(0, states, LANES):
@@ -136,13 +141,15 @@ def _backward(
         exposure += message
     for row in range(last, 0, -1):
         stay, before, scale = actions[row] * kinds * states, (row - 1) * states, scales[row]
-        if kinds > 3:
-            for state in range(states):
-                arrivals[state] = backward[state] * emissions[row * width + state % width] * scale
-            _jump_backward(forward[before:], moves[actions[row]], arrivals, counts[actions[row]], jumped)
-        elif width > 2 * LANES:
-            low, high = _window(posterior, row * width, low, high, backward, classes, width)
+        if width > 2 * LANES:
+            low, high = _window(posterior, row * width, low, high, backward, ahead, classes, width, kinds - 2)
         for c in range(classes):
+            for stage in range(low, high if kinds > 3 else low, LANES):
+                store(
+                    ahead,
+                    stage,
+                    load(backward, c * width + stage) * (load(emissions, row * width + stage) * scale),
+                )
             carried, stage = splat(0.0), high
             while stage > low:
                 stage -= LANES
@@ -155,8 +162,10 @@ def _backward(
                 add(counts, stay + state, previous * staying)
                 add(counts, stay + states + state, previous * advancing)
                 message = staying + advancing
-                if kinds > 3:
-                    message += load(jumped, state)
+                for jump in range(2, kinds - 1):
+                    jumping = load(ahead, stage + jump) * load(moves, stay + jump * states + state)
+                    add(counts, stay + jump * states + state, previous * jumping)
+                    message += jumping
                 message = maximum(message, FLOOR)
                 store(backward, state, message)
                 add(posterior, (row - 1) * width + stage, previous * message)
@@ -166,43 +175,38 @@ def _backward(
 
 @inlined
 def _window(
-    posterior: np.ndarray, row: int, low: int, high: int, backward: np.ndarray, classes: int, width: int
+    posterior: np.ndarray,
+    row: int,
+    low: int,
+    high: int,
+    backward: np.ndarray,
+    ahead: np.ndarray,
+    classes: int,
+    width: int,
+    max_jump: int,
 ) -> tuple[int, int]:
     """The stages that the row before can be in, in whole vectors. `row` is where its posterior begins."""
-    for edge in (high - LANES, low):
-        feeds = edge == low and posterior[row + min(low + LANES, width - 1)] >= NEGLIGIBLE
-        if high - low > LANES and not feeds and largest(load(posterior, row + edge)) < NEGLIGIBLE:
+    first, end = low, high
+    while end - low > LANES and largest(load(posterior, row + end - LANES)) < NEGLIGIBLE:
+        end -= LANES
+    while first + LANES < end and largest(load(posterior, row + first)) < NEGLIGIBLE:
+        first += LANES
+    while first < end - 1 and posterior[row + first] < NEGLIGIBLE:
+        first += 1
+    first = max(first - max_jump, 0) // LANES * LANES
+    for stage in range(low, high, LANES):
+        if not first <= stage < end:
+            store(ahead, stage, splat(0.0))
             for c in range(classes):
-                store(backward, c * width + edge, splat(0.0))
-            low, high = (low + LANES, high) if edge == low else (low, edge)
-    return (low - LANES if low and posterior[row + low] >= NEGLIGIBLE else low), high
-
-
-@part
-def _jump_forward(previous: np.ndarray, moves: np.ndarray, jumped: np.ndarray) -> None:
-    """What arrives by jumps of two stages or more."""
-    jumped[:] = 0.0
-    for jump in range(2, len(moves) - 1):
-        for state in range(len(previous) - jump):
-            jumped[state + jump] += previous[state] * moves[jump, state]
-
-
-@part
-def _jump_backward(
-    previous: np.ndarray, moves: np.ndarray, arrivals: np.ndarray, counts: np.ndarray, jumped: np.ndarray
-) -> None:
-    jumped[:] = 0.0
-    for jump in range(2, len(moves) - 1):
-        for state in range(len(arrivals) - jump):
-            message = moves[jump, state] * arrivals[state + jump]
-            jumped[state] += message
-            counts[jump, state] += previous[state] * message
+                store(backward, c * width + stage, splat(0.0))
+    return first, end
 
 
 @part
 def log_pass(
     initial: np.ndarray,
     moves: np.ndarray,
+    arrivals: np.ndarray,
     actions: np.ndarray,
     failed: bool,
     log_emissions: np.ndarray,
@@ -211,27 +215,27 @@ def log_pass(
     counts: np.ndarray,
     posterior: np.ndarray,
 ) -> float:
-    """Exact whatever the readings, and some thirty times slower than `scaled_pass`."""
+    """Exact whatever the readings, and some five times slower than `scaled_pass`."""
     rows, (_, kinds, states) = len(actions), moves.shape
-    log_moves = np.zeros(moves.size)
-    for index, move in enumerate(moves.flat):
-        log_moves[index] = _log(move)
-    shifts, shifted = np.zeros(rows), 0.0
+    log_moves, log_arrivals = _logs(moves.ravel()), _logs(arrivals.ravel())
+    log_initial, shifts, shifted = _logs(initial), np.zeros(rows), 0.0
     for row in range(rows):
-        table, now, peak = actions[row] * kinds * states, row * states, -np.inf
-        for state in range(states):
-            predicted = _log(initial[state]) if row == 0 else IMPOSSIBLE
-            for jump in range(min(kinds - 1, state + 1) if row else 0):
-                origin = state - jump
-                path = forward[now - states + origin] + log_moves[table + jump * states + origin]
-                predicted = _log_add(predicted, path)
-            forward[now + state] = predicted + log_emissions[row * width + state % width]
-            peak = max(peak, forward[now + state])
-        for index in range(now, now + states):
-            forward[index] -= peak
-        shifts[row], shifted = peak, shifted + peak
+        table, now, peak = actions[row] * kinds * states, row * states, splat(IMPOSSIBLE)
+        for state in range(0, states, LANES):
+            value = load(log_initial, state)
+            if row:
+                value = _log_sum(
+                    forward, now - states + state, -1, log_arrivals, table + state, states, kinds - 1
+                )
+            value += load(log_emissions, row * width + state % width)
+            store(forward, now + state, value)
+            peak = maximum(value, peak)
+        shifts[row] = largest(peak)
+        shifted += shifts[row]
+        for index in range(now, now + states, LANES):
+            store(forward, index, load(forward, index) - shifts[row])
 
-    backward, last, ending = np.zeros(states), (rows - 1) * states, IMPOSSIBLE
+    backward, last, ending = np.zeros(states + kinds + LANES), (rows - 1) * states, IMPOSSIBLE
     for state in range(states):
         backward[state] = _log(moves[actions[-1], -1, state]) if failed else 0.0
         ending = _log_add(ending, forward[last + state] + backward[state])
@@ -242,17 +246,43 @@ def log_pass(
     posterior[: rows * width] = 0.0
     for row in range(rows - 1, -1, -1):
         table, now = actions[row] * kinds * states, row * states
-        for state in range(states):
-            posterior[row * width + state % width] += math.exp(forward[now + state] + backward[state])
-            backward[state] += log_emissions[row * width + state % width] - shifts[row]
-        for state in range(states if row else 0):
-            message = IMPOSSIBLE
-            for jump in range(min(kinds - 1, states - state)):
-                path = log_moves[table + jump * states + state] + backward[state + jump]
-                counts[actions[row], jump, state] += math.exp(forward[now - states + state] + path)
-                message = _log_add(message, path)
-            backward[state] = message
+        for state in range(0, states, LANES):
+            stage, message = row * width + state % width, load(backward, state)
+            add(posterior, stage, _chance(load(forward, now + state) + message))
+            store(backward, state, message + load(log_emissions, stage) - shifts[row])
+        for state in range(0, states if row else 0, LANES):
+            before = load(forward, now - states + state)
+            for jump in range(kinds - 1):
+                move = table + jump * states + state
+                add(counts, move, _chance(before + load(log_moves, move) + load(backward, state + jump)))
+            store(backward, state, _log_sum(backward, state, 1, log_moves, table + state, states, kinds - 1))
     return shifted + ending
+
+
+@inlined
+def _log_sum(
+    messages: np.ndarray, state: int, way: int, log_moves: np.ndarray, move: int, states: int, jumps: int
+) -> Any:
+    """Over the jumps, of each move and the message at its other end, which lies back or ahead by `way`."""
+    peak, mass = splat(2 * IMPOSSIBLE), splat(0.0)
+    for jump in range(jumps):
+        peak = maximum(load(messages, state + way * jump) + load(log_moves, move + jump * states), peak)
+    for jump in range(jumps):
+        mass += _chance(load(messages, state + way * jump) + load(log_moves, move + jump * states) - peak)
+    return maximum(peak + log(mass), IMPOSSIBLE)
+
+
+@inlined
+def _chance(logs: Any) -> Any:
+    return exp(maximum(logs, -400.0))  # which is nothing, and cannot go subnormal in a product
+
+
+@part
+def _logs(probabilities: np.ndarray) -> np.ndarray:
+    logs = np.empty(len(probabilities))
+    for index in range(len(logs)):
+        logs[index] = _log(probabilities[index])
+    return logs
 
 
 @part

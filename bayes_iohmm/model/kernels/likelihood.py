@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.features.preprocessing import Evidence
+from bayes_iohmm.data.fleet import rows_of
+from bayes_iohmm.features.evidence import Evidence, switching_mix
 from bayes_iohmm.model.kernels.emissions import (
     IMPOSSIBLE,
     add_gradient,
@@ -34,6 +35,7 @@ from bayes_iohmm.model.kernels.simd import (
     pasted,
     splat,
     store,
+    total,
 )
 
 
@@ -51,7 +53,8 @@ class Observations(NamedTuple):
     group_observed: np.ndarray  # (groups, features)
     shared_scatter: np.ndarray  # (groups, features, features)
     pairs: np.ndarray  # (terms, 2)
-    constant: np.ndarray  # (1,): the part of the log-likelihood that no parameter moves
+    constant: np.ndarray  # (1,): the part of a row's log-likelihood that no parameter moves
+    powers: np.ndarray  # (lives,): of each life's likelihood in the whole
 
 
 class Score(NamedTuple):
@@ -60,10 +63,19 @@ class Score(NamedTuple):
     d_means: np.ndarray
     d_covariances: np.ndarray
     occupancy: np.ndarray  # (sets, stages): the expected weight of the readings in each stage
+    by_life: np.ndarray  # (lives,): log-likelihoods, which are whole only if `observe` was told `by_life`
 
 
-def observe(evidence: Evidence, *, per_action: bool, covariance: str) -> Observations:
-    """Lay out evidence for a model with this form of emissions."""
+def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: bool = False) -> Observations:
+    """Lay out evidence for a model with this form of emissions.
+
+    A life first seen part-way is known to have lasted until then. So it runs from new, and the likelihood is
+    divided by that of its unseen start, which follows the real lives as one more, of power -1.
+    """
+    late = np.flatnonzero(evidence.entry)
+    powers = np.append(np.ones(len(evidence.failed)), -np.ones(len(late)))
+    if len(late):
+        evidence = _with_unseen_starts(evidence, late)
     features, weights, outliers = evidence.features, evidence.weights, evidence.outlier_share
     sets = evidence.actions if per_action else np.zeros_like(evidence.actions)
     # A row of no weight can join any group.
@@ -71,7 +83,9 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str) -> Observa
     rows = extended(features)
     size = features.shape[1]
     # With one covariance and no outliers, y'Py is the same in every stage and can be summed in advance.
-    quadratic = {"tied": "all" if outliers else "none", "diagonal": "diagonal", "full": "all"}[covariance]
+    quadratic = {"tied": "all" if outliers or by_life else "none", "diagonal": "diagonal", "full": "all"}[
+        covariance
+    ]
     scatter = np.zeros((len(group_sets), size, size))
     if quadratic == "none":
         order = np.argsort(groups, kind="stable")
@@ -90,7 +104,21 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str) -> Observa
         group_observed=observed,
         shared_scatter=scatter,
         pairs=term_pairs(size, quadratic),
-        constant=np.array([len(rows) * math.log1p(-outliers)]),
+        constant=np.array([math.log1p(-outliers)]),
+        powers=powers,
+    )
+
+
+def _with_unseen_starts(evidence: Evidence, late: np.ndarray) -> Evidence:
+    whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
+    offsets, rows = rows_of(whole.offsets[late], evidence.entry[late] + 1)
+    return Evidence(
+        np.append(whole.offsets, whole.offsets[-1] + offsets[1:]),
+        np.append(whole.failed, np.zeros(len(late), dtype=bool)),
+        np.append(whole.actions, whole.actions[rows]),
+        np.vstack([whole.features, np.nan * whole.features[rows]]),
+        np.append(whole.weights, np.zeros(len(rows))),
+        whole.outlier_share,
     )
 
 
@@ -99,7 +127,7 @@ def score(
 ) -> Score:
     """The log-likelihood and its gradient at one draw of `Parameters`' arrays."""
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (initial, moves, means, covariances))
-    return Score(*score_kernel(data, *arrays, np.empty((0, 0))))
+    return Score(*score_kernel(data, *arrays, np.empty((0, 0, 0)), np.empty((0, 0))))
 
 
 def stage_posterior(
@@ -108,8 +136,21 @@ def stage_posterior(
     """`[row, stage]`: the probability of each stage given the whole life. Not causal; for fitting only."""
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (initial, moves, means, covariances))
     smoothed = np.empty((len(data.rows), initial.shape[1]))
-    score_kernel(data, *arrays, smoothed)
+    score_kernel(data, *arrays, np.empty((0, 0, 0)), smoothed)
     return smoothed
+
+
+def filtered_means(data: Observations, values: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
+    """`[row, n]`: the mean of `values[action, n, class, stage]` under each row's action and causal belief.
+
+    The parameters are those of `score`. This is many times faster than `Filter`, for one draw alone.
+    """
+    probes = np.zeros((*values.shape[:-1], padded(values.shape[-1])))
+    probes[..., : values.shape[-1]] = values
+    arrays = (np.ascontiguousarray(array, dtype=float) for array in parameters)
+    means = np.empty((len(data.rows), values.shape[1]))
+    score_kernel(data, *arrays, probes.reshape(*values.shape[:2], -1), means)
+    return means
 
 
 @kernel
@@ -119,9 +160,10 @@ def score_kernel(
     moves: np.ndarray,
     means: np.ndarray,
     covariances: np.ndarray,
-    smoothed: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Score`. Fills `smoothed` too, unless it is empty."""
+    probes: np.ndarray,
+    by_row: np.ndarray,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `Score`. Fills any `by_row` with the filtered means of `probes`, or else the stages."""
     actions, classes, stages, kinds = moves.shape
     width, groups, terms = padded(stages), len(data.group_sets), len(data.pairs)
     natural = aligned_zeros(groups * terms * width).reshape(groups, terms, width)
@@ -131,11 +173,17 @@ def score_kernel(
         _copy(found.ravel(), natural[group].ravel())
     start = aligned_zeros(classes * width)
     laid_out = aligned_zeros(actions * kinds * classes * width).reshape(actions, kinds, classes * width)
+    arrivals = aligned_zeros(laid_out.size).reshape(laid_out.shape)
     for a, c, k, m in np.ndindex(moves.shape):
         start[c * width + k] = initial[c, k]
         laid_out[a, m, c * width + k] = moves[a, c, k, m]
+        if k + m < stages:
+            arrivals[a, m, c * width + k + m] = moves[a, c, k, m]
 
-    log_likelihood, flat_counts, sums = _sweep(data, start, laid_out, natural, smoothed)
+    by_life = np.empty(len(data.failed))
+    log_likelihood, flat_counts, sums = _sweep(
+        data, start, laid_out, arrivals, natural, probes, by_row, by_life
+    )
 
     counts = np.empty(moves.shape)
     for a, c, k, m in np.ndindex(moves.shape):
@@ -160,7 +208,7 @@ def score_kernel(
         )
         for stage in range(stages):
             occupancy[own, stage] += sums[group, 0, stage]
-    return log_likelihood + data.constant[0], counts, d_means, d_covariances, occupancy
+    return log_likelihood, counts, d_means, d_covariances, occupancy, by_life
 
 
 @part
@@ -171,7 +219,14 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @pasted
 def _sweep(
-    data: Observations, initial: np.ndarray, moves: np.ndarray, natural: np.ndarray, smoothed: np.ndarray
+    data: Observations,
+    initial: np.ndarray,
+    moves: np.ndarray,
+    arrivals: np.ndarray,
+    natural: np.ndarray,
+    probes: np.ndarray,
+    by_row: np.ndarray,
+    by_life: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Forward-backward over each life: the log-likelihood, expected moves and expected emission terms."""
     _, terms, width = natural.shape
@@ -180,7 +235,8 @@ def _sweep(
         longest = max(longest, data.offsets[life + 1] - data.offsets[life])
     values = np.empty((longest, padded(terms)))
     gaussian, emissions = aligned_zeros(longest * width), aligned_zeros(longest * width)
-    posterior, forward = aligned_zeros(longest * width), aligned_zeros(longest * len(initial))
+    posterior, margin = aligned_zeros(longest * width), padded(moves.shape[1])
+    forward = aligned_zeros(margin + longest * len(initial))[margin:]
     shifts = np.empty(longest)
     counts, own_counts = aligned_zeros(moves.size), aligned_zeros(moves.size)
     shaped_counts = own_counts.reshape(moves.shape)
@@ -190,23 +246,44 @@ def _sweep(
         first, end = data.offsets[life], data.offsets[life + 1]
         actions, failed = data.actions[first:end], data.failed[life]
         _log_gaussians(data, first, end, natural, values, gaussian, shifts)
-        log_likelihood += _scale_emissions(data, first, end, width, gaussian, shifts, emissions)
+        shifted = _scale_emissions(data, first, end, width, gaussian, shifts, emissions)
         own_counts[:] = 0.0
         own = scaled_pass(
-            initial, moves, actions, failed, emissions, width, forward, shaped_counts, posterior
+            initial, moves, arrivals, actions, failed, emissions, width, forward, shaped_counts, posterior
         )
+        if len(probes):
+            _probe(forward, actions, probes, by_row[first:end])
+            continue
         if math.isnan(own):
             own_counts[:] = 0.0
             logs = _log_emissions(data, first, end, width, gaussian, shifts)
-            own = log_pass(initial, moves, actions, failed, logs, width, forward, shaped_counts, posterior)
-        log_likelihood += own
+            own = log_pass(
+                initial, moves, arrivals, actions, failed, logs, width, forward, shaped_counts, posterior
+            )
+        by_life[life], power = own + shifted + (end - first) * data.constant[0], data.powers[life]
+        log_likelihood += power * by_life[life]
         for index in range(0, len(counts), LANES):
-            add(counts, index, load(own_counts, index))
-        for row in range(end - first if len(smoothed) else 0):
-            for stage in range(smoothed.shape[1]):
-                smoothed[first + row, stage] = posterior[row * width + stage]
+            add(counts, index, load(own_counts, index) * power)
+        for row in range(end - first if len(by_row) else 0):
+            for stage in range(by_row.shape[1]):
+                by_row[first + row, stage] = posterior[row * width + stage]
+        for index in range(0, (end - first) * values.shape[1] if power != 1 else 0, LANES):
+            store(values, index, load(values, index) * power)
         _add_terms(data, first, end, values, posterior, gaussian, sums)
     return log_likelihood, counts.reshape(moves.shape), sums
+
+
+@part
+def _probe(forward: np.ndarray, actions: np.ndarray, probes: np.ndarray, means: np.ndarray) -> None:
+    _, count, states = probes.shape
+    for row in range(len(actions)):
+        for probe in range(count):
+            mass = weighted = splat(0.0)
+            for state in range(0, states, LANES):
+                belief = load(forward, row * states + state)
+                mass += belief
+                weighted += belief * load(probes, (actions[row] * count + probe) * states + state)
+            means[row, probe] = total(weighted) / total(mass)
 
 
 @part

@@ -1,0 +1,85 @@
+"""A fleet as a model sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import rows_of
+from bayes_iohmm.features.survival import Lifetimes, true_ages
+
+_GOLDEN = (5**0.5 - 1) / 2
+_SLOWEST = 0.01  # the least share of the way to a limit that a life is taken to have come
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    offsets: np.ndarray  # (lives + 1,)
+    failed: np.ndarray  # (lives,)
+    actions: np.ndarray  # (rows,)
+    features: np.ndarray  # (rows, features), NaN where missing
+    weights: np.ndarray  # (rows,): how many independent readings each row is worth, from 0 to 1
+    outlier_share: float = 0.0
+    unseen: np.ndarray | None = None  # (lives,): see `entry`
+    limit: float | None = None  # the value of the one feature at which a life fails, if that is known
+
+    @property
+    def entry(self) -> np.ndarray:
+        """The steps that each life ran before its first row."""
+        return np.zeros(len(self.failed), dtype=np.int64) if self.unseen is None else self.unseen
+
+    def take(self, lives: np.ndarray) -> Evidence:
+        offsets, rows = rows_of(self.offsets[lives], np.diff(self.offsets)[lives])
+        by_row = self.actions[rows], self.features[rows], self.weights[rows]
+        unseen = None if self.unseen is None else self.unseen[lives]
+        return Evidence(offsets, self.failed[lives], *by_row, self.outlier_share, unseen, self.limit)
+
+    @cached_property
+    def lifetimes(self) -> Lifetimes:
+        """Under a limit, a censored life counts as lasting until a straight line would take it there."""
+        seen = Lifetimes.of(self)
+        if self.limit is None:
+            return seen
+        highest = np.fmax.reduceat(self.features[:, 0], self.offsets[:-1])
+        share = np.clip((highest - self.new_level) / (self.limit - self.new_level), _SLOWEST, 1.0)
+        guessed = ~self.failed & ~np.isnan(share) & (seen.lengths > 2)
+        lengths = np.where(guessed, np.rint(seen.lengths / np.nan_to_num(share, nan=1.0)), seen.lengths)
+        return Lifetimes(lengths.astype(np.int64), self.failed | guessed, self.entry)
+
+    @cached_property
+    def new_level(self) -> float:
+        """The first feature in the youngest rows that have it."""
+        ages, known = true_ages(self), ~np.isnan(self.features[:, 0])
+        return float(np.median(self.features[known & (ages == ages[known].min()), 0]))
+
+    def action_shares(self, actions: int) -> np.ndarray:
+        """`[life, action]`: the share of each life's rows at each action."""
+        lengths = np.diff(self.offsets)
+        cells = np.repeat(np.arange(len(lengths)), lengths) * actions + self.actions
+        return np.bincount(cells, minlength=len(lengths) * actions).reshape(-1, actions) / lengths[:, None]
+
+    def from_new(self, mix: np.ndarray | None) -> tuple[Evidence, np.ndarray]:
+        """With rows of no weight for the steps before each life was seen; and where the seen rows now are."""
+        if not self.entry.any():
+            return self, np.arange(len(self.actions))
+        offsets = self.offsets + np.append(0, self.entry.cumsum())
+        seen = rows_of(offsets[:-1] + self.entry, np.diff(self.offsets))[1]
+        actions = np.repeat(self.actions[self.offsets[:-1]], np.diff(offsets))
+        if mix is not None:
+            ages = np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
+            # An even sequence keeps to the mix over any stretch, and needs no seed.
+            actions = np.minimum(np.searchsorted(mix.cumsum(), ages * _GOLDEN % 1, "right"), len(mix) - 1)
+        features, weights = np.full((offsets[-1], self.features.shape[1]), np.nan), np.zeros(offsets[-1])
+        actions[seen], features[seen], weights[seen] = self.actions, self.features, self.weights
+        whole = replace(
+            self, offsets=offsets, actions=actions, features=features, weights=weights, unseen=None
+        )
+        return whole, seen
+
+
+def switching_mix(offsets: np.ndarray, actions: np.ndarray) -> np.ndarray | None:
+    """The actions taken for the steps before a life was seen. None if units keep theirs: then its first."""
+    changes = np.delete(np.diff(actions), offsets[1:-1] - 1)
+    return np.bincount(actions) / len(actions) if changes.any() else None

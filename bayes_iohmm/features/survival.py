@@ -1,0 +1,120 @@
+"""How long lives last, when some are censored and some were first seen part-way. Lengths are in rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+_USUAL_SPREAD, _SPREAD_DOUBT = 0.4, 1.5  # median and log scale of the prior on the spread of log lives
+_CENTRE_DOUBT = 2.0  # of the prior on their centre, about the longest life seen
+_ROUNDING = 1 / 12  # the variance that counting a life in whole rows adds
+
+
+class _Lives(Protocol):
+    @property
+    def offsets(self) -> np.ndarray: ...
+    @property
+    def failed(self) -> np.ndarray: ...
+    @property
+    def entry(self) -> np.ndarray: ...
+
+
+class LogNormal(NamedTuple):
+    centre: float  # of the log of a life's rows
+    spread: float
+    log_speeds: np.ndarray  # (actions,), of mean 0: how fast each action uses up a life
+
+
+@dataclass(frozen=True, eq=False)
+class Lifetimes:
+    lengths: np.ndarray  # (lives,): the rows that each is known to have lasted, those unseen included
+    failed: np.ndarray  # (lives,)
+    entry: np.ndarray  # (lives,): the rows before each was first seen
+
+    @classmethod
+    def of(cls, lives: _Lives) -> Lifetimes:
+        """Of a fleet or its evidence."""
+        return cls(np.diff(lives.offsets) + lives.entry, lives.failed, lives.entry)
+
+    @cached_property
+    def kaplan_meier(self) -> np.ndarray:
+        """The chance of lasting more than 0, 1, ... rows, up to the longest life."""
+        size = self.lengths.max() + 1
+        ended, joined = np.bincount(self.lengths, minlength=size), np.bincount(self.entry + 1, minlength=size)
+        at_risk = joined.cumsum() - ended.cumsum() + ended
+        # Where few are yet seen, one early failure must not end the whole curve.
+        at_risk = at_risk + (joined.cumsum() < len(self.lengths))
+        return np.cumprod(1 - np.bincount(self.lengths, self.failed, size) / np.maximum(at_risk, 1))
+
+    @property
+    def restricted_mean(self) -> float:
+        """The mean life, counted no further than the longest seen."""
+        return float(self.kaplan_meier[:-1].sum())
+
+    @cached_property
+    def typical(self) -> float:
+        """The median life."""
+        return float(self._age_at(np.log([0.5]))[0])
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        """Each life's length or, if it is censored, the median length of those that got as far."""
+        halved = np.log(np.maximum(self.kaplan_meier[self.lengths], 1e-300) / 2)
+        return np.where(self.failed, self.lengths, np.maximum(self._age_at(halved), self.lengths))
+
+    def _age_at(self, log_survival: np.ndarray) -> np.ndarray:
+        """By Kaplan-Meier as far as the lives go, and by the log-normal's hazard beyond."""
+        curve = np.log(np.maximum(self.kaplan_meier, 1e-300))
+        ages = np.searchsorted(-curve, -log_survival - 1e-9).astype(float)
+        if (beyond := ages == len(curve)).any():
+            centre, spread, _ = self.log_normal()
+            rest = log_survival[beyond] - curve[-1] + log_ndtr((centre - np.log(len(curve) - 0.5)) / spread)
+            ages[beyond] = np.exp(centre - spread * ndtri_exp(rest))
+        return ages
+
+    def log_density(self, centre: np.ndarray, log_spread: np.ndarray, log_speed: np.ndarray) -> np.ndarray:
+        """The log-normal's log posterior. The arguments broadcast against a last axis of lives."""
+        centre = centre - log_speed
+        spread = np.sqrt(np.exp(2 * log_spread) + _ROUNDING / np.median(self.lengths) ** 2)
+        ends = (np.log(self.lengths + 0.5 * ~self.failed) - centre) / spread
+        terms = np.where(self.failed, -0.5 * ends**2 - np.log(spread), log_ndtr(-ends))
+        if self.entry.any():
+            terms = terms - (self.entry > 0) * log_ndtr((centre - np.log(self.entry + 0.5)) / spread)
+        doubts = ((centre + log_speed - np.log(self.lengths.max())) / _CENTRE_DOUBT) ** 2
+        doubts = doubts + ((log_spread - np.log(_USUAL_SPREAD)) / _SPREAD_DOUBT) ** 2
+        return terms.sum(axis=-1) - 0.5 * doubts[..., 0]
+
+    def log_normal(self, shares: np.ndarray | None = None) -> LogNormal:
+        """The posterior mode. `shares` is `[life, action]`: the share of each life spent at each action."""
+        from scipy.optimize import minimize
+
+        mixes = np.ones((len(self.lengths), 1)) if shares is None else shares
+        own = mixes.shape[1] if mixes.shape[1] > 1 else 0
+
+        def speeds(point: np.ndarray) -> np.ndarray:
+            return point[2:] - point[2:].mean() if own else np.zeros(1)
+
+        def loss(point: np.ndarray) -> float:
+            density = self.log_density(point[:1], point[1:2], np.log(mixes @ np.exp(speeds(point))))
+            return float(0.5 * point[2:] @ point[2:] - density) / len(mixes)
+
+        logs = np.log(self.lengths)
+        start = np.append([logs.mean(), np.log(logs.std() + 0.01)], np.zeros(own))
+        bounds = [(-2, 25), (-8, 1.5), *[(-5, 5)] * own]
+        best = minimize(loss, start, method="L-BFGS-B", bounds=bounds).x
+        return LogNormal(float(best[0]), float(np.exp(best[1])), speeds(best))
+
+
+def true_ages(lives: _Lives) -> np.ndarray:
+    """The rows before each row in its life, those unseen included."""
+    return np.arange(lives.offsets[-1]) - np.repeat(lives.offsets[:-1] - lives.entry, np.diff(lives.offsets))
+
+
+def life_fractions(lives: _Lives, lengths: np.ndarray | None = None) -> np.ndarray:
+    """How far through its life, of the given or the expected length, each row is. For fitting only."""
+    lengths = Lifetimes.of(lives).expected if lengths is None else lengths
+    return (true_ages(lives) + 0.5) / np.repeat(lengths, np.diff(lives.offsets))

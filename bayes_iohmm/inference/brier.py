@@ -1,0 +1,78 @@
+"""Whether a unit fails within a horizon: the truth, as far as censoring shows it, and quick forecasts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.features.survival import Lifetimes
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.model.kernels.likelihood import filtered_means, observe
+from bayes_iohmm.model.lifetime import AgeOnly
+
+FLOOR = 1e-3  # added to both sides of a ratio, so that two nearly perfect scores count as equal
+
+
+class Outcomes(NamedTuple):
+    """`[row, horizon]`, twice."""
+
+    fails: np.ndarray
+    weights: (
+        np.ndarray
+    )  # 0 where the outcome is unknown, and more for those that stand in (Graf et al., 1999)
+
+    @classmethod
+    def of(cls, left: np.ndarray, failed: np.ndarray, horizons: np.ndarray) -> Outcomes:
+        """From each row's steps to the end of its history, and whether that end is a failure."""
+        followed = Lifetimes(left + 1, ~failed, 0 * left).kaplan_meier  # for at least so many steps
+        fails = failed[:, None] & (left[:, None] <= horizons)
+        known = fails | (left[:, None] > horizons - 1)
+        return cls(fails, known / np.maximum(followed[np.minimum(left[:, None], horizons)], 1e-12))
+
+    def brier(self, chances: np.ndarray) -> np.ndarray:
+        """`[horizon]`. NaN where no outcome is known."""
+        totals = self.weights.sum(axis=0)
+        return ((chances - self.fails) ** 2 * self.weights).sum(axis=0) / np.where(totals > 0, totals, np.nan)
+
+
+def steps_left(fleet: Fleet) -> np.ndarray:
+    """From each row to the last of its life's history."""
+    return np.repeat(fleet.lengths, fleet.lengths) - 1 - fleet.ages
+
+
+def horizons_of(fleet: Fleet, shares: tuple[float, ...]) -> np.ndarray:
+    """In steps, for these shares of the mean time from a life's first row to its end."""
+    seen = Lifetimes(fleet.lengths, fleet.failed, 0 * fleet.entry)
+    return np.rint(np.multiply(shares, seen.restricted_mean - 1)).astype(int)
+
+
+def chain_chances(point: PointFit, evidence: Evidence, horizons: np.ndarray) -> np.ndarray:
+    """`[row, horizon]`: of failing within each, if the unit goes on switching as the fleet does."""
+    structure, habits = point.structure, point.habits
+    parameters = structure.expand(point.estimate)
+    moves, stages = parameters[1], structure.stages
+    jumps = [
+        np.ascontiguousarray(moves[..., : stages - jump, jump]) for jump in range(structure.max_jump + 1)
+    ]
+    failing, kept = np.zeros(moves.shape[:-1]), []
+    for step in range(horizons.max() + 1):
+        later = (1 - habits.switch) * failing + habits.switch * np.tensordot(habits.mix, failing, 1)
+        failing = moves[..., -1].copy()
+        for jump, chances in enumerate(jumps):
+            failing[..., : stages - jump] += chances * later[..., jump:]
+        kept += [failing] * int(np.sum(step == horizons))
+    whole, seen = evidence.from_new(point.preprocessor.unseen_mix)
+    data = observe(
+        replace(whole, unseen=None), per_action=structure.per_action, covariance=structure.covariance
+    )
+    return filtered_means(data, np.stack(kept, axis=1), *parameters)[seen]
+
+
+def age_chances(model: AgeOnly, ages: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+    """The same by age alone. `ages` count the rows before each."""
+    logs = model.log_survival(np.arange(ages.max() + horizons.max() + 2))
+    return -np.expm1(logs[ages[:, None] + 1 + horizons] - logs[ages, None])

@@ -1,0 +1,66 @@
+"""The observed variable: each life's length, whose log probability includes that of its readings."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
+
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.posterior.op import MarginalLikelihood
+from bayes_iohmm.model.simulation import simulate_lengths
+
+NAME = "lives"
+
+_RANKS = (4, 3, 4)  # of log moves, means and precisions
+_same_lives = CheckAndRaise(
+    ValueError, "Each life's length goes with its readings, so `lives` cannot be observed as other lengths."
+)
+
+
+def observed_lives(point: PointFit, log_moves: Any, means: Any, precisions: Any) -> Any:
+    evidence, initial = point.evidence, point.structure.initial
+    # As constants, the data would be hashed by every rewrite and copied into compiled code.
+    fixed = [pytensor.shared(array, borrow=True) for array in (initial, *point.observations(by_life=True))]
+    return pm.CustomDist(
+        NAME,
+        log_moves,
+        means,
+        precisions,
+        logp=partial(_logp, evidence, fixed),
+        random=partial(_random, evidence, initial),
+        signature="(a,c,k,m),(e,k,f),(e,v,f,f)->()",
+        dtype="int64",
+        observed=np.diff(evidence.offsets),
+        dims="life",
+    )
+
+
+def given_entry(by_life: Any, evidence: Evidence) -> Any:
+    """Each real life's log-likelihood, less that of its unseen start. See `observe`."""
+    lives, late = len(evidence.failed), evidence.entry > 0
+    if not late.any():
+        return by_life
+    return by_life[:lives] - late * by_life[lives + np.maximum(late.cumsum() - 1, 0)]
+
+
+def _unbatched(arguments: Any) -> list[Any]:
+    """PyMC gives each argument an axis of length 1 for the lives."""
+    return [own[(0,) * (own.ndim - rank)] for own, rank in zip(arguments, _RANKS, strict=True)]
+
+
+def _logp(evidence: Evidence, fixed: list[Any], value: Any, *arguments: Any) -> Any:
+    by_life = given_entry(MarginalLikelihood().make_node(*_unbatched(arguments), *fixed).outputs[0], evidence)
+    return _same_lives(by_life, pt.eq(value, np.diff(evidence.offsets)).all())
+
+
+def _random(
+    evidence: Evidence, initial: np.ndarray, *arguments: Any, rng: Any = None, size: Any = None
+) -> Any:
+    return simulate_lengths(initial, np.exp(_unbatched(arguments)[0]), evidence, rng)

@@ -1,0 +1,25 @@
+"""Where new units spend their steps, when nothing is seen of them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_iohmm.model.kernels.simd import kernel
+
+
+@kernel
+def add_visits(initial: np.ndarray, moves: np.ndarray, actions: np.ndarray, visits: np.ndarray) -> None:
+    """Add to `visits[action, class, stage]` the steps taken, for each unit that lasts through `actions`."""
+    classes, stages = initial.shape
+    alive, own = initial.copy(), np.zeros(visits.shape)
+    for action in actions:
+        for c in range(classes):
+            for stage in range(stages - 1, -1, -1):
+                mass = alive[c, stage]
+                own[action, c, stage] += mass
+                alive[c, stage] = mass * moves[action, c, stage, 0]
+                for jump in range(1, min(moves.shape[3] - 1, stages - stage)):
+                    alive[c, stage + jump] += mass * moves[action, c, stage, jump]
+    scale = 1.0 / max(alive.sum(), 1e-100)
+    for index in np.ndindex(visits.shape):
+        visits[index] += own[index] * scale
