@@ -99,5 +99,5 @@ def plan(
         policies=deciding,
         baselines=baselines,
         others=tuple(solved[1:]),
-        replayed=headline_replay(getattr(fit, "held_out", ()), given, symbols, seed),
+        replayed=headline_replay(fit.held_out, given, symbols, seed),
     )

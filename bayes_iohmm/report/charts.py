@@ -17,6 +17,8 @@ from bayes_iohmm.spacing import evenly_spaced
 
 _DRAWS = 16
 _MOST_SENSORS = 23
+_MOST_DRIVERS, _LEAST_SHARE = 4, 0.05
+_LEAST_MOVEMENT = 0.25  # in spreads of the health index; less is noise
 _STAGE_BANDS = 32
 _FORECASTS = (16_000, 12, 40)  # in all; and the least and most for a unit
 _READINGS = (1_000_000, 48, 300)  # in all; and the least and most for a unit's sensor
@@ -33,16 +35,18 @@ def chart_data(fit: Fit, outlook: Outlook, *, cap: float | None, future: Future)
     ):
         track.remaining[-1] = exact
 
-    sensors = _telling_sensors(fit)
+    sensors = np.sort(np.argsort(-fit.drivers().to_numpy(), kind="stable")[:_MOST_SENSORS])
+    moved = fit.drivers(lives).to_numpy()
     values = np.column_stack([health_index(fit, lives), lives.readings[:, sensors]])
     points = _share(_READINGS, len(lives) * values.shape[1])
     units = [
         {
             **_beliefs(track),
+            "drivers": [(schema.sensors[sensor], share) for sensor, share in _unit_drivers(own)],
             "readings": [_readings(column, points) for column in values[start:end].T],
             "actions": _packed(_spaced(lives.actions[start:end], points)) if len(schema.actions) > 1 else "",
         }
-        for track, start, end in zip(tracks, lives.offsets, lives.offsets[1:], strict=False)
+        for track, own, start, end in zip(tracks, moved, lives.offsets, lives.offsets[1:], strict=False)
     ]
     return {
         "stages": fit.parameters.stages,
@@ -57,11 +61,14 @@ def _share(budget: tuple[int, int, int], takers: int) -> int:
     return min(max(total // takers, least), most)
 
 
-def _telling_sensors(fit: Fit) -> np.ndarray:
-    """Those that weigh most in the health index, in the table's order."""
-    health = fit.preprocessor.health
-    weights = np.abs(health.weights if health else fit.preprocessor.direction)
-    return np.sort(np.argsort(-weights, kind="stable")[:_MOST_SENSORS])
+def _unit_drivers(moved: np.ndarray) -> list[tuple[int, float]]:
+    """The sensors that move a unit most towards failure, with their shares of all such movement."""
+    towards = np.nan_to_num(moved).clip(0)
+    if towards.sum() < _LEAST_MOVEMENT:
+        return []
+    shares = towards / towards.sum()
+    leading = np.argsort(-shares, kind="stable")[:_MOST_DRIVERS].tolist()
+    return [(sensor, round(float(shares[sensor]), 2)) for sensor in leading if shares[sensor] >= _LEAST_SHARE]
 
 
 def _beliefs(track: Track) -> dict[str, Any]:

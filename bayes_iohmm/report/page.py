@@ -37,6 +37,8 @@ from bayes_iohmm.report.table import statuses, unit_table
 from bayes_iohmm.report.trust import further_warnings, verdicts
 from bayes_iohmm.storage import PathLike, atomic_path, check_writable
 
+_DRIVERS = 8
+
 
 def write_report(
     source: Plan | Fit,
@@ -93,6 +95,8 @@ def write_report(
         fixed_age=best_baselines(plan.savings).loc[FIXED_AGE] if plan else None,
         replayed_age=replayed_rules(plan).loc[FIXED_AGE] if plan and plan.replayed is not None else None,
         convincing=CONVINCING,
+        members=[member[:2] for member in fit.members],
+        drivers=fit.drivers().nlargest(_DRIVERS).loc[lambda shares: shares >= 0.005],
         notes=list(dict.fromkeys([*fit.notes, *fleet.notes])),
         images={name: image_address(plot) for name, plot in _figures(fit, plan, outlook, checks).items()},
         charts=chart_data(fit, outlook, cap=cap, future=future),

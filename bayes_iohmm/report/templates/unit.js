@@ -101,6 +101,17 @@ function drawReadings(name, readings, actions) {
   }
 }
 
+// The health index comes first, and then the sensors that drive it.
+function drawSensors({ readings, actions, drivers }) {
+  const shares = new Map(drivers);
+  const words = drivers.map(([name, share]) => `${name} (${Math.round(100 * share)}%)`);
+  byId("drivers").textContent = words.join(", ") || "no sensor stands out";
+  const sensors = data.sensors.map((name, i) => [name, readings[i + 1]]);
+  sensors.sort(([a], [b]) => (shares.get(b) ?? 0) - (shares.get(a) ?? 0));
+  byId("sensors").replaceChildren();
+  for (const [name, own] of [["Health index", readings[0]], ...sensors]) drawReadings(name, own, unpacked(actions));
+}
+
 // With enough digits to tell the two ends apart.
 function range([low, high]) {
   if (low === high) return digits(low, 4);
@@ -131,8 +142,7 @@ function show(index) {
   listFacts(row);
   drawFan(unit);
   drawStates(unit);
-  byId("sensors").replaceChildren();
-  ["Health index", ...data.sensors].forEach((name, i) => drawReadings(name, unit.readings[i], unpacked(unit.actions)));
+  drawSensors(unit);
 }
 
 rows.forEach((row, index) => {
