@@ -25,6 +25,8 @@ _FEWEST_VECTORS, _MOST_VECTORS = 48, 96
 _ENTRIES = 12_000  # in all of a policy's vectors, where the limits above allow
 _COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 15, 10, 3
 _SOLVED_DRAWS, _FEWEST_DRAWS = 40, 4  # in all the stack, and in one chain
+_FULL_EFFORT_STATES, _LEAST_EFFORT = 600, 0.5
+_QUICK_ITERATIONS = 8
 _PRECISION = 1e-4  # of the amounts at stake
 
 
@@ -43,8 +45,9 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Parameters, weight: float = 1.0) -> Draws:
-        """A lighter member of the stack gets fewer."""
-        solved = evenly_spaced(parameters.draws, max(2 * round(weight * _SOLVED_DRAWS / 2), _FEWEST_DRAWS))
+        """A lighter member of the stack gets fewer, as does a large one."""
+        pairs = round(weight * _effort(parameters) * _SOLVED_DRAWS / 2)
+        solved = evenly_spaced(parameters.draws, max(2 * pairs, _FEWEST_DRAWS))
         if parameters.draws == 1:
             return cls(solved, solved, solved, solved)
         return cls(solved, solved[::2], solved[1::2], np.setdiff1d(range(parameters.draws), solved[1::2]))
@@ -55,9 +58,8 @@ def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> li
     problem = Problem.of(fit, costs, symbols)
     if problem.lead and len(problem.capacities) > 1:
         trials = [replace(problem, waiting=capacity) for capacity in range(len(problem.capacities))]
-        cold = partial(solve, model=fit.point.parameters, iterations=_COLD_ITERATIONS, seed=seed)
-        solutions = parallel_map(cold, trials, "Planning the wait")
-        problem = trials[int(np.argmax([solution.lower for solution in solutions]))]
+        tried = parallel_map(partial(quick_candidate, fit, seed=seed), trials, "Planning the wait")
+        problem = trials[int(np.argmax([candidate.solution.lower for candidate in tried]))]
     return [problem, *(problem.for_chain(chain, symbols) for _, chain in chains_of(fit)[1:])]
 
 
@@ -67,8 +69,9 @@ def propose(
     """The candidates for the heaviest chain by name, and the name of the best. Never sees the judges."""
     point = fit.point.parameters
     # Every candidate gets the same start and the same effort, so that only its model sets it apart.
-    start = solve(problem, point, _COLD_ITERATIONS, seed).policy
-    resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=start)
+    cold, warm = (round(_effort(point) * count) for count in (_COLD_ITERATIONS, _CANDIDATE_ITERATIONS))
+    start = solve(problem, point, cold, seed).policy
+    resolve = partial(solve, problem, iterations=warm, seed=seed, start=start)
     gem = Candidate(point, resolve(point))
     if fit.parameters.draws == 1:
         return {"gem": gem}, "gem"
@@ -81,6 +84,11 @@ def propose(
     values = np.hstack([of_gem, evaluate(problem, [solution.policy for solution in solutions], draws)])
     candidates = {"gem": gem, **dict(zip(models, map(Candidate, models.values(), solutions), strict=True))}
     return candidates, list(candidates)[int(score(values, criterion).argmax())]
+
+
+def quick_candidate(fit: Fit, problem: Problem, seed: int) -> Candidate:
+    """For the point estimate, by a short search. That is enough to tell when to replace."""
+    return Candidate(fit.point.parameters, solve(problem, fit.point.parameters, _QUICK_ITERATIONS, seed))
 
 
 def solve_draws(problem: Problem, draws: Parameters, chosen: Candidate, seed: int) -> list[ps.Solution]:
@@ -135,6 +143,11 @@ def evaluate(problem: Problem, policies: Sequence[ps.Policy], draws: Parameters)
 def _values(problem: Problem, policies: Sequence[ps.Policy], model: Parameters) -> list[float]:
     pomdp = problem.pomdp(model)
     return [ps.evaluate(pomdp, policy, precision=_precision(problem) / 20) for policy in policies]
+
+
+def _effort(model: Parameters) -> float:
+    """The share of the usual draws and iterations that a chain gets, so that a large one takes no longer."""
+    return float(np.clip(_FULL_EFFORT_STATES / (model.classes * model.stages), _LEAST_EFFORT, 1))
 
 
 def _one_by_one(draws: Parameters) -> list[Parameters]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,11 +14,12 @@ from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.policy.advice import best_choices
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
-from bayes_iohmm.decision.policy.candidates import propose, stack_problems
+from bayes_iohmm.decision.policy.candidates import Candidate, propose, quick_candidate, stack_problems
 from bayes_iohmm.decision.policy.criteria import check_criterion
 from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.decision.policy.panel import ChainPlan, Panel, Solved, chains_of
 from bayes_iohmm.decision.policy.policies import Policies, joined
+from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.baselines import (
     FIXED_AGE,
     FORESIGHT,
@@ -40,6 +41,8 @@ CAVEAT = (
     "A life that was not seen to fail counts as time served."
 )
 GEM_POLICY = "GEM policy"
+
+Search = Callable[[Fit, Problem, float], list[Candidate]]  # for a chain of this weight; the last decides
 
 _ENOUGH_FAILURES = 10  # for a saving that may head the report
 _MOST_ROWS = 60_000  # replayed for it
@@ -85,7 +88,18 @@ def replay(
         raise InputError(
             "Replay needs two or more held-out lives that ended in failure. Give more histories."
         )
-    walk = partial(_walk, costs, criterion, rule, symbols, seed)
+    return _replay(folds, costs, partial(_gem_and_chosen, criterion, seed), rule, symbols, seed)
+
+
+def _replay(
+    folds: Sequence[tuple[Fit, Fleet]],
+    costs: Costs,
+    search: Search,
+    rule: str,
+    symbols: int | None,
+    seed: int,
+) -> pd.DataFrame:
+    walk = partial(_walk, costs, search, rule, symbols, seed)
     rows = pd.concat(parallel_map(walk, folds, "Replaying histories"), ignore_index=True)
     lives, schema = Lives.of([fleet for _, fleet in folds]), folds[0][0].schema
     terms = Terms(0.0, costs.preventive, costs.corrective, 1.0, costs.lead_steps(schema))
@@ -104,18 +118,29 @@ def replay(
 def headline_replay(
     folds: Sequence[tuple[Fit, Fleet]], costs: Costs, symbols: int | None, seed: int
 ) -> pd.DataFrame | None:
-    """`replay` on as many of the lives as is quick, or None if too few of them failed."""
+    """A quick `replay`, with short searches and a limit on the rows. None if too few of the lives failed."""
     share = _MOST_ROWS / max(sum(len(fleet.actions) for _, fleet in folds), 1)
     kept = [
         (fit, fleet.take(evenly_spaced(len(fleet), max(int(share * len(fleet)), 10)))) for fit, fleet in folds
     ]
     if sum(fleet.failed.sum() for _, fleet in kept) < _ENOUGH_FAILURES:
         return None
-    return replay(kept, costs, symbols=symbols, seed=seed)
+    return _replay(kept, costs, partial(_quickly, seed), "readings", symbols, seed)
+
+
+def _gem_and_chosen(
+    criterion: str, seed: int, chain: Fit, problem: Problem, weight: float
+) -> list[Candidate]:
+    candidates, chosen = propose(chain, problem, criterion, seed, weight)
+    return [candidates[name] for name in dict.fromkeys(["gem", chosen])]
+
+
+def _quickly(seed: int, chain: Fit, problem: Problem, weight: float) -> list[Candidate]:
+    return [quick_candidate(chain, problem, seed)]
 
 
 def _walk(
-    costs: Costs, criterion: str, rule: str, symbols: int | None, seed: int, fold: tuple[Fit, Fleet]
+    costs: Costs, search: Search, rule: str, symbols: int | None, seed: int, fold: tuple[Fit, Fleet]
 ) -> pd.DataFrame:
     """At each row: whether each policy would replace, and what the chains expect of the unit."""
     fit, fleet = fold
@@ -125,8 +150,7 @@ def _walk(
     for (weight, chain), problem in zip(
         chains_of(fit), stack_problems(as_it_ran, costs, symbols, seed), strict=True
     ):
-        candidates, chosen = propose(chain, problem, criterion, seed, weight)
-        models, solutions = zip(*(candidates[name] for name in dict.fromkeys(["gem", chosen])), strict=True)
+        models, solutions = zip(*search(chain, problem, weight), strict=True)
         solved.append(
             Solved(problem, Policies.of(problem, joined(*models), [one.policy for one in solutions]))
         )
