@@ -123,9 +123,9 @@ def cracks() -> Rows:
 
 
 def due_times() -> Rows:
-    """How often a held-out unit fell due before and after its `due_in`, over its rows until then."""
+    """How often a held-out unit fell due before and after its `due_in`, in fleets that ran to failure."""
     rows = []
-    for name, count in (("FD001", FOLDS), ("virkler", 3), ("azure", 3)):
+    for name, count in (("FD001", FOLDS), ("virkler", 3)):
         fit, held_out = folds_of(name, count)[0]
         ended = held_out.take(np.flatnonzero(held_out.failed)[:30])
         table = bi.plan(fit, ENGINE_COSTS).decide(ended, every_row=True)

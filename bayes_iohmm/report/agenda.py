@@ -13,7 +13,7 @@ from bayes_iohmm.report.outlook import Outlook
 
 class Agenda(NamedTuple):
     periods: list[Any]
-    """The rows of `Plan.schedule`, with the units that are `due` in each, and its last `date`."""
+    """The rows of `Plan.schedule`, with the units `due` in each, its `last` step and that one's `date`."""
     total: pd.Series
     later: int
     """Units that fall due after the last period."""
@@ -29,11 +29,11 @@ def agenda_of(plan: Plan, outlook: Outlook, table: pd.DataFrame) -> Agenda:
     periods, running = schedule.drop("all"), table[table["in_service"]].sort_values("due_in", kind="stable")
     places = periods["end"].searchsorted(running["due_in"] * (1 + 1e-9), side="right")
     due = [list(running["unit"][places == place]) for place in range(PERIODS)]
+    last = ((periods["end"] / schema.step).round() - 1) * schema.step
     dates: Any = None
     if (
         "due_at" in running and running["time"].nunique() == 1
     ):  # else each unit's periods have their own dates
-        last_steps = pd.to_timedelta(periods["end"] - schema.step, schema.time_unit).dt.round("us")
-        dates = pd.Timestamp(running["time"].iloc[0]) + last_steps
-    rows = list(periods.assign(due=due, date=dates).itertuples())
+        dates = pd.Timestamp(running["time"].iloc[0]) + pd.to_timedelta(last, schema.time_unit).dt.round("us")
+    rows = list(periods.assign(due=due, last=last, date=dates).itertuples())
     return Agenda(rows, schedule.loc["all"], int((places == PERIODS).sum()))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.formats.cells import listed
 
 _TIME_WORDS = ("second", "minute", "hour", "day", "week", "month", "year", "cycle", "flight", "shift")
 
@@ -34,6 +36,13 @@ def chance(value: float) -> str:
     if value < 0.001:
         return "<0.1%"
     return ">99%" if value > 0.99 else f"{value:.1%}" if value < 0.0995 else f"{value:.0%}"
+
+
+def unit_names(names: Sequence[str], most: int) -> str:
+    """Names that are numbers would read as counts, so those are called units."""
+    if names and all(name.isdigit() for name in names):
+        return f"{'unit' if len(names) == 1 else 'units'} {listed(names, most)}"
+    return listed(names, most)
 
 
 def band_name(level: float) -> str:

@@ -154,9 +154,9 @@ def _templates(schema: Schema) -> Environment:
         "chance": formats.chance,
         "counted": counted,
         "duration": partial(formats.duration, schema=schema),
-        "listed": listed,
         "mean_count": formats.mean_count,
         "moment": partial(formats.moment, schema=schema),
         "number": formats.number,
+        "unit_names": formats.unit_names,
     }
     return templates

@@ -16,7 +16,7 @@ _HEADROOM = 2.5  # times the highest median: a band that reaches further runs of
 
 
 class Track(NamedTuple):
-    ages: np.ndarray  # (points,): time since the life's first row
+    ages: np.ndarray  # (points,): time since the unit was new, as far as that is known
     stages: np.ndarray  # (points, stages): probabilities
     remaining: np.ndarray  # (points, 3): the median, lower and upper remaining life.
     failed: bool
@@ -28,7 +28,7 @@ class Track(NamedTuple):
         useful = min(upper.max(), _HEADROOM * median.max())
         if np.isinf(useful):
             useful = self.remaining[np.isfinite(self.remaining)].max(initial=0)
-        return float(max(useful, self.ages[-1] * self.failed)) or 1.0
+        return float(max(useful, np.ptp(self.ages) * self.failed)) or 1.0
 
 
 def tracks_of(forecaster: Forecaster, lives: Fleet, points: int) -> list[Track]:
@@ -37,7 +37,7 @@ def tracks_of(forecaster: Forecaster, lives: Fleet, points: int) -> list[Track]:
     answers = ask_at(forecaster.mixture.chains, lives, rows, partial(_at_row, forecaster))
     cuts = np.cumsum([len(own) for own in steps])[:-1]
     stages, bands = (np.split(np.array(part), cuts) for part in zip(*answers, strict=True))
-    ages = [own * forecaster.step for own in steps]
+    ages = [(entry + own) * forecaster.step for entry, own in zip(lives.entry, steps, strict=True)]
     return list(map(Track, ages, stages, bands, lives.failed.tolist()))
 
 

@@ -56,7 +56,7 @@ def test_the_schedule_lists_each_unit_in_its_period_beside_the_budget(page, plan
     text = page.text.split("Schedule and budget")[1].split("In all")[0].replace("\xa0", " ")
     for period in schedule.drop("all").itertuples():
         due = advice[advice["due_in"].between(period.start, period.end, inclusive="left")]
-        row = text.split(f" {period.start:.0f} to {period.end:.0f} ")[-1].split(f" {number(period.spend)} ")[
+        row = text.split(f" {int(period.start) or 'Now'} to {period.end - 1:.0f} ")[-1].split(f" {number(period.spend)} ")[
             0
         ]
         assert set(re.findall(r"U\d\d", row)) == set(due["unit"])

@@ -45,7 +45,7 @@ class Futures:
         ]
 
     def due_in(self, moment: Moment, capacity: int) -> float:
-        """The median time until a unit that stays at this capacity is told to be replaced, or is found failed."""
+        """The median time until a unit that stays at this capacity is due, or is found failed."""
         lives = int(np.clip(_STEPS_FOR_A_MEDIAN / self.typical_life, _FEWEST_LIVES, _MOST_LIVES)) | 1
         steps = int(_LIFETIMES_AHEAD * self.typical_life)
         # The same random numbers at every row keep the answer repeatable, and steady from row to row.

@@ -57,7 +57,7 @@ def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None)
     """The probability of each stage at each age, from the rows up to there. The darkest is the highest."""
     (track,) = tracks_of(Forecaster(fit.mixture), _life(fit, data, unit), _POINTS)
     ax = _by_age(ax, fit, "Stage of wear", grid=None)
-    half = (track.ages[-1] / max(len(track.ages) - 1, 1) or fit.schema.step) / 2
+    half = (np.ptp(track.ages) / max(len(track.ages) - 1, 1) or fit.schema.step) / 2
     image = ax.imshow(
         track.stages.T,
         cmap=LinearSegmentedColormap.from_list("belief", ["white", BLUE]),
@@ -68,7 +68,7 @@ def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None)
         origin="lower",
         aspect="auto",
         interpolation="nearest",
-        extent=(-half, track.ages[-1] + half, 0.5, fit.parameters.stages + 0.5),
+        extent=(track.ages[0] - half, track.ages[-1] + half, 0.5, fit.parameters.stages + 0.5),
     )
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="Probability", extend="max")
@@ -85,7 +85,7 @@ def plot_sensor(
     else:
         column = _place("sensor", sensor, schema.sensors)
         name, values = schema.sensors[column], life.readings[:, column]
-    ax, ages, entries = _by_age(ax, fit, literal(name)), life.ages * schema.step, {}
+    ax, ages, entries = _by_age(ax, fit, literal(name)), (life.entry + life.ages) * schema.step, {}
     ax.plot(ages, values, color=GREY, linewidth=0.5)
     for index, (action, colour) in enumerate(action_colours(schema.actions).items()):
         if (own := life.actions == index).any():

@@ -70,7 +70,7 @@ function drawStates({ ages, belief }) {
   const { x, y, area } = axes(byId("states"), ages.at(-1), [0.5, data.stages + 0.5], 1);
   const chances = unpacked(belief.chances);
   const bands = chances.length / ages.length;
-  const edge = (i) => (i === 0 ? PLOT.left : i === ages.length ? PLOT.right : x((ages[i - 1] + ages[i]) / 2));
+  const edge = (i) => (i === 0 ? x(ages[0]) : i === ages.length ? PLOT.right : x((ages[i - 1] + ages[i]) / 2));
   chances.forEach((chance, index) => {
     if (!chance) return;
     const [column, band] = [Math.floor(index / bands), index % bands];
