@@ -19,6 +19,7 @@ _CANDIDATES = {
     "cautious": "solved for the mean of the worst draws",
 }
 _CRITERIA = {"mean": "on average", "cvar": "in the worst fifth of the draws"}
+_MATTERS = 0.02  # the least share by which a baseline must beat the policy to be worth a warning
 
 
 def plan_summary(plan: Findings) -> Summary:
@@ -64,10 +65,12 @@ def plan_warnings(plan: Findings) -> list[str]:
             f"The lead time is {problem.lead:,} steps, and a life lasts some {plan.fit.typical_life:,.0f}, "
             "so parts are ordered before the readings can say much. Check its unit, or keep spares in stock."
         )
-    if plan.replayed is not None and len(cheaper := replayed_rules(plan).query("clear and saved_share < 0")):
+    if plan.replayed is not None and len(
+        cheaper := replayed_rules(plan).query(f"clear and saved_share < -{_MATTERS}")
+    ):
         rule = cheaper["saved_share"].idxmin()
         warnings.append(f"On held-out lives, the baseline '{rule}' cost less than the policy.")
-    better = best_baselines(savings).drop(FORESIGHT).query("clear and saving < 0")
+    better = best_baselines(savings).drop(FORESIGHT).query(f"clear and saving < -{_MATTERS} * abs(rate)")
     if len(better):
         rule = better["saving"].idxmin()
         warnings.append(f"In simulation, the baseline '{rule}' earns more than the policy in the long run.")

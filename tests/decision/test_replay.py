@@ -101,3 +101,22 @@ def test_on_held_out_engines_the_policy_comes_close_to_foresight(real_data, smal
     assert policy["lives"] == 100
     assert policy["failures"] <= 1
     assert policy["excess"] <= 0.12
+
+
+def test_a_plan_replays_the_lives_that_its_fit_held_out_and_saves_the_table(point, costs, tmp_path):
+    held_out = bi.simulate_fleet(30, censored=0.2, seed=11).fleet
+    plan = bi.plan(replace(point, held_out=((point, held_out),)), costs)
+    thorough = bi.replay([(point, held_out)], costs)
+    assert plan.replayed["cost_rate"].tolist() == pytest.approx(thorough["cost_rate"].tolist(), rel=0.02)
+    assert "less than run to failure" in plan.summary().facts["Held-out replay"]
+    plan.save(tmp_path / "policy.nc")
+    pd.testing.assert_frame_equal(bi.load(tmp_path / "policy.nc").replayed, plan.replayed)
+    assert bi.plan(replace(point, held_out=((point, held_out.take(range(9))),)), costs).replayed is None
+
+
+def test_a_policy_that_loses_on_held_out_lives_is_warned_of(point):
+    """The units fail with no sign of wear, and all at one age."""
+    fleet = bi.simulate_fleet(30, seed=11).fleet
+    sudden = replace(fleet.take(np.arange(30), np.full(30, 20)), failed=fleet.failed)
+    warnings = bi.plan(replace(point, held_out=((point, sudden),)), bi.Costs(1, 10)).warnings
+    assert "On held-out lives, the baseline 'fixed age' cost less than the policy." in warnings

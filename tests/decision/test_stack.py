@@ -81,3 +81,11 @@ def test_the_monitor_and_the_papers_rules_follow_every_member(stack_plan, in_ser
     assert np.allclose([answer["margin"] for answer in answers], decided["margin"])
     by_symbols = stack_plan.decide(table, every_row=True, rule="hard")
     assert ((by_symbols["action"] == "replace") == (decided["action"] == "replace")).mean() > 0.95
+
+
+def test_a_loaded_stack_gives_the_same_advice(stack_plan, in_service, tmp_path):
+    stack_plan.save(tmp_path / "policy.nc")
+    loaded = bi.load(tmp_path / "policy.nc")
+    assert repr(loaded) == repr(stack_plan)
+    assert_frame_equal(*(one.decide(in_service, every_row=True) for one in (loaded, stack_plan)))
+    assert_frame_equal(*(one.schedule(in_service) for one in (loaded, stack_plan)))

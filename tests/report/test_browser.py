@@ -93,6 +93,9 @@ def test_the_fan_is_drawn_where_its_axes_say(opened, page):
     assert np.polyval(scale, dot) == pytest.approx(row["median_key"], abs=0.01)
     assert not tab.is_visible("#actual")
     tab.select_option("#choice", label="U01")
+    leading = page.charts["units"][0]["drivers"][0][0]
+    assert tab.inner_text("#drivers").startswith(leading)
+    assert tab.locator("#sensors b").all_text_contents()[:2] == ["Health index", leading]
     assert tab.is_visible("#actual") and tab.locator("#fan .actual").count() == 1
 
 
@@ -122,7 +125,7 @@ def test_names_stay_text_and_fit_a_phone(opened, awkward_page, awkward_names):
         assert tab.inner_text("#unit-name") == name
         assert tab.evaluate("document.documentElement.scrollWidth") == 340
     captions = tab.locator("#sensors figcaption").all_text_contents()
-    assert captions[1].startswith(awkward_names["vibration"])
+    assert any(caption.startswith(awkward_names["vibration"]) for caption in captions)
     assert "pressureno readings" in captions
     assert tab.evaluate("[...document.images].map((image) => image.naturalWidth > 0)") == [True] * 8
 

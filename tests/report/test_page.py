@@ -56,9 +56,8 @@ def test_the_schedule_lists_each_unit_in_its_period_beside_the_budget(page, plan
     text = page.text.split("Schedule and budget")[1].split("In all")[0].replace("\xa0", " ")
     for period in schedule.drop("all").itertuples():
         due = advice[advice["due_in"].between(period.start, period.end, inclusive="left")]
-        row = text.split(f" {int(period.start) or 'Now'} to {period.end - 1:.0f} ")[-1].split(f" {number(period.spend)} ")[
-            0
-        ]
+        label = f" {int(period.start) or 'Now'} to {period.end - 1:.0f} "
+        row = text.split(label)[-1].split(f" {number(period.spend)} ")[0]
         assert set(re.findall(r"U\d\d", row)) == set(due["unit"])
     assert f"Spend to expect {number(schedule['spend']['all'])} on" in page.text
 
@@ -76,6 +75,27 @@ def test_the_saving_is_measured_where_it_can_be_and_else_marked(write, page, pla
     top = write(replace(plan, replayed=table), in_service).text.split("Fleet All")[0]
     assert f"best fixed age {1 - rates['policy'] / rates['fixed age']:.0%} ±" in top
     assert "on 40 held-out lives" in top and "own estimate" not in top
+
+
+def test_a_stack_shows_its_verdict_members_and_the_sensor_that_tells(write, history):
+    table, rng = history.to_frame(), np.random.default_rng(0)
+    noise = {name: rng.normal(size=len(table)) for name in ("temperature", "pressure", "current")}
+    table = table.assign(**noise)
+    fit = bi.fit(table, method="gem")
+    page = write(bi.plan(fit), table)
+    assert page.text.index(str(fit.verdict)) < page.text.index("Failures to expect")
+    assert len(fit.members) > 1
+    assert all(
+        f"{name} {weight:.0%}" in page.text.split("The members and")[1] for name, weight, _ in fit.members
+    )
+    assert re.search(r"not what causes failure. vibration [6-9]\d%", page.text)
+    worn = [unit["drivers"] for unit in page.charts["units"] if unit["failed"]]
+    assert np.mean([own[0][0] == "vibration" for own in worn]) > 0.9
+
+
+def test_a_unit_first_seen_part_way_is_drawn_at_its_true_age(write, point, in_service):
+    table = in_service.take([10], [30]).to_frame()
+    assert write(point, table[table["time"] > 20]).charts["units"][0]["ages"] == list(range(20, 30))
 
 
 def test_it_opens_with_the_units_to_replace(page, plan, in_service):
