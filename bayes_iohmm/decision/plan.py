@@ -25,7 +25,7 @@ from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.mixture import Chain
-from bayes_iohmm.prognosis.walk import chosen_rows, places
+from bayes_iohmm.prognosis.walk import chosen_rows, places, statuses
 from bayes_iohmm.storage import PathLike, save_groups
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Plan(Findings, Summarised):
         _check_limit(max_replacements, every_row)
         fleet = as_fleet(data, self.fit.schema)
         rows = chosen_rows(fleet, every_row)
-        advice, status = self._advice(fleet, rows, rule, self.adviser), _statuses(fleet)[rows]
+        advice, status = self._advice(fleet, rows, rule, self.adviser), statuses(fleet, rows)
         if max_replacements is not None:
             due = advice[(advice["action"] == REPLACE) & (status == "running")]
             waiting = np.sort(
@@ -114,7 +114,7 @@ class Plan(Findings, Summarised):
             if len(waiting):
                 patient = replace(self.adviser, may_replace=False)
                 advice.loc[waiting] = self._advice(fleet, rows[waiting], rule, patient).set_index(waiting)
-        table = places(fleet, rows)[["unit", "time"]].join(advice)
+        table = places(fleet, rows).join(advice)
         if (unit := fleet.schema.time_unit) and fleet.times.dtype.kind != "m":
             ahead = advice["due_in"].where(advice["due_in"] <= _LATEST_DATE / pd.Timedelta(1, unit))
             table["due_at"] = pd.to_datetime(table["time"]) + pd.to_timedelta(ahead, unit).dt.round("us")
@@ -253,11 +253,3 @@ def _check_limit(max_replacements: int | None, every_row: bool) -> None:
             "max_replacements shares out today's replacements, so it needs one row for each unit. "
             "Leave out every_row (--every-row) or the limit."
         )
-
-
-def _statuses(fleet: Fleet) -> np.ndarray:
-    """Of each row."""
-    status = np.full(len(fleet.actions), "running", dtype=object)
-    status[fleet.offsets[1:][fleet.replaced] - 1] = "replaced"
-    status[fleet.offsets[1:][fleet.failed] - 1] = "failed"
-    return status

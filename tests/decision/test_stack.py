@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pandas.testing import assert_frame_equal
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.age import AgePlan
