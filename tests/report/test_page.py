@@ -68,8 +68,8 @@ def test_with_a_lead_time_the_advice_is_to_order(write, point, in_service):
     assert "comes 12 steps after its order" in text
 
 
-def test_the_saving_is_measured_where_it_can_be_and_else_marked(write, page, plan, point, in_service):
-    assert "The model's own estimate, not checked" in page.text
+def test_the_saving_is_measured_where_it_can_be_and_else_marked(write, plan, point, in_service):
+    assert "The model's own estimate, not checked" in write(replace(plan, replayed=None), in_service).text
     table = bi.replay([(point, bi.simulate_fleet(40, seed=8).fleet)], plan.costs)
     rates = table.set_index("strategy")["cost_rate"]
     top = write(replace(plan, replayed=table), in_service).text.split("Fleet All")[0]
@@ -156,6 +156,7 @@ def test_warnings_stand_above_the_headline(write, point, in_service):
     assert "No Do independent" in text
 
 
+@pytest.mark.filterwarnings("ignore::bayes_iohmm.errors.FitWarning")
 def test_a_model_that_misses_the_lifetimes_is_warned_of(write, small, history, in_service):
     """One stage means a constant hazard."""
     top = write(bi.fit(history, **small | {"states": 1, "classes": 1}), in_service).text.split("in service")[
