@@ -17,7 +17,7 @@ preventive = 20  # a planned replacement
 corrective = 120  # a failure, replacement included
 reward = { low = 1.0, medium = 1.09, high = 1.22 }  # for each step run
 """
-# What `fit` chooses for the pumps. Giving it saves the search.
+# One small chain. Giving it saves the search among forms, and the sampling of several.
 _SETTINGS = {
     "states": 22,
     "baseline": False,
@@ -48,7 +48,7 @@ def demo(
         temporary.write_text(_COSTS)
     note(f"Simulated {len(pumps)} pumps, of which {(~pumps.failed).sum()} still run. To run them yourself:")
     note(f"  bayes-iohmm run {history} --costs {costs} -o DIR")
-    note("To be quick, the demo is given its settings. That command searches for them, and takes longer.")
+    note("To be quick, the demo is given one model's settings. That command searches, and takes longer.")
     # numba compiles on one core, so another process fills the solver's cache during the fit.
     with subprocess.Popen([sys.executable, "-P", "-c", _COMPILE_SOLVER], stderr=subprocess.DEVNULL):
         whole_job(bi.read_fleet(history), None, costs, output, _SETTINGS | {"seed": seed}, {}, {})

@@ -147,9 +147,11 @@ def _discount(base: _Base) -> Iterator[tuple[str, float, Trial]]:
 
 
 def _priors(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+    settings = base.fit.settings
+    unused = {"wear_spread": base.fit.parameters.classes == 1, "advance": settings.form in ("pace", "limit")}
     for name in _PRIORS:
-        for factor in _PRIOR_FACTORS if name != "wear_spread" or base.fit.parameters.classes > 1 else ():
-            level = factor * getattr(base.fit.settings.priors, name)
+        for factor in () if unused.get(name) else _PRIOR_FACTORS:
+            level = factor * getattr(settings.priors, name)
             yield name, level, partial(_with_prior, base, name, level)
 
 
@@ -217,7 +219,9 @@ def _with_and_without_order(base: _Base, states: int) -> list[Figures]:
 
 def _plain_fit(base: _Base, states: int) -> Fit:
     """It sees the features just as a `ClassicalHMM` does, so their likelihoods can be compared."""
-    return base.refitted("gem", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0)
+    return base.refitted(
+        "gem", form="steps", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0
+    )
 
 
 def _freed(start: Parameters, fit: Fit) -> ClassicalHMM:
