@@ -15,7 +15,7 @@ from bayes_iohmm.inference.selection import completed_steps, independent_share
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.validation import CrossValidation
 
-_WARNING_STAGES, _WARNING_WEIGHT = 16, 0.3  # the index is smoothed, so its rows overlap
+_WARNING_STAGES, _WARNING_WEIGHT = 12, 0.3  # the index is smoothed, so its rows overlap
 _STAGES_IN_A_STEP, _LEAST_STAGES = 5, 24  # the first for a unit of typical life
 _LONGEST_JUMP = 14
 _MOST_MOVES = 520  # stages x jumps: lives that differ so much gain nothing from finer stages

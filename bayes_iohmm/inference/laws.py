@@ -89,7 +89,6 @@ class Skips:
         targets = self.origins[:, None] + np.arange(self.max_jump + 1)
         from_stage, inside = np.minimum(self.origins, self.stages - 2), targets < self.stages
         skips = wear["skip_rate"] + wear["skip_to"][np.clip(targets[:, 2:], 2, self.stages - 1) - 2]
-        skips = skips + wear["skip_from"][np.minimum(self.origins, self.stages - 3)][:, None]
         onward = xp.concatenate([wear["log_advance"][from_stage][:, None], skips], axis=-1)
         moving = xp.concatenate(
             [onward + IMPOSSIBLE_MOVE * ~inside[:, 1:], wear["log_hazard"][:, None]], axis=-1

@@ -90,7 +90,6 @@ class Priors:
                 ),
                 "log_hazard": Coefficient(log_odds + np.log(np.append(shares[1:], 1.0)), 1.5, ("knot",)),
                 "skip_rate": Coefficient(np.log(np.array(0.3 / (life * stages))), 2.0),
-                "skip_from": Coefficient(np.zeros(stages - 2), 1.0, ("skipping_knot",)),
                 "skip_to": Coefficient(np.zeros(stages - 2), 1.0, ("skipped_to_knot",)),
             }
         else:
@@ -131,4 +130,5 @@ class Priors:
     def wishart(self, structure: Structure) -> tuple[float, float]:
         """Degrees of freedom, and the multiple of the identity that is the scale."""
         size = 1 if structure.covariance == "diagonal" else structure.features
-        return size + self.noise_readings, self.noise_readings * self.noise**2
+        noise = self.noise / 3 if structure.form == "warning" else self.noise  # that index is smoothed
+        return size + self.noise_readings, self.noise_readings * noise**2

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -19,8 +20,12 @@ from bayes_iohmm.inference.posterior.graph import Graph
 from bayes_iohmm.inference.posterior.op import value_and_gradient
 from bayes_iohmm.inference.posterior.recording import UnsupportedGraph, record
 from bayes_iohmm.inference.posterior.tape import Tape, backward, forward
+from bayes_iohmm.model.kernels.likelihood import bands_of
 
 _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its operations
+_MANY_STAGES = 40  # from which leaving out the unlikely ones pays
+_LEAST = (1e-3, 1e-5, 1e-8)  # probabilities to try as the line between likely and not
+_LOST = 0.02  # of the whole log density, at most
 
 Shapes = dict[Any, tuple[int, ...]]
 
@@ -35,7 +40,7 @@ class Density:
         named = [*model.free_RVs, *model.deterministics]
         self._dims = {variable.name: model.named_vars_to_dims.get(variable.name, ()) for variable in named}
         self._coordinates = dict(model.coords)
-        self._data = point.structure.initial, *point.observations(by_life=True)
+        self._initial, self._data = point.structure.initial, point.observations(by_life=True)
         shapes = {value: start[value.name].shape for value in model.value_vars}
         terms, values = (
             [model.varlogp, *model.replace_rvs_by_values(graph.arguments)],
@@ -59,13 +64,27 @@ class Density:
     def with_lives(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Also the log-likelihood of each life of the observations."""
         (prior, *arguments), pull_back = self._terms(vector)
-        powers = self._data[-1]
+        powers = self._data.powers
         if np.isfinite(prior):
-            by_life, *slopes = value_and_gradient(*arguments, *self._data)
+            by_life, *slopes = value_and_gradient(*arguments, self._initial, *self._data)
             value, gradient = prior + by_life @ powers, pull_back(slopes)
             if np.isfinite(value + gradient.sum()):
                 return float(value), gradient, by_life
         return -np.inf, np.zeros(len(vector)), np.nan * powers
+
+    def narrowed(self, centre: np.ndarray, trials: Sequence[np.ndarray]) -> Density:
+        """The same over only the states that are likely at `centre`, if that holds at each of the trials.
+
+        With no trials to tell, it leaves out the fewest.
+        """
+        log_moves, means, precisions = self._terms(centre)[0][1:]
+        parameters = self._initial, np.exp(log_moves), means, np.linalg.inv(precisions)
+        narrow, exact = copy(self), [self(vector)[0] for vector in trials]
+        for least in _LEAST[0 if trials else -1 :] if self._initial.shape[1] >= _MANY_STAGES else ():
+            narrow._data = self._data._replace(bands=bands_of(self._data, least, *parameters))
+            if np.allclose([narrow(vector)[0] for vector in trials], exact, rtol=0, atol=_LOST):
+                return narrow
+        return self
 
     def dataset(self, vectors: np.ndarray) -> xr.Dataset:
         """The model's named variables at `[chain, draw, vector]`."""

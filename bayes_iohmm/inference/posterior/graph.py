@@ -74,7 +74,6 @@ def _coordinates(point: PointFit, schema: Schema) -> dict[str, Any]:
         "knot": knots,
         "earlier_knot": knots[:-1],
         "later_knot": knots[1:],
-        "skipping_knot": knots[:-2],
         "skipped_to_knot": knots[2:],
         "move": moves,
         "leaving": moves[1:],

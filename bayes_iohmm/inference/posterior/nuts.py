@@ -23,10 +23,11 @@ from bayes_iohmm.workers import parallel_map, task_reporter
 
 _DRAWS, _MOST_DRAWS = 300, 3000  # in each chain: at first, and in the end
 _RETUNE = 50
-_WORK = 1e12  # gradients x rows x states x moves, beyond which chains are not run further
-_CALL_WORK = 3e6  # what a gradient costs whatever its size
+_WORK = 2e9  # gradients x rows, beyond which chains are not run further
+_CALL_ROWS, _ROW_STATES = 4000, 400  # a call costs as much as these rows, and these states as one more row
 _HOPELESS = 1.2  # R-hat of chains that sit in different modes
 _JITTER = 1.5  # standard deviations of the posterior's normal approximation
+_TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
 _POLL = 0.1  # seconds
 _STATISTICS = {
     "diverging": "diverging",
@@ -63,7 +64,7 @@ def sample(
         Density(build_graph(point, schema), point),
         f"Sampling the posterior ({name})".removesuffix(" ()"),
     )
-    (whitening,) = parallel_map(Whitening.find, [density], "Finding the posterior's shape")
+    ((density, whitening),) = parallel_map(_shaped, [density], "Finding the posterior's shape")
     chain = _Chain(density, whitening, sampling.draws or _DRAWS, sampling.tune, sampling.target_accept)
     seeds = np.random.default_rng(seed)
     chains = _run(chain, [None] * sampling.chains, seeds, task)
@@ -80,6 +81,22 @@ def sample(
         chains = [own.then(rest) for own, rest in zip(chains, later, strict=True)]
 
 
+def _shaped(density: Density) -> tuple[Density, Whitening]:
+    whitening = Whitening.find(density.narrowed(density.start, []))
+    trials = [whitening.vector(_near_mode(density, whitening, seed)) for seed in range(_TRIALS)]
+    return density.narrowed(whitening.centre, trials), whitening
+
+
+def _near_mode(density: Density, whitening: Whitening, seed: int) -> np.ndarray:
+    """Spread wider than the posterior, so that R-hat can tell chains apart, but not onto a cliff."""
+    size = len(whitening.centre)
+    z = np.random.default_rng(seed).normal(0, _JITTER, size)
+    lowest = density(whitening.centre)[0] - _JITTER**2 * (size + 10)
+    while whitening.pull(density, z)[0] < lowest:
+        z *= 0.7
+    return z
+
+
 def _needed(diagnostics: Diagnostics, done: int) -> int:
     """Further draws in each chain. Both 1 / ESS and R-hat's excess fall in proportion to their number."""
     if diagnostics.shortfall <= 1 or (diagnostics.r_hat > _HOPELESS and done > _DRAWS):
@@ -90,7 +107,7 @@ def _needed(diagnostics: Diagnostics, done: int) -> int:
 def _affordable(point: PointFit, samples: dict[str, xr.Dataset]) -> int:
     """The most draws in each chain. Work is counted and not timed, so that a fit repeats."""
     structure, steps = point.structure, samples["sample_stats"]["n_steps"]
-    work = len(point.evidence.actions) * structure.initial.size * (structure.max_jump + 1) + _CALL_WORK
+    work = len(point.evidence.actions) * max(structure.initial.size / _ROW_STATES, 1) + _CALL_ROWS
     return min(int(_WORK / (work * float(steps.mean()) * steps.sizes["chain"])), _MOST_DRAWS)
 
 
@@ -151,7 +168,11 @@ class _Chain:
             kept.append(trajectory[z.tobytes()])
             trajectory.clear()
 
-        first = self._near_mode(seed) if start is None else self.whitening.whitened(start)
+        first = (
+            _near_mode(self.density, self.whitening, seed)
+            if start is None
+            else self.whitening.whitened(start)
+        )
         report(0.0)  # raises if the run was abandoned before this chain's turn
         _running.add(stopped)
         try:
@@ -184,12 +205,3 @@ class _Chain:
             np.array(kept[-self.draws :]),
             {ours: statistics[theirs].to_numpy()[0] for theirs, ours in _STATISTICS.items()},
         )
-
-    def _near_mode(self, seed: int) -> np.ndarray:
-        """Spread wider than the posterior, so that R-hat can tell chains apart, but not onto a cliff."""
-        size = len(self.whitening.centre)
-        z = np.random.default_rng(seed).normal(0, _JITTER, size)
-        lowest = self.density(self.whitening.centre)[0] - _JITTER**2 * (size + 10)
-        while self.whitening.pull(self.density, z)[0] < lowest:
-            z *= 0.7
-        return z

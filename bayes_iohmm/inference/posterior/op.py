@@ -27,7 +27,12 @@ def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any
     covariances = np.empty(precisions.shape)
     for index in np.ndindex(precisions.shape[:2]):
         covariances[index] = invert_block(contiguous(precisions[index]), every)[0]
-    arrays = initial.copy(), contiguous(np.exp(log_moves)), means.copy(), covariances
+    arrays = (
+        initial.copy(),
+        contiguous(np.exp(np.maximum(log_moves, -500.0)) * (log_moves > -500)),
+        means.copy(),
+        covariances,
+    )
     _, d_log_moves, d_means, slopes, _, by_life = score_kernel(
         Observations(*data), *arrays, np.empty((0, 0, 0)), np.empty((0, 0))
     )

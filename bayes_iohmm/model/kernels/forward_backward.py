@@ -25,6 +25,7 @@ from bayes_iohmm.model.kernels.simd import (
     load,
     log,
     maximum,
+    padded,
     part,
     pasted,
     shift_down,
@@ -49,6 +50,7 @@ def scaled_pass(
     moves: np.ndarray,
     arrivals: np.ndarray,
     actions: np.ndarray,
+    bands: np.ndarray,
     failed: bool,
     emissions: np.ndarray,
     width: int,
@@ -58,18 +60,21 @@ def scaled_pass(
 ) -> float:
     """Returns NaN where the floor may have changed the result; `counts` then holds rubbish."""
     scales = np.empty(len(actions))
-    log_likelihood = _forward(initial, arrivals, actions, emissions, width, forward, scales)
+    log_likelihood = _forward(initial, arrivals, actions, bands, emissions, width, forward, scales)
     states, last = len(initial), len(actions) - 1
     backward = aligned_zeros(states)
     ending = 0.0
-    for state in range(states):
-        backward[state] = moves[actions[last], -1, state] if failed else 1.0
-        ending += forward[last * states + state] * backward[state]
+    for c in range(bands[last, 2], bands[last, 3]):
+        for state in range(c * width + bands[last, 0], c * width + bands[last, 1]):
+            backward[state] = moves[actions[last], -1, state] if failed else 1.0
+            ending += forward[last * states + state] * backward[state]
     for state in range(states):
         backward[state] /= ending
         if failed:
             counts[actions[last], -1, state] += forward[last * states + state] * backward[state]
-    exposure = _backward(moves, actions, emissions, width, forward, scales, backward, counts, posterior)
+    exposure = _backward(
+        moves, actions, bands, emissions, width, forward, scales, backward, counts, posterior
+    )
     return log_likelihood + math.log(ending) if exposure < _TRUSTED else np.nan
 
 
@@ -78,6 +83,7 @@ def _forward(
     initial: np.ndarray,
     arrivals: np.ndarray,
     actions: np.ndarray,
+    bands: np.ndarray,
     emissions: np.ndarray,
     width: int,
     forward: np.ndarray,
@@ -85,9 +91,9 @@ def _forward(
 ) -> float:
     """A row is scaled only where the one before has grown faint, so most rows need not wait for a sum."""
     _, kinds, states = arrivals.shape
-    classes, mass = states // width, splat(0.0)
-    for first in range(0, states, width):
-        for stage in range(0, width, LANES):
+    slowest, fastest, mass = bands[0, 2], bands[0, 3], splat(0.0)
+    for first in range(slowest * width, fastest * width, width):
+        for stage in range(bands[0, 0], bands[0, 1], LANES):
             value = maximum(load(initial, first + stage) * load(emissions, stage), FLOOR)
             store(forward, first + stage, value)
             mass += value
@@ -98,16 +104,21 @@ def _forward(
             scale, log_scale = 1.0 / previous_mass, log_scale + math.log(previous_mass)
         scales[row] = scale
         stay, before, now = actions[row] * kinds * states, (row - 1) * states, row * states
-        mass = splat(0.0)
-        for c in range(classes):
-            carried = splat(0.0)
-            for stage in range(0, width, LANES):
+        mass, low, high = splat(0.0), bands[row, 0], bands[row, 1]
+        for c in range(slowest, fastest):
+            # What this row reads beyond the band of the row before must be zero.
+            for stage in range(max(low - padded(kinds - 2), 0), bands[row - 1, 0], LANES):
+                store(forward, before + c * width + stage, splat(0.0))
+            for stage in range(bands[row - 1, 1], high, LANES):
+                store(forward, before + c * width + stage, splat(0.0))
+            carried = load(forward, before + c * width + low - LANES)
+            for stage in range(low, high, LANES):
                 state = c * width + stage
                 previous = load(forward, before + state)
                 predicted = previous * load(arrivals, stay + state)
                 predicted += shift_up(carried, previous) * load(arrivals, stay + states + state)
                 carried = previous
-                for jump in range(2, kinds - 1):
+                for jump in range(2, min(kinds - 1, stage + LANES)):
                     predicted += load(forward, before + state - jump) * load(
                         arrivals, stay + jump * states + state
                     )
@@ -121,6 +132,7 @@ def _forward(
 def _backward(
     moves: np.ndarray,
     actions: np.ndarray,
+    bands: np.ndarray,
     emissions: np.ndarray,
     width: int,
     forward: np.ndarray,
@@ -131,10 +143,13 @@ def _backward(
 ) -> float:
     """Returns the sum of all backward messages. They are zero outside the stages from `low` up to `high`."""
     _, kinds, states = moves.shape
-    classes, low, high, last = states // width, 0, width, len(actions) - 1
+    classes, last = states // width, len(actions) - 1
+    low, high = bands[last, 0], bands[last, 1]
     ahead = aligned_zeros(width + kinds + LANES)  # one class's messages, times the emissions
     exposure = splat(0.0)
-    posterior[: len(actions) * width] = 0.0
+    for row in range(last + 1):  # a row's terms are summed over the bands of up to three rows either side
+        for stage in range(bands[max(row - 3, 0), 0], bands[min(row + 3, last), 1], LANES):
+            store(posterior, row * width + stage, splat(0.0))
     for state in range(0, states, LANES):
         message = load(backward, state)
         add(posterior, last * width + state % width, load(forward, last * states + state) * message)
@@ -143,7 +158,8 @@ def _backward(
         stay, before, scale = actions[row] * kinds * states, (row - 1) * states, scales[row]
         if width > 2 * LANES:
             low, high = _window(posterior, row * width, low, high, backward, ahead, classes, width, kinds - 2)
-        for c in range(classes):
+            low = max(low, bands[row - 1, 0])
+        for c in range(bands[0, 2], bands[0, 3]):
             for stage in range(low, high if kinds > 3 else low, LANES):
                 store(
                     ahead,
@@ -162,7 +178,7 @@ def _backward(
                 add(counts, stay + state, previous * staying)
                 add(counts, stay + states + state, previous * advancing)
                 message = staying + advancing
-                for jump in range(2, kinds - 1):
+                for jump in range(2, min(kinds - 1, width - stage)):
                     jumping = load(ahead, stage + jump) * load(moves, stay + jump * states + state)
                     add(counts, stay + jump * states + state, previous * jumping)
                     message += jumping

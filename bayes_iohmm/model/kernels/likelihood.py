@@ -54,6 +54,7 @@ class Observations(NamedTuple):
     shared_scatter: np.ndarray  # (groups, features, features)
     pairs: np.ndarray  # (terms, 2)
     constant: np.ndarray  # (1,): the part of a row's log-likelihood that no parameter moves
+    bands: np.ndarray  # (rows, 4), from `bands_of`; or empty, to sum over all states
     powers: np.ndarray  # (lives,): of each life's likelihood in the whole
 
 
@@ -105,6 +106,7 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
         shared_scatter=scatter,
         pairs=term_pairs(size, quadratic),
         constant=np.array([math.log1p(-outliers)]),
+        bands=np.empty((0, 4), dtype=np.int64),
         powers=powers,
     )
 
@@ -138,6 +140,32 @@ def stage_posterior(
     smoothed = np.empty((len(data.rows), initial.shape[1]))
     score_kernel(data, *arrays, np.empty((0, 0, 0)), smoothed)
     return smoothed
+
+
+def bands_of(data: Observations, least: float, *parameters: np.ndarray) -> np.ndarray:
+    """`[row, 4]`: the stages, in whole vectors, and the classes whose smoothed probability is above `least`.
+
+    Each is a first and an end. Near these parameters, the other states add next to nothing to the likelihood.
+    """
+    initial, *others = parameters
+    likely = stage_posterior(data, initial, *others) > least
+    low, high = (
+        likely.argmax(axis=1) // LANES * LANES,
+        padded(likely.shape[1] - likely[:, ::-1].argmax(axis=1)),
+    )
+    for rows in map(slice, data.offsets[:-1], data.offsets[1:]):  # neither edge may ever move back
+        low[rows], high[rows] = (
+            np.minimum.accumulate(low[rows][::-1])[::-1],
+            np.maximum.accumulate(high[rows]),
+        )
+    # One class's likelihood over that of all is its probability.
+    alone = [
+        score(data, initial[c : c + 1], others[0][:, c : c + 1], *others[1:]).by_life
+        for c in range(len(initial))
+    ]
+    likely = math.log(least) < (alone - score(data, *parameters).by_life).T
+    classes = np.column_stack([likely.argmax(axis=1), len(initial) - likely[:, ::-1].argmax(axis=1)])
+    return np.column_stack([low, high, np.repeat(classes, np.diff(data.offsets), axis=0)])
 
 
 def filtered_means(data: Observations, values: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
@@ -241,22 +269,37 @@ def _sweep(
     counts, own_counts = aligned_zeros(moves.size), aligned_zeros(moves.size)
     shaped_counts = own_counts.reshape(moves.shape)
     sums = aligned_zeros(natural.size).reshape(natural.shape)
+    every_state = np.empty((longest, 4), dtype=np.int64)
+    for row in range(longest):
+        every_state[row, 0], every_state[row, 1], every_state[row, 2] = 0, width, 0
+        every_state[row, 3] = len(initial) // width
     log_likelihood = 0.0
     for life in range(len(data.failed)):
         first, end = data.offsets[life], data.offsets[life + 1]
         actions, failed = data.actions[first:end], data.failed[life]
-        _log_gaussians(data, first, end, natural, values, gaussian, shifts)
-        shifted = _scale_emissions(data, first, end, width, gaussian, shifts, emissions)
+        bands = data.bands[first:end] if len(data.bands) else every_state
+        _log_gaussians(data, first, end, bands, natural, values, gaussian, shifts)
+        shifted = _scale_emissions(data, first, end, bands, width, gaussian, shifts, emissions)
         own_counts[:] = 0.0
         own = scaled_pass(
-            initial, moves, arrivals, actions, failed, emissions, width, forward, shaped_counts, posterior
+            initial,
+            moves,
+            arrivals,
+            actions,
+            bands,
+            failed,
+            emissions,
+            width,
+            forward,
+            shaped_counts,
+            posterior,
         )
         if len(probes):
             _probe(forward, actions, probes, by_row[first:end])
             continue
         if math.isnan(own):
             own_counts[:] = 0.0
-            logs = _log_emissions(data, first, end, width, gaussian, shifts)
+            logs = _log_emissions(data, first, end, bands, width, gaussian, shifts)
             own = log_pass(
                 initial, moves, arrivals, actions, failed, logs, width, forward, shaped_counts, posterior
             )
@@ -269,7 +312,7 @@ def _sweep(
                 by_row[first + row, stage] = posterior[row * width + stage]
         for index in range(0, (end - first) * values.shape[1] if power != 1 else 0, LANES):
             store(values, index, load(values, index) * power)
-        _add_terms(data, first, end, values, posterior, gaussian, sums)
+        _add_terms(data, first, end, bands, values, posterior, gaussian, sums)
     return log_likelihood, counts.reshape(moves.shape), sums
 
 
@@ -291,6 +334,7 @@ def _log_gaussians(
     data: Observations,
     first: int,
     end: int,
+    bands: np.ndarray,
     natural: np.ndarray,
     values: np.ndarray,
     gaussian: np.ndarray,
@@ -313,7 +357,7 @@ def _log_gaussians(
                 values[row, p] = values[row, i] * rows[first + row, j]
         table = data.groups[first + a] * terms * width
         peak_a = peak_b = peak_c = peak_d = splat(IMPOSSIBLE)
-        for stage in range(0, width, LANES):
+        for stage in range(bands[a, 0], bands[d, 1], LANES):
             at_a = at_b = at_c = at_d = splat(0.0)
             for p in range(terms):
                 slope = load(natural, table + p * width + stage)
@@ -344,6 +388,7 @@ def _scale_emissions(
     data: Observations,
     first: int,
     end: int,
+    bands: np.ndarray,
     width: int,
     gaussian: np.ndarray,
     shifts: np.ndarray,
@@ -356,7 +401,7 @@ def _scale_emissions(
         if len(data.outlier_terms):
             shifts[row] = max(shifts[row], data.outlier_terms[first + row])
             outlier = math.exp(data.outlier_terms[first + row] - shifts[row])
-        for index in range(row * width, (row + 1) * width, LANES):
+        for index in range(row * width + bands[row, 0], row * width + bands[row, 1], LANES):
             store(emissions, index, maximum(exp(load(gaussian, index) - shifts[row]) + outlier, FLOOR))
         shifted += shifts[row]
     return shifted
@@ -364,13 +409,19 @@ def _scale_emissions(
 
 @part
 def _log_emissions(
-    data: Observations, first: int, end: int, width: int, gaussian: np.ndarray, shifts: np.ndarray
+    data: Observations,
+    first: int,
+    end: int,
+    bands: np.ndarray,
+    width: int,
+    gaussian: np.ndarray,
+    shifts: np.ndarray,
 ) -> np.ndarray:
     """The logarithms of what `_scale_emissions` gives, without its floor."""
-    logs = np.empty((end - first) * width)
+    logs = np.full((end - first) * width, IMPOSSIBLE)
     for row in range(end - first):
         outlier = data.outlier_terms[first + row] if len(data.outlier_terms) else IMPOSSIBLE
-        for index in range(row * width, (row + 1) * width, LANES):
+        for index in range(row * width + bands[row, 0], row * width + bands[row, 1], LANES):
             store(logs, index, log_add_exp(load(gaussian, index) - shifts[row], splat(outlier - shifts[row])))
     return logs
 
@@ -380,6 +431,7 @@ def _add_terms(
     data: Observations,
     first: int,
     end: int,
+    bands: np.ndarray,
     values: np.ndarray,
     posterior: np.ndarray,
     gaussian: np.ndarray,
@@ -391,7 +443,7 @@ def _add_terms(
     while a < end - first:
         b, c, d = _run_of_four(data.groups, first, a, end)
         table = data.groups[first + a] * terms * width
-        for stage in range(0, width, LANES):
+        for stage in range(bands[a, 0], bands[d, 1], LANES):
             at_a = load(posterior, a * width + stage)
             at_b = load(posterior, b * width + stage) * (b > a)
             at_c = load(posterior, c * width + stage) * (c > b)
