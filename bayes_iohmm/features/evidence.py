@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from bayes_iohmm.data.fleet import rows_of
+from bayes_iohmm.features.growth import Growth
 from bayes_iohmm.features.survival import Lifetimes, true_ages
 
 _GOLDEN = (5**0.5 - 1) / 2
-_SLOWEST = 0.01  # the least share of the way to a limit that a life is taken to have come
+_SLOWEST = 0.01  # the least share of its life that a unit on its way to a limit is taken to have used
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +39,25 @@ class Evidence:
 
     @cached_property
     def lifetimes(self) -> Lifetimes:
-        """Under a limit, a censored life counts as lasting until a straight line would take it there."""
+        """Under a limit, a censored life counts as lasting until its growth so far would take it there."""
         seen = Lifetimes.of(self)
-        if self.limit is None:
+        if self.growth is None:
             return seen
         highest = np.fmax.reduceat(self.features[:, 0], self.offsets[:-1])
-        share = np.clip((highest - self.new_level) / (self.limit - self.new_level), _SLOWEST, 1.0)
+        share = np.clip(self.growth.share_of_life(highest), _SLOWEST, 1.0)
         guessed = ~self.failed & ~np.isnan(share) & (seen.lengths > 2)
         lengths = np.where(guessed, np.rint(seen.lengths / np.nan_to_num(share, nan=1.0)), seen.lengths)
         return Lifetimes(lengths.astype(np.int64), self.failed | guessed, self.entry)
 
     @cached_property
-    def new_level(self) -> float:
-        """The first feature in the youngest rows that have it."""
-        ages, known = true_ages(self), ~np.isnan(self.features[:, 0])
-        return float(np.median(self.features[known & (ages == ages[known].min()), 0]))
+    def growth(self) -> Growth | None:
+        if self.limit is None:
+            return None
+        known, lives = (
+            ~np.isnan(self.features[:, 0]),
+            np.repeat(np.arange(len(self.failed)), np.diff(self.offsets)),
+        )
+        return Growth.learn(self.features[known, 0], lives[known], true_ages(self)[known], self.limit)
 
     def action_shares(self, actions: int) -> np.ndarray:
         """`[life, action]`: the share of each life's rows at each action."""

@@ -17,6 +17,8 @@ from bayes_iohmm.model.kernels.likelihood import Observations, observe, score, s
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.use import Habits
 
+_FEW_FAILURES = 3
+
 
 @dataclass(frozen=True, eq=False)
 class PointFit:
@@ -102,7 +104,6 @@ def structure_of(
         health_spread=float(winsorised(np.nan_to_num(evidence.features) @ preprocessor.direction).std())
         or 1.0,
         form=settings.form or "steps",
-        limit=None
-        if evidence.limit is None
-        else (min(evidence.new_level, evidence.limit - 0.1), evidence.limit),
+        limit=evidence.growth,
+        limit_reached=evidence.limit is not None and int(evidence.failed.sum()) >= _FEW_FAILURES,
     )

@@ -15,6 +15,7 @@ from bayes_iohmm.inference.structure import Structure
 _RAREST = 0.02  # under a smaller count, a draw of the probability can underflow
 _EARLIER = 0.6  # a row's count of failing, as a share of the next one's: hazard seldom starts at a cliff
 _IMAGINED_LIVES = 30  # among which a law's `early_failures` are imagined
+_STIFFER = 100
 
 SPREAD_LOG_SCALE = 0.75
 
@@ -116,16 +117,20 @@ class Priors:
         return np.maximum(self.early_failures * _EARLIER ** np.arange(knots)[::-1], _RAREST)
 
     def rise(self, structure: Structure) -> tuple[float, np.ndarray]:
-        """The Gamma's shape, and its rate for each rise. Towards a limit, a straight line is expected."""
+        """The Gamma's shape, and its rate for each rise. Towards a limit, its growth is expected."""
         gaps = np.diff(structure.knots)
         if structure.limit:
-            return self.even_rises, self.even_rises * structure.stages / (np.ptp(structure.limit) * gaps)
+            # Until lives reach it, a slower pace and a steeper last stretch would fit just as well.
+            shape = self.even_rises * (1 if structure.limit_reached else _STIFFER)
+            return shape, shape / np.diff(structure.limit.reading((structure.knots + 0.5) / structure.stages))
         mean = self.health_range * structure.health_spread / max(len(gaps), 1)
         return self.even_rises, np.full(len(gaps), self.even_rises / mean)
 
     def last_health(self, structure: Structure) -> float | None:
         """Under a limit, the last stage's mean: half a stage short of it."""
-        return structure.limit and structure.limit[1] - 0.5 * np.ptp(structure.limit) / structure.stages
+        return (
+            structure.limit.reading(np.array(1 - 0.5 / structure.stages)).item() if structure.limit else None
+        )
 
     def wishart(self, structure: Structure) -> tuple[float, float]:
         """Degrees of freedom, and the multiple of the identity that is the scale."""

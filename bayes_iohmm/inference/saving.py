@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.features.growth import Growth
 from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.features.trees import Trees
 from bayes_iohmm.inference.estimate import PointFit, structure_of
@@ -75,7 +76,7 @@ def point_from_groups(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
         fields: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in header["structure"].items()
         }
-        structure = Structure(**fields)
+        structure = Structure(**fields | {"limit": fields["limit"] and Growth(*fields["limit"])})
     else:
         structure = structure_of(settings, len(gem["rows"]), preprocessor, evidence)
         structure = replace(structure, typical_life=_format_1_typical_life(evidence))

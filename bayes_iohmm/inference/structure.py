@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from bayes_iohmm.features.growth import Growth
 from bayes_iohmm.inference.laws import IMPOSSIBLE_MOVE, Pace, Skips
 from bayes_iohmm.model.parameters import Parameters
 
@@ -48,7 +49,8 @@ class Structure:
     typical_life: float = 100.0  # in steps
     health_spread: float = 1.0  # of the features along `direction`
     form: str = "steps"
-    limit: tuple[float, float] | None = None  # the health of a new unit, and that at which it fails
+    limit: Growth | None = None
+    limit_reached: bool = False  # by lives enough to show the whole way there
 
     @cached_property
     def law(self) -> Pace | Skips | None:

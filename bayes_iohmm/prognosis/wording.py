@@ -51,7 +51,7 @@ def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
     if failures < _FEW_FAILURES and evidence.limit is not None:
         found.append(
             f"{f'Only {failures}' if failures else 'None'} of the lives reached the limit, so the rest of "
-            "the way is taken to be about as fast as what was seen. If wear speeds up late, lives will be "
+            "the way is taken to follow the curve seen so far. If wear speeds up late, lives will be "
             "shorter."
         )
     elif failures == 0:

@@ -37,7 +37,7 @@ class EmissionStep:
         self._step_precisions[self._rises] = 0.0
         # The steps in health add up to the last knot's, which a limit holds in place.
         self._last_health = priors.last_health(structure) or 0.0
-        error = _LIMIT_ERROR * np.ptp(structure.limit) if structure.limit else np.inf
+        error = _LIMIT_ERROR * (structure.limit.limit - structure.limit.new) if structure.limit else np.inf
         self._pinned = np.isin(np.arange(len(self._step_precisions)), [0, *self._rises]) / error
         self._last_health /= error
 

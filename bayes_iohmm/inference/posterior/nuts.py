@@ -23,8 +23,8 @@ from bayes_iohmm.workers import parallel_map, task_reporter
 
 _DRAWS, _MOST_DRAWS = 300, 3000  # in each chain: at first, and in the end
 _RETUNE = 50
-_WORK = 2e9  # gradients x rows, beyond which chains are not run further
-_CALL_ROWS, _ROW_STATES = 4000, 400  # a call costs as much as these rows, and these states as one more row
+_WORK = 2.5e9  # gradients x rows, beyond which chains are not run further
+_CALL_ROWS, _ROW_STATES = 25_000, 400  # a call costs as much as these rows, and these states as one more row
 _HOPELESS = 1.2  # R-hat of chains that sit in different modes
 _JITTER = 1.5  # standard deviations of the posterior's normal approximation
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold

@@ -1,0 +1,190 @@
+"""The forms of chain and their stack, on fleets whose make-up is known."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+import bayes_iohmm as bi
+from bayes_iohmm.features.trees import Trees
+from bayes_iohmm.inference.brier import Outcomes, chain_chances
+from bayes_iohmm.inference.laws import Pace
+from bayes_iohmm.inference.stacking import _weights
+
+
+def fleet_of(make, units, seed=0):
+    """`make(rng)` gives the columns of one life, which ends in failure."""
+    rng = np.random.default_rng(seed)
+    lives = [pd.DataFrame(make(rng)).assign(unit=f"u{unit}") for unit in range(units)]
+    return pd.concat(
+        life.assign(time=life.index + 1, failed=1 * (life.index == len(life) - 1)) for life in lives
+    )
+
+
+def left_of(table):
+    return (table.groupby("unit").time.transform("max") - table.time).to_numpy()
+
+
+def alarmed(rng):
+    """Each of two alarms is rare and harmless alone. Together they come on the last row."""
+    rows = rng.geometric(1 / 30) + 3
+    last = np.arange(rows) == rows - 1
+    first = rng.random(rows) < 0.01
+    return {
+        "heat": rng.normal(size=rows),
+        "a": 1 * (first | last),
+        "b": 1 * ((rng.random(rows) < 0.01) & ~first | last),
+    }
+
+
+@pytest.fixture(scope="module")
+def by_alarms():
+    return bi.fit(fleet_of(alarmed, 80), method="gem")
+
+
+@pytest.mark.parametrize("speed", [0.02, 0.4, 0.9, 1.5, 3.3])
+def test_a_paced_step_advances_by_the_speed_with_little_spread(speed):
+    law = Pace(stages=60, max_jump=14, class_scores=np.zeros(1), knots=np.array([0, 59]))
+    moves = np.exp(law.log_moves({"pace": np.log(speed), "log_hazard": np.full(2, -30.0)}))[0, 0]
+    np.testing.assert_allclose(moves.sum(axis=-1), 1)
+    jumps, chances = np.arange(15), moves[0, :-1]
+    rounding = speed * (1 - speed) if speed < 0.5 else 0.25
+    assert chances @ jumps == pytest.approx(speed, rel=1e-4)
+    assert chances @ (jumps - speed) ** 2 == pytest.approx(0.95 * rounding + 0.05 * speed, rel=1e-3)
+    assert moves[-1, -1] == pytest.approx(1 - chances[0]), "from the last stage, any advance is failure"
+
+
+def test_saved_trees_predict_as_scikit_learn_does():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(600, 4))
+    target = np.sin(features[:, 0]) + (features[:, 1] > 0) * features[:, 2]
+    features[rng.random(features.shape) < 0.1] = np.nan
+    trees = Trees.grow(features[:480], target[:480], seed=3)
+    peer = HistGradientBoostingRegressor(
+        learning_rate=0.08,
+        max_iter=80,
+        max_depth=4,
+        min_samples_leaf=4,
+        l2_regularization=10,
+        max_features=0.3,
+        early_stopping=False,
+        random_state=3,
+    ).fit(features[:480], target[:480])
+    np.testing.assert_allclose(trees.predict(features[480:]), peer.predict(features[480:]), atol=1e-9)
+    parts = trees.contributions(features[480:])
+    np.testing.assert_allclose(
+        parts.sum(axis=1) + trees.values[:, 0].sum(), peer.predict(features[480:]), atol=1e-9
+    )
+    assert np.abs(parts).mean(axis=0).argmin() == 3
+
+
+@pytest.mark.parametrize(("rows", "spread"), [(9, 0.1), (300, 0.01)])
+def test_regular_lives_get_narrow_bands_that_hold(rows, spread):
+    def make(rng):
+        life = rows * rng.normal(1, spread)
+        wear = np.arange(int(life)) / life
+        return {"crack": 10 + 17 * wear**2 + 0.1 * rng.normal(size=len(wear))}
+
+    with warnings.catch_warnings(action="ignore", category=bi.FitWarning):  # age may say all there is
+        fit = bi.fit(fleet_of(make, 20), method="gem")
+    test = fleet_of(make, 40, seed=1)
+    half = test[test.time <= rows // 2]
+    found, truth = fit.predict(half, level=0.9).set_index("unit"), test.groupby("unit").size() - rows // 2
+    assert truth.between(found.rul_lower[truth.index], found.rul_upper[truth.index]).mean() >= 0.85
+    assert (found.rul_upper - found.rul_lower).mean() < 0.12 * rows + 1.5
+
+
+def test_two_rare_alarms_that_announce_failure_together(by_alarms):
+    test = fleet_of(alarmed, 60, seed=1).sort_values(["unit", "time"])
+    found = by_alarms.predict(test, every_row=True, horizon=0.5).sort_values(["unit", "time"])
+    last = left_of(test) == 0
+    assert by_alarms.name == "warning signs"
+    assert np.median(found.p_fail[last]) > 0.6
+    assert np.quantile(found.p_fail[~last], 0.99) < 0.1
+    assert set(by_alarms.drivers().nlargest(2).index) == {"a", "b"}
+    assert (by_alarms.drivers(test)[["a", "b"]].sum(axis=1) > by_alarms.drivers(test)["heat"].abs()).all()
+
+
+def test_a_stack_is_causal_and_comes_back_whole(by_alarms, tmp_path):
+    test = fleet_of(alarmed, 3, seed=2).assign(failed=0)
+    found = by_alarms.predict(test, every_row=True)
+    early = by_alarms.predict(test[test.time <= 4], every_row=True)
+    pd.testing.assert_frame_equal(early, found[found.time <= 4].reset_index(drop=True))
+    by_alarms.save(tmp_path / "model.nc")
+    loaded = bi.load(tmp_path / "model.nc")
+    pd.testing.assert_frame_equal(loaded.predict(test, every_row=True), found, check_exact=True)
+    assert (str(loaded), loaded.verdict) == (str(by_alarms), by_alarms.verdict)
+
+
+@pytest.fixture(scope="module")
+def pumps():
+    return bi.fit(bi.simulate_fleet(40, seed=3).fleet, method="gem")
+
+
+def test_a_forecast_is_the_weighted_mixture_of_the_members(pumps):
+    units = bi.simulate_fleet(5, censored=1, seed=4).fleet
+    chains = [member for member in pumps.members if isinstance(member.model, bi.Fit)]
+    assert len(chains) > 1 and sum(member.weight for member in pumps.members) == pytest.approx(1)
+    expected = sum(w * chain.predict(units, horizon=30)[["rul_mean", "p_fail"]] for _, w, chain in chains)
+    for _, weight, lifetime in pumps.members[len(chains) :]:
+        lives = [lifetime.life(rows) for rows in units.lengths]
+        expected += weight * np.array([(life.mean, 1 - life.survival[30]) for life in lives])
+    found = pumps.predict(units, horizon=30, level=0.9)
+    np.testing.assert_allclose(found[["rul_mean", "p_fail"]], expected, rtol=1e-6, atol=1e-6)
+    for unit, upper in enumerate(found.rul_upper):
+        at_upper, before = (
+            pumps.predict(units.take([unit]), horizon=h).p_fail[0] for h in (upper, upper - 1)
+        )
+        assert before < 0.95 <= at_upper
+
+
+def test_the_quick_chances_of_the_stack_are_those_of_predict():
+    history, units = (bi.simulate_fleet(n, switch=0, seed=n).fleet for n in (20, 3))
+    fit = bi.fit(history, method="gem", form="pace", states=40, classes=3)
+    found = chain_chances(fit.gem, fit.preprocessor(bi.as_fleet(units, fit.schema)), np.array([0, 12]))
+    expected = [fit.predict(units, every_row=True, horizon=steps).p_fail for steps in (0, 12)]
+    np.testing.assert_allclose(found.T, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("form", [None, "warning"])
+def test_the_index_does_not_absorb_the_effect_of_load(pumps, form):
+    fit = pumps if form is None else bi.fit(bi.simulate_fleet(40, seed=3).fleet, method="gem", form=form)
+    new = bi.simulate_fleet(1).fleet.take([0], [1])
+    low, high = (fit.predict(new, future=action).rul_mean[0] for action in ("low", "high"))
+    truth = bi.simulate_fleet(1).parameters
+    lives = [bi.simulate_fleet(2000, truth, mix=mix).fleet.lengths.mean() for mix in np.eye(3)[[0, 2]]]
+    assert low / high == pytest.approx(lives[0] / lives[1], rel=0.3)
+
+
+def test_the_verdict_tells_sensors_that_help_from_those_that_do_not(pumps):
+    assert (
+        pumps.verdict.ratio < 0.8
+        and pumps.verdict.sensors_help
+        and "than age alone" in " ".join(str(pumps).split())
+    )
+    table = bi.simulate_fleet(40, seed=3).fleet.to_frame()[["unit", "time", "action", "failed"]]
+    with pytest.warns(bi.FitWarning, match="sensors add nothing"):
+        blind = bi.fit(table.assign(hum=np.random.default_rng(0).normal(size=len(table))), method="gem")
+    assert 0.8 < blind.verdict.ratio < 1.15
+
+
+def test_weights_minimise_the_score_and_drop_what_adds_nothing():
+    errors = np.random.default_rng(0).normal(size=(3, 20_000)) * [[0.2], [0.3], [0.1]]
+    errors[2] += 3 * errors[0]  # the first model's errors, only worse
+    grams = (errors @ errors.T / errors.shape[1])[None]
+    np.testing.assert_allclose(_weights(grams, failures=10**6), [0.09 / 0.13, 0.04 / 0.13, 0], atol=0.02)
+
+
+def test_the_brier_score_under_censoring_is_that_of_the_whole_lives():
+    rng = np.random.default_rng(0)
+    left, followed, horizons = (
+        rng.geometric(0.05, 200_000) - 1,
+        rng.integers(40, size=200_000),
+        np.array([3, 20]),
+    )
+    chances = np.tile([0.1, 0.3], (len(left), 1))
+    outcomes = Outcomes.of(np.minimum(left, followed), left <= followed, horizons)
+    whole = ((chances - (left[:, None] <= horizons)) ** 2).mean(axis=0)
+    np.testing.assert_allclose(outcomes.brier(chances), whole, rtol=0.02)
