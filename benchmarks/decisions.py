@@ -164,33 +164,31 @@ def steadiness() -> Rows:
 
 def solved_draws() -> Rows:
     """The heaviest chain's regret and agreement, by the plan's short searches and by long cold ones."""
-    rows = []
-    for name, costs, (whole, units) in (
-        ("pumps", DEMO_COSTS, demo_plan()),
-        ("FD001", ENGINE_COSTS, (plans()["FD001"][0], engines().take(range(5)))),
-    ):
-        plan = bi.plan(whole.fit.heaviest, costs)
-        draws = plan.policies.models.take(range(len(plan.policies) - 1))
-        search = partial(solve, plan.problem, iterations=FULL_ITERATIONS, seed=0)
-        full = parallel_map(search, [draws.take([draw]) for draw in range(draws.draws)], "Solving in full")
-        policies = Policies.of(plan.problem, draws, [solution.policy for solution in full])
-        arrays = [np.concatenate(pair) for pair in _padded_pairs(policies, plan.policies.take([-1]))]
-        thorough = replace(plan, policies=Policies(joined(draws, plan.policies.models.take([-1])), *arrays))
-        short, long = (one.decide(units, every_row=True) for one in (plan, thorough))
-        own = np.maximum([solution.lower for solution in full[1::2]], plan.values["own"])
-        rows.append(
-            {
-                "model": name,
-                "value": plan.candidates["value"][plan.chosen],
-                "regret": plan.candidates["regret"][plan.chosen],
-                "full_regret": (own - plan.values[plan.chosen]).mean(),
-                "agreement": short["agreement"].mean(),
-                "full_agreement": long["agreement"].mean(),
-                "mean_gap": (short["agreement"] - long["agreement"]).abs().mean(),
-                "same_advice": (short["action"] == long["action"]).mean(),
-            }
-        )
-    return rows
+    cases = {"pumps": demo_plan(), "FD001": (plans()["FD001"][0], engines().take(range(5)))}
+    return [
+        {"model": name, **_against_full_solutions(bi.plan(plan.fit.heaviest, plan.costs), units)}
+        for name, (plan, units) in cases.items()
+    ]
+
+
+def _against_full_solutions(plan: bi.Plan, units: bi.Fleet) -> dict[str, float]:
+    draws = plan.policies.models.take(range(len(plan.policies) - 1))
+    search = partial(solve, plan.problem, iterations=FULL_ITERATIONS, seed=0)
+    full = parallel_map(search, [draws.take([draw]) for draw in range(draws.draws)], "Solving in full")
+    policies = Policies.of(plan.problem, draws, [solution.policy for solution in full])
+    arrays = [np.concatenate(pair) for pair in _padded_pairs(policies, plan.policies.take([-1]))]
+    thorough = replace(plan, policies=Policies(joined(draws, plan.policies.models.take([-1])), *arrays))
+    short, long = (one.decide(units, every_row=True) for one in (plan, thorough))
+    own = np.maximum([solution.lower for solution in full[1::2]], plan.values["own"])
+    return {
+        "value": plan.candidates["value"][plan.chosen],
+        "regret": plan.candidates["regret"][plan.chosen],
+        "full_regret": (own - plan.values[plan.chosen]).mean(),
+        "agreement": short["agreement"].mean(),
+        "full_agreement": long["agreement"].mean(),
+        "mean_gap": (short["agreement"] - long["agreement"]).abs().mean(),
+        "same_advice": (short["action"] == long["action"]).mean(),
+    }
 
 
 def _padded_pairs(first: Policies, second: Policies) -> list[list[np.ndarray]]:
