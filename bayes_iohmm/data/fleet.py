@@ -127,11 +127,41 @@ class Schema:
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """Lives of units, one row a time step. Life `i` holds rows `offsets[i]:offsets[i + 1]`.
+    """The lives of some units, with one row for each time step. `read_fleet` makes one.
 
-    A unit that was replaced has several lives, next to each other and oldest first.
-    A gap in the table is filled with rows that are not `recorded`. They have no readings, unless
-    the table was written only on change.
+    A unit that was renewed has several lives, next to each other and oldest first. `len(fleet)` counts lives.
+
+    Attributes
+    ----------
+    schema : Schema
+        How the table was read, with the names of its `sensors` and `actions`.
+    units : tuple of str
+        Each life's unit.
+    failed, replaced : numpy.ndarray
+        Whether each life failed right after its last row, or was replaced there without having failed.
+    offsets : numpy.ndarray
+        Life `i` holds the rows `offsets[i]:offsets[i + 1]`.
+    times : numpy.ndarray
+        Each row's time.
+    actions : numpy.ndarray
+        Each row's action, as a place in `schema.actions`.
+    readings : numpy.ndarray
+        `[row, sensor]`, with NaN where a reading is missing.
+    recorded : numpy.ndarray
+        False for the rows that fill a gap in the table. They have no readings, unless the table was written
+        only on change.
+    notes : tuple of str
+        What the reader did that you should know.
+    outcomes_known : bool
+        False if the table did not say which units failed.
+    unseen : numpy.ndarray or None
+        The same as `entry`, but None where every life was seen from new.
+
+    Examples
+    --------
+    >>> fleet = bi.simulate_fleet(4, censored=0.5).fleet
+    >>> len(fleet), fleet.in_service.tolist()
+    (4, [False, False, True, True])
     """
 
     schema: Schema
@@ -152,7 +182,7 @@ class Fleet:
 
     @property
     def lengths(self) -> np.ndarray:
-        """Rows in each life."""
+        """The number of rows in each life."""
         return np.diff(self.offsets)
 
     @property
@@ -162,28 +192,46 @@ class Fleet:
 
     @property
     def life_of_row(self) -> np.ndarray:
+        """For each row, the number of its life."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
     @property
     def ages(self) -> np.ndarray:
-        """Steps since the first row of each row's life."""
+        """For each row, the steps since the first row of its life."""
         return np.arange(self.offsets[-1]) - np.repeat(self.offsets[:-1], self.lengths)
 
     @property
     def latest(self) -> np.ndarray:
-        """Which lives are their unit's most recent."""
+        """For each life, whether it is its unit's most recent."""
         names = np.array(self.units, dtype=object)
         return np.append(names[1:] != names[:-1], True)
 
     @property
     def in_service(self) -> np.ndarray:
-        """Which lives go on."""
+        """For each life, whether it still goes on."""
         return self.latest & ~self.failed & ~self.replaced
 
     def take(
         self, lives: Sequence[int] | np.ndarray, rows: Sequence[int] | np.ndarray | None = None
     ) -> Fleet:
-        """The given lives, each cut to its first `rows` if given. A life cut short is censored."""
+        """Pick some lives, and perhaps cut them short.
+
+        Parameters
+        ----------
+        lives : list of int
+            Their places in this fleet.
+        rows : list of int, optional
+            How many of its first rows each keeps. A life that is cut short is censored.
+
+        Returns
+        -------
+        Fleet
+
+        Examples
+        --------
+        >>> bi.simulate_fleet(4).fleet.take([0, 2], rows=[5, 8]).lengths.tolist()
+        [5, 8]
+        """
         lives = np.asarray(lives, dtype=np.int64)
         whole = self.lengths[lives]
         lengths = whole if rows is None else np.minimum(rows, whole)
@@ -211,7 +259,18 @@ class Fleet:
             )
 
     def to_frame(self) -> pd.DataFrame:
-        """The recorded rows as a table with the schema's columns, which reads back as this fleet."""
+        """Write the recorded rows as a table, which reads back as this fleet.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns that the schema names.
+
+        Examples
+        --------
+        >>> list(bi.simulate_fleet(2).fleet.to_frame())
+        ['unit', 'time', 'action', 'vibration', 'temperature', 'pressure', 'current', 'failed']
+        """
         schema, (failed, replaced) = self.schema, self.schema.flag_columns
         columns = {schema.unit: np.array(self.units, dtype=object)[self.life_of_row], schema.time: self.times}
         if schema.action_column:

@@ -48,16 +48,34 @@ def as_fleet(
     component: str | None = None,
     age: str | None = None,
 ) -> Fleet:
-    """Read a table as the histories behind `schema` were read, with exactly its sensors and actions.
+    """Read a later table as a model's histories were read, with exactly its sensors and actions.
 
     A row comes out the same whatever follows it. Other columns are ignored, and failure flags may be absent.
 
-    Args:
-        source: Whatever `read_fleet` reads, or a Fleet.
-        schema: A model's, which is `fit.schema`.
-        events: The work orders for these rows.
-        component: Whose work orders count, if not the one that the model was fitted for.
-        age: The column with a unit's age at each row, if the histories had none or called it otherwise.
+    Parameters
+    ----------
+    source : path, frame or Fleet
+        Whatever `read_fleet` reads, or its result.
+    schema : Schema
+        How the histories were read: `fit.schema`.
+    events : path or frame, optional
+        The work orders for these rows.
+    component : str, optional
+        Whose work orders count, if not the one that the model was fitted for.
+    age : str, optional
+        The column with a unit's age at each row, if the histories had none or called it otherwise.
+
+    Returns
+    -------
+    Fleet
+        Ready for anything that takes units in service.
+
+    Examples
+    --------
+    >>> history = bi.simulate_fleet(2).fleet
+    >>> orders = pd.DataFrame({"unit": ["U1"], "time": [4], "event": ["replacement"]})
+    >>> bi.as_fleet(history.to_frame().head(10), history.schema, events=orders).lengths.tolist()
+    [4, 6]
     """
     if isinstance(source, Supplemented):
         return as_fleet(source.path, schema, **source.keywords)

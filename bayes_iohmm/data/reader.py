@@ -62,31 +62,67 @@ def read_fleet(
 ) -> Fleet:
     """Read histories, one row for each unit and time, from a file, a folder or a frame.
 
-    Args:
-        source: A pandas, polars or Arrow frame; the path of a text table, xlsx, Parquet or C-MAPSS file,
-            compressed or not; or a folder with a table in each file.
-        unit, time, action: The columns with the machine's name, the time, and the load that it ran at.
-            With a list of load columns, an action is their combination.
-        failed, replaced: The columns that flag the last row before a failure, or a planned replacement.
-            These five default to columns of the same names. Only the unit and the time must exist.
-        sensors: The readings to use. By default, every other column of numbers that does not give away
-            the end of life.
-        ignore: Columns to leave out.
-        all_failed: Every unit ran to failure.
-        fails_at: A life fails when a reading first crosses this limit, such as "crack_mm>=27".
-        events: A table of work orders, with the same unit and time columns. Each ends a life. An optional
-            column `event` says "failure" or "replacement".
-        component: Use only the events whose column `component` says this.
-        age: The column with a unit's age at each row, for lives first seen part-way. It may be the time.
-        bins: Cut a continuous load into this many actions, or at these edges. For several loads, it may
-            map each column to its own.
-        controllable: False if the operator cannot choose the action.
-        resample: Average irregular or dense rows to this step: a number, or a duration such as "1h".
-        on_change: The log writes a value only when it changes, so each holds until the next. By default,
-            only if the table shows that plainly.
-        day_first: Whether 01/02/2024 is in February. Needed only if the column does not show it.
-        decimal: "." or ",". Needed only if the table does not show it.
-        encoding: The code page of a text file that is not Unicode.
+    Parameters
+    ----------
+    source : path or frame
+        A pandas, polars or Arrow frame; the path of a text table, xlsx, Parquet or C-MAPSS file,
+        compressed or not; or a folder with a table in each file.
+    unit, time : str, optional
+        The columns with the machine's name, and with numbers or timestamps. Both must exist. These and the
+        next three default to columns of their own names.
+    action : str or list of str, optional
+        The column with the load that it ran at. With several, an action is their combination.
+    failed, replaced : str, optional
+        The columns that flag the last row before a failure, and before a planned replacement.
+    sensors : list of str, optional
+        The readings to use. By default, every other column of numbers that does not give away the end of
+        life.
+    ignore : list of str, optional
+        Columns to leave out.
+    all_failed : bool
+        Every unit ran to failure.
+    fails_at : str, optional
+        A life fails when a reading first crosses this limit, such as "crack_mm>=27".
+    events : path or frame, optional
+        A table of work orders, with the same unit and time columns. Each ends a life. An optional column
+        `event` says "failure" or "replacement".
+    component : str, optional
+        Use only the events whose column `component` says this.
+    age : str, optional
+        The column with a unit's age at each row, for lives first seen part-way. It may be the time.
+    bins : int, list of float or dict, optional
+        Cut a continuous load into this many actions, or at these edges. For several loads, a dict may give
+        each column its own.
+    controllable : bool
+        False if the operator cannot choose the action.
+    resample : float, str or timedelta, optional
+        Average irregular or dense rows to this step: a number, or a duration such as "1h".
+    on_change : bool, optional
+        The log writes a value only when it changes, so each holds until the next. By default, only if the
+        table shows that plainly.
+    day_first : bool, optional
+        Whether 01/02/2024 is in February. Needed only if the column does not show it.
+    decimal : {".", ","}, optional
+        The decimal mark. Needed only if the table does not show it.
+    encoding : str, optional
+        The code page of a text file that is not Unicode.
+
+    Returns
+    -------
+    Fleet
+        The lives. Its `notes` say what the reader did that you should know.
+
+    Raises
+    ------
+    InputError
+        If the table can be read in more than one way, or in none.
+
+    Examples
+    --------
+    >>> log = pd.DataFrame({"pump": ["a", "a", "a", "b"], "day": [1, 2, 3, 1], "gap": [0.1, 0.4, 0.9, 0.2]})
+    >>> fleet = bi.read_fleet(log, unit="pump", time="day", fails_at="gap>=0.8")
+    >>> fleet.lengths.tolist(), fleet.failed.tolist()
+    ([2, 1], [True, False])
     """
     _check_spelling_options(decimal, encoding)
     if component is not None and events is None:
