@@ -176,6 +176,7 @@ class Fleet:
     notes: tuple[str, ...] = ()  # what the reader did that the user should know
     outcomes_known: bool = True  # False if the table did not say which units failed
     unseen: np.ndarray | None = None  # (lives,) int64: see `entry`. None where every life is seen from new.
+    stands_for: np.ndarray | None = None  # (lives,): see `multiplicity`. None unless it is a weighted sample.
 
     def __len__(self) -> int:
         return len(self.units)
@@ -189,6 +190,11 @@ class Fleet:
     def entry(self) -> np.ndarray:
         """The steps that each life ran before its first row: 0 unless it was first seen part-way."""
         return np.zeros(len(self), dtype=np.int64) if self.unseen is None else self.unseen
+
+    @property
+    def multiplicity(self) -> np.ndarray:
+        """How many times each life counts: 1, unless this is a sample that favours failures."""
+        return np.ones(len(self)) if self.stands_for is None else self.stands_for
 
     @property
     def life_of_row(self) -> np.ndarray:
@@ -247,6 +253,7 @@ class Fleet:
             readings=self.readings[index],
             recorded=self.recorded[index],
             unseen=None if self.unseen is None else self.unseen[lives],
+            stands_for=None if self.stands_for is None else self.stands_for[lives],
         )
 
     def require_outcomes(self) -> None:

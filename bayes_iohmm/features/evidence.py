@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import rows_of
+from bayes_iohmm.data.fleet import Fleet, rows_of
 from bayes_iohmm.features.growth import Growth
 from bayes_iohmm.features.survival import Lifetimes, true_ages
 
@@ -25,17 +25,35 @@ class Evidence:
     outlier_share: float = 0.0
     unseen: np.ndarray | None = None  # (lives,): see `entry`
     limit: float | None = None  # the value of the one feature at which a life fails, if that is known
+    stands_for: np.ndarray | None = None  # (lives,): see `multiplicity`
+
+    @classmethod
+    def of(cls, fleet: Fleet, features: np.ndarray, weights: np.ndarray) -> Evidence:
+        """The fleet's lives, with these features in place of its readings."""
+        by_row = fleet.actions, features, weights
+        return cls(fleet.offsets, fleet.failed, *by_row, unseen=fleet.unseen, stands_for=fleet.stands_for)
 
     @property
     def entry(self) -> np.ndarray:
         """The steps that each life ran before its first row."""
         return np.zeros(len(self.failed), dtype=np.int64) if self.unseen is None else self.unseen
 
+    @property
+    def multiplicity(self) -> np.ndarray:
+        """How many times each life counts. See `Fleet.multiplicity`."""
+        return np.ones(len(self.failed)) if self.stands_for is None else self.stands_for
+
+    @property
+    def row_multiplicity(self) -> np.ndarray:
+        return np.repeat(self.multiplicity, np.diff(self.offsets))
+
     def take(self, lives: np.ndarray) -> Evidence:
         offsets, rows = rows_of(self.offsets[lives], np.diff(self.offsets)[lives])
         by_row = self.actions[rows], self.features[rows], self.weights[rows]
-        unseen = None if self.unseen is None else self.unseen[lives]
-        return Evidence(offsets, self.failed[lives], *by_row, self.outlier_share, unseen, self.limit)
+        unseen, stands_for = (None if own is None else own[lives] for own in (self.unseen, self.stands_for))
+        return Evidence(
+            offsets, self.failed[lives], *by_row, self.outlier_share, unseen, self.limit, stands_for
+        )
 
     @cached_property
     def lifetimes(self) -> Lifetimes:
@@ -47,7 +65,7 @@ class Evidence:
         share = np.clip(self.growth.share_of_life(highest), _SLOWEST, 1.0)
         guessed = ~self.failed & ~np.isnan(share) & (seen.lengths > 2)
         lengths = np.where(guessed, np.rint(seen.lengths / np.nan_to_num(share, nan=1.0)), seen.lengths)
-        return Lifetimes(lengths.astype(np.int64), self.failed | guessed, self.entry)
+        return replace(seen, lengths=lengths.astype(np.int64), failed=self.failed | guessed)
 
     @cached_property
     def growth(self) -> Growth | None:

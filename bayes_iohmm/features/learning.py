@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.sampling import Sample
 from bayes_iohmm.features.evidence import switching_mix
 from bayes_iohmm.features.health import HealthIndex
 from bayes_iohmm.features.preprocessing import Preprocessor
@@ -16,7 +17,6 @@ from bayes_iohmm.features.scaling import Scaling, winsorised
 from bayes_iohmm.features.screening import gauges
 from bayes_iohmm.features.survival import Lifetimes, life_fractions
 from bayes_iohmm.features.warning import WarningIndex
-from bayes_iohmm.spacing import evenly_spaced
 
 _LEARNING_ROWS = 200_000  # more would not change what is learned
 _BASELINE_ERROR = 0.025  # of the health index's spread
@@ -29,7 +29,7 @@ def learn_linear(
     """`project`: model one health index instead of every sensor. `health`: the sensor that measures wear.
     `normalise`: take logs of amplitudes, and remove each action's shift.
     """
-    fleet, names = sample_lives(fleet, _LEARNING_ROWS), fleet.schema.sensors
+    fleet, names = Sample.of(fleet, _LEARNING_ROWS).taken_from(fleet), fleet.schema.sensors
     plain = _scaled(
         fleet, np.union1d(gauges(fleet), [names.index(health)]) if health else gauges(fleet), normalise
     )
@@ -78,21 +78,6 @@ def learn_limit(fleet: Fleet) -> Preprocessor:
     scaling = replace(plain.scaling, scales=np.array([scale]))
     level = scaling.apply(np.array([[limit.value]]), np.zeros(1, dtype=int)) @ health.weights
     return replace(plain, scaling=scaling, health=health, limit=level.item())
-
-
-def sample_lives(fleet: Fleet, rows: int) -> Fleet:
-    return fleet.take(sampled_lives(fleet, rows)) if len(fleet.actions) > rows else fleet
-
-
-def sampled_lives(fleet: Fleet, rows: int) -> np.ndarray:
-    """Evenly spaced lives with about this many rows in all. Some of each outcome and action come too."""
-    count = max(int(len(fleet) * rows / len(fleet.actions)), 20)
-    with_action = fleet.life_of_row[np.unique(fleet.actions, return_index=True)[1]]
-    failures = np.flatnonzero(fleet.failed)
-    chosen = evenly_spaced(len(fleet), count)
-    if fleet.failed[chosen].sum() < count // 3:
-        chosen = np.append(chosen, failures[evenly_spaced(len(failures), count // 3)])
-    return np.union1d(chosen, with_action)
 
 
 def _scaled(fleet: Fleet, sensors: np.ndarray, normalise: bool) -> Preprocessor:

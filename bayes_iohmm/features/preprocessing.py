@@ -127,6 +127,7 @@ class Preprocessor:
             self.outlier_share,
             fleet.unseen,
             self.limit,
+            fleet.stands_for,
         )
 
     def contributions(self, fleet: Fleet) -> np.ndarray:

@@ -21,6 +21,8 @@ class _Lives(Protocol):
     def failed(self) -> np.ndarray: ...
     @property
     def entry(self) -> np.ndarray: ...
+    @property
+    def multiplicity(self) -> np.ndarray: ...
 
 
 class LogNormal(NamedTuple):
@@ -34,21 +36,23 @@ class Lifetimes:
     lengths: np.ndarray  # (lives,): the rows that each is known to have lasted, those unseen included
     failed: np.ndarray  # (lives,)
     entry: np.ndarray  # (lives,): the rows before each was first seen
+    multiplicity: np.ndarray | float = 1.0  # (lives,): how many times each counts
 
     @classmethod
     def of(cls, lives: _Lives) -> Lifetimes:
         """Of a fleet or its evidence."""
-        return cls(np.diff(lives.offsets) + lives.entry, lives.failed, lives.entry)
+        return cls(np.diff(lives.offsets) + lives.entry, lives.failed, lives.entry, lives.multiplicity)
 
     @cached_property
     def kaplan_meier(self) -> np.ndarray:
         """The chance of lasting more than 0, 1, ... rows, up to the longest life."""
-        size = self.lengths.max() + 1
-        ended, joined = np.bincount(self.lengths, minlength=size), np.bincount(self.entry + 1, minlength=size)
+        size, counts = self.lengths.max() + 1, np.broadcast_to(self.multiplicity, self.lengths.shape)
+        ended, joined = np.bincount(self.lengths, counts, size), np.bincount(self.entry + 1, counts, size)
         at_risk = joined.cumsum() - ended.cumsum() + ended
         # Where few are yet seen, one early failure must not end the whole curve.
-        at_risk = at_risk + (joined.cumsum() < len(self.lengths))
-        return np.cumprod(1 - np.bincount(self.lengths, self.failed, size) / np.maximum(at_risk, 1))
+        at_risk = at_risk + (np.arange(size) <= self.entry.max())
+        failures = np.bincount(self.lengths, self.failed * counts, size)
+        return np.cumprod(np.maximum(1 - failures / np.maximum(at_risk, 1), 0.0))
 
     @property
     def restricted_mean(self) -> float:
@@ -86,7 +90,7 @@ class Lifetimes:
             terms = terms - (self.entry > 0) * log_ndtr((centre - np.log(self.entry + 0.5)) / spread)
         doubts = ((centre + log_speed - np.log(self.lengths.max())) / _CENTRE_DOUBT) ** 2
         doubts = doubts + ((log_spread - np.log(_USUAL_SPREAD)) / _SPREAD_DOUBT) ** 2
-        return terms.sum(axis=-1) - 0.5 * doubts[..., 0]
+        return (terms * self.multiplicity).sum(axis=-1) - 0.5 * doubts[..., 0]
 
     def log_normal(self, shares: np.ndarray | None = None) -> LogNormal:
         """The posterior mode. `shares` is `[life, action]`: the share of each life spent at each action."""

@@ -26,11 +26,13 @@ class Outcomes(NamedTuple):
     )  # 0 where the outcome is unknown, and more for those that stand in (Graf et al., 1999)
 
     @classmethod
-    def of(cls, left: np.ndarray, failed: np.ndarray, horizons: np.ndarray) -> Outcomes:
-        """From each row's steps to the end of its history, and whether that end is a failure."""
-        followed = Lifetimes(left + 1, ~failed, 0 * left).kaplan_meier  # for at least so many steps
+    def of(
+        cls, left: np.ndarray, failed: np.ndarray, horizons: np.ndarray, counts: np.ndarray | float = 1.0
+    ) -> Outcomes:
+        """From each row's steps to the end of its history, whether that is a failure, and its count."""
+        followed = Lifetimes(left + 1, ~failed, 0 * left, counts).kaplan_meier  # for at least so many steps
         fails = failed[:, None] & (left[:, None] <= horizons)
-        known = fails | (left[:, None] > horizons - 1)
+        known = (fails | (left[:, None] > horizons - 1)) * np.reshape(counts, (-1, 1))
         return cls(fails, known / np.maximum(followed[np.minimum(left[:, None], horizons)], 1e-12))
 
     def brier(self, chances: np.ndarray) -> np.ndarray:
@@ -46,7 +48,7 @@ def steps_left(fleet: Fleet) -> np.ndarray:
 
 def horizons_of(fleet: Fleet, shares: tuple[float, ...]) -> np.ndarray:
     """In steps, for these shares of the mean time from a life's first row to its end."""
-    seen = Lifetimes(fleet.lengths, fleet.failed, 0 * fleet.entry)
+    seen = Lifetimes(fleet.lengths, fleet.failed, 0 * fleet.entry, fleet.multiplicity)
     return np.rint(np.multiply(shares, seen.restricted_mean - 1)).astype(int)
 
 

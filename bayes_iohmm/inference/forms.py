@@ -75,9 +75,7 @@ def _completed(recipe: _Recipe, given: Settings, validation: CrossValidation, in
     if recipe.form == "limit":
         evidence = learn_limit(fleet)(fleet)
     else:
-        evidence = Evidence(
-            fleet.offsets, fleet.failed, fleet.actions, fleet.readings, np.empty(0), unseen=fleet.unseen
-        )
+        evidence = Evidence.of(fleet, fleet.readings, np.empty(0))
     life = evidence.lifetimes.typical
     settings = given.filled(form=recipe.form, classes=recipe.classes, project=True)
     settings = settings.filled(

@@ -29,6 +29,7 @@ _TRAINING_DIMS = {
     "features": ("row", "feature"),
     "weights": ("row",),
     "unseen": ("life",),
+    "stands_for": ("life",),
 }
 
 

@@ -76,9 +76,12 @@ def stack(validation: CrossValidation, chains: list[Settings], *, alone: bool) -
     )[:, :, order.recorded]
 
     lives = order.life_of_row[order.recorded]
-    fails, weights = Outcomes.of(steps_left(order)[order.recorded], order.failed[lives], horizons)
+    counts = order.multiplicity[lives]
+    fails, weights = Outcomes.of(steps_left(order)[order.recorded], order.failed[lives], horizons, counts)
+    # Scaled up as far as the sample favours failures, or `FLOOR` would drown rare ones.
+    weights = weights / np.maximum(weights.sum(axis=0), 1e-12) * counts.mean()
     known = weights.any(axis=0)
-    errors = ((chances - fails) * np.sqrt(weights / np.maximum(weights.sum(axis=0), 1e-12)))[..., known]
+    errors = ((chances - fails) * np.sqrt(weights))[..., known]
     # `[life, horizon, model, model]`, with sensors and without: a life's part in a stack's score is w' G w.
     by_life = np.split(errors, np.flatnonzero(np.diff(lives)) + 1, axis=2)
     seeing, blind = np.array([np.einsum("smrh,snrh->shmn", own, own) for own in by_life]).swapaxes(0, 1)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.sampling import Sample
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.features.learning import learn_warning, sampled_lives
+from bayes_iohmm.features.learning import learn_warning
 from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.point import estimate_point, learn_preprocessor
@@ -41,8 +42,8 @@ class CrossValidation:
 
     def __init__(self, fleet: Fleet, seed: int) -> None:
         self.fleet, self.seed = fleet, seed
-        self._sampled = sampled_lives(fleet, _ROWS)
-        self.sample = fleet if len(self._sampled) == len(fleet) else fleet.take(self._sampled)
+        self._sampled = Sample.of(fleet, _ROWS)
+        self.sample = self._sampled.taken_from(fleet)
         self.splits = split_by_unit(self.sample, 4 if len(self.sample.actions) > _FEW_ROWS else 5, seed)
         self._prepared: dict[tuple[Any, ...], Prepared] = {}
         self._warning: tuple[Preprocessor, np.ndarray] | None = None
@@ -131,11 +132,9 @@ class CrossValidation:
             features = index[:, None].copy()
         else:
             features = preprocessor(fleet).features
-            features[np.isin(fleet.life_of_row, self._sampled), 0] = index
+            features[np.isin(fleet.life_of_row, self._sampled.lives), 0] = index
         features[~read] = np.nan
-        return preprocessor, Evidence(
-            fleet.offsets, fleet.failed, fleet.actions, features, 1.0 * read, 0.0, fleet.unseen
-        )
+        return preprocessor, Evidence.of(fleet, features, 1.0 * read)
 
 
 def _key(settings: Settings, fold: int | None) -> tuple[Any, ...]:

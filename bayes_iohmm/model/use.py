@@ -37,8 +37,8 @@ class Habits:
         mixes = evidence.action_shares(actions)
         changes = np.sum((np.diff(evidence.actions) != 0) & (np.diff(lives) == 0))
         if changes == 0:
-            return cls(mixes.mean(axis=0), 0.0, 1.0)
-        mix = np.average(mixes, axis=0, weights=lengths)
+            return cls(np.average(mixes, axis=0, weights=evidence.multiplicity), 0.0, 1.0)
+        mix = np.average(mixes, axis=0, weights=lengths * evidence.multiplicity)
         rate, variance = changes / (lengths - 1).sum(), 1 - mix @ mix
         apart = np.sum((mixes - mix) ** 2) / max(len(lengths) - 1, 1) / variance
         switch, individuality = 1.0, 0.0

@@ -223,8 +223,8 @@ class Fit(Summarised):
     @property
     def action_mix(self) -> np.ndarray:
         """Each action's share of the training rows."""
-        actions = self.gem.evidence.actions
-        return np.bincount(actions, minlength=len(self.schema.actions)) / len(actions)
+        actions, counts = self.gem.evidence.actions, self.gem.evidence.row_multiplicity
+        return np.bincount(actions, counts, len(self.schema.actions)) / counts.sum()
 
     def predict(
         self,

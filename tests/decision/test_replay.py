@@ -46,7 +46,9 @@ def test_replay_charges_what_following_decide_would_have_cost(request, costs, mo
 def random_lives(rng, count):
     """Log-normal, of which about a third are censored."""
     lives, watched = np.rint(rng.lognormal(np.log(200), 0.2, count)), rng.integers(20, 600, count)
-    return Lives(np.minimum(lives, watched).astype(int), np.zeros(count, int), lives <= watched)
+    return Lives(
+        np.minimum(lives, watched).astype(int), np.zeros(count, int), lives <= watched, np.ones(count)
+    )
 
 
 def test_the_error_of_a_saving_is_its_spread_over_fleets():
@@ -75,7 +77,9 @@ def test_the_tuned_age_is_nearer_the_true_best_than_the_edge_of_the_lives():
 
 def test_where_age_tells_nothing_the_tuned_age_does_no_harm():
     lengths = np.random.default_rng(0).geometric(0.02, 2000)
-    assert best_age(Terms(0, 1, 3, 1, 0), Lives(lengths, 0 * lengths, lengths > 0)) > 100
+    assert (
+        best_age(Terms(0, 1, 3, 1, 0), Lives(lengths, 0 * lengths, lengths > 0, np.ones(len(lengths)))) > 100
+    )
 
 
 def test_a_baseline_is_not_tuned_on_the_life_that_it_is_tried_on(point):

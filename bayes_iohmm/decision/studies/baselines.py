@@ -82,24 +82,27 @@ def best_cut(
     hazards: np.ndarray,
     risks: np.ndarray,
     exits: np.ndarray,
+    counts: np.ndarray | float = 1.0,
 ) -> Cut:
     """The best level at which to order, from the rows of lives that ran on undisturbed.
 
     Each row is charged its chance of failing in `hazards` if the unit runs on, and its chance of failing
     within the lead time in `risks` if the order is placed there. `exits` marks censored lives' last rows.
+    `counts` is how many times each row counts.
     """
     first = np.diff(life, prepend=-1) != 0
     next_risks = np.append(np.where(first, 0.0, risks)[1:], 0.0)
     levels, group = np.unique(-lows, return_inverse=True)
 
     def while_running(by_row: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.bincount(group, by_row))
+        return np.cumsum(np.bincount(group, by_row * counts))
 
-    ended = first.sum() - while_running(exits)
-    failures = risks[first].sum() + while_running(hazards + next_risks - risks)
+    started = np.sum(first * counts)
+    ended = started - while_running(exits)
+    failures = (risks * counts)[first].sum() + while_running(hazards + next_risks - risks)
     steps = while_running(np.ones(len(lows))) + terms.lead * (ended - while_running(hazards))
     paid = terms.preventive * (ended - failures) + terms.corrective * failures
-    rates = (terms.reward * steps - paid) / (steps + first.sum())
+    rates = (terms.reward * steps - paid) / (steps + started)
     best = int(rates.argmax())
     return Cut(float(rates[best]), float(-levels[best]) if best < len(levels) - 1 else -np.inf)
 

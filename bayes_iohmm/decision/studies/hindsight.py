@@ -24,6 +24,7 @@ class Lives(NamedTuple):
     lengths: np.ndarray  # in rows
     entry: np.ndarray  # steps before the first row
     failed: np.ndarray
+    multiplicity: np.ndarray  # as in `Fleet`
 
     @classmethod
     def of(cls, fleets: Sequence[Fleet]) -> Lives:
@@ -66,14 +67,15 @@ def best_age(terms: Terms, lives: Lives) -> float:
     ends = np.rint(np.exp(centre + shrinkage * (logs[:, None] - centre) + width * _BLUR)).astype(np.int64)
     entry = np.broadcast_to(lives.entry[:, None], ends.shape).ravel()
     ends, failed = np.maximum(ends.ravel(), entry + 1), lives.failed.repeat(len(_BLUR))
+    counts = lives.multiplicity.repeat(len(_BLUR))
 
-    def up_to(ages: np.ndarray) -> np.ndarray:
+    def up_to(ages: np.ndarray, counted: np.ndarray | bool = True) -> np.ndarray:
         """How many are below each age."""
-        return np.cumsum(np.bincount(ages + 1, minlength=ends.max() + 2))
+        return np.cumsum(np.bincount(ages + 1, counts * counted, ends.max() + 2))
 
     # A unit that is first seen beyond the age is replaced at its first row.
-    served = np.cumsum(up_to(entry) - up_to(ends)) + len(ends) - up_to(entry)
-    paid = terms.preventive * (len(ends) - up_to(ends)) + terms.corrective * up_to(ends[failed])
+    served = np.cumsum(up_to(entry) - up_to(ends)) + counts.sum() - up_to(entry)
+    paid = terms.preventive * (counts.sum() - up_to(ends)) + terms.corrective * up_to(ends, failed)
     rates = np.where(np.arange(len(paid)) > min(terms.lead, len(paid) - 2), paid / served, np.inf)
     return float(rates.argmin()) if rates.min() < rates[-1] else np.inf
 
@@ -85,11 +87,12 @@ def by_threshold(
     life, orders = lives.life_of_row, lives.lengths.copy()
     lows, exits = lowest_so_far(remaining, life), np.zeros(len(life))
     exits[np.cumsum(lives.lengths) - 1] = ~lives.failed
+    counts = lives.multiplicity[life]
     for own in _groups(lives):
         others = ~own[life]
         # The model says where the risk lies, and the lives how much of it there is.
-        scale = lives.failed[~own].sum() / (hazards[others].sum() or 1)
-        columns = lows, life, scale * hazards, np.minimum(scale * risks, 1), exits
+        scale = lives.failed[~own] @ lives.multiplicity[~own] / (hazards[others] @ counts[others] or 1)
+        columns = lows, life, scale * hazards, np.minimum(scale * risks, 1), exits, counts
         level = best_cut(terms, *(column[others] for column in columns)).level
         orders[own] = first_rows(lives, lows < level)[own]
     return orders
@@ -101,7 +104,8 @@ def outcomes(terms: Terms, lives: Lives, orders: Mapping[str, np.ndarray], step:
     replaced = made < lives.lengths
     failed = lives.failed & ~replaced
     served = np.minimum(made + 1, lives.lengths) * step
-    paid = terms.preventive * replaced + terms.corrective * failed
+    unused, served = lives.lengths * step - served, served * lives.multiplicity
+    paid = (terms.preventive * replaced + terms.corrective * failed) * lives.multiplicity
     rates = paid.sum(axis=1) / served.sum(axis=1)
     # Each life's part in the error of a ratio of sums. All strategies meet the same lives.
     errors = (paid - rates[:, None] * served) / served.mean(axis=1, keepdims=True)
@@ -116,7 +120,7 @@ def outcomes(terms: Terms, lives: Lives, orders: Mapping[str, np.ndarray], step:
             "cost_rate": rates,
             "cost_rate_se": errors.std(axis=1, ddof=1) / np.sqrt(count),
             "excess": rates / divisors[-1] - 1,
-            "unused_life": (lives.lengths * step - served)[:, lives.failed].mean(axis=1),
+            "unused_life": unused[:, lives.failed].mean(axis=1),
             "replacements": replaced.sum(axis=1),
             "saved_share": 1 - rates[0] / divisors,
             "saved_share_se": share_errors.std(axis=1, ddof=1) / np.sqrt(count),

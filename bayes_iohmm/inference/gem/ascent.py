@@ -88,8 +88,10 @@ class GEM:
         if not evidence.entry.any():
             return 0.0
         whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
-        for start, entry in zip(whole.offsets[:-1], evidence.entry, strict=True):
-            add_visits(initial, moves, whole.actions[start + 1 : start + 1 + entry], visits)
+        for start, entry, count in zip(
+            whole.offsets[:-1], evidence.entry, evidence.multiplicity, strict=True
+        ):
+            add_visits(initial, moves, whole.actions[start + 1 : start + 1 + entry], count, visits)
         return visits[..., None] * moves
 
     def climb(self, ascent: Ascent, iterations: int, tolerance: float) -> Ascent:

@@ -42,7 +42,7 @@ def moves_along(evidence: Evidence, structure: Structure, stages: np.ndarray) ->
     ends = evidence.offsets[1:] - 1
     jumps[ends] = np.where(evidence.failed, structure.max_jump + 1, 0)
     counts = np.zeros(structure.support.shape)
-    np.add.at(counts, (structure.knot_of_stage[stages], jumps), 1.0)
+    np.add.at(counts, (structure.knot_of_stage[stages], jumps), evidence.row_multiplicity)
     # EM is slow to revive a move that starts near zero.
     counts[:, 1:-1] += 0.02 * counts[:, 1:2]
     counts[:, -1] += 0.02 * evidence.failed.sum() / len(counts)
@@ -55,8 +55,10 @@ def score_along(evidence: Evidence, structure: Structure, stages: np.ndarray) ->
     cells = evidence.actions * structure.per_action * structure.stages + stages
     features = np.clip(np.nan_to_num(evidence.features), -8, 8)  # an outlier must not set the start
 
+    weights = evidence.weights * evidence.row_multiplicity
+
     def summed(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cells, evidence.weights * values, np.prod(shape)).reshape(shape)
+        return np.bincount(cells, weights * values, np.prod(shape)).reshape(shape)
 
     occupancy = summed(np.ones(len(cells)))
     sums = np.stack([summed(column) for column in features.T], axis=-1)

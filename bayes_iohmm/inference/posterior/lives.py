@@ -57,7 +57,7 @@ def _unbatched(arguments: Any) -> list[Any]:
 
 def _logp(evidence: Evidence, fixed: list[Any], value: Any, *arguments: Any) -> Any:
     by_life = given_entry(MarginalLikelihood().make_node(*_unbatched(arguments), *fixed).outputs[0], evidence)
-    return _same_lives(by_life, pt.eq(value, np.diff(evidence.offsets)).all())
+    return _same_lives(by_life * evidence.multiplicity, pt.eq(value, np.diff(evidence.offsets)).all())
 
 
 def _random(

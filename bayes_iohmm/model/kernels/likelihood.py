@@ -74,7 +74,7 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
     divided by that of its unseen start, which follows the real lives as one more, of power -1.
     """
     late = np.flatnonzero(evidence.entry)
-    powers = np.append(np.ones(len(evidence.failed)), -np.ones(len(late)))
+    powers = np.append(evidence.multiplicity, -evidence.multiplicity[late])
     if len(late):
         evidence = _with_unseen_starts(evidence, late)
     features, weights, outliers = evidence.features, evidence.weights, evidence.outlier_share
@@ -89,10 +89,10 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
     ]
     scatter = np.zeros((len(group_sets), size, size))
     if quadratic == "none":
-        order = np.argsort(groups, kind="stable")
+        order, counted = np.argsort(groups, kind="stable"), weights * powers.repeat(np.diff(evidence.offsets))
         ends = np.cumsum(np.bincount(groups, minlength=len(group_sets)))
         for group, members in enumerate(np.split(order, ends[:-1])):
-            scatter[group] = (rows[members, 1:].T * weights[members]) @ rows[members, 1:]
+            scatter[group] = (rows[members, 1:].T * counted[members]) @ rows[members, 1:]
     return Observations(
         offsets=np.array(evidence.offsets, dtype=np.int64),
         failed=np.array(evidence.failed, dtype=bool),

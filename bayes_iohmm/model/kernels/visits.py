@@ -8,8 +8,10 @@ from bayes_iohmm.model.kernels.simd import kernel
 
 
 @kernel
-def add_visits(initial: np.ndarray, moves: np.ndarray, actions: np.ndarray, visits: np.ndarray) -> None:
-    """Add to `visits[action, class, stage]` the steps taken, for each unit that lasts through `actions`."""
+def add_visits(
+    initial: np.ndarray, moves: np.ndarray, actions: np.ndarray, count: float, visits: np.ndarray
+) -> None:
+    """Add to `visits[action, class, stage]` the steps taken to bring `count` units through `actions`."""
     classes, stages = initial.shape
     alive, own = initial.copy(), np.zeros(visits.shape)
     for action in actions:
@@ -20,6 +22,6 @@ def add_visits(initial: np.ndarray, moves: np.ndarray, actions: np.ndarray, visi
                 alive[c, stage] = mass * moves[action, c, stage, 0]
                 for jump in range(1, min(moves.shape[3] - 1, stages - stage)):
                     alive[c, stage + jump] += mass * moves[action, c, stage, jump]
-    scale = 1.0 / max(alive.sum(), 1e-100)
+    scale = count / max(alive.sum(), 1e-100)
     for index in np.ndindex(visits.shape):
         visits[index] += own[index] * scale
