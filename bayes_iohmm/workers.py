@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
@@ -9,14 +10,17 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from threading import Lock
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.progress import meter, quiet
 
 T = TypeVar("T")
 R = TypeVar("R")
+S = TypeVar("S")
 
 
 @dataclass(frozen=True)
@@ -77,22 +81,86 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], description: st
     Locally, tasks run in threads, as the kernels release the GIL.
     `function` must pickle, and take all its randomness from its item.
     """
+    finished: list[R] = []
+    parallel_each(function, items, description, finished.append)
+    return finished
+
+
+def parallel_each(
+    function: Callable[[T], R], items: Iterable[T], description: str, take: Callable[[R], None]
+) -> None:
+    """`parallel_map` for results too large to gather: each is handed to `take` in turn."""
     items = list(items)
     workers = _workers.get() or _Workers()
     jobs = min(workers.jobs or _cores(), len(items))
-    with meter(description, len(items)) as update, one_blas_thread(), _Tally(len(items), update) as tally:
+    with (
+        meter(description, len(items)) as update,
+        one_blas_thread(),
+        _Tally(len(items), update) as tally,
+        ExitStack() as stack,
+    ):
         results: Iterable[R]
         if workers.client is not None:
-            results = _on_cluster(workers.client, partial(_run_task, function), items)
+            results = (
+                own.result() for own in _submitted(workers.client, partial(_run_task, function), items)
+            )
         elif jobs <= 1:
             results = (_run_task(function, item, partial(tally.set, i)) for i, item in enumerate(items))
         else:
             results = _on_threads(jobs, function, items, tally)
-        finished = []
+            stack.callback(_abandon, results)
         for index, result in enumerate(results):
-            finished.append(result)
+            take(result)
             tally.set(index, 1.0)
-    return finished
+
+
+@dataclass(frozen=True)
+class Held(Generic[T]):
+    """Values that stay where `hold` made them."""
+
+    _places: list[Any]  # files, or Dask's futures
+
+    def each(self, function: Callable[[T], R], description: str, take: Callable[[R], None]) -> None:
+        """`parallel_each` over the values."""
+        parallel_each(partial(_on_held, function), self._places, description, take)
+
+
+@contextmanager
+def hold(function: Callable[[S], T], items: Iterable[S], description: str) -> Iterator[Held[T]]:
+    """The function of each item, made once for many maps and never gathered.
+
+    Locally the values wait in a temporary folder. On a cluster they stay with the workers, as bytes so that
+    Dask knows when to spill them, and the scheduler makes a lost worker's again.
+    """
+    if (client := (_workers.get() or _Workers()).client) is not None:
+        futures = _submitted(client, partial(_run_task, partial(_pickled, function)), list(items))
+        try:
+            yield Held(futures)
+        finally:
+            client.cancel(futures)
+        return
+    with TemporaryDirectory(prefix="bayes-iohmm-") as folder:
+        tasks = [(item, Path(folder, str(number))) for number, item in enumerate(items)]
+        yield Held(parallel_map(partial(_spilled, function), tasks, description))
+
+
+def _pickled(function: Callable[[S], T], item: S) -> bytes:
+    return pickle.dumps(function(item), pickle.HIGHEST_PROTOCOL)
+
+
+def _spilled(function: Callable[[S], T], task: tuple[S, Path]) -> Path:
+    content, path = _pickled(function, task[0]), task[1]
+    try:
+        path.write_bytes(content)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {path.parent}: {error.strerror}. Set TMPDIR to a folder with more room."
+        ) from error
+    return path
+
+
+def _on_held(function: Callable[[T], R], place: Path | bytes) -> R:
+    return function(pickle.loads(place.read_bytes() if isinstance(place, Path) else place))
 
 
 def task_reporter() -> Callable[[float], None]:
@@ -139,14 +207,21 @@ def _on_threads(jobs: int, function: Callable[[T], R], items: list[T], tally: _T
     return Parallel(jobs, backend="threading", return_as="generator")(tasks)
 
 
-def _on_cluster(client: Any, task: Callable[[T], R], items: list[T]) -> Iterator[R]:
+def _abandon(results: Any) -> None:
+    """Joblib warns of results that nobody took, as happens when `take` raises."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        results.close()
+
+
+def _submitted(client: Any, task: Callable[[T], R], items: list[T]) -> list[Any]:
+    """A future for each item, which may itself be a future."""
     from dask import delayed
+    from distributed import Future
 
     # The task and its data go once, as a node of the graph, so the scheduler can redo a lost worker's share.
     shared = delayed(_Opaque(task), traverse=False, pure=False)
-    futures = client.compute([delayed(_call, pure=False)(shared, _Opaque(item)) for item in items])
-    for future in futures:
-        yield future.result()
+    arguments = [item if isinstance(item, Future) else _Opaque(item) for item in items]
+    return client.compute([delayed(_call, pure=False)(shared, own) for own in arguments])
 
 
 class _Opaque:
@@ -156,9 +231,9 @@ class _Opaque:
         self.value = value
 
 
-def _call(task: _Opaque, item: _Opaque) -> Any:
+def _call(task: _Opaque, item: Any) -> Any:
     with one_blas_thread():
-        return task.value(item.value)
+        return task.value(item.value if isinstance(item, _Opaque) else item)
 
 
 @contextmanager

@@ -9,12 +9,13 @@ from typing import Any
 from bayes_iohmm.data.ages import age_columns, find_entry
 from bayes_iohmm.data.assembly import assemble
 from bayes_iohmm.data.columns.changes import hold_loads, hold_readings
+from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.columns.lives import cut_at_limit, find_lives
 from bayes_iohmm.data.columns.loads import add_combination
 from bayes_iohmm.data.columns.roles import Roles
 from bayes_iohmm.data.columns.sensors import find_sensors, read_readings
 from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
-from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.fleet import Clock, Fleet, Schema
 from bayes_iohmm.data.formats import cmapss
 from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
@@ -83,9 +84,23 @@ def as_fleet(
         if not (events is None and component is None and age is None):
             raise InputError("The fleet has been read already. Give events and ages with the table itself.")
         return conform(source, schema)
+    return read_later(source, schema, events, component, age)[0]
+
+
+@within_memory()
+def read_later(
+    source: Source,
+    schema: Schema,
+    events: Source | Events | None,
+    component: str | None,
+    age: str | None,
+    all_failed: bool = False,
+) -> tuple[Fleet, Clock | None]:
+    """The fleet, and the clock that told its ages."""
     action, loads = schema.action or "action", [load.column for load in schema.loads]
     ages = age_columns(age or (schema.clock and schema.clock.column))
     keys = Keys((schema.unit, schema.time), (action, *loads, *filter(None, schema.flag_columns), *ages))
+    orders, events = (events, None) if isinstance(events, Events) else (None, events)
     table = read_readings_table(source, keys, schema.encoding, beside=events, by_file=schema.by_file)
     table.read_numbers_as(Marks(schema.decimal, schema.thousands), named=schema.decimal_named)
     if table.numbered and not schema.numbered and (schema.step, schema.time_unit) != (1, ""):
@@ -101,21 +116,21 @@ def as_fleet(
     columns = find_sensors(table.origin, schema.sensors, table.names)
     times, _ = read_times(table, roles.time, schema.day_first, numeric=not schema.time_unit)
     check_time_kind(table.origin, is_numeric(times), schema)
-    flagged, orders = roles.failed is not None or roles.replaced is not None, None
+    flagged = roles.failed is not None or roles.replaced is not None
     if events is not None:
         chosen = replace(schema, component=component or schema.component)
         orders = read_events(events, chosen, times, table.notes, must_match=False)
-    elif schema.events and not flagged:
+    elif schema.events and not (flagged or orders):
         table.notes.append(NO_EVENTS)
-    lives = find_lives(table, roles, times, bool(outcome), orders)
-    _, unseen = find_entry(table, lives, times, schema, age)
+    lives = find_lives(table, roles, times, all_failed or bool(outcome), orders)
+    clock, unseen = find_entry(table, lives, times, schema, age)
     if schema.on_change:
         hold_readings(table, columns, lives)
         hold_loads(table, roles.loads, lives)
     if limit := schema.fails_at:
         lives = cut_at_limit(table, lives, limit, columns[schema.sensors.index(limit.sensor)])
     several = len(roles.loads) > 1
-    return assemble(
+    fleet = assemble(
         table,
         schema,
         lives,
@@ -125,8 +140,9 @@ def as_fleet(
         else next(iter(roles.loads), None),
         readings=read_readings(table, columns, lives.order),
         unseen=unseen,
-        outcomes_known=not (outcome is None and roles.failed is None and events is None),
+        outcomes_known=all_failed or not (outcome is None and roles.failed is None and orders is None),
     )
+    return fleet, clock
 
 
 def _roles(table: RawTable, schema: Schema) -> Roles:

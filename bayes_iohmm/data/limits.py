@@ -13,6 +13,12 @@ MAX_ACTIONS = 64
 MAX_BYTES = 4 * 2**30  # of text, once decompressed
 MAX_LINE_BYTES = 2**20
 MAX_GAP_STEPS = 1_000_000  # steps without a row, in all; a larger table may have as many as it has rows
+PARTITION_ROWS, PARTITION_CELLS = 1_000_000, 16_000_000  # what is read at once of a larger Parquet data set
+MAX_UNIT_PIECES = 20_000_000  # row groups that such a set's units lie in, beyond one for each
+
+
+def is_too_large(rows: int, columns: int) -> bool:
+    return rows > MAX_ROWS or rows * columns > MAX_CELLS
 
 
 def check_size(origin: str, rows: int, columns: int) -> None:
@@ -20,10 +26,11 @@ def check_size(origin: str, rows: int, columns: int) -> None:
         raise InputError(
             f"{origin} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Export only those you need."
         )
-    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+    if is_too_large(rows, columns):
         raise InputError(
             f"{origin} is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells. "
-            "Export fewer units or columns, or a longer time step."
+            "Export fewer units or columns, or a longer time step. Or write it as Parquet, partitioned by "
+            "unit: fit, predict and decide read that at any size (--partitioned)."
         )
 
 

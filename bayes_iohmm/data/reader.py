@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm import progress
 from bayes_iohmm.data.ages import Spans, age_columns, clock_of_times, find_entry
 from bayes_iohmm.data.assembly import assemble
 from bayes_iohmm.data.columns.actions import find_actions, find_bins
@@ -21,13 +22,16 @@ from bayes_iohmm.data.columns.loads import Bins, add_combination, find_loads
 from bayes_iohmm.data.columns.roles import Roles, find_roles
 from bayes_iohmm.data.columns.sensors import choose_sensors, find_limited, read_readings
 from bayes_iohmm.data.columns.strays import stray_rows
+from bayes_iohmm.data.data_set import DataSet
 from bayes_iohmm.data.fleet import Fleet, Limit, Schema
 from bayes_iohmm.data.formats import cmapss
 from bayes_iohmm.data.formats.cells import label, matches, split_names
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, as_path, read_readings_table
 from bayes_iohmm.data.later import as_fleet as as_fleet
+from bayes_iohmm.data.later import read_later
 from bayes_iohmm.data.limits import within_memory
+from bayes_iohmm.data.partitioned import PartitionedFleet
 from bayes_iohmm.data.time.column import is_numeric, read_times, ticks
 from bayes_iohmm.data.time.step_size import choose_step, describe, step_in_ticks
 from bayes_iohmm.data.work_orders import read_events
@@ -59,7 +63,8 @@ def read_fleet(
     day_first: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-) -> Fleet:
+    partitioned: bool = False,
+) -> Fleet | PartitionedFleet:
     """Read histories, one row for each unit and time, from a file, a folder or a frame.
 
     Parameters
@@ -106,11 +111,15 @@ def read_fleet(
         The decimal mark. Needed only if the table does not show it.
     encoding : str, optional
         The code page of a text file that is not Unicode.
+    partitioned : bool
+        Leave a Parquet file or folder on disk, to be read a partition at a time. One of over 20 million rows
+        always is.
 
     Returns
     -------
     Fleet
-        The lives. Its `notes` say what the reader did that you should know.
+        The lives. Its `notes` say what the reader did that you should know. Partitioned data give a
+        `PartitionedFleet` instead, which holds no rows, and which `fit`, `predict` and `decide` take.
 
     Raises
     ------
@@ -124,6 +133,14 @@ def read_fleet(
     >>> fleet.lengths.tolist(), fleet.failed.tolist()
     ([2, 1], [True, False])
     """
+    options = {name: value for name, value in locals().items() if name not in ("source", "partitioned")}
+    data_set = DataSet.at(source, events)
+    if data_set and (partitioned or data_set.is_over_limit):
+        return _partitioned(data_set, options)
+    if partitioned:
+        raise InputError(
+            "Only a Parquet file, or a folder of them, can be read with --partitioned. Leave it out."
+        )
     _check_spelling_options(decimal, encoding)
     if component is not None and events is None:
         raise InputError("--component chooses among work orders. Give them with --events.")
@@ -224,6 +241,27 @@ def read_fleet(
     return assemble(
         table, schema, lives, times, action=column, readings=readings, unseen=unseen, outcomes_known=told
     )
+
+
+def _partitioned(data_set: DataSet, options: dict[str, Any]) -> PartitionedFleet:
+    """Units from all over the data set show how to read it. Each partition is then read as a later table."""
+    unit, time, failed, replaced = (options[role] or role for role in ("unit", "time", "failed", "replaced"))
+    action, events = options["action"], options["events"]
+    loads = [action, *split_names(action)] if isinstance(action, str) else _names(action) or ["action"]
+    layout = data_set.layout(unit, time, [loads, [failed], [replaced]])
+    with progress.quiet():
+        example = read_fleet(layout.sample, **options)
+        schema, ignored = (
+            replace(example.schema, by_file=data_set.is_folder),
+            tuple(_names(options["ignore"]) or ()),
+        )
+        # Notes that a later table gets too count the sample's rows. The partitions give their own.
+        repeated = read_later(layout.sample, schema, events, None, None)[0].notes
+    layout = layout._replace(
+        partitions=[replace(own, ignored=ignored) for own in layout.partitions],
+        notes=[*layout.notes, *(text for text in example.notes if text not in repeated)],
+    )
+    return PartitionedFleet.of(data_set, layout, schema, events=events, all_failed=options["all_failed"])
 
 
 def _check_spelling_options(decimal: str | None, encoding: str | None) -> None:

@@ -55,5 +55,6 @@ with_table_options = passed_as(
         Flag("--day-first/--month-first", bool, None, "How to read 01/02/2024, if no date shows it."),
         Flag("--decimal", str, "MARK", "Point or comma: how to read 1,234, if no number shows it."),
         Flag("--encoding", str, "NAME", "The code page of a file that is not Unicode, such as cp1251."),
+        Flag("--partitioned", bool, None, "Read Parquet a partition at a time, as over 20 million rows are."),
     ],
 )

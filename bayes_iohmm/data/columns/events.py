@@ -39,6 +39,7 @@ class Events:
     units: np.ndarray  # of names
     ticks: np.ndarray  # rising
     failures: np.ndarray  # False for a replacement
+    until: float = -np.inf  # the time of the last row, if `at_rows` sees only some of the units
 
     def between(self, unit: str, start: float, stop: float) -> np.ndarray:
         """Which events are this unit's, from `start` until just before `stop`."""
@@ -65,7 +66,7 @@ class Events:
                 "lives. Let the time run on, or flag the ends of lives and leave out --events."
             )
         margin = _LATE * (np.median(intervals) if len(intervals) else 0)
-        owners, bounds = self._owners(names), np.searchsorted(units, np.arange(len(names) + 1))
+        owners, bounds = self.owners(names), np.searchsorted(units, np.arange(len(names) + 1))
         rows, since = np.full(len(owners), -1), np.full(len(ticks), np.nan)
         for unit in np.unique(owners[owners >= 0]):
             own, start = np.flatnonzero(owners == unit), bounds[unit]
@@ -73,7 +74,7 @@ class Events:
             rows[own] = np.where(before > 0, start + before - 1, -1)
             if (early := own[before == 0]).size:
                 since[start] = ticks[start] - self.ticks[early[-1]]
-        beyond = (rows >= 0) & (self.ticks > ticks.max() + margin)
+        beyond = (rows >= 0) & (self.ticks > max(ticks.max(), self.until) + margin)
         used = (rows >= 0) & ~beyond
         failed, replaced = np.zeros((2, len(ticks)), dtype=bool)
         failed[rows[used & self.failures]] = replaced[rows[used & ~self.failures]] = True
@@ -96,7 +97,7 @@ class Events:
             )
         return Endings(failed, replaced, since)
 
-    def _owners(self, names: Sequence[str]) -> np.ndarray:
+    def owners(self, names: Sequence[str]) -> np.ndarray:
         """Each event's unit among these, or -1."""
         exact, alike = {name: number for number, name in enumerate(names)}, dict[str, int]()
         for name, number in exact.items():

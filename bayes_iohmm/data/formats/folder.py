@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -14,20 +15,23 @@ from bayes_iohmm import progress
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import counted, label, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.formats.numerals import BLANK, Numbers
-from bayes_iohmm.data.formats.raw_table import RawTable
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.errors import InputError
 
 _ENDING = re.compile(r"(\.(csv|tsv|txt|dat|log|xlsx?|parquet))?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
 _NO_DATA = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
+_KEY_FOLDER = re.compile(r"([^=]+)=(.*)")  # as Hive, Spark and Arrow name a partition
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_folder(
-    folder: Path, read: Callable[[Path], RawTable], unit: str, time: str, leave_out: Collection[Path]
+    folder: Path, read: Callable[[Path], RawTable], keys: Keys, leave_out: Collection[Path]
 ) -> RawTable:
-    paths, skipped = _table_files(folder, leave_out)
+    paths, skipped = table_files(folder, leave_out)
     tables, rows = [], 0
     for path in progress.track(paths, "Reading files"):
         if len(table := read(path)):
+            add_folder_keys(table, folder_keys(folder, path), keys)
             tables.append(table)
         else:
             skipped.append(path.name)
@@ -37,26 +41,50 @@ def read_folder(
             f"{folder} is a folder with no table in it. Put a CSV, xlsx or Parquet file there for each unit, "
             "or make a table of vibration files with `features`."
         )
-    whole = joined(str(folder), tables, unit, time)
+    whole = joined(str(folder), tables, *keys.required)
     if skipped:
         whole.notes.append(f"Skipped what holds no table in {folder}: {listed(skipped, 5)}.")
     return whole
 
 
-def _table_files(folder: Path, leave_out: Collection[Path]) -> tuple[list[Path], list[str]]:
+def table_files(folder: Path, leave_out: Collection[Path]) -> tuple[list[Path], list[str]]:
+    """Those in the folder and in its subfolders called `column=value`, and the names of what is skipped."""
     try:
         entries = sorted(folder.iterdir(), key=lambda path: natural_order(path.name))
     except OSError as error:
         raise InputError(f"Cannot read {folder}: {error.strerror}. Check the folder.") from error
-    paths, skipped = [], []
+    paths, skipped = list[Path](), list[str]()
     for path in entries:
         if path.name.startswith((".", "~$")) or path.resolve() in leave_out:
             continue
-        if path.is_file() and _ENDING.sub("", path.name) != path.name and not _NO_DATA.match(path.name):
+        if path.is_dir() and _KEY_FOLDER.fullmatch(path.name):
+            found, others = table_files(path, leave_out)
+            paths += found
+            skipped += others
+        elif path.is_file() and _ENDING.sub("", path.name) != path.name and not _NO_DATA.match(path.name):
             paths.append(path)
         else:
             skipped.append(path.name)
     return paths, skipped
+
+
+def folder_keys(folder: Path, path: Path) -> dict[str, str]:
+    """The value that each subfolder on the way to a file gives a column."""
+    pairs = (part.split("=", 1) for part in path.relative_to(folder).parts[:-1])
+    return {label(unquote(name)): "" if value == _NO_VALUE else unquote(value) for name, value in pairs}
+
+
+def add_folder_keys(table: RawTable, values: dict[str, str], keys: Keys) -> None:
+    """Only those that have a role become columns: a bucket's number must not pass for a sensor."""
+    for (name, value), is_key in zip(values.items(), keys.among(list(values)), strict=True):
+        if is_key and table.find(name) is None:
+            table.add(name, pd.Series(value, index=range(len(table)), dtype=object))
+    if values:  # files called part-0 are no units
+        table.require(keys.required[0], f"Its folders give {listed(values)}. Name the unit with --unit.")
+
+
+def unit_of_file(origin: str) -> str:
+    return label(_ENDING.sub("", Path(origin).name))
 
 
 def joined(origin: str, tables: list[RawTable], unit: str, time: str) -> RawTable:
@@ -67,8 +95,7 @@ def joined(origin: str, tables: list[RawTable], unit: str, time: str) -> RawTabl
     if nameless := [table for table in tables if table.find(unit) is None]:
         notes.append(f"There is no column {quoted(unit)}, so each file's name is its unit.")
     for table in nameless:
-        name = label(_ENDING.sub("", Path(table.origin).name))
-        table.add(unit, pd.Series(name, index=range(len(table)), dtype=object))
+        table.add(unit, pd.Series(unit_of_file(table.origin), index=range(len(table)), dtype=object))
     if numbered := tables[0].find(time) is None:
         notes.append(f"There is no column {quoted(time)}, so the number of a row in its file is the time.")
         for table in tables:

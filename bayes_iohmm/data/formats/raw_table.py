@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -189,6 +190,13 @@ class RawTable:
         self.rows, self.files = self.rows[kept], None if self.files is None else self.files[kept]
         for index, cells in enumerate(self.columns):
             self.columns[index] = cells[kept] if isinstance(cells, Numbers) else cells.iloc[kept]
+
+
+class LazyTable(ABC):
+    """A source that reads itself, once it is told which columns are keys."""
+
+    @abstractmethod
+    def read(self, keys: Keys) -> RawTable: ...
 
 
 def _as_written(cells: pd.Series) -> pd.Series:

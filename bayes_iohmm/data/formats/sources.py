@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, Protocol, TypeAlias
@@ -15,7 +17,7 @@ from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats import files
 from bayes_iohmm.data.formats.delimited import read_delimited
 from bayes_iohmm.data.formats.folder import joined, read_folder
-from bayes_iohmm.data.formats.raw_table import Keys, RawTable
+from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, RawTable
 from bayes_iohmm.data.formats.workbook import read_workbook
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.storage import PathLike
@@ -27,7 +29,7 @@ class ArrowFrame(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
-Source: TypeAlias = PathLike | pd.DataFrame | ArrowFrame
+Source: TypeAlias = PathLike | pd.DataFrame | ArrowFrame | LazyTable
 
 
 def read_readings_table(
@@ -38,11 +40,13 @@ def read_readings_table(
     beside: another input, which is no unit's file even if it lies in the folder.
     by_file: a single file too may stand for its unit.
     """
+    if isinstance(source, LazyTable):
+        return source.read(keys)
     path, (unit, time) = as_path(source), keys.required
     if path and path.is_dir():
         other = as_path(beside)
         read = partial(read_table, keys=keys, encoding=encoding, may_be_empty=True)
-        return read_folder(path, read, unit, time, [other.resolve()] if other else [])
+        return read_folder(path, read, keys, [other.resolve()] if other else [])
     table = read_table(source, keys, encoding)
     return joined(table.origin, [table], unit, time) if path and by_file else table
 
@@ -56,7 +60,7 @@ def read_table(
     called: str = "The DataFrame",
 ) -> RawTable:
     path = as_path(source)
-    table = _from_file(path, keys, encoding) if path else _from_frame(called, as_pandas(source), keys, 0)
+    table = _from_file(path, keys, encoding) if path else from_frame(called, as_pandas(source), keys, 0)
     table.drop_filler()
     pa.default_memory_pool().release_unused()
     if len(table) == 0 and not may_be_empty:
@@ -83,14 +87,14 @@ def as_pandas(source: Any) -> pd.DataFrame:
     if not hasattr(type(source), "__arrow_c_stream__"):
         raise problem
     try:
-        return _from_arrow(pa.RecordBatchReader.from_stream(source).read_all())
+        return from_arrow(pa.RecordBatchReader.from_stream(source).read_all())
     except MemoryError:
         raise
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise problem from error
 
 
-def _from_arrow(content: pa.Table) -> pd.DataFrame:
+def from_arrow(content: pa.Table) -> pd.DataFrame:
     for index, field in enumerate(content.schema):
         if pa.types.is_dictionary(field.type) and pa.types.is_string_view(field.type.value_type):
             # pandas cannot take polars' categories as they are.
@@ -103,7 +107,7 @@ def _from_file(path: Path, keys: Keys, encoding: str | None) -> RawTable:
     with files.opened(path) as stream:
         magic = files.head(stream, 4)
         if magic == b"PAR1":
-            return _from_frame(origin, _parquet(origin, stream), keys, first_row=1)
+            return from_frame(origin, _parquet(origin, stream), keys, 1)
         if magic == b"PK\x03\x04":
             return read_workbook(origin, stream, keys)
         if magic == b"\xd0\xcf\x11\xe0":
@@ -117,19 +121,19 @@ def _from_file(path: Path, keys: Keys, encoding: str | None) -> RawTable:
         return read_delimited(origin, stream, keys, encoding)
 
 
-def _from_frame(origin: str, frame: pd.DataFrame, keys: Keys, first_row: int) -> RawTable:
+def from_frame(origin: str, frame: pd.DataFrame, keys: Keys, rows: np.ndarray | int) -> RawTable:
+    """`rows` are the numbers by which messages name its rows, or the first of them."""
     limits.check_size(origin, *frame.shape)
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if levels := [name for name, is_key in zip(levels, keys.among(levels), strict=True) if is_key]:
         frame = frame.reset_index(levels)
-    return RawTable.from_frame(origin, frame, keys, np.arange(len(frame)) + first_row)
+    return RawTable.from_frame(
+        origin, frame, keys, np.arange(len(frame)) + rows if isinstance(rows, int) else rows
+    )
 
 
 def _parquet(origin: str, stream: IO[bytes]) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(stream)
+    with parquet_file(origin, stream) as file:
         about = file.metadata
         limits.check_size(origin, about.num_rows, about.num_columns)
         limits.check_bytes(
@@ -137,7 +141,15 @@ def _parquet(origin: str, stream: IO[bytes]) -> pd.DataFrame:
         )
         content = file.read(use_threads=False)
         content.validate(full=True)
-        return _from_arrow(content)
+        return from_arrow(content)
+
+
+@contextmanager
+def parquet_file(origin: str, stream: IO[bytes]) -> Iterator[Any]:
+    import pyarrow.parquet
+
+    try:
+        yield pyarrow.parquet.ParquetFile(stream)
     except (InputError, MemoryError):
         raise
     except (pa.ArrowException, ValueError, KeyError, TypeError) as error:
