@@ -14,7 +14,7 @@ _CENTRE_DOUBT = 2.0  # of the prior on their centre, about the longest life seen
 _ROUNDING = 1 / 12  # the variance that counting a life in whole rows adds
 
 
-class _Lives(Protocol):
+class Lives(Protocol):
     @property
     def offsets(self) -> np.ndarray: ...
     @property
@@ -39,7 +39,7 @@ class Lifetimes:
     multiplicity: np.ndarray | float = 1.0  # (lives,): how many times each counts
 
     @classmethod
-    def of(cls, lives: _Lives) -> Lifetimes:
+    def of(cls, lives: Lives) -> Lifetimes:
         """Of a fleet or its evidence."""
         return cls(np.diff(lives.offsets) + lives.entry, lives.failed, lives.entry, lives.multiplicity)
 
@@ -113,12 +113,12 @@ class Lifetimes:
         return LogNormal(float(best[0]), float(np.exp(best[1])), speeds(best))
 
 
-def true_ages(lives: _Lives) -> np.ndarray:
+def true_ages(lives: Lives) -> np.ndarray:
     """The rows before each row in its life, those unseen included."""
     return np.arange(lives.offsets[-1]) - np.repeat(lives.offsets[:-1] - lives.entry, np.diff(lives.offsets))
 
 
-def life_fractions(lives: _Lives, lengths: np.ndarray | None = None) -> np.ndarray:
+def life_fractions(lives: Lives, lengths: np.ndarray | None = None) -> np.ndarray:
     """How far through its life, of the given or the expected length, each row is. For fitting only."""
     lengths = Lifetimes.of(lives).expected if lengths is None else lengths
     return (true_ages(lives) + 0.5) / np.repeat(lengths, np.diff(lives.offsets))

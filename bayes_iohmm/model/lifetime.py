@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
-from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.features.survival import Lifetimes
+from bayes_iohmm.features.survival import Lifetimes, Lives
 from bayes_iohmm.model.kernels.passage import Life
 
 _TAIL = 3e-5  # down to which a survival curve is given, unless the caller says
@@ -33,12 +32,12 @@ class AgeOnly:
         return AgeOnly(self.mode[:1], self.mode[1:]) if self.mode else self
 
     @classmethod
-    def fit(cls, fleet: Fleet, *, posterior: bool = False) -> AgeOnly:
+    def fit(cls, fleet: Lives, *, posterior: bool = False) -> AgeOnly:
         """The mode under weak priors, or evenly spread draws of the posterior. Censored lives count."""
         lifetimes = Lifetimes.of(fleet)
         centre, spread, _ = lifetimes.log_normal()
         failures = int(fleet.failed.sum())
-        if not posterior or failures >= _WELL_KNOWN or len(fleet) > 20 * _WELL_KNOWN:
+        if not posterior or failures >= _WELL_KNOWN or len(fleet.failed) > 20 * _WELL_KNOWN:
             return cls((centre,), (min(spread, _WIDEST),))
         offsets = np.linspace(-5, 5, _GRID) / np.sqrt(failures + 1)
         log_spreads = np.log(spread) + offsets

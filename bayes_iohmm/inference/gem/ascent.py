@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from bayes_iohmm.model.kernels.visits import add_visits
 from bayes_iohmm.workers import parallel_map
 
 _TRIAL_ITERATIONS = 15  # given to every restart, before the best goes on alone
+_REFITS = 20  # M-steps that find the free parameters behind given moves
 
 
 class State(NamedTuple):
@@ -40,11 +42,20 @@ class Ascent:
 
 
 class GEM:
-    def __init__(self, evidence: Evidence, structure: Structure, priors: Priors) -> None:
+    """An `e_step` scores other lives than those of `evidence`, which then only give the start."""
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        structure: Structure,
+        priors: Priors,
+        e_step: Callable[[Estimate], Score] | None = None,
+    ) -> None:
         self.evidence, self.structure = evidence, structure
         self.data: Observations = observe(
             evidence, per_action=structure.per_action, covariance=structure.covariance
         )
+        self._e_step = e_step or partial(expected_score, evidence, self.data, structure)
         self._wear = LawStep(structure, priors) if structure.law else WearStep(structure, priors)
         self._emissions = EmissionStep(structure, priors)
         self._origins = np.eye(structure.origin_of_stage[-1] + 1)[:, structure.origin_of_stage]
@@ -72,27 +83,24 @@ class GEM:
         identity = np.broadcast_to(np.eye(structure.features), known.d_covariances.shape)
         return self.evaluate(State(wear, *self._emissions.improve(0 * known.d_means, identity, known)), ())
 
+    def state_at(self, estimate: Estimate) -> State:
+        """Where GEM stood when it ended with this estimate."""
+        if isinstance(self._wear, LawStep):
+            return State(self._wear.start(estimate.wear), estimate.means, estimate.covariances)
+        counts = self._counts(self._e_step(estimate))
+        wear = self._wear.start(counts.sum(axis=1))
+        for _ in range(_REFITS):
+            wear = self._wear.improve(wear, counts)
+        return State(wear, estimate.means, estimate.covariances)
+
     def step(self, ascent: Ascent) -> State:
         """The M-step."""
-        initial, moves, means, covariances = self.structure.expand(ascent.estimate)
-        counts = np.maximum(ascent.score.counts + self._unseen_moves(initial, moves), 0.0)
-        wear = self._wear.improve(ascent.state.wear, self._origins @ counts)
+        _, _, means, covariances = self.structure.expand(ascent.estimate)
+        wear = self._wear.improve(ascent.state.wear, self._counts(ascent.score))
         return State(wear, *self._emissions.improve(means, covariances, ascent.score))
 
-    def _unseen_moves(self, initial: np.ndarray, moves: np.ndarray) -> np.ndarray | float:
-        """For each life first seen part-way, the moves of all the new units that it took to yield one so old.
-
-        The score has taken off those of the survivor, which leaves those of the units that failed unseen.
-        """
-        evidence, visits = self.evidence, np.zeros(moves.shape[:-1])
-        if not evidence.entry.any():
-            return 0.0
-        whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
-        for start, entry, count in zip(
-            whole.offsets[:-1], evidence.entry, evidence.multiplicity, strict=True
-        ):
-            add_visits(initial, moves, whole.actions[start + 1 : start + 1 + entry], count, visits)
-        return visits[..., None] * moves
+    def _counts(self, found: Score) -> np.ndarray:
+        return self._origins @ np.maximum(found.counts, 0.0)
 
     def climb(self, ascent: Ascent, iterations: int, tolerance: float) -> Ascent:
         """Iterate, stretching each step further while that pays: hidden stages make plain EM slow."""
@@ -112,7 +120,7 @@ class GEM:
     def evaluate(self, state: State, history: tuple[float, ...]) -> Ascent:
         """The E-step."""
         estimate = Estimate(self._wear.wear(state.wear), state.means, state.covariances)
-        found = score(self.data, *self.structure.expand(estimate))
+        found = self._e_step(estimate)
         log_prior = self._wear.log_prior(state.wear) + self._emissions.log_prior(
             state.means, state.covariances
         )
@@ -126,3 +134,19 @@ class GEM:
         shortfall = np.maximum(np.diff((0.5 * target.means - means) @ direction, axis=1), 0.0)
         means[:, 1:] += shortfall.cumsum(axis=1)[..., None] * direction
         return State(wear, means, target.covariances)
+
+
+def expected_score(evidence: Evidence, data: Observations, structure: Structure, estimate: Estimate) -> Score:
+    """The E-step on some lives, laid out as `data`. It adds up over lives.
+
+    For a life first seen part-way, the counts gain the moves of all the new units that it took to yield one
+    so old. The score has taken off those of the survivor, which leaves those of the units that failed unseen.
+    """
+    initial, moves, *emissions = structure.expand(estimate)
+    found, visits = score(data, initial, moves, *emissions), np.zeros(moves.shape[:-1])
+    if not evidence.entry.any():
+        return found
+    whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
+    for start, entry, count in zip(whole.offsets[:-1], evidence.entry, evidence.multiplicity, strict=True):
+        add_visits(initial, moves, whole.actions[start + 1 : start + 1 + entry], count, visits)
+    return found._replace(counts=found.counts + visits[..., None] * moves)

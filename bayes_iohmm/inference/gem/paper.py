@@ -6,6 +6,7 @@ Sorting can lower the likelihood, so unlike `gem.GEM` this need not climb.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,9 +24,22 @@ def paper_gem(
 ) -> tuple[Estimate, tuple[float, ...], bool]:
     """The estimate, each iteration's log-likelihood, and whether it settled. Every stage is a knot."""
     data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
-    estimate, history = _k_means_start(evidence, structure, seed), []
+    start = _k_means_start(evidence, structure, seed)
+    return paper_climb(
+        start, structure, lambda own: score(data, *structure.expand(own)), iterations, tolerance
+    )
+
+
+def paper_climb(
+    estimate: Estimate,
+    structure: Structure,
+    e_step: Callable[[Estimate], Score],
+    iterations: int,
+    tolerance: float,
+) -> tuple[Estimate, tuple[float, ...], bool]:
+    history = []
     for _ in range(iterations):
-        found = score(data, *structure.expand(estimate))
+        found = e_step(estimate)
         history.append(found.log_likelihood)
         if len(history) > 1 and abs(history[-1] - history[-2]) < tolerance:
             return estimate, tuple(history), True
