@@ -11,6 +11,7 @@ import numpy as np
 import bayes_iohmm as bi
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.writing import write_table
+from bayes_iohmm.data.partitioned import PartitionedFleet
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.decision.costs import as_costs
 from bayes_iohmm.decision.policy.criteria import check_criterion
@@ -36,7 +37,7 @@ def prepare_folder(folder: Path, reads: Iterable[Path | None] = ()) -> None:
 
 
 def whole_job(
-    history: Fleet,
+    history: Fleet | PartitionedFleet,
     current: Path | None,
     cost_file: Path | None,
     folder: Path,
@@ -44,7 +45,8 @@ def whole_job(
     forecast: dict[str, Any],
     planning: dict[str, Any],
 ) -> None:
-    history.require_outcomes()
+    if isinstance(history, Fleet):
+        history.require_outcomes()
     schema = history.schema
     costs = cost_file and bi.Costs.read(cost_file)
     check_problem(schema, as_costs(costs), planning.get("symbols"))
@@ -67,14 +69,21 @@ def whole_job(
     note(f"Wrote {', '.join(_FILES)} in {folder}\nOpen {report} first.")
 
 
-def _read_current(current: Path, history: Fleet) -> Fleet:
+def _read_current(current: Path, history: Fleet | PartitionedFleet) -> Fleet:
     try:
         return as_fleet(current, history.schema)
     except InputError:  # the fault may lie in a sensor that the fit will leave out
+        if isinstance(history, PartitionedFleet):
+            raise
         return as_fleet(current, screened(history)[0].schema)
 
 
-def _still_running(history: Fleet) -> Fleet:
+def _still_running(history: Fleet | PartitionedFleet) -> Fleet:
+    if isinstance(history, PartitionedFleet):
+        raise InputError(
+            "The report holds its units in memory, so it cannot show all of a partitioned fleet. Give some "
+            "of them with --current, or run fit, predict, plan and decide in turn."
+        )
     running = np.flatnonzero(history.in_service)
     if len(running):
         return history.take(running)

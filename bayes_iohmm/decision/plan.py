@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.partitioned import as_fleet_or_partitions, tabulate
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.findings import Findings
 from bayes_iohmm.decision.policy.advice import Adviser, known_state_advice
@@ -103,22 +104,18 @@ class Plan(Findings, Summarised):
         """
         check_rule(rule)
         _check_limit(max_replacements, every_row)
-        fleet = as_fleet(data, self.fit.schema)
-        rows = chosen_rows(fleet, every_row)
-        advice, status = self._advice(fleet, rows, rule, self.adviser), statuses(fleet, rows)
+        fleet = as_fleet_or_partitions(data, self.fit.schema, every_row=every_row)
+        table = tabulate(fleet, partial(_decisions, self.adviser, rule, every_row, None))
         if max_replacements is not None:
-            due = advice[(advice["action"] == REPLACE) & (status == "running")]
+            due = table[(table["action"] == REPLACE) & (table["status"] == "running")]
             waiting = np.sort(
                 due.sort_values("margin", ascending=False, kind="stable").index[int(max_replacements) :]
             )
             if len(waiting):
-                patient = replace(self.adviser, may_replace=False)
-                advice.loc[waiting] = self._advice(fleet, rows[waiting], rule, patient).set_index(waiting)
-        table = places(fleet, rows).join(advice)
-        if (unit := fleet.schema.time_unit) and fleet.times.dtype.kind != "m":
-            ahead = advice["due_in"].where(advice["due_in"] <= _LATEST_DATE / pd.Timedelta(1, unit))
-            table["due_at"] = pd.to_datetime(table["time"]) + pd.to_timedelta(ahead, unit).dt.round("us")
-        return table.assign(status=status)
+                patient, units = replace(self.adviser, may_replace=False), set(table["unit"][waiting])
+                later = tabulate(fleet, partial(_decisions, patient, rule, False, units))
+                table.loc[waiting] = later.set_index(waiting)
+        return table
 
     def schedule(
         self,
@@ -233,10 +230,22 @@ class Plan(Findings, Summarised):
     def _futures(self) -> Futures:
         return Futures(self._panel, self.fit.typical_life, self.fit.schema.step)
 
-    def _advice(self, fleet: Fleet, rows: np.ndarray, rule: str, adviser: Adviser) -> pd.DataFrame:
-        return pd.DataFrame(
-            answers(self._panel.plans, rule, fleet, rows, adviser), columns=list(Adviser.columns)
-        )
+
+def _decisions(
+    adviser: Adviser, rule: str, every_row: bool, units: set[str] | None, fleet: Fleet
+) -> pd.DataFrame:
+    """The table of `Plan.decide`, for all the fleet's units or only for these."""
+    rows = chosen_rows(fleet, every_row)
+    if units is not None:
+        rows = rows[places(fleet, rows)["unit"].isin(units)]
+    advice = pd.DataFrame(
+        answers(adviser.panel.plans, rule, fleet, rows, adviser), columns=list(Adviser.columns)
+    )
+    table = places(fleet, rows).join(advice)
+    if (unit := fleet.schema.time_unit) and fleet.times.dtype.kind != "m":
+        ahead = advice["due_in"].where(advice["due_in"] <= _LATEST_DATE / pd.Timedelta(1, unit))
+        table["due_at"] = pd.to_datetime(table["time"]) + pd.to_timedelta(ahead, unit).dt.round("us")
+    return table.assign(status=statuses(fleet, rows))
 
 
 def _check_limit(max_replacements: int | None, every_row: bool) -> None:

@@ -15,6 +15,7 @@ from bayes_iohmm.inference.estimate import PointFit, structure_of
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.gem.paper import paper_gem
 from bayes_iohmm.inference.settings import MAX_UNPROJECTED_SENSORS, Settings
+from bayes_iohmm.inference.structure import Estimate, Structure
 
 _MAX_CELLS = 2**27  # rows of the longest life x states, which forward-backward holds at once
 
@@ -52,15 +53,8 @@ def estimate_point(
     rough: bool,
 ) -> PointFit:
     """`rough` takes one start and stops early, which is enough to compare settings."""
-    structure, longest = (
-        structure_of(settings, actions, preprocessor, evidence),
-        (np.diff(evidence.offsets) + evidence.entry).max(),
-    )
-    if longest * structure.stages * structure.classes > _MAX_CELLS:
-        raise InputError(
-            f"A life of {longest:,} rows is too long for {structure.stages * structure.classes} states "
-            f"(rows x states is limited to {_MAX_CELLS:,}). Resample to a longer step, or give fewer states."
-        )
+    structure = structure_of(settings, actions, preprocessor, evidence)
+    check_length((np.diff(evidence.offsets) + evidence.entry).max(), structure)
     if settings.preset == "paper":
         estimate, objective, converged = paper_gem(evidence, structure, seed)
     else:
@@ -73,7 +67,20 @@ def estimate_point(
             tolerance=tolerance,
         )
         estimate, objective, converged = ascent.estimate, ascent.objective, ascent.converged
-    if preprocessor.has_index:
-        ceiling = np.max(estimate.means[:, -1, 0] + 2 * np.sqrt(estimate.covariances[:, -1, 0, 0]))
-        preprocessor = replace(preprocessor, ceiling=float(ceiling))
+    preprocessor = with_ceiling(preprocessor, estimate)
     return PointFit(settings, preprocessor, evidence, structure, estimate, objective, converged)
+
+
+def check_length(longest: int, structure: Structure) -> None:
+    if longest * structure.stages * structure.classes > _MAX_CELLS:
+        raise InputError(
+            f"A life of {longest:,} rows is too long for {structure.stages * structure.classes} states "
+            f"(rows x states is limited to {_MAX_CELLS:,}). Resample to a longer step, or give fewer states."
+        )
+
+
+def with_ceiling(preprocessor: Preprocessor, estimate: Estimate) -> Preprocessor:
+    if not preprocessor.has_index:
+        return preprocessor
+    ceiling = np.max(estimate.means[:, -1, 0] + 2 * np.sqrt(estimate.covariances[:, -1, 0, 0]))
+    return replace(preprocessor, ceiling=float(ceiling))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet, Schema
 from bayes_iohmm.data.formats.sources import Source
+from bayes_iohmm.data.partitioned import as_fleet_or_partitions, tabulate
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.errors import InputError
@@ -29,7 +30,14 @@ from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.forecast import Duration, Forecaster, Future
 from bayes_iohmm.prognosis.mixture import Chain, Mixture
 from bayes_iohmm.prognosis.walk import ask_at, chosen_rows, places, statuses
-from bayes_iohmm.prognosis.wording import chain_doubts, describe_chain, describe_sampling, fleet_doubts
+from bayes_iohmm.prognosis.wording import (
+    Size,
+    chain_doubts,
+    describe_chain,
+    describe_sample,
+    describe_sampling,
+    fleet_doubts,
+)
 from bayes_iohmm.storage import PathLike, save_groups
 
 if TYPE_CHECKING:
@@ -70,6 +78,7 @@ class Fit(Summarised):
     held_out: tuple[
         tuple[Fit, Fleet], ...
     ] = ()  # the folds behind the verdict, for replay. They are not saved.
+    whole: Size | None = None  # of a partitioned fleet, of which `gem.evidence` is then only a sample
 
     @classmethod
     def of(cls, members: Sequence[Member]) -> Fit:
@@ -248,12 +257,11 @@ class Fit(Summarised):
             or "so-far" for the unit's own mix. By default a unit goes on with its last action and switches as
             often as the training units did, to its own mix as far as units differ and else to the fleet's.
         """
-        fleet = as_fleet(data, self.schema, events=events, component=component, age=age)
+        fleet = as_fleet_or_partitions(
+            data, self.schema, every_row=every_row, events=events, component=component, age=age
+        )
         forecaster = Forecaster(self.mixture, level=level, cap=cap, horizon=horizon, future=future)
-        rows = chosen_rows(fleet, every_row)
-        answers = ask_at(self.mixture.chains, fleet, rows, forecaster)
-        table = places(fleet, rows).join(pd.DataFrame(answers, columns=list(forecaster.columns)))
-        return table.assign(status=statuses(fleet, rows))
+        return tabulate(fleet, partial(_forecasts, forecaster, every_row))
 
     def drivers(self, data: Histories | None = None) -> pd.DataFrame | pd.Series:
         """Which sensors drive the forecast, as the members' health indices weigh them.
@@ -299,6 +307,7 @@ class Fit(Summarised):
             "notes": self.notes,
             "name": self.name,
             "verdict": self.verdict and asdict(self.verdict),
+            "whole": self.whole,
             "others": [],
         }
         for number, (name, weight, model) in enumerate(self.others):
@@ -325,13 +334,14 @@ class Fit(Summarised):
             tuple(others),
             header.get("name", cls.name),
             header.get("verdict") and Verdict(**_with_tuples(header["verdict"])),
+            whole=Size(*header["whole"]) if header.get("whole") else None,
         )
 
     def summary(self) -> Summary:
         evidence, schema = self.gem.evidence, self.schema
         facts = {
-            "Data": f"{len(evidence.failed):,} lives ({evidence.failed.sum():,} failed), "
-            f"{len(evidence.actions):,} rows",
+            "Data": str(self.whole or Size.of(evidence)),
+            **({"Sample": describe_sample(Size.of(evidence), self.method)} if self.whole else {}),
             "Typical life": f"{self.typical_life * schema.step:,.4g} {schema.time_unit}".strip(),
             "Actions": ", ".join(schema.actions)
             + ("" if schema.controllable else " (not the operator's choice)"),
@@ -347,6 +357,13 @@ class Fit(Summarised):
         return Summary(
             "Posterior by NUTS" if self.diagnostics else "Point estimate by GEM", facts, self.warnings
         )
+
+
+def _forecasts(forecaster: Forecaster, every_row: bool, fleet: Fleet) -> pd.DataFrame:
+    rows = chosen_rows(fleet, every_row)
+    answers = ask_at(forecaster.mixture.chains, fleet, rows, forecaster)
+    table = places(fleet, rows).join(pd.DataFrame(answers, columns=list(forecaster.columns)))
+    return table.assign(status=statuses(fleet, rows))
 
 
 def _with_tuples(saved: dict[str, Any]) -> dict[str, Any]:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.partitioned import PartitionedFleet
 from bayes_iohmm.data.reader import Histories, read_fleet
 from bayes_iohmm.errors import FitWarning, InputError
 from bayes_iohmm.features.screening import screened
@@ -22,6 +24,7 @@ from bayes_iohmm.inference.stacking import stack
 from bayes_iohmm.inference.validation import CrossValidation
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import AGE_ALONE, Fit, Member
+from bayes_iohmm.prognosis.partitioned import fit_partitioned
 from bayes_iohmm.progress import note
 from bayes_iohmm.workers import one_blas_thread
 
@@ -33,7 +36,12 @@ def fit(data: Histories, *, method: str = "nuts", seed: int = 0, **options: Any)
     options: the fields of `Settings` (states, emissions, priors, preset, ...) and of `Sampling` (draws, ...).
         What is not given is chosen by cross-validation on the fleet's units.
     """
-    fitted = fit_silently(data, method=method, seed=seed, judged=True, **options)
+    checked_options(method, seed, options)  # before a long read
+    fleet = data if isinstance(data, Fleet | PartitionedFleet) else read_fleet(data)
+    fit_whole: Callable[[Fleet], Fit] = partial(
+        fit_silently, method=method, seed=seed, judged=True, **options
+    )
+    fitted = fit_whole(fleet) if isinstance(fleet, Fleet) else fit_partitioned(fleet, fit_whole)
     for problem in fitted.warnings:
         warnings.warn(problem, FitWarning, stacklevel=2)
     return fitted
@@ -69,6 +77,8 @@ def fit_silently(data: Histories, *, method: str, seed: int, judged: bool = Fals
 
 def training_fleet(data: Histories) -> Fleet:
     fleet = data if isinstance(data, Fleet) else read_fleet(data)
+    if isinstance(fleet, PartitionedFleet):
+        raise fleet.refusal()
     fleet.require_outcomes()
     return fleet
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_iohmm.data.formats.cells import counted
-from bayes_iohmm.features.survival import Lifetimes
+from bayes_iohmm.features.survival import Lifetimes, Lives
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.inference.stacking import Verdict
@@ -15,6 +16,28 @@ from bayes_iohmm.inference.stacking import Verdict
 _FEW_FAILURES = 3
 _NEVER = 1e-8
 _MOST_SURVIVING = 0.7  # at the longest life seen
+
+
+class Size(NamedTuple):
+    lives: int
+    failures: int
+    rows: int
+
+    @classmethod
+    def of(cls, lives: Lives) -> Size:
+        return cls(len(lives.failed), int(lives.failed.sum()), int(lives.offsets[-1]))
+
+    def __str__(self) -> str:
+        return f"{self.lives:,} lives ({self.failures:,} failed), {self.rows:,} rows"
+
+
+def describe_sample(sample: Size, method: str) -> str:
+    """What a partitioned fleet's fit took from a sample."""
+    posterior = " NUTS ran on the sample, and its draws were moved to that estimate." * (method == "nuts")
+    return (
+        f"Settings, health index, stack weights and verdict come from a weighted sample of {sample}. "
+        f"GEM then ran on every row.{posterior}"
+    )
 
 
 def describe_chain(point: PointFit) -> str:
