@@ -8,10 +8,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 import bayes_iohmm as bi
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.data import limits
+from bayes_iohmm.prognosis import partitioned
+from bayes_iohmm.workers import Held, parallel_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
 
@@ -21,6 +23,16 @@ def cluster():
     options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as started:
         yield started
+
+
+@pytest.fixture
+def data_set(tmp_path, history, monkeypatch):
+    """The histories three times over, in many partitions, of which a fit samples a third."""
+    monkeypatch.setattr(limits, "PARTITION_ROWS", 900)
+    monkeypatch.setattr(partitioned, "SAMPLE_ROWS", 1000)
+    table = pd.concat(history.assign(unit=history["unit"] + copy, site=copy) for copy in "abc")
+    table.to_parquet(tmp_path / "fleet", partition_cols=["site"], index=False)
+    return tmp_path / "fleet"
 
 
 def whole_job(history, quick):
@@ -58,6 +70,37 @@ def test_a_killed_worker_changes_nothing(cluster, history, quick, tmp_path):
         found = parallel_map(task, range(2, 9), "Fitting")
     assert (tmp_path / "died").exists()
     assert all(np.array_equal(own, task(states)) for own, states in zip(found, range(2, 9), strict=True))
+
+
+@pytest.mark.slow
+def test_partitions_stay_on_the_workers_and_outlive_one(cluster, data_set, quick, point, monkeypatch):
+    def job(current):
+        fit = bi.fit(bi.read_fleet(data_set, partitioned=True), method="gem", **quick | {"states": 4})
+        return fit, fit.predict(current), plan.decide(current, max_replacements=1)
+
+    plan = bi.plan(point)
+    expected, each, held_by = job(bi.read_fleet(data_set)), Held.each, []
+
+    def after_a_death(held, *arguments):
+        """Before the third pass, the worker that holds the first partition is killed."""
+        held_by.append({key: list(where) for key, where in client.who_has(held._places).items()})
+        if len(held_by) == 3:
+            (victim,) = held_by[-1][held._places[0].key][:1]
+            next(
+                own for own in cluster.workers.values() if own.worker_address == victim
+            ).process.process.kill()
+        each(held, *arguments)
+
+    monkeypatch.setattr(Held, "each", after_a_death)
+    with Client(cluster, set_as_default=False) as client, bi.parallel(scheduler=cluster.scheduler_address):
+        found = job(data_set)
+    assert len(held_by[1]) > 4 and all(held_by[1].values()) and all(held_by[-1].values())
+    assert {own for where in held_by[1].values() for own in where} - {
+        own for where in held_by[-1].values() for own in where
+    }
+    assert found[0].gem.objective == expected[0].gem.objective
+    for table, whole in zip(found[1:], expected[1:], strict=True):
+        pd.testing.assert_frame_equal(table, whole, check_exact=True)
 
 
 def test_the_flag_and_an_error_from_a_worker(cluster, command, folder):
