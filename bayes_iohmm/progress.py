@@ -19,7 +19,13 @@ _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Show no progress and no notes inside this block. Warnings still show."""
+    """Show no progress and no notes inside a `with` block. Warnings still show.
+
+    Examples
+    --------
+    >>> with bi.quiet():
+    ...     fleet = bi.read_fleet("history.csv")
+    """
     token = _silent.set(True)
     try:
         yield
@@ -28,6 +34,7 @@ def quiet() -> Iterator[None]:
 
 
 def note(text: str) -> None:
+    """Print a line on standard error, unless within `quiet`."""
     if not _silent.get():
         print(text, file=sys.stderr, flush=True)
 
@@ -48,6 +55,7 @@ def meter(description: str, total: int | None) -> Iterator[Callable[[float], Non
 
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
+    """Yield the items, and show the progress through them."""
     if total is None and isinstance(items, Sized):
         total = len(items)
     with meter(description, total) as update:

@@ -9,7 +9,10 @@ _REACH = 4.0  # noise deviations from the median, beyond which a reading is pull
 
 
 def new_memory(rows: int, sensors: int) -> np.ndarray:
-    """A life's first `rows` readings of each sensor, NaN until seen, and then their robust mean."""
+    """Make room for a new life's baseline, all NaN at first.
+
+    The array will hold each sensor's first `rows` readings, sorted, and in one more row their robust mean.
+    """
     return np.full((rows + 1, sensors), np.nan)
 
 
@@ -17,7 +20,11 @@ def new_memory(rows: int, sensors: int) -> np.ndarray:
 def running_baselines(
     values: np.ndarray, memory: np.ndarray, noise: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
-    """The baseline as known at each of a life's next rows, from `counts` readings. Updates `memory`."""
+    """Give `[row, sensor]`: the baseline as it was known at each of a life's next rows. Updates `memory`.
+
+    A sensor's baseline is the mean of its first `counts[sensor]` readings, or of those so far, with any that
+    lie far from their median pulled in.
+    """
     rows = len(memory) - 1
     baselines = np.empty(values.shape)
     for sensor in range(values.shape[1]):

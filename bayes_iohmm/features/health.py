@@ -35,7 +35,7 @@ class HealthIndex:
 
     @classmethod
     def of_one_sensor(cls, rising: bool) -> HealthIndex:
-        """The reading itself, turned so that it rises with wear."""
+        """Make an index of one reading, with its sign turned so that it rises with wear."""
         sign = np.array([1.0 if rising else -1.0])
         return cls(sign, np.zeros((1, 0)), np.zeros(0), np.zeros(1), np.eye(1), sign)
 
@@ -45,7 +45,7 @@ class HealthIndex:
         return values * (self.weights + (np.sign(values @ self.modes) * self.mode_weights) @ self.modes.T)
 
     def apply(self, values: np.ndarray, baselines: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's index, and its precision relative to a row with every sensor."""
+        """Compute each row's index, and its precision: 1 with every sensor, and less with some missing."""
         precision = np.ones(len(values))
         incomplete = np.flatnonzero(np.isnan(values).any(axis=1))
         if len(incomplete):
@@ -57,7 +57,7 @@ class HealthIndex:
         return np.where(precision > 0, index, np.nan), precision
 
     def _completed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Marginalise the missing sensors: estimate the trend from the others, as well as they allow."""
+        """Fill in missing sensors from the trend that the others show, and give each row's precision."""
         full = self.loading @ np.linalg.solve(self.covariance, self.loading)
         precision = np.zeros(len(values))
         patterns, groups = np.unique(~np.isnan(values), axis=0, return_inverse=True)
@@ -85,7 +85,11 @@ class HealthIndex:
         *,
         linear: bool,
     ) -> HealthIndex:
-        """From rows with their life and fraction of life. `baselines` holds one row for each life."""
+        """Learn the index from scaled readings, `values`, with each row's life and fraction of life.
+
+        `baselines` has a row for each life, and `noise` each sensor's noise from row to row. `linear` forbids
+        the absolute values.
+        """
         part_of_row = np.minimum(fractions * _PARTS, _PARTS - 1).astype(int)
         cells, cell_of_row = np.unique(lives * _PARTS + part_of_row, return_inverse=True)
         life, part = np.divmod(cells, _PARTS)
@@ -110,7 +114,7 @@ class HealthIndex:
 
 
 def _robust_means(values: np.ndarray, cells: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's mean, and each row's residual from it, with outliers pulled in."""
+    """Average each cell, which is a part of one life, with outliers pulled in. Also give the residuals."""
     medians = pd.DataFrame(values).groupby(cells).median().to_numpy()[cells]
     spreads = pd.DataFrame(np.abs(values - medians)).groupby(cells).median().to_numpy()
     reach = (4 * np.fmax(noise, 1.5 * spreads))[cells]
@@ -120,7 +124,7 @@ def _robust_means(values: np.ndarray, cells: np.ndarray, noise: np.ndarray) -> t
 
 
 def _second_moments(rows: np.ndarray) -> np.ndarray:
-    """Over the pairs that are present, and made positive definite."""
+    """Estimate E[x x'] from the pairs of columns that are present, and make it positive definite."""
     present = (~np.isnan(rows)).astype(float)
     filled = np.nan_to_num(rows)
     variances, axes = np.linalg.eigh(filled.T @ filled / np.maximum(present.T @ present, 1))
@@ -128,7 +132,7 @@ def _second_moments(rows: np.ndarray) -> np.ndarray:
 
 
 def _discriminant(means: np.ndarray, part: np.ndarray, life: np.ndarray) -> tuple[np.ndarray, float]:
-    """Fisher's discriminant between parts of life, and its held-out error, which sets the shrinkage."""
+    """Find Fisher's discriminant between parts of life, at the best shrinkage, and its held-out error."""
     fold = np.unique(life, return_inverse=True)[1] % _FOLDS
     errors = np.zeros(len(_SHRINKAGES))
     for held in np.unique(fold) if fold.max() > 1 else ():
@@ -141,7 +145,10 @@ def _discriminant(means: np.ndarray, part: np.ndarray, life: np.ndarray) -> tupl
 
 
 def _discriminants(means: np.ndarray, part: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each shrinkage, weights that rise through life, and their mean in each part, of unit spread."""
+    """Find the discriminant at each shrinkage: its weights, and the index's mean in each part of life.
+
+    The weights are signed and scaled so that those means rise through life, with a spread of 1.
+    """
     counts = np.bincount(part, minlength=_PARTS)
     centres = np.eye(_PARTS)[part].T @ means / np.maximum(counts, 1)[:, None]
     trend = (centres - means.mean(axis=0)) * np.sqrt(counts / len(part))[:, None]

@@ -25,7 +25,10 @@ class Scaling:
 
     @classmethod
     def learn(cls, fleet: Fleet, *, normalise: bool) -> Scaling:
-        """Without `normalise`, each sensor is only centred and given unit spread."""
+        """Find each sensor's centre and spread.
+
+        With `normalise`, amplitudes are logged first, and each action has a centre of its own.
+        """
         ages, action_count = fleet.ages, len(fleet.schema.actions)
         same_life = ages[1:] > 0
         steady = same_life & (fleet.actions[1:] == fleet.actions[:-1])
@@ -44,13 +47,13 @@ class Scaling:
 
 
 def winsorised(values: np.ndarray) -> np.ndarray:
-    """Values pulled in to well beyond the range of the middle 94%, so that wild ones do not set a scale."""
+    """Clip values that lie far outside the middle 94%, so that a few wild ones cannot set a scale."""
     low, high = np.quantile(values, [0.03, 0.97])
     return np.clip(values, 2 * low - high, 2 * high - low) if high > low else values
 
 
 def _with_logs(readings: np.ndarray, logged: np.ndarray) -> np.ndarray:
-    """A copy. An amplitude of zero or less is a dropout, and so is missing."""
+    """Copy the readings, with logs of the `logged` sensors. There, zero or less is a dropout, and missing."""
     values = np.ascontiguousarray(np.where(np.isfinite(readings), readings, np.nan))
     if logged.any():
         values[:, logged] = np.log(np.where(values[:, logged] > 0, values[:, logged], np.nan))
@@ -58,7 +61,10 @@ def _with_logs(readings: np.ndarray, logged: np.ndarray) -> np.ndarray:
 
 
 def _is_amplitude(values: np.ndarray, steady: np.ndarray) -> bool:
-    """Positive, wide-ranging, and noisier when larger: row-to-row changes are more alike as ratios."""
+    """Tell whether a sensor is better logged: it is positive, ranges widely, and is noisier when larger.
+
+    `steady` marks the pairs of neighbouring rows that share a life and an action.
+    """
     present = values[np.isfinite(values)]
     if len(present) < 10 or np.mean(present <= 0) > 0.005:
         return False

@@ -17,7 +17,7 @@ _FEWEST_READINGS = 3
 
 
 def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
-    """The fleet without its unusable sensors, and a note on those. One that the user named stays."""
+    """Drop the fleet's unusable sensors, and give a note on those. One that the user named stays."""
     reasons, sensors, limit = unusable_sensors(fleet), fleet.schema.sensors, fleet.schema.fails_at
     if len(reasons) < len(sensors):
         named = sensors if fleet.schema.sensors_named else [limit.sensor] if limit else []
@@ -34,7 +34,7 @@ def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
 
 
 def unusable_sensors(fleet: Fleet) -> dict[str, str]:
-    """Each sensor to leave out, with the reason."""
+    """Map each sensor that should be left out to the reason."""
     by_action = _rows_by_action(fleet)
     reasons: dict[str, str] = {}
     kept: dict[str, np.ndarray] = {}
@@ -50,7 +50,7 @@ def unusable_sensors(fleet: Fleet) -> dict[str, str]:
 
 
 def gauges(fleet: Fleet) -> np.ndarray:
-    """The sensors for a linear index: all but those that nearly always read the same, such as alarms."""
+    """Pick the sensors for a linear index: all but those that nearly always read the same, as alarms do."""
     by_action = _rows_by_action(fleet)
     varying = np.array(
         [_usual_share(column[fleet.recorded], by_action) < _NEARLY_ALWAYS for column in fleet.readings.T]
@@ -73,14 +73,14 @@ def _uninformative(values: np.ndarray, by_action: list[np.ndarray]) -> str | Non
 
 
 def _usual_share(values: np.ndarray, groups: list[np.ndarray]) -> float:
-    """Of the readings, those that equal their group's median."""
+    """Give the share of the readings that equal their group's median."""
     parts = [own for rows in groups if len(own := values[np.isfinite(values) & rows])]
     usual = sum(np.sum(np.abs(own - np.median(own)) <= _ROUNDING * np.abs(own)) for own in parts)
     return usual / max(sum(map(len, parts)), 1)
 
 
 def _copy_of(values: np.ndarray, others: dict[str, np.ndarray]) -> str | None:
-    """The same readings again, perhaps in another unit, would count as evidence twice."""
+    """Say which of the `others` these readings repeat, perhaps in another unit. They would count twice."""
     present = np.isfinite(values)
     for name, other in others.items():
         if present.sum() > 10 and np.array_equal(present, np.isfinite(other)):

@@ -23,7 +23,7 @@ _CLOCKS = {"t", "time", "timestamp", "sample", "index"}
 
 
 def signal_features(signal: np.ndarray) -> dict[str, float]:
-    """The paper's features of one channel. A ratio is NaN for a signal that is flat.
+    """Compute the eleven features of the paper's table 2 for one channel. A flat signal's ratios are NaN.
 
     Skewness and kurtosis are the usual standardised moments (0 and 3 for Gaussian noise), where the paper
     leaves out the 1/N and divides by the RMS. As in the paper, the three factors use the signed maximum,
@@ -51,10 +51,29 @@ def signal_features(signal: np.ndarray) -> dict[str, float]:
 
 
 def vibration_features(folder: PathLike) -> pd.DataFrame:
-    """A row for each snapshot, with the `signal_features` of every channel, ready for `read_fleet`.
+    """Turn raw vibration snapshots into a table of features.
 
-    A snapshot is a file such as `17.csv` with a column for each channel. Its number is the `time`, and its
-    folder the `unit`. Where units lie in folders of conditions, as XJTU-SY's do, those are the `action`.
+    Parameters
+    ----------
+    folder : path
+        A snapshot is a file such as `17.csv`, with a column for each channel. Its number is the `time`, and
+        its folder the `unit`. Where units lie in folders of conditions, as XJTU-SY's do, those are the
+        `action`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each snapshot, ready for `read_fleet`. Each channel gives eleven columns, such as
+        `horizontal_rms`: `rms`, `mean`, `std`, `skewness`, `kurtosis`, `peak_to_peak`, `energy`, and the
+        `crest_factor`, `shape_factor`, `impulse_factor` and `margin_factor`.
+
+    Examples
+    --------
+    >>> Path("bearing").mkdir()
+    >>> pd.DataFrame({"x": [2.0, -2.0, 2.0, -2.0]}).to_csv("bearing/1.csv", index=False)
+    >>> bi.vibration_features("bearing")[["unit", "time", "x_rms"]]
+          unit  time  x_rms
+    0  bearing     1    2.0
     """
     root = Path(folder)
     units = _find_snapshots(root)
@@ -87,7 +106,7 @@ def vibration_features(folder: PathLike) -> pd.DataFrame:
 
 
 def _find_snapshots(root: Path) -> dict[Path, dict[int, Path]]:
-    """Each unit's folder, with its files by number."""
+    """Map each unit's folder to its snapshots, and those by their number."""
     if not root.is_dir():
         raise InputError(
             f"{root} is not a folder. Give the folder that holds the snapshots 1.csv, 2.csv, ..."

@@ -1,4 +1,4 @@
-"""The classical HMM, whose units may also get better, as a yardstick for the left-to-right model."""
+"""The classical HMM, whose units may also get better: the yardstick of the paper's section 5.4."""
 
 from __future__ import annotations
 
@@ -27,21 +27,22 @@ class ClassicalHMM(NamedTuple):
 
     @classmethod
     def of(cls, model: Parameters) -> ClassicalHMM:
-        """From a model with one wear class."""
+        """Copy the first draw of a left-to-right model that has one wear class."""
         return cls(model.initial[0, 0], model.transitions()[:, :-1], model.means[0], model.covariances[0])
 
     def log_likelihood(self, evidence: Evidence) -> float:
+        """Compute the log of the paper's equation 4, with each failed life's step into failure."""
         return _expectations(self, evidence)[0]
 
     def reverse_steps(self, evidence: Evidence) -> float:
-        """How often the likeliest path through a life goes back to an earlier state, on average."""
+        """Count how often the likeliest path through a life goes back to an earlier state, on average."""
         return _reverse_steps(*_log_terms(self, evidence), evidence.offsets, evidence.actions) / len(
             evidence.failed
         )
 
 
 def freed(start: ClassicalHMM, evidence: Evidence, *, diagonal: bool, iterations: int = 200) -> ClassicalHMM:
-    """Baum-Welch from `start`, with every transition allowed. States keep their order from there."""
+    """Fit by Baum-Welch from `start`, with every transition allowed. The states are never sorted."""
     states = len(start.initial)
     opened = (1 - _OPENING) * start.transitions + _OPENING / states * (np.arange(states + 1) < states)
     chain, before = start._replace(transitions=opened), -np.inf
@@ -65,7 +66,10 @@ def _rows_of_sets(chain: ClassicalHMM, evidence: Evidence) -> list[np.ndarray]:
 
 
 def _log_terms(chain: ClassicalHMM, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """Transitions; and `[row, state]`, all else: the readings, a life's start, and its failure."""
+    """Give the log transitions, and `[row, state]` of all other log terms.
+
+    Those are the row's readings, the initial chances on a life's first row, and failing on its last.
+    """
     terms = np.zeros((len(evidence.actions), len(chain.initial)))
     for own, rows in enumerate(_rows_of_sets(chain, evidence)):
         for state, mean in enumerate(chain.means[own]):
@@ -79,7 +83,7 @@ def _log_terms(chain: ClassicalHMM, evidence: Evidence) -> tuple[np.ndarray, np.
 
 
 def _expectations(chain: ClassicalHMM, evidence: Evidence) -> tuple[float, np.ndarray, np.ndarray]:
-    """The log-likelihood, each row's chances of the states, and the expected count of each transition."""
+    """Take the E-step: the log-likelihood, each row's chances of the states, and the transitions' counts."""
     joint, counts = _forward_backward(*_log_terms(chain, evidence), evidence.offsets, evidence.actions)
     totals = logsumexp(joint, axis=1)
     shares, ends = np.exp(joint - totals[:, None]), evidence.offsets[1:][evidence.failed] - 1
@@ -110,7 +114,7 @@ def _moments(
 def _forward_backward(
     transitions: np.ndarray, terms: np.ndarray, offsets: np.ndarray, actions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In logarithms: the joint probability of each row's state and its whole life. And transition counts."""
+    """Give `[row, state]`, the log joint probability of a state and the whole life; and expected counts."""
     states = terms.shape[1]
     forward, backward, counts = terms.copy(), np.zeros(terms.shape), np.zeros(transitions.shape)
     for life in range(len(offsets) - 1):

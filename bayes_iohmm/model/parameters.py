@@ -25,11 +25,28 @@ _DIMS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Parameters:
-    """A left-to-right input-output HMM whose working states are wear class x stage.
+    """One chain's parameters, for each of some draws: a left-to-right input-output HMM.
 
-    A unit keeps its class for life. At each step it advances 0, 1, ... stages or fails: the last axis of
-    `moves`, with failure last. Readings are Gaussian given the stage. There is one emission set, or one for
-    each action; and one covariance in a set, or one for each stage.
+    A unit keeps its wear class for life. At each step it advances 0, 1, ... stages, or fails. Its features
+    are Gaussian given the stage.
+
+    Attributes
+    ----------
+    initial : numpy.ndarray
+        `[draw, class, stage]`: the chance of each state at a life's first row.
+    moves : numpy.ndarray
+        `[draw, action, class, stage, move]`: the chances of advancing 0 to `max_jump` stages, and last of
+        failing. This is the paper's A(a), held by jump.
+    means : numpy.ndarray
+        `[draw, set, stage, feature]`. There is one set for all actions (the paper's equation 2), or one for
+        each (equation 3).
+    covariances : numpy.ndarray
+        `[draw, set, stage, feature, feature]`. The axis of stages has length 1 if they share a covariance.
+
+    Examples
+    --------
+    >>> bi.simulate_fleet(1).parameters
+    Parameters(draws=1, actions=3, classes=3, stages=20, features=4)
     """
 
     initial: np.ndarray  # (draws, classes, stages)
@@ -39,10 +56,25 @@ class Parameters:
 
     @classmethod
     def from_matrices(cls, transitions: ArrayLike, means: ArrayLike, covariance: ArrayLike) -> Parameters:
-        """One draw with one wear class, whose units start in the first stage.
+        """Build one draw with one wear class, whose units start in the first stage.
 
-        `transitions` is `[action, from, to]`, upper triangular, with failure as the last state. `means` is
-        `[stage, feature]` or `[action, stage, feature]`; `covariance` is one matrix, or one for each mean.
+        Parameters
+        ----------
+        transitions : array_like
+            `[action, from, to]`, upper triangular, with failure as the last state.
+        means : array_like
+            `[stage, feature]`, or `[action, stage, feature]`.
+        covariance : array_like
+            One matrix, or one for each mean.
+
+        Returns
+        -------
+        Parameters
+
+        Examples
+        --------
+        >>> bi.Parameters.from_matrices([[[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]], [[0.0], [3.0]], [[1.0]])
+        Parameters(draws=1, actions=1, classes=1, stages=2, features=1)
         """
         matrices, centres = np.asarray(transitions, dtype=float), np.array(means, dtype=float, ndmin=3)
         stages = centres.shape[1]
@@ -64,28 +96,47 @@ class Parameters:
 
     @property
     def draws(self) -> int:
+        """The number of draws: 1 for a point estimate."""
         return self.moves.shape[0]
 
     @property
     def actions(self) -> int:
+        """The number of actions."""
         return self.moves.shape[1]
 
     @property
     def classes(self) -> int:
+        """The number of wear classes."""
         return self.moves.shape[2]
 
     @property
     def stages(self) -> int:
+        """The number of working stages."""
         return self.moves.shape[3]
 
     @property
     def max_jump(self) -> int:
+        """The most stages that one step can advance."""
         return self.moves.shape[4] - 2
 
     def transitions(self, draw: int = 0) -> np.ndarray:
-        """Row-stochastic `[action, from, to]`.
+        """Write out one draw's full transition matrices.
 
-        State `c * stages + k` is class c, stage k. Failure is last.
+        Parameters
+        ----------
+        draw : int
+            Which draw, from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            `[action, from, to]`, whose rows sum to 1. State `c * stages + k` is stage k of class c, and
+            failure is the last.
+
+        Examples
+        --------
+        >>> bi.simulate_fleet(1).parameters.transitions().shape
+        (3, 61, 61)
         """
         states = self.classes * self.stages
         moves = self.moves[draw].reshape(self.actions, states, -1)
@@ -98,10 +149,41 @@ class Parameters:
         return matrices
 
     def take(self, draws: Sequence[int] | np.ndarray) -> Parameters:
+        """Pick some of the draws.
+
+        Parameters
+        ----------
+        draws : list of int
+            Their places, from 0. One may come more than once.
+
+        Returns
+        -------
+        Parameters
+
+        Examples
+        --------
+        >>> bi.simulate_fleet(1).parameters.take([0, 0]).draws
+        2
+        """
         return Parameters(*(getattr(self, field.name)[np.asarray(draws)] for field in fields(self)))
 
     def thinned(self, most: int) -> Parameters:
-        """At most this many draws, evenly spaced."""
+        """Keep fewer draws, evenly spaced.
+
+        Parameters
+        ----------
+        most : int
+            How many to keep at most.
+
+        Returns
+        -------
+        Parameters
+
+        Examples
+        --------
+        >>> bi.simulate_fleet(1).parameters.take([0] * 5).thinned(2).draws
+        2
+        """
         return self.take(evenly_spaced(self.draws, most))
 
     def to_dataset(self) -> xr.Dataset:

@@ -19,7 +19,21 @@ _TRIES = 100
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulatedFleet:
-    """A fleet, and the truth behind it."""
+    """A fleet, and the truth behind it.
+
+    Attributes
+    ----------
+    fleet : Fleet
+        What a plant would have recorded.
+    parameters : Parameters
+        What it was drawn from.
+    stages : numpy.ndarray
+        Each row's hidden stage, from 0.
+    classes : numpy.ndarray
+        Each life's hidden wear class, from 0.
+    remaining : numpy.ndarray
+        The steps that each life had left after its last row. Infinite if it outlived `longest`.
+    """
 
     fleet: Fleet
     parameters: Parameters
@@ -42,12 +56,37 @@ def simulate_fleet(
     longest: int = _LONGEST,
     seed: int = 0,
 ) -> SimulatedFleet:
-    """Run units to failure. By default they are pumps with three speeds and four sensors.
+    """Run made-up units to failure. By default they are pumps with three speeds and four sensors.
 
-    parameters: each unit follows one of its draws: the one that `draws` gives it, or any.
-    censored: the share of units, the last ones, whose history stops at a random point of their life.
-    switch: the chance at each step of picking an action anew, with the shares `mix` (default: equal).
-    longest: rows after which a unit that still works is censored.
+    Parameters
+    ----------
+    units : int
+        How many. Each has one life.
+    parameters : Parameters, optional
+        The model to draw from, such as `fit.parameters`. The sensors are then called s1, s2, ... and the
+        actions a1, a2, ...
+    draws : list of int, optional
+        Which draw of the parameters each unit follows. By default, one at random.
+    censored : float
+        The share of units, the last ones, whose history stops at a random point of their life.
+    switch : float
+        The chance at each step that the action is drawn anew.
+    mix : list of float, optional
+        The shares in which actions are drawn. By default they are equal.
+    longest : int
+        The number of rows after which a unit that still works is censored.
+    seed : int
+        The same seed gives the same fleet.
+
+    Returns
+    -------
+    SimulatedFleet
+        The `fleet`, with its true `stages`, `classes` and `remaining` lives.
+
+    Examples
+    --------
+    >>> bi.simulate_fleet(4, censored=0.25).fleet.failed.tolist()
+    [True, True, True, False]
     """
     if units < 1 or not 0 <= censored <= 1 or not 0 <= switch <= 1:
         raise InputError("Give 1 or more units, and censored and switch from 0 to 1.")
@@ -102,7 +141,10 @@ def simulate_fleet(
 def simulate_lengths(
     initial: np.ndarray, moves: np.ndarray, evidence: Evidence, rng: np.random.Generator
 ) -> np.ndarray:
-    """Rows from first seen to failure, of units run as each life was, and then at its last action."""
+    """Draw a new length for each life: the rows from where it was first seen to failure.
+
+    The new unit takes the real life's actions and, if it outlasts them, goes on with the last.
+    """
     whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
     lengths, (_, _, stages, kinds) = np.zeros(len(evidence.failed), dtype=np.int64), moves.shape
     for _ in range(_TRIES):  # a unit that fails before its life was first seen is drawn again
@@ -126,7 +168,7 @@ def _plain_schema(parameters: Parameters) -> Schema:
 
 
 def _pick(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One index for each row."""
+    """Draw one index from each row of probabilities."""
     cumulative = probabilities.cumsum(axis=1)
     return (cumulative <= rng.random((len(cumulative), 1)) * cumulative[:, -1:]).sum(axis=1)
 

@@ -31,19 +31,39 @@ _FOLDS = 4
 
 
 class Checks(NamedTuple):
-    """`observed` should lie mostly from `lower` to `upper`, as 90% of the simulated fleets do."""
+    """Three tables that compare a fit with its training lives.
+
+    In the first two, `observed` should lie mostly from `lower` to `upper`, as 90% of the simulated fleets do.
+    """
 
     lifetimes: pd.DataFrame
     """The share of units that work past each `age`, by Kaplan-Meier."""
     paths: pd.DataFrame
-    """Of each `feature`, a `statistic` (mean or spread) at each `fraction` of the failed lives."""
+    """A `statistic` (mean or spread) of each `feature`, at each `fraction` of the failed lives."""
     calibration: pd.DataFrame
     """The `coverage` of bands of each `level`: by the fit on its own "training" `lives`, and by GEM on
     "held-out" ones. Both keep the fit's preprocessing and settings, so `evaluate` is the stricter test."""
 
 
 def check(fit: Fit, *, seed: int = 0) -> Checks:
-    """Compare the training lives with fleets simulated from the heaviest chain, and with the fit's bands."""
+    """Compare the training lives with fleets simulated from the heaviest chain, and with the fit's bands.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to check. It holds its own training lives.
+    seed : int
+        The same seed gives the same simulated fleets.
+
+    Returns
+    -------
+    Checks
+        The tables `lifetimes`, `paths` and `calibration`. `bayes_iohmm.report` has a plot for each.
+
+    Examples
+    --------
+    >>> bi.check(fit).calibration.query("level == 0.9")
+    """
     whole = fit.gem.evidence
     count = max(len(whole.failed) * _ROWS // len(whole.actions), 20)
     evidence = whole.take(evenly_spaced(len(whole.failed), count))
@@ -56,7 +76,7 @@ def check(fit: Fit, *, seed: int = 0) -> Checks:
 
 
 def _replicates(parameters: Parameters, habits: Habits, evidence: Evidence, seed: int) -> list[Fleet]:
-    """Each from one draw, with as many lives as failed, and with actions that change as often."""
+    """Simulate fleets like the failed training lives in number and in use, each under one draw."""
     lives = max(int(evidence.failed.sum()), 3)
     draws = np.repeat(np.resize(evenly_spaced(parameters.draws, _REPLICATES), _REPLICATES), lives)
     longest = 3 * int(Lifetimes.of(evidence).lengths.max())
@@ -97,7 +117,7 @@ def _paths(evidence: Evidence, replicates: list[Fleet], features: tuple[str, ...
 
 
 def _calibration(fit: Fit, evidence: Evidence, seed: int) -> pd.DataFrame:
-    """The stack's bands, as its members' chances mix."""
+    """Find how often the stack's bands held the truth. Its ranks are the weighted sum of the members'."""
     chains = [(member.weight, member.model) for member in fit.members if isinstance(member.model, Fit)]
     sampled = evenly_spaced(len(fit.gem.evidence.failed), len(evidence.failed))
     fold = np.arange(len(sampled)) % _FOLDS
@@ -122,7 +142,10 @@ def _calibration(fit: Fit, evidence: Evidence, seed: int) -> pd.DataFrame:
 
 
 def _ranks(seed: int, task: tuple[Fit, np.ndarray, np.ndarray | None]) -> np.ndarray:
-    """`life_ranks` at each checkpoint of some lives, by the chain itself or by one fitted to other lives."""
+    """Find where the true remaining life fell in a chain's forecasts, at each 5% of some lives.
+
+    The task is the chain, those lives, and other lives to fit it to first, or None to take it as it is.
+    """
     chain, lives, others = task
     parameters, tried = chain.mixture.chains[0].parameters, chain.gem.evidence.take(lives)
     if others is not None:

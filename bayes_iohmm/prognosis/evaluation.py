@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,14 @@ from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.inference.brier import Outcomes, age_chances, horizons_of, steps_left
+from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.validation import split_by_unit
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.alarms import SHARES, chances_at, horizon_scores, scored_rows
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import checked_options, fit_silently, training_fleet
 from bayes_iohmm.prognosis.forecast import Forecaster, check_forecast
+from bayes_iohmm.prognosis.options import given_options
 from bayes_iohmm.prognosis.scores import SMALLEST_TAIL, judged, scores
 from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
 from bayes_iohmm.prognosis.wording import describe_chain
@@ -39,6 +41,8 @@ _FARTHEST = 100  # times the longest training life, to which age alone is follow
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Summarised):
+    """How well the method forecast held-out lives. `evaluate` makes one, and printing it gives a summary."""
+
     predictions: pd.DataFrame
     """A row for each `model` (nuts, gem, age-only) and moment: its `unit`, `time`, `age` and `fraction` of
     life; the `true` remaining life; and the predicted `mean`, `median`, bands and `crps`."""
@@ -51,7 +55,7 @@ class Evaluation(Summarised):
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row for each model."""
+        """A row for each model (nuts, gem, age-only), and a column for each score."""
         step, models = self.folds[0][0].schema.step, self.predictions.groupby("model", sort=False)
         table = pd.DataFrame([{"model": name, **scores(rows, step)} for name, rows in models])
         by_model = self.by_horizon.groupby("model", sort=False)
@@ -110,16 +114,64 @@ def evaluate(
     cap: float | None = None,
     method: str = "nuts",
     seed: int = 0,
-    **options: Any,
+    form: str | None = None,
+    states: int | None = None,
+    classes: int | None = None,
+    max_jump: int | None = None,
+    pooling: bool | None = None,
+    mid_life: bool | None = None,
+    priors: Priors | None = None,
+    preset: str | None = None,
+    baseline: bool | None = None,
+    project: bool | None = None,
+    health: str | None = None,
+    normalise: bool | None = None,
+    emissions: str | None = None,
+    covariance: str | None = None,
+    weight: float | None = None,
+    outliers: float | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float | None = None,
 ) -> Evaluation:
-    """Fit on some units, with all that `fit` chooses chosen afresh, and predict the lives of others.
+    """Fit on some units, with all that `fit` chooses chosen afresh, and score the forecasts for others.
 
-    test: the units to predict. Without it, `data` is cross-validated by unit in `folds` parts.
-    true_lives: the life left after each test unit's last row, which is then the only row predicted.
-        Without it, each life that ended in failure is predicted at every 5% of its length.
-    cap: also score min(remaining life, cap).
-    The other arguments are those of `fit`.
+    Parameters
+    ----------
+    data : Fleet, DataFrame or path
+        The histories.
+    test : Fleet, DataFrame or path, optional
+        The units to predict. Without it, `data` is cross-validated by unit.
+    true_lives : DataFrame or path, optional
+        The life left after each test unit's last row, which is then the only row predicted. Without it,
+        each life that ended in failure is predicted at every 5% of its length.
+    folds : int
+        The number of parts for cross-validation.
+    cap : float, optional
+        Also score min(remaining life, cap).
+    method : {"nuts", "gem"}
+        With "nuts", the GEM estimate is scored too.
+    seed : int
+        The same seed gives the same folds and fits.
+    form, states, classes, max_jump, pooling, mid_life, priors, preset : optional
+        How units wear, as for `fit`.
+    baseline, project, health, normalise, emissions, covariance, weight, outliers : optional
+        How readings count, as for `fit`.
+    draws, tune, chains, target_accept : optional
+        The sampler's options, as for `fit`.
+
+    Returns
+    -------
+    Evaluation
+        Its `scores` have a row for each method, and one for age alone.
+
+    Examples
+    --------
+    >>> evaluation = bi.evaluate("history.csv", folds=3, method="gem")
+    >>> evaluation.scores[["model", "crps", "coverage_90", "brier_10"]]
     """
+    options = given_options(locals())
     checked_options(method, seed, options)
     fleet = training_fleet(data)
     check_forecast(fleet.schema, cap=cap)
@@ -155,7 +207,7 @@ def evaluate(
 
 
 def checkpoints(offsets: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows at each 5% of the failed lives, and the steps left at each."""
+    """Give the row at each 5% of every failed life, and the steps that were left at each."""
     starts, lengths = offsets[:-1][failed, None], np.diff(offsets)[failed, None]
     rows = np.unique(starts + np.ceil(_FRACTIONS * lengths - 1e-9).astype(int) - 1)
     return rows, offsets[np.searchsorted(offsets, rows, side="right")] - 1 - rows

@@ -27,7 +27,10 @@ _SPENT = 1e-7  # a member's survival, beyond which it counts as 0
 
 
 class Forecaster:
-    """Answers a moment under the mixture's chains with one row of `Fit.predict`, which explains the rest."""
+    """Turns what is believed of a unit at one row into its remaining life.
+
+    Calling it with a `Moment` gives one row of `Fit.predict`, whose arguments it takes.
+    """
 
     columns = ("rul_mean", "rul_median", "rul_lower", "rul_upper", "p_fail", "horizon", "stage")
 
@@ -53,7 +56,10 @@ class Forecaster:
         self._use = _use_rule(future, schema, mixture.habits)
 
     def life(self, moment: Moment, *, at_least: int = 0, down_to: float) -> Life:
-        """In steps. The curve has `at_least` of them, and goes on until it is `down_to` that value."""
+        """Mix the members' survival curves and mean lives, in steps.
+
+        The curve has at least `at_least` steps, and goes on until it has fallen to `down_to`.
+        """
         use, steps = self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
         members = [
             partial(own.life, belief, use)
@@ -100,7 +106,7 @@ class Forecaster:
 
 
 def in_time_unit(name: str, value: Duration | None, schema: Schema) -> float | None:
-    """A number of 0 or more or, where times are dates, a duration."""
+    """Check the argument called `name`, and turn a duration into a number in the schema's unit of time."""
     if value is None:
         return None
     if isinstance(value, timedelta | np.timedelta64):
@@ -122,6 +128,7 @@ def check_forecast(
     horizon: Duration | None = None,
     future: Future = None,
 ) -> None:
+    """Refuse bad arguments of a forecast. It needs no fit, so a command can call it first."""
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise InputError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
     for name, value in (("cap", cap), ("horizon", horizon)):
@@ -131,7 +138,7 @@ def check_forecast(
 
 
 def _use_rule(future: Future, schema: Schema, habits: Habits) -> Callable[[int, np.ndarray], Use]:
-    """From a unit's last action and its count of each, to its use."""
+    """Make the function that gives a unit's future use from its last action and its count of each."""
     if future is None:
         return habits.use
     return _as_so_far if _means_so_far(future, schema) else partial(_always, _stated_use(future, schema))

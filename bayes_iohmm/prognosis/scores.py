@@ -16,14 +16,17 @@ _LAMBDA = 0.5
 
 
 def crps(survival: np.ndarray, truth: float) -> float:
-    """The integral of (cdf - [x >= truth])**2, for a life of whole steps."""
+    """Compute the continuous ranked probability score, the integral of (cdf - [x >= truth])**2, in steps."""
     before = np.clip(truth - np.arange(len(survival)), 0, 1)
     beyond = max(truth - len(survival), 0)
     return float(before @ (1 - survival) ** 2 + (1 - before) @ survival**2 + beyond * (1 - survival[-1]) ** 2)
 
 
 def judged(life: Life, truth: float, cap: float | None, step: float) -> dict[str, float]:
-    """One row of `Evaluation.predictions`. The arguments are in steps, and the row in the unit of time."""
+    """Put one forecast beside the truth, as a row of `Evaluation.predictions`.
+
+    `life`, `truth` and `cap` are in steps. The row is in the unit of time, of which a step has `step`.
+    """
     row = {"true": truth, "mean": life.mean, "median": life.quantile(0.5), "crps": crps(life.survival, truth)}
     if cap is not None:
         row |= {"true_capped": min(truth, cap), "mean_capped": life.capped_mean(cap)}
@@ -34,7 +37,7 @@ def judged(life: Life, truth: float, cap: float | None, step: float) -> dict[str
 
 
 def scores(predictions: pd.DataFrame, step: float) -> dict[str, float]:
-    """Of one model's rows of `Evaluation.predictions`, which explains the columns."""
+    """Compute the scores that need true lives, from one model's rows of `Evaluation.predictions`."""
     truth, error = predictions["true"], predictions["mean"] - predictions["true"]
     found = {"predictions": len(predictions), "rmse": math.sqrt((error**2).mean())}
     absolute = (predictions["median"] - truth).abs().mean()
@@ -53,7 +56,7 @@ def scores(predictions: pd.DataFrame, step: float) -> dict[str, float]:
 
 
 def nasa_score(errors: np.ndarray) -> float:
-    """Of Saxena et al. (PHM 2008), which charges more for a late prediction. `errors` are in steps."""
+    """Compute the score of Saxena et al. (PHM 2008) from errors in steps. A late prediction costs more."""
     with np.errstate(over="ignore"):
         return float(np.expm1(np.where(errors < 0, -errors / 13, errors / 10)).sum())
 
@@ -65,7 +68,7 @@ def _on_target(life: pd.DataFrame) -> bool:
 
 
 def _prognostic_horizon(life: pd.DataFrame) -> float:
-    """The remaining life from which every prediction is within a fifth of the whole life."""
+    """Find the remaining life from which every median is off by at most a fifth of the whole life."""
     missed = (life["median"] - life["true"]).abs() > _ALPHA * (life["age"] + life["true"])
     settled = life["true"][~missed[::-1].cummax()[::-1]]
     return float(settled.max()) if len(settled) else 0.0

@@ -1,6 +1,6 @@
-"""GEM as Xu et al. give it: a k-means start, plain EM updates, then sorting and projection.
+"""GEM as in the paper's algorithm 1: a k-means start, plain EM updates, then sorting and projection.
 
-Sorting can lower the likelihood, so unlike `gem.GEM` this need not climb.
+Sorting can lower the likelihood, so unlike `ascent.GEM` this need not climb.
 """
 
 from __future__ import annotations
@@ -22,7 +22,10 @@ _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
 def paper_gem(
     evidence: Evidence, structure: Structure, seed: int, iterations: int = 200, tolerance: float = 1e-3
 ) -> tuple[Estimate, tuple[float, ...], bool]:
-    """The estimate, each iteration's log-likelihood, and whether it settled. Every stage is a knot."""
+    """Run algorithm 1, and give the estimate, each iteration's log-likelihood, and whether it settled.
+
+    In `structure`, every stage must be a knot.
+    """
     data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
     start = _k_means_start(evidence, structure, seed)
     return paper_climb(
@@ -39,7 +42,7 @@ def paper_climb(
 ) -> tuple[Estimate, tuple[float, ...], bool]:
     history = []
     for _ in range(iterations):
-        found = e_step(estimate)
+        found = e_step(estimate)  # with the likelihood of equation 4
         history.append(found.log_likelihood)
         if len(history) > 1 and abs(history[-1] - history[-2]) < tolerance:
             return estimate, tuple(history), True
@@ -48,6 +51,7 @@ def paper_climb(
 
 
 def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estimate:
+    """Start each stage at one k-means cluster, in order of health (section 3.2.2, initialization)."""
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
@@ -78,6 +82,7 @@ def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estim
 
 
 def _maximised(estimate: Estimate, found: Score, structure: Structure) -> Estimate:
+    """Take the M-step of section 3.2.2: each row from its expected counts, and the weighted moments."""
     residuals, scatter, weights = expected_moments(estimate.covariances, found)
     shift = residuals / (found.occupancy[..., None] + _TRACE)
     explained = shift[..., :, None] * residuals[..., None, :]
@@ -96,7 +101,7 @@ def _ridged(covariances: np.ndarray, structure: Structure) -> np.ndarray:
 
 
 def _sorted_and_projected(estimate: Estimate, structure: Structure) -> Estimate:
-    """Relabel the states in order of health, and drop the transitions that then point backwards."""
+    """Relabel the states in order of health, and drop the moves that then point backwards (steps 2 and 1)."""
     order = np.argsort((estimate.means @ structure.direction).mean(axis=0), kind="stable")
     rows = _TRACE**2 * np.tile(structure.support, (structure.actions, 1, 1))
     for stage, old in enumerate(order):
