@@ -1,6 +1,7 @@
 """Every `python` and `console` block of the README and the manual runs, in order, from an empty folder.
 
-An `sh` block installs, tests or benchmarks, which `.ci/run` and `benchmarks/` see to.
+An `sh` block installs, tests or benchmarks, which `.ci/run` and `benchmarks/` see to. A `py` block
+waits minutes for PyMC to compile, so it is not run here: `tests/inference` tries what it shows.
 """
 
 import os
@@ -16,7 +17,10 @@ import bayes_iohmm as bi
 from bayes_iohmm.cli.app import app
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    *(ROOT / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")),
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 def blocks(page):
@@ -28,7 +32,7 @@ def blocks(page):
 def test_snippets(page, tmp_path):
     script = ["import subprocess as _shell"]
     for language, text in blocks(page):
-        commands = [line[2:] for line in text.splitlines() if line.startswith("$ ")]
+        commands = [line[2:] for line in text.replace("\\\n", "").splitlines() if line.startswith("$ ")]
         script += (
             [text]
             if language == "python"
@@ -56,7 +60,7 @@ def test_the_manual_names_every_command_flag_and_public_name():
         flag
         for command in commands.values()
         for option in command.params
-        for flag in option.opts
+        for flag in option.opts + option.secondary_opts
         if flag[0] == "-"
     }
     assert [

@@ -1,0 +1,88 @@
+site_name: bayes-iohmm
+site_description: Remaining life with credible bands, and maintenance decisions, from a fleet's sensor histories
+use_directory_urls: false # so that the built site opens from a folder
+exclude_docs: |
+  site/*.py
+  __pycache__/
+hooks: [docs/site/root_files.py]
+
+nav:
+  - Home: README.md
+  - Tutorial: tutorial.md
+  - Using it:
+      - data.md
+      - forecasts.md
+      - decisions.md
+      - report.md
+      - warnings.md
+  - How it works:
+      - model.md
+      - indices.md
+      - formulas.md
+      - fitting.md
+      - pymc.md
+      - solver.md
+      - paper.md
+  - How well it does:
+      - results.md
+      - datasets.md
+  - Reference:
+      - commands.md
+      - api.md
+      - glossary.md
+      - CHANGELOG.md
+  - Working on it:
+      - architecture.md
+      - CONTRIBUTING.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      primary: blue grey
+    - media: "(prefers-color-scheme: dark)"
+      primary: blue grey
+      scheme: slate
+
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+extra_css:
+  - https://cdn.jsdelivr.net/npm/katex@0.16/dist/katex.min.css
+  - site/style.css
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/katex@0.16/dist/katex.min.js
+  - site/math.js
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., solver]
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false }
+            docstring_section_style: list
+            # Methods that only the package itself calls. The test of docstrings reads this line too.
+            filters: ["!^_", "!^(of|with_samples|require_outcomes|summary|(to|from)_(groups|dataset|json))$"]
+            heading_level: 3
+            inherited_members: true
+            line_length: 90
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_signature_annotations: true
+            show_source: false
