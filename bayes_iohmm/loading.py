@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.storage import PathLike, load_groups
@@ -29,7 +31,8 @@ def load(path: PathLike) -> Fit | Plan:
     --------
     >>> bi.load("model.nc").predict("in_service.csv")
     """
-    return load_groups(path, {"model": Fit.from_groups, "policy": Plan.from_groups})
+    builders: dict[str, Callable[..., Fit | Plan]] = {"model": Fit.from_groups, "policy": Plan.from_groups}
+    return load_groups(path, builders)
 
 
 def load_fit(path: PathLike) -> Fit:
