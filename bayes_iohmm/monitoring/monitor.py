@@ -16,7 +16,7 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.monitoring.checkpoint import Checkpoint
 from bayes_iohmm.monitoring.lives import Life, Lives
 from bayes_iohmm.monitoring.records import as_record
-from bayes_iohmm.prognosis.forecast import Forecaster
+from bayes_iohmm.prognosis.forecast import Duration, Forecaster, Future
 from bayes_iohmm.prognosis.walk import Follower
 from bayes_iohmm.progress import note, quiet
 from bayes_iohmm.storage import PathLike
@@ -30,11 +30,25 @@ _NO_EVENTS = (
 
 
 class Monitor(AbstractContextManager["Monitor"]):
-    """Gives at each row what `Plan.decide` and `Fit.predict` would give for the table up to there.
+    """Give at each row what `Plan.decide` and `Fit.predict` would give for the table up to there.
 
-    checkpoint: a file that keeps every row of the units in service. A later monitor goes on from it.
-    events, component, age: as for `as_fleet`. The work orders are read once, at the start.
-    forecast: `level`, `cap`, `horizon` and `future`, as for `Fit.predict`.
+    Parameters
+    ----------
+    plan : Plan
+        What `plan` returns, or `load` reads from a policy file.
+    checkpoint : path, optional
+        A file that keeps every row of the units in service. A later monitor goes on from it.
+    events, component, age
+        As for `as_fleet`. The work orders are read once, at the start.
+    level, cap, horizon, future
+        As for `Fit.predict`.
+
+    Examples
+    --------
+    >>> with bi.Monitor(plan, checkpoint="rows.db", level=0.9) as monitor:
+    ...     for record in records:
+    ...         print(monitor.update(record))
+    ...         monitor.confirm()
     """
 
     def __init__(
@@ -45,10 +59,13 @@ class Monitor(AbstractContextManager["Monitor"]):
         events: Source | None = None,
         component: str | None = None,
         age: str | None = None,
-        **forecast: Any,
+        level: float = 0.95,
+        cap: Duration | None = None,
+        horizon: Duration | None = None,
+        future: Future = None,
     ) -> None:
         self._fit, self._adviser = plan.fit, plan.adviser
-        self._forecaster = Forecaster(plan.fit.mixture, **forecast)
+        self._forecaster = Forecaster(plan.fit.mixture, level=level, cap=cap, horizon=horizon, future=future)
         self._follower = Follower([*plan.fit.mixture.chains, *plan.chains])
         schema, notes, orders = plan.fit.schema, list[str](), None
         if events is not None:
@@ -74,12 +91,30 @@ class Monitor(AbstractContextManager["Monitor"]):
         return self._checkpoint.unconfirmed if self._checkpoint else None
 
     def update(self, record: Mapping[str, Any] | Any) -> Answer | None:
-        """Take in one row, given as a mapping from column names to cells, a Series or a named tuple.
+        """Take in one row, and answer it.
 
         A row flagged as failed or replaced ends the unit's life, as does its last row sent again with a flag.
         A unit that is past the model's limit gets the answer of its last row before that, marked as failed.
-        Returns None if the row calls for no answer: such a notice, a row within a resampled step, or one
-        that the checkpoint has taken. A bad or repeated row raises InputError, and changes nothing.
+
+        Parameters
+        ----------
+        record : mapping, pandas.Series or named tuple
+            The row's cells, by the names of the columns that the model was fitted with.
+
+        Returns
+        -------
+        dict or None
+            The answer, whose keys are `columns`. None if the row calls for none: a last row sent again, a
+            row within a resampled step, or one that the checkpoint has taken.
+
+        Raises
+        ------
+        InputError
+            For a bad or repeated row, which changes nothing.
+
+        Examples
+        --------
+        >>> monitor.update({"unit": "P7", "time": 112, "action": "high", "vibration": 3.4})["action"]
         """
         record, row = self._lives.read(as_record(record))
         # In a log of changes, a row that is read again would be completed from later ones.
@@ -95,7 +130,13 @@ class Monitor(AbstractContextManager["Monitor"]):
         return answer
 
     def confirm(self) -> None:
-        """Say that the last answer was passed on, so that it is no longer `unconfirmed` after a crash."""
+        """Say that the last answer was passed on, so that it is no longer `unconfirmed` after a crash.
+
+        Examples
+        --------
+        >>> print(monitor.update(record), flush=True)
+        >>> monitor.confirm()
+        """
         if self._checkpoint:
             self._checkpoint.confirm()
 

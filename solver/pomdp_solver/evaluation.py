@@ -16,10 +16,27 @@ from pomdp_solver.policy import Policy
 
 
 def evaluate(pomdp: POMDP, policy: Policy, *, precision: float = 1e-6) -> float:
-    """The discounted return of the policy's controller on `pomdp`, which may be any model of its shape.
+    """Compute the discounted return of a policy's controller, without sampling.
 
-    The result has no sampling noise, and lies at most `precision` below the exact value, if rounding allows.
     The controller starts in the node that the policy picks at the start belief, and follows observations.
+
+    Parameters
+    ----------
+    pomdp : POMDP
+        The model that the policy was solved for, or any other of its shape.
+    policy : Policy
+        It must have `successors`, as one from `solve` does.
+    precision : float, default 1e-6
+        The result lies at most this far below the exact value, if rounding allows.
+
+    Returns
+    -------
+    float
+        The expected discounted return from the start belief.
+
+    Examples
+    --------
+    >>> ps.evaluate(tiger, ps.solve(tiger).policy)
     """
     policy.check_fits(pomdp)
     check_amounts(precision=precision)

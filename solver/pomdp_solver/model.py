@@ -31,10 +31,35 @@ def finite_array(name: str, values: ArrayLike) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class POMDP:
-    """A problem whose rewards are maximised. Arrays are copied, checked, and their rows scaled to sum to 1.
+    """A partially observable Markov decision process, whose discounted rewards are to be maximised.
 
-    transitions: [action, from, to]. observations: [action, to, observation]. rewards: [action, state].
-    start: [state], the belief at which values are reported.
+    The arrays are copied and checked, and their rows are scaled to sum to exactly 1.
+
+    Parameters
+    ----------
+    transitions : array_like
+        `[action, from, to]`: the probability of each next state.
+    observations : array_like
+        `[action, to, observation]`: the probability of each observation in the state that was reached.
+    rewards : array_like
+        `[action, state]`: what taking the action earns. A cost is negative.
+    discount : float
+        What a reward one step ahead is worth now: from 0 up to, but not including, 1.
+    start : array_like
+        `[state]`: the belief at which values are reported.
+    state_names, action_names, observation_names : sequence of str, optional
+        They are written to files, and do not affect a solve.
+
+    Examples
+    --------
+    >>> even = np.full((2, 2), 0.5)
+    >>> tiger = ps.POMDP(
+    ...     transitions=[np.eye(2), even, even],
+    ...     observations=[[[0.85, 0.15], [0.15, 0.85]], even, even],
+    ...     rewards=[[-1, -1], [-100, 10], [10, -100]],
+    ...     discount=0.95,
+    ...     start=[0.5, 0.5],
+    ... )
     """
 
     transitions: np.ndarray
@@ -59,18 +84,39 @@ class POMDP:
 
     @property
     def n_states(self) -> int:
+        """The number of states."""
         return self.observations.shape[1]
 
     @property
     def n_actions(self) -> int:
+        """The number of actions."""
         return self.observations.shape[0]
 
     @property
     def n_observations(self) -> int:
+        """The number of observations."""
         return self.observations.shape[2]
 
     def update(self, belief: ArrayLike, action: int, observation: int) -> np.ndarray:
-        """The belief after taking `action` and seeing `observation`."""
+        """Update a belief by Bayes' rule: equation 6 of Xu et al. (arXiv:2512.06682).
+
+        Parameters
+        ----------
+        belief : array_like
+            `[state]`: the probability of each state before the step.
+        action, observation : int
+            What was done, and what was then seen. Both count from 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            `[state]`: the belief after the step.
+
+        Examples
+        --------
+        >>> tiger.update([0.5, 0.5], action=0, observation=0)
+        array([0.85, 0.15])
+        """
         belief = finite_array("belief", belief)
         if belief.shape != self.start.shape:
             raise POMDPError(f"belief has shape {belief.shape}. Give {self.n_states} probabilities.")

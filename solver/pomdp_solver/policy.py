@@ -15,9 +15,20 @@ from pomdp_solver.model import POMDP, finite_array
 class Policy:
     """At a belief, take the action of the alpha vector that is highest there.
 
-    alphas: [vector, state]. actions: [vector].
-    successors: [vector, observation], the vector to follow next. With it the policy is also a finite-state
-    controller, whose nodes are the vectors. `solve` gives it, and `evaluate` needs it.
+    Parameters
+    ----------
+    alphas : array_like
+        `[vector, state]`: the value of following each vector's plan from each state.
+    actions : array_like
+        `[vector]`: the first action of each plan.
+    successors : array_like, optional
+        `[vector, observation]`: the vector to follow next. With it the policy is also a finite-state
+        controller, whose nodes are the vectors. `solve` gives it, and `evaluate` needs it.
+
+    Examples
+    --------
+    >>> ps.Policy(alphas=[[1, 0], [0, 1]], actions=[2, 1]).action([[0.9, 0.1], [0.2, 0.8]])
+    array([2, 1])
     """
 
     alphas: np.ndarray
@@ -37,15 +48,60 @@ class Policy:
             object.__setattr__(self, "successors", successors)
 
     def action(self, beliefs: ArrayLike) -> np.ndarray:
-        """The action at each belief: [..., state] -> [...]."""
+        """Choose the action of the highest vector at each belief.
+
+        Parameters
+        ----------
+        beliefs : array_like
+            `[..., state]`: one belief, or any array of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            `[...]`: the number of the action, from 0.
+
+        Examples
+        --------
+        >>> solution.policy.action(tiger.start)
+        """
         return self.actions[self._heights(beliefs).argmax(axis=-1)]
 
     def value(self, beliefs: ArrayLike) -> np.ndarray:
-        """The height of the highest vector at each belief: [..., state] -> [...]."""
+        """Compute the height of the highest vector at each belief.
+
+        Parameters
+        ----------
+        beliefs : array_like
+            `[..., state]`: one belief, or any array of them.
+
+        Returns
+        -------
+        numpy.ndarray
+            `[...]`: for a policy from `solve`, a lower bound on the optimal value there.
+
+        Examples
+        --------
+        >>> solution.policy.value(tiger.start)
+        """
         return self._heights(beliefs).max(axis=-1)
 
     def check_fits(self, pomdp: POMDP) -> None:
-        """Refuse a model with other states, actions or observations than the policy's."""
+        """Refuse a model with other states, actions or observations than the policy's.
+
+        Parameters
+        ----------
+        pomdp : POMDP
+            The model on which the policy is to be used.
+
+        Raises
+        ------
+        POMDPError
+            If the shapes differ.
+
+        Examples
+        --------
+        >>> solution.policy.check_fits(tiger)
+        """
         if self.alphas.shape[1] != pomdp.n_states:
             mismatch = f"has {self.alphas.shape[1]} states"
         elif self.actions.max() >= pomdp.n_actions:

@@ -28,27 +28,46 @@ _STEPS_PER_CALL = 65_536
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """One row for each episode. `mean` and `standard_error` are those of the discounted return."""
+    """What `simulate` returns: the outcome of each episode.
 
-    returns: np.ndarray  # [episode], discounted
-    totals: np.ndarray  # [episode], not discounted
-    action_counts: np.ndarray  # [episode, action]
+    Attributes
+    ----------
+    returns, totals : numpy.ndarray
+        `[episode]`: the sum of the rewards, discounted and not.
+    action_counts : numpy.ndarray
+        `[episode, action]`: how often each action was taken.
+    steps : int
+        The length of an episode.
+
+    Examples
+    --------
+    >>> runs = ps.simulate(tiger, solution.policy)
+    >>> runs.mean, runs.standard_error
+    """
+
+    returns: np.ndarray
+    totals: np.ndarray
+    action_counts: np.ndarray
     steps: int
 
     @property
     def mean(self) -> float:
+        """The mean discounted return."""
         return float(self.returns.mean())
 
     @property
     def standard_error(self) -> float:
+        """The standard error of `mean`. NaN for one episode."""
         return _standard_error(self.returns)
 
     @property
     def mean_total(self) -> float:
+        """The mean return, not discounted."""
         return float(self.totals.mean())
 
     @property
     def total_standard_error(self) -> float:
+        """The standard error of `mean_total`. NaN for one episode."""
         return _standard_error(self.totals)
 
 
@@ -65,10 +84,31 @@ def simulate(
     believed: POMDP | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Run `policy` on `pomdp`. Runs with the same seed share their random numbers, episode by episode.
+    """Run a policy on a model, updating the belief exactly at every step.
 
-    steps: by default, as many as leave out under 0.01% of the discounted weight.
-    believed: the model by which the agent updates its belief, if that is not `pomdp`.
+    Parameters
+    ----------
+    pomdp : POMDP
+        The model that generates states, observations and rewards.
+    policy : Policy
+        For a model of that shape.
+    episodes : int, default 1000
+        How many to run, each from the start belief.
+    steps : int, optional
+        The length of an episode. By default, as many as leave out under 0.01% of the discounted weight.
+    believed : POMDP, optional
+        The model by which the agent updates its belief, if that is not `pomdp`.
+    seed : int, default 0
+        Runs with the same seed share their random numbers, episode by episode.
+
+    Returns
+    -------
+    Simulation
+        The return and the actions of each episode.
+
+    Examples
+    --------
+    >>> ps.simulate(tiger, solution.policy, episodes=2000).mean
     """
     policy.check_fits(pomdp)
     if believed is not None and believed.observations.shape != pomdp.observations.shape:

@@ -1,4 +1,7 @@
-"""The main loop: point-based policy iteration between a lower and an upper bound."""
+"""The main loop: point-based policy iteration between a lower and an upper bound.
+
+It takes the place of Algorithm 3, point-based value iteration (PBVI), in Xu et al. (arXiv:2512.06682).
+"""
 
 from __future__ import annotations
 
@@ -28,17 +31,37 @@ _PLAN_SIZE = 256
 
 @dataclass(frozen=True)
 class Solution:
-    """The optimal value at the start belief lies in [lower, upper], and `policy` earns at least `lower`."""
+    """What `solve` returns: a policy, and bounds on the optimal value at the start belief.
+
+    Attributes
+    ----------
+    policy : Policy
+        The best found. It earns at least `lower`.
+    lower, upper : float
+        The optimal value lies between them.
+    seconds : float
+        The time spent, without compiling.
+    iterations : int
+        How many were completed.
+    stopped : {"precision", "iterations", "time"} or None
+        Why the solve ended. None in a progress report of one that goes on.
+
+    Examples
+    --------
+    >>> solution = ps.solve(tiger)
+    >>> solution.lower, solution.gap, solution.stopped
+    """
 
     policy: Policy
     lower: float
     upper: float
     seconds: float
     iterations: int
-    stopped: Reason | None  # None in a progress report of a solve that goes on
+    stopped: Reason | None
 
     @property
     def gap(self) -> float:
+        """The upper bound less the lower: no policy can earn more than this above `lower`."""
         return self.upper - self.lower
 
 
@@ -56,13 +79,36 @@ def solve(
 ) -> Solution:
     """Improve a policy until the bounds are within `precision`, or iterations or time run out.
 
-    With neither `max_iterations` nor `time_limit`, the limit is 60 seconds. The same arguments give the same
-    result, unless the clock stops it.
+    Parameters
+    ----------
+    pomdp : POMDP
+        The problem.
+    precision : float, default 0.001
+        Stop when the upper bound less the lower is this small, in units of reward.
+    max_iterations : int, optional
+        Stop after this many iterations.
+    time_limit : float, optional
+        Stop soon after this many seconds. With neither limit given, it is 60.
+    warm_start : Policy or Solution, optional
+        A result for any model of the same shape. It is evaluated afresh, so the bounds stay true.
+    max_vectors : int, optional
+        The most alpha vectors in any policy that the search finds. Fewer make iterations faster.
+    refine_upper : bool, default True
+        False spends everything on the policy, and leaves the upper bound at its first value.
+    seed : int, default 0
+        The same arguments give the same result, unless the clock stops the solve.
+    progress : callable, optional
+        Called with the solution so far, before the first iteration and after each.
 
-    warm_start: a result for any model of the same shape. It is evaluated afresh, so the bounds stay true.
-    max_vectors: the most alpha vectors in any policy that the search finds. Fewer make iterations faster.
-    refine_upper: False spends everything on the policy, and leaves the upper bound at its first value.
-    progress: called with the solution so far, before the first iteration and after each.
+    Returns
+    -------
+    Solution
+        The policy and both bounds, which hold wherever the solve stopped.
+
+    Examples
+    --------
+    >>> solution = ps.solve(ps.read_pomdp("tiger.pomdp"), precision=1e-4)
+    >>> solution.policy.action([0.5, 0.5])
     """
     check_amounts(precision=precision, time_limit=time_limit)
     check_counts(0, max_iterations=max_iterations, seed=seed)

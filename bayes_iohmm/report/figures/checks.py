@@ -28,7 +28,23 @@ _CURVES = {
 
 
 def plot_lifetimes(checks: Checks, *, ax: Axes | None = None) -> Axes:
-    """The share of training units that outlived each age, against fleets simulated from the fit."""
+    """Draw the share of training units that outlived each age, against fleets simulated from the fit.
+
+    Parameters
+    ----------
+    checks : Checks
+        What `check` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_lifetimes(bi.check(fit))
+    """
     _require_checks(checks)
     ax = axes(ax, "Age", "Units still working")
     _against_replicates(ax, checks.lifetimes.set_index("age"))
@@ -38,7 +54,25 @@ def plot_lifetimes(checks: Checks, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_paths(checks: Checks, feature: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The mean of one of `Fit.features` (default: the first) along failed lives, against simulated fleets."""
+    """Draw a feature's mean along the failed lives, against fleets simulated from the fit.
+
+    Parameters
+    ----------
+    checks : Checks
+        What `check` returns.
+    feature : str, optional
+        One of `Fit.features`. By default, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_paths(bi.check(fit))
+    """
     _require_checks(checks)
     means = checks.paths[checks.paths["statistic"] == "mean"]
     features = list(means["feature"].unique())
@@ -54,7 +88,23 @@ def plot_paths(checks: Checks, feature: str | None = None, *, ax: Axes | None = 
 
 
 def plot_calibration(result: Checks | Evaluation, *, ax: Axes | None = None) -> Axes:
-    """How often bands of each level held the true remaining life. Below the diagonal, they are too narrow."""
+    """Draw how often bands of each level held the truth. Below the diagonal, they are too narrow.
+
+    Parameters
+    ----------
+    result : Checks or Evaluation
+        What `check` or `evaluate` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_calibration(bi.check(fit))
+    """
     if isinstance(result, Evaluation):
         coverage = result.scores.set_index("model")[[f"coverage_{level}" for level in LEVELS]].T
         coverage.index = pd.Index(np.array(LEVELS) / 100)

@@ -32,7 +32,27 @@ def plot_fleet(
     future: Future = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The remaining life of the fifteen units in service that have least, by their median."""
+    """Draw the remaining life of the fifteen units in service that have least, by their median.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    data : Fleet, DataFrame or path
+        The units' histories.
+    level, cap, future
+        As for `Fit.predict`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_fleet(fit, "in_service.csv")
+    """
     table = fit.predict(_in_service(fit, data), level=level, cap=cap, future=future)
     shown = table.nsmallest(_MOST_UNITS, "rul_median")
     lives = shown[["rul_median", "rul_lower", "rul_upper"]].to_numpy()
@@ -57,7 +77,27 @@ def plot_failures(
     future: Future = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """How many of the units in service will have failed, up to three horizons ahead, if none is replaced."""
+    """Draw how many units in service will have failed, up to three horizons ahead, if none is replaced.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    data : Fleet, DataFrame or path
+        The units' histories.
+    level, horizon, future
+        As for `Fit.predict`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_failures(fit, "in_service.csv", horizon=30)
+    """
     outlook = outlook_of(fit, _in_service(fit, data), level=level, horizon=horizon, future=future)
     return draw_failures(outlook, ax=ax)
 

@@ -20,7 +20,27 @@ _HEADROOM = 3  # times the highest median
 
 
 def plot_wear(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The mean age by which a new unit, kept to one action, is past each stage. The dot is its mean life."""
+    """Draw the mean age by which a new unit, kept to one action, is past each stage.
+
+    The dot is its mean life, and the band is that of the mean across the draws.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    level : float, default 0.95
+        The probability within the band.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_wear(fit)
+    """
     ages = ages_past_stage(fit.parameters) * fit.schema.step
     lower, median, upper = _quantiles(fit, np.insert(ages, 0, 0, axis=-1), level)
     ax, entries = axes(ax, f"Mean age ({time_unit(fit.schema)})", "Stages passed"), {}
@@ -36,7 +56,25 @@ def plot_wear(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
 
 
 def plot_mean_life(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """A new unit's mean life if kept to one action: the GEM estimate, beside any posterior."""
+    """Draw a new unit's mean life if kept to one action: the GEM estimate, beside any posterior.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    level : float, default 0.95
+        The probability within the band.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_mean_life(fit, level=0.9)
+    """
     names, step = fit.schema.actions, fit.schema.step
     lives, gem = (ages_past_stage(model.parameters)[..., -1] * step for model in (fit, fit.point))
     lower, median, upper = _quantiles(fit, lives, level)

@@ -23,7 +23,23 @@ _ROW = 0.86  # of the space between two wear classes
 
 
 def plot_policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
-    """The advice if the state were known. A cell is filled as high as the share of draws that agree."""
+    """Draw the advice if the state were known. A cell is filled as high as the share of draws that agree.
+
+    Parameters
+    ----------
+    plan : Plan
+        What `plan` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_policy_map(plan)
+    """
     _require_plan(plan)
     cells, model = plan.policy_map, plan.fit.parameters
     ax, edges = axes(ax, "Stage of wear", "Wear class", grid=None), np.arange(model.stages + 1) + 0.5
@@ -46,7 +62,23 @@ def plot_policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_savings(plan: Plan, *, ax: Axes | None = None) -> Axes:
-    """How much more the policy earns than each rule at its best, in simulation, with two standard errors."""
+    """Draw how much more the policy earns than each rule in simulation, with two standard errors.
+
+    Parameters
+    ----------
+    plan : Plan
+        What `plan` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_savings(plan)
+    """
     _require_plan(plan)
     rules, unit = best_baselines(plan.savings), time_unit(plan.fit.schema).removesuffix("s")
     ax = axes(ax, f"Saving per {unit}{' (assumed costs)' if plan.assumed else ''}", "", grid="x")

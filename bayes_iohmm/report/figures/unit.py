@@ -37,7 +37,29 @@ def plot_remaining_life(
     future: Future = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """What `Fit.predict` would have said at each age, and the truth if the unit has failed."""
+    """Draw what `Fit.predict` would have said at each age, and the truth if the unit has failed.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    data : Fleet, DataFrame or path
+        The units' histories.
+    unit : str
+        The name of the unit. Its latest life is drawn.
+    level, cap, future
+        As for `Fit.predict`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_remaining_life(fit, "in_service.csv", "U3", level=0.8)
+    """
     life, forecaster = _life(fit, data, unit), Forecaster(fit.mixture, level=level, cap=cap, future=future)
     (track,) = tracks_of(forecaster, life, _POINTS)
     median, lower, upper = np.minimum(track.remaining, 2 * track.ceiling).T
@@ -54,7 +76,27 @@ def plot_remaining_life(
 
 
 def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None) -> Axes:
-    """The probability of each stage at each age, from the rows up to there. The darkest is the highest."""
+    """Draw the probability of each stage at each age, from the rows up to there. Darker is likelier.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    data : Fleet, DataFrame or path
+        The units' histories.
+    unit : str
+        The name of the unit. Its latest life is drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_states(fit, "in_service.csv", "U3")
+    """
     (track,) = tracks_of(Forecaster(fit.mixture), _life(fit, data, unit), _POINTS)
     ax = _by_age(ax, fit, "Stage of wear", grid=None)
     half = (np.ptp(track.ages) / max(len(track.ages) - 1, 1) or fit.schema.step) / 2
@@ -78,7 +120,29 @@ def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None)
 def plot_sensor(
     fit: Fit, data: Histories, unit: Any, sensor: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """A sensor's readings, coloured by action. By default, the health index that the model makes of all."""
+    """Draw a sensor's readings by age, coloured by action.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    data : Fleet, DataFrame or path
+        The units' histories.
+    unit : str
+        The name of the unit. Its latest life is drawn.
+    sensor : str, optional
+        Its name. By default, the health index that the model makes of all the sensors.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_sensor(fit, "in_service.csv", "U3", "vibration")
+    """
     life, schema = _life(fit, data, unit), fit.schema
     if sensor is None:
         name, values = "Health index", health_index(fit, life)

@@ -16,7 +16,22 @@ RewardEntry = tuple[Index, np.ndarray]
 
 
 def read_pomdp(path: str | os.PathLike[str]) -> POMDP:
-    """Read a problem. Costs become negative rewards, and R(s, a, s', o) becomes its mean over s' and o."""
+    """Read a problem in Cassandra's `.pomdp` format.
+
+    Parameters
+    ----------
+    path : path
+        The file to read.
+
+    Returns
+    -------
+    POMDP
+        Costs become negative rewards, and R(s, a, s', o) becomes its mean over s' and o.
+
+    Examples
+    --------
+    >>> tiger = ps.read_pomdp("tiger.pomdp")
+    """
     tokens = Tokens(Path(path))
     head = read_preamble(tokens)
     start = (

@@ -14,12 +14,36 @@ from pomdp_solver.policy import Policy
 
 
 def write_pomdp(pomdp: POMDP, path: str | os.PathLike[str]) -> None:
-    """Write every digit. Forbidden names are respelt: `high speed` as `high_speed`, `2` as `a2`."""
+    """Write a problem in Cassandra's `.pomdp` format, with every digit.
+
+    Parameters
+    ----------
+    pomdp : POMDP
+        Names that the format forbids are respelt: `high speed` as `high_speed`, and `2` as `a2`.
+    path : path
+        The file to write.
+
+    Examples
+    --------
+    >>> ps.write_pomdp(tiger, "tiger.pomdp")
+    """
     _write(path, _pomdp_lines(pomdp))
 
 
 def write_alphas(policy: Policy, path: str | os.PathLike[str]) -> None:
-    """For each vector, a line with its action's number, a line with its values, and a blank line."""
+    """Write a policy in pomdp-solve's `.alpha` format, which holds no successors.
+
+    Parameters
+    ----------
+    policy : Policy
+        Each vector gets a line with its action's number, a line with its values, and a blank line.
+    path : path
+        The file to write.
+
+    Examples
+    --------
+    >>> ps.write_alphas(solution.policy, "tiger.alpha")
+    """
     vectors = zip(policy.actions, policy.alphas, strict=True)
     _write(path, (f"{action}\n{_numbers(alpha)}\n" for action, alpha in vectors))
 

@@ -1,4 +1,7 @@
-"""Backup: the best new alpha vector at one belief, as a new node that leads to existing ones."""
+"""Backup: the best new alpha vector at one belief, as a new node that leads to existing ones.
+
+It is the Bellman equation at that belief: equation 9, and Backup in Algorithm 3, of Xu et al.
+"""
 
 from __future__ import annotations
 

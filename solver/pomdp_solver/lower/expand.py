@@ -1,4 +1,7 @@
-"""Expand: find beliefs that the controller meets or could meet, and back each of them up."""
+"""Expand: find beliefs that the controller meets or could meet, and back each of them up.
+
+Expand in Algorithm 3 of Xu et al. takes the farthest successors instead, however seldom they are met.
+"""
 
 from __future__ import annotations
 

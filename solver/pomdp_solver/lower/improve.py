@@ -1,4 +1,7 @@
-"""Improve: point every edge at its best node, and undo the changes that turn out to do harm."""
+"""Improve: point every edge at its best node, and undo the changes that turn out to do harm.
+
+With the evaluation that follows, it replaces the rounds of backups in Improve, Algorithm 3 of Xu et al.
+"""
 
 from __future__ import annotations
 
