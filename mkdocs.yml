@@ -74,8 +74,11 @@ plugins:
             docstring_style: numpy
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
-            # Methods that only the package itself calls. The test of docstrings reads this line too.
-            filters: ["!^_", "!^(of|with_samples|require_outcomes|summary|(to|from)_(groups|dataset|json))$"]
+            filters: # What only the package itself uses. The test of docstrings reads these too.
+              - "!^_"
+              - "!^(of|summary|(to|from)_(groups|dataset|json))$"
+              - "!^(require_outcomes|multiplicity|heaviest|mixture|preprocessor|with_samples)$"
+              - "!^(rewards|lead_steps|adviser|by_vectors|chains|others|policies|solved|check_fits)$"
             heading_level: 3
             inherited_members: true
             line_length: 90

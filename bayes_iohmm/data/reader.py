@@ -72,13 +72,16 @@ def read_fleet(
     source : path or frame
         A pandas, polars or Arrow frame; the path of a text table, xlsx, Parquet or C-MAPSS file,
         compressed or not; or a folder with a table in each file.
-    unit, time : str, optional
-        The columns with the machine's name, and with numbers or timestamps. Both must exist. These and the
-        next three default to columns of their own names.
+    unit : str, optional
+        The column with the machine's name. This and the next four default to columns of their own names.
+    time : str, optional
+        The column of numbers or timestamps. Only this and the unit must exist.
     action : str or list of str, optional
         The column with the load that it ran at. With several, an action is their combination.
-    failed, replaced : str, optional
-        The columns that flag the last row before a failure, and before a planned replacement.
+    failed : str, optional
+        The column that flags the last row before a failure.
+    replaced : str, optional
+        The column that flags the last row before a planned replacement.
     sensors : list of str, optional
         The readings to use. By default, every other column of numbers that does not give away the end of
         life.
@@ -95,12 +98,12 @@ def read_fleet(
         Use only the events whose column `component` says this.
     age : str, optional
         The column with a unit's age at each row, for lives first seen part-way. It may be the time.
-    bins : int, list of float or dict, optional
+    bins : int or list of float or dict, optional
         Cut a continuous load into this many actions, or at these edges. For several loads, a dict may give
         each column its own.
     controllable : bool
         False if the operator cannot choose the action.
-    resample : float, str or timedelta, optional
+    resample : float or str or timedelta, optional
         Average irregular or dense rows to this step: a number, or a duration such as "1h".
     on_change : bool, optional
         The log writes a value only when it changes, so each holds until the next. By default, only if the
