@@ -1,12 +1,15 @@
 """How good and how fast the decisions are.
 
-    python benchmarks/decisions.py [--only replay planning ...] [--json]
+    python benchmarks/decisions.py [--method gem] [--only replay planning ...] [--json]
 
-Public data comes from the folder that BAYES_IOHMM_DATA names. Models are fitted with the default settings.
+Public data comes from the folder that BAYES_IOHMM_DATA names. Models are fitted with the default settings,
+by NUTS unless --method says otherwise.
 """
 
 from __future__ import annotations
 
+import argparse
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -35,10 +38,17 @@ PUMP_COSTS = bi.Costs(preventive=6, corrective=60, reward={"low": 1.0, "medium":
 DEMO_COSTS = bi.Costs(preventive=20, corrective=120, reward={"low": 1.0, "medium": 1.09, "high": 1.22})
 FOLDS = 5
 REPEATS = 20
-TRUE_LIVES = 100
+TRUE_LIVES = 30
 FULL_ITERATIONS = 40
 
 Rows = list[dict[str, Any]]
+
+
+options = argparse.Namespace(method="nuts")
+
+
+def fitted(fleet: bi.Fleet, **settings: Any) -> bi.Fit:
+    return bi.fit(fleet, **{"method": options.method} | settings)
 
 
 def _as_table(part: Callable[[], Rows]) -> Figures:
@@ -51,10 +61,15 @@ def engines() -> bi.Fleet:
 
 @cache
 def plans() -> dict[str, tuple[bi.Plan, dict[str, float]]]:
-    pumps = bi.fit(bi.simulate_fleet(40, censored=0.25).fleet)
+    pumps = fitted(bi.simulate_fleet(40, censored=0.25).fleet)
     bi.plan(pumps.point, PUMP_COSTS)  # imports, and compiles what is not cached
-    cases = {"FD001": (bi.fit(engines()), ENGINE_COSTS), "pumps": (pumps, PUMP_COSTS)}
+    cases = {"FD001": (fitted(engines()), ENGINE_COSTS), "pumps": (pumps, PUMP_COSTS)}
     return {name: timed(partial(bi.plan, *case)) for name, case in cases.items()}
+
+
+def unreplayed(fit: bi.Fit) -> bi.Fit:
+    """It gives the same policy, but no time goes on the replay that heads a report."""
+    return replace(fit, held_out=(), verdict=None)
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
@@ -73,25 +88,27 @@ def folds_of(name: str, count: int) -> list[tuple[bi.Fit, bi.Fleet]]:
     fleet = public_fleet(name)
     fold = pd.factorize(np.array(fleet.units))[0] % count
     return [
-        (bi.fit(fleet.take(np.flatnonzero(fold != k))), fleet.take(np.flatnonzero(fold == k)))
+        (fitted(fleet.take(np.flatnonzero(fold != k))), fleet.take(np.flatnonzero(fold == k)))
         for k in range(count)
     ]
 
 
 def replay() -> Rows:
     """Five folds of FD001's training engines."""
-    folds = folds_of("FD001", FOLDS)
-    rows = bi.replay(folds, ENGINE_COSTS).to_dict("records")
-    points = [(fit.point, held_out) for fit, held_out in folds]
-    for rule in ("hard", "soft", "one-reading"):
-        rows.append(
-            {**bi.replay(points, ENGINE_COSTS, rule=rule).iloc[0], "strategy": f"GEM policy, {rule} rule"}
-        )
-    return rows
+    return bi.replay(folds_of("FD001", FOLDS), ENGINE_COSTS).to_dict("records")
+
+
+def paper_rules() -> Rows:
+    """The same, with the point estimate and the paper's rules for forming beliefs."""
+    points = [(fit.point, held_out) for fit, held_out in folds_of("FD001", FOLDS)]
+    return [
+        {**bi.replay(points, ENGINE_COSTS, rule=rule).iloc[0], "strategy": f"GEM policy, {rule} rule"}
+        for rule in ("hard", "soft", "one-reading")
+    ]
 
 
 def lead_time() -> Rows:
-    """The same, where a part takes 15 cycles to come."""
+    """The same folds, where a part takes 15 cycles to come."""
     return bi.replay(folds_of("FD001", FOLDS), replace(ENGINE_COSTS, lead_time=15)).to_dict("records")
 
 
@@ -107,7 +124,7 @@ def warning_signs() -> Rows:
 
 def cracks() -> Rows:
     """The share of a fixed age's cost that the policy saves on regular lives, by three kinds of evidence."""
-    plan = bi.plan(bi.fit(public_fleet("virkler")), ENGINE_COSTS)
+    plan = bi.plan(fitted(public_fleet("virkler")), ENGINE_COSTS)
     simulated = plan.savings.set_index("strategy").loc["fixed age"]
     replays = {
         "the report's headline": plan.replayed,
@@ -128,7 +145,7 @@ def due_times() -> Rows:
     for name, count in (("FD001", FOLDS), ("virkler", 3)):
         fit, held_out = folds_of(name, count)[0]
         ended = held_out.take(np.flatnonzero(held_out.failed)[:30])
-        table = bi.plan(fit, ENGINE_COSTS).decide(ended, every_row=True)
+        table = bi.plan(unreplayed(fit), ENGINE_COSTS).decide(ended, every_row=True)
         units, step = table["unit"], fit.schema.step
         due = table["time"].where(table["action"] == "replace").groupby(units).transform("min")
         actual = due.fillna(table["time"].groupby(units).transform("max") + step) - table["time"]
@@ -141,7 +158,7 @@ def due_times() -> Rows:
 @cache
 def demo_plan() -> tuple[bi.Plan, bi.Fleet]:
     pumps = bi.simulate_fleet(40, censored=0.35).fleet
-    return bi.plan(bi.fit(pumps), DEMO_COSTS), pumps.take(np.flatnonzero(pumps.in_service))
+    return bi.plan(fitted(pumps), DEMO_COSTS), pumps.take(np.flatnonzero(pumps.in_service))
 
 
 def steadiness() -> Rows:
@@ -216,6 +233,21 @@ def planning() -> Rows:
     ]
 
 
+def reporting() -> Rows:
+    """What follows the fit in `run`, for FD001's test engines and for the demo's pumps."""
+    cases = {"FD001": (plans()["FD001"][0], bi.read_fleet(cmapss("test"))), "demo": demo_plan()}
+    with tempfile.TemporaryDirectory() as folder:
+        return [
+            {"model": name, "step": step, **timed(work)[1]}
+            for name, (plan, units) in cases.items()
+            for step, work in {
+                "plan": partial(bi.plan, plan.fit, plan.costs),
+                "decide": partial(plan.decide, units),
+                "report": partial(bi.write_report, plan, units, Path(folder) / "report.html"),
+            }.items()
+        ]
+
+
 def simulation() -> Rows:
     """500 runs of 50,000 steps, of the policy and of every baseline."""
     return [{"model": name, **timed(plan.simulate)[1]} for name, (plan, _) in plans().items()]
@@ -248,7 +280,7 @@ def symbols() -> Rows:
     counts, rows = (5, 8, 16, 32, 64, 128), []
     for states, classes in ((5, 1), (24, 3), (96, 7)):
         shape = {"states": states, "classes": classes, "baseline": True, "project": True, "weight": 1}
-        fit = bi.fit(engines(), method="gem", covariance="tied", **shape)
+        fit = fitted(engines(), method="gem", covariance="tied", **shape)
         values = [solve(Problem.of(fit, ENGINE_COSTS, n), fit.parameters, 25, 0).lower for n in counts]
         losses = {f"loss_{n}": value / values[-1] - 1 for n, value in zip(counts[:-1], values, strict=False)}
         rows.append({"stages": states, "classes": classes, **losses})
@@ -288,12 +320,10 @@ def _rate_of_knowing() -> float:
 
 
 def _one_small_fleet(units: int, seed: int) -> dict[str, float]:
-    fit = bi.fit(bi.simulate_fleet(units, seed=seed).fleet, seed=seed)
-    rivals = {
-        "GEM": bi.plan(fit.point, PUMP_COSTS),
-        "posterior, mean": bi.plan(fit, PUMP_COSTS),
-        "posterior, cvar": bi.plan(fit, PUMP_COSTS, criterion="cvar"),
-    }
+    fit = fitted(bi.simulate_fleet(units, seed=seed).fleet, seed=seed)
+    rivals = {"GEM": bi.plan(unreplayed(fit.point), PUMP_COSTS)}
+    for criterion in ("mean", "cvar") if fit.samples else ():
+        rivals[f"posterior, {criterion}"] = bi.plan(unreplayed(fit), PUMP_COSTS, criterion=criterion)
     return {name: on_the_true_pump(plan, seed)["rate"] for name, plan in rivals.items()}
 
 
@@ -339,6 +369,7 @@ def on_the_true_pump(plan: bi.Plan, seed: int) -> dict[str, float]:
 if __name__ == "__main__":
     parts = (
         replay,
+        paper_rules,
         lead_time,
         warning_signs,
         cracks,
@@ -346,9 +377,13 @@ if __name__ == "__main__":
         steadiness,
         solved_draws,
         planning,
+        reporting,
         simulation,
         monitor,
         symbols,
         small_fleets,
     )
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--method", choices=["nuts", "gem"])
+    sys.argv[1:] = parser.parse_known_args(namespace=options)[1]
     main(__doc__, {part.__name__: partial(_as_table, part) for part in parts})

@@ -112,7 +112,22 @@ class Costs:
             raise InputError(f"{path}: {error}") from None
 
     def rewards(self, schema: Schema) -> np.ndarray:
-        """For each of the schema's actions. Refuses rewards that do not name exactly those."""
+        """Look up what a step earns at each of a model's actions.
+
+        Parameters
+        ----------
+        schema : Schema
+            The model's, which is `fit.schema`. Rewards given by name must name exactly its actions.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of `schema.actions`.
+
+        Examples
+        --------
+        >>> costs.rewards(fit.schema)
+        """
         if not isinstance(self.reward, Mapping):
             return np.full(len(schema.actions), self.reward)
         rewards = np.full(len(schema.actions), np.nan)
@@ -134,7 +149,22 @@ class Costs:
         return rewards
 
     def lead_steps(self, schema: Schema) -> int:
-        """The lead time in the schema's steps, rounded up."""
+        """Convert the lead time to a model's steps.
+
+        Parameters
+        ----------
+        schema : Schema
+            The model's, which is `fit.schema`.
+
+        Returns
+        -------
+        int
+            The number of steps, rounded up.
+
+        Examples
+        --------
+        >>> bi.Costs(1, 10, lead_time="2 weeks").lead_steps(fit.schema)
+        """
         if not isinstance(self.lead_time, str):
             return math.ceil(self.lead_time / schema.step - 1e-9)
         if not schema.time_unit:
@@ -148,7 +178,7 @@ class Costs:
 
 
 def as_costs(costs: Costs | PathLike | None) -> Costs:
-    """None stands for assumed costs."""
+    """Read costs from wherever they are given. With none, a failure costs ten replacements."""
     if costs is None:
         return Costs(preventive=1, corrective=10)
     if isinstance(costs, Costs):

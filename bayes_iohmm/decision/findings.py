@@ -21,29 +21,22 @@ _BAND = (0.05, 0.95)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
+    """The fields of a `Plan`, which explains those that are public."""
+
     fit: Fit
     costs: Costs
     assumed: bool
-    """No costs were given."""
     criterion: str
     chosen: str
-    """The candidate that decides: "gem", "pooled" or "cautious"."""
     bounds: tuple[float, float]
-    """The chosen policy's value on the model that it was solved for, and what no policy can exceed there."""
     values: pd.DataFrame
-    """A row for each draw that had no say in the choice: the value of each candidate, and of its `own`."""
     savings: pd.DataFrame
-    """A short `simulate`: the model's own estimate, where `replayed` is a measurement."""
     problem: Problem
-    policies: Policies
-    """The heaviest chain's: those of some draws, and last the chosen one."""
+    policies: Policies  # the heaviest chain's: those of some draws, and last the chosen one
     baselines: tuple[Baseline, ...]
-    others: tuple[Solved, ...] = ()
-    """The problem and the policies of each further chain."""
+    others: tuple[Solved, ...] = ()  # the problem and the policies of each further chain
     replayed: pd.DataFrame | None = None
-    """The table of `replay` on the lives that the fit held out, or None if there were too few."""
-    by_vectors: bool = False
-    """It was saved by the first release, and still chooses as it did then."""
+    by_vectors: bool = False  # it was saved by the first release, and still chooses as it did then
 
     @property
     def solved(self) -> tuple[Solved, ...]:
@@ -52,12 +45,12 @@ class Findings:
 
     @property
     def actions(self) -> tuple[str, ...]:
-        """All that `decide` can advise. The last is "replace"."""
+        """The choices that `decide` can advise: the capacities, and last "replace"."""
         return self.problem.choices
 
     @property
     def discount(self) -> float:
-        """As given or as chosen."""
+        """What money one step ahead is worth now: as given in the costs, or as chosen."""
         return self.problem.discount
 
     @cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.partitioned import as_fleet_or_partitions, tabulate
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.findings import Findings
@@ -24,7 +26,7 @@ from bayes_iohmm.decision.studies.schedule import PERIODS, schedule_of
 from bayes_iohmm.decision.wording import plan_summary, plan_warnings
 from bayes_iohmm.display import Summarised, Summary
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.prognosis.forecast import Forecaster
+from bayes_iohmm.prognosis.forecast import Duration, Forecaster, in_time_unit
 from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.prognosis.walk import chosen_rows, places, statuses
 from bayes_iohmm.storage import PathLike, save_groups
@@ -39,10 +41,36 @@ _LATEST_DATE = pd.Timedelta(days=100 * 365)  # ahead; pandas cannot hold dates m
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Findings, Summarised):
-    """When to replace, and at which capacity to run until then. A value is a new unit's discounted return.
+    """When to replace, and at which capacity to run until then. `plan` makes one, and `load` reads one.
 
     Advice and the schedule come from all the fit's members. What needs one model that generates readings
     comes from the heaviest chain: `values`, `bounds`, `savings`, `policy_map`, `simulate` and `to_pomdp`.
+    A value is the discounted return from a new unit.
+
+    Attributes
+    ----------
+    fit : Fit
+        The model that was planned for.
+    costs : Costs
+        As given. If none were, `assumed` is true and a failure costs ten replacements.
+    criterion : {"mean", "cvar"}
+        By which the policy was picked among the `candidates`.
+    chosen : {"gem", "pooled", "cautious"}
+        The candidate that decides.
+    bounds : tuple of float
+        The chosen policy's value on the model that it was solved for, and what no policy can exceed there.
+    values : pandas.DataFrame
+        A row for each draw that had no say in the choice: the value of each candidate, and of its `own`.
+    savings : pandas.DataFrame
+        The table of a short `simulate`, which is the model's own estimate.
+    replayed : pandas.DataFrame or None
+        The table of `replay` on held-out lives, which is a measurement. None if too few lives failed.
+
+    Examples
+    --------
+    >>> plan = bi.plan(fit, bi.Costs(preventive=6, corrective=60))
+    >>> plan.decide("in_service.csv")
+    >>> plan.save("policy.nc")
     """
 
     @cached_property
@@ -72,6 +100,9 @@ class Plan(Findings, Summarised):
         every_row: bool = False,
         rule: str = "readings",
         max_replacements: int | None = None,
+        events: Source | None = None,
+        component: str | None = None,
+        age: str | None = None,
     ) -> pd.DataFrame:
         """Say what to do next with each unit, from its rows so far.
 
@@ -87,6 +118,8 @@ class Plan(Findings, Summarised):
         max_replacements : int, optional
             Replace only this many units: those for which waiting costs most. The others that are due get a
             capacity, a `due_in` of 0, and what the wait costs as a negative `margin`.
+        events, component, age
+            As for `Fit.predict`: the work orders for these rows, whose count, and the column of ages.
 
         Returns
         -------
@@ -104,7 +137,9 @@ class Plan(Findings, Summarised):
         """
         check_rule(rule)
         _check_limit(max_replacements, every_row)
-        fleet = as_fleet_or_partitions(data, self.fit.schema, every_row=every_row)
+        fleet = as_fleet_or_partitions(
+            data, self.fit.schema, every_row=every_row, events=events, component=component, age=age
+        )
         table = tabulate(fleet, partial(_decisions, self.adviser, rule, every_row, None))
         if max_replacements is not None:
             due = table[(table["action"] == REPLACE) & (table["status"] == "running")]
@@ -121,10 +156,13 @@ class Plan(Findings, Summarised):
         self,
         data: Histories,
         *,
-        period: float | None = None,
+        period: Duration | None = None,
         periods: int = PERIODS,
         level: float = 0.95,
         seed: int = 0,
+        events: Source | None = None,
+        component: str | None = None,
+        age: str | None = None,
     ) -> pd.DataFrame:
         """Forecast the replacements, failures and spend in each coming period, if the advice is followed.
 
@@ -134,14 +172,16 @@ class Plan(Findings, Summarised):
         ----------
         data : Fleet, DataFrame or path
             The units' histories.
-        period : float, optional
+        period : float or timedelta, optional
             The length of a period, which is cut to whole steps. By default, the horizon of `Fit.predict`.
         periods : int
-            How many.
+            The number of periods.
         level : float
-            Of the bands.
+            The probability within each band.
         seed : int
-            For the simulation.
+            The same seed gives the same table.
+        events, component, age
+            As for `Fit.predict`: the work orders for these rows, whose count, and the column of ages.
 
         Returns
         -------
@@ -154,8 +194,9 @@ class Plan(Findings, Summarised):
         --------
         >>> plan.schedule("in_service.csv", period=30, periods=12).loc["all", "spend"]
         """
+        period = in_time_unit("period", period, self.fit.schema) if isinstance(period, timedelta) else period
         period = Forecaster(self.fit.mixture).horizon if period is None else period
-        fleet = as_fleet(data, self.fit.schema)
+        fleet = as_fleet(data, self.fit.schema, events=events, component=component, age=age)
         return schedule_of(self._panel, self._futures, fleet, period, periods, level, seed)
 
     def simulate(self, *, runs: int = 500, steps: int = 50_000, seed: int = 0) -> pd.DataFrame:
@@ -164,9 +205,9 @@ class Plan(Findings, Summarised):
         Parameters
         ----------
         runs : int
-            Each starts with a new unit, under one of the draws in `values`.
+            The number of runs. Each starts with a new unit, under one of the draws in `values`.
         steps : int
-            In each run, over many lives.
+            The length of a run, which spans many lives.
         seed : int
             The same seed gives the same table.
 
@@ -194,6 +235,7 @@ class Plan(Findings, Summarised):
         Returns
         -------
         pomdp_solver.POMDP
+            Its states are stage by wear class, then a wait if there is a lead time, and last failure.
 
         Examples
         --------
@@ -217,9 +259,21 @@ class Plan(Findings, Summarised):
 
     @classmethod
     def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Plan:
+        """Rebuild a plan from the parts of a policy file. Use `load`."""
         return cls(**fields_from(header, groups))
 
     def summary(self) -> Summary:
+        """Describe the plan in words: its costs, its savings and the reasons to doubt it.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has a `title`, `facts` and `warnings`.
+
+        Examples
+        --------
+        >>> print(plan.summary())
+        """
         return plan_summary(self)
 
     @cached_property

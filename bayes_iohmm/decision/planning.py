@@ -34,19 +34,21 @@ def plan(
     Parameters
     ----------
     fit : Fit
-        What `fit` returns, or `load` reads. Only the first has held-out lives to replay the policy on.
+        What `fit` returns, or `load` reads.
     costs : Costs or path, optional
         Without them, a failure is assumed to cost ten replacements.
     criterion : {"mean", "cvar"}
         The best value on average, or in the worst fifth of the draws.
     symbols : int, optional
-        How many the readings are cut into for solving. Decisions use the full readings.
+        The number of intervals that readings are cut into for solving, by default 32.
+        Decisions use the full readings.
     seed : int
         The same seed gives the same plan.
 
     Returns
     -------
     Plan
+        The policy, with its value, its savings and the reasons to doubt it.
 
     Examples
     --------
@@ -99,5 +101,5 @@ def plan(
         policies=deciding,
         baselines=baselines,
         others=tuple(solved[1:]),
-        replayed=headline_replay(fit.held_out, given, symbols, seed),
+        replayed=headline_replay(fit, given, symbols, seed),
     )

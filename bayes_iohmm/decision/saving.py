@@ -54,7 +54,7 @@ def to_groups(plan: Findings) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
 
 
 def fields_from(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> dict[str, Any]:
-    """Those of `Findings`."""
+    """Read the fields of `Findings` from the parts of a policy file."""
     fit, saved, solved = Fit.from_groups(header, groups), header["plan"], []
     costs = Costs(**saved["costs"])
     problem = Problem.of(fit, replace(costs, discount=saved["discount"]), Symbols.from_json(saved["symbols"]))

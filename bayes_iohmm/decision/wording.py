@@ -140,7 +140,8 @@ def _robustness(plan: Findings) -> dict[str, str]:
         return {"Policy": "solved for a point estimate, so there are no draws to disagree", "Value": value}
     regrets = _amount(figures["regret"], 2), _amount(plan.candidates["regret"]["gem"], 2)
     return {
-        "Policy": f"{_CANDIDATES[plan.chosen]}; best of {len(plan.candidates)} {_CRITERIA[plan.criterion]}",
+        "Policy": f"{_CANDIDATES[plan.chosen]}; picked among {len(plan.candidates)} by their values "
+        + _CRITERIA[plan.criterion],
         "Value": f"{value} (90% band {_amount(figures['lower'])} to {_amount(figures['upper'])}), "
         f"on {len(plan.values)} draws that had no say in the choice",
         "Regret": "at least {} against knowing the parameters; the GEM policy's is {}".format(*regrets),

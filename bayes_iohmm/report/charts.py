@@ -15,12 +15,13 @@ from bayes_iohmm.report.outlook import Outlook
 from bayes_iohmm.report.tracks import Track, tracks_of
 from bayes_iohmm.spacing import evenly_spaced
 
-_DRAWS = 16
+_DRAWS = 8
 _MOST_SENSORS = 23
 _MOST_DRIVERS, _LEAST_SHARE = 4, 0.05
 _LEAST_MOVEMENT = 0.25  # in spreads of the health index; less is noise
 _STAGE_BANDS = 32
-_FORECASTS = (16_000, 12, 40)  # in all; and the least and most for a unit
+_FORECASTS = (2_000_000, 12, 40)  # times the states, in all; and the least and most for a unit
+_FEWEST_STATES = 250  # a smaller chain is no quicker
 _READINGS = (1_000_000, 48, 300)  # in all; and the least and most for a unit's sensor
 _MISSING = 255  # the other bytes run from the lowest value to the highest
 
@@ -29,7 +30,8 @@ def chart_data(fit: Fit, outlook: Outlook, *, cap: float | None, future: Future)
     lives, schema = outlook.fleet, fit.schema
     thinned = fit.mixture.thinned(_DRAWS)
     forecaster = Forecaster(thinned, level=outlook.level, cap=cap, horizon=0, future=future)
-    tracks = tracks_of(forecaster, lives, _share(_FORECASTS, len(lives)))
+    states = max(sum(chain.parameters.initial[0].size for chain in thinned.chains), _FEWEST_STATES)
+    tracks = tracks_of(forecaster, lives, _share(_FORECASTS, len(lives) * states))
     for track, exact in zip(
         tracks, outlook.units[["rul_median", "rul_lower", "rul_upper"]].values, strict=True
     ):

@@ -19,7 +19,7 @@ from bayes_iohmm.spacing import evenly_spaced
 
 _HORIZONS_AHEAD = 3
 _TIMES = 60
-_DRAWS = 24  # for the band of the count
+_DRAWS = 12  # for the band of the count
 _FUTURES = 4000
 
 

@@ -13,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import counted, listed
+from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.advice import CONVINCING
@@ -20,9 +21,9 @@ from bayes_iohmm.decision.studies.baselines import FIXED_AGE
 from bayes_iohmm.decision.studies.comparison import best_baselines
 from bayes_iohmm.decision.wording import replayed_rules
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.prognosis.checks import Checks, check
+from bayes_iohmm.prognosis.checks import Checks
 from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.prognosis.forecast import SO_FAR, Future
+from bayes_iohmm.prognosis.forecast import SO_FAR, Duration, Future, in_time_unit
 from bayes_iohmm.progress import note
 from bayes_iohmm.report import formats
 from bayes_iohmm.report.agenda import agenda_of
@@ -34,7 +35,7 @@ from bayes_iohmm.report.figures.model import plot_mean_life, plot_wear
 from bayes_iohmm.report.figures.policy import plot_policy_map, plot_savings
 from bayes_iohmm.report.outlook import Outlook, outlook_of
 from bayes_iohmm.report.table import statuses, unit_table
-from bayes_iohmm.report.trust import further_warnings, verdicts
+from bayes_iohmm.report.trust import further_warnings, quick_check, verdicts
 from bayes_iohmm.storage import PathLike, atomic_path, check_writable
 
 _DRIVERS = 8
@@ -46,9 +47,12 @@ def write_report(
     path: PathLike,
     *,
     level: float = 0.95,
-    horizon: float | None = None,
+    horizon: Duration | None = None,
     future: Future = None,
-    cap: float | None = None,
+    cap: Duration | None = None,
+    events: Source | None = None,
+    component: str | None = None,
+    age: str | None = None,
 ) -> None:
     """Write the report on the units in `data`, atomically.
 
@@ -64,6 +68,8 @@ def write_report(
         The HTML file to write.
     level, horizon, future, cap
         Those of `Fit.predict`. The horizon is also the length of the schedule's periods.
+    events, component, age
+        As for `Fit.predict`: the work orders for these rows, whose count, and the column of ages.
 
     Examples
     --------
@@ -71,11 +77,13 @@ def write_report(
     """
     if not isinstance(source, Plan | Fit):
         raise InputError(f"source is a {type(source).__name__}. Give what `plan`, `fit` or `load` returns.")
-    check_writable(path, reads=[data] if isinstance(data, str | os.PathLike) else [])
+    check_writable(path, reads=[own for own in (data, events) if isinstance(own, str | os.PathLike)])
     plan, fit = (source, source.fit) if isinstance(source, Plan) else (None, source)
-    fleet, schema = as_fleet(data, fit.schema), fit.schema
+    schema = fit.schema
+    fleet = as_fleet(data, schema, events=events, component=component, age=age)
+    cap, horizon = in_time_unit("cap", cap, schema), in_time_unit("horizon", horizon, schema)
     outlook = outlook_of(fit, fleet, level=level, horizon=horizon, future=future, cap=cap)
-    table, checks = unit_table(outlook, plan, cap), check(fit)
+    table, checks = unit_table(outlook, plan, cap), quick_check(fit)
     warnings = further_warnings(fit, checks, outlook)
     for warning in warnings:
         note(f"Warning: {warning}")

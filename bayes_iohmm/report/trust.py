@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_iohmm.data.formats.cells import counted, listed
 from bayes_iohmm.inference.posterior.diagnostics import HIGHEST_R_HAT, LEAST_ESS, MOST_DIVERGENT
-from bayes_iohmm.prognosis.checks import Checks
+from bayes_iohmm.model.kernels.simd import LANES
+from bayes_iohmm.prognosis.checks import Checks, check
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.report.outlook import Outlook
+from bayes_iohmm.spacing import evenly_spaced
 
+_CHECKED_CELLS, _FEWEST_LIVES = 10_000_000, 30  # rows x states
 _LEVEL = 0.9
 _TOLERANCE = 0.1  # of coverage, however many lives there are
 _LEAST_INSIDE = 0.5  # of ages. Neighbours leave the band together, so a good model often falls short of 0.9.
@@ -22,6 +26,23 @@ class Verdict(NamedTuple):
     question: str
     passed: bool | None  # None: it could not be checked
     evidence: str
+
+
+def quick_check(fit: Fit) -> Checks:
+    """`check` averages over many rows, so a few draws serve. A large chain gets a sample of the lives."""
+    evidence = fit.gem.evidence
+    share = _CHECKED_CELLS / (fit.parameters.initial[0].size * len(evidence.actions))
+    lives = evenly_spaced(len(evidence.failed), max(int(share * len(evidence.failed)), _FEWEST_LIVES))
+    return check(_thinned(fit, lives if evidence.failed[lives].sum() >= _FEWEST_LIVES else None))
+
+
+def _thinned(fit: Fit, lives: np.ndarray | None) -> Fit:
+    others = (
+        own._replace(model=_thinned(own.model, lives)) if isinstance(own.model, Fit) else own
+        for own in fit.others
+    )
+    gem = fit.gem if lives is None else replace(fit.gem, evidence=fit.gem.evidence.take(lives))
+    return replace(fit, parameters=fit.parameters.thinned(LANES), gem=gem, others=tuple(others))
 
 
 def verdicts(fit: Fit, checks: Checks) -> list[Verdict]:

@@ -1,19 +1,34 @@
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.policies import joined
+from bayes_iohmm.decision.studies.futures import Futures
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import Member
+from bayes_iohmm.prognosis.fitting import fit_silently
 
 
 @pytest.fixture(autouse=True)
 def _on_one_core():
     with bi.parallel(jobs=1):
         yield
+
+
+@pytest.fixture(scope="session")
+def point(point):
+    """Without its folds, which every plan would replay."""
+    return replace(point, held_out=(), verdict=None)
+
+
+@pytest.fixture(scope="session")
+def fit_small(small):
+    """Fits without cross-validation, and so without folds to replay."""
+    return lambda data, **options: fit_silently(data, seed=0, **small | options)
 
 
 @pytest.fixture(scope="session")
@@ -39,9 +54,9 @@ def plan(posterior, costs):
 
 
 @pytest.fixture(scope="session")
-def stack(posterior, history, small):
+def stack(posterior, history, fit_small):
     """Two chains that see different features, and age alone."""
-    other = bi.fit(history, **small | {"states": 12, "classes": 1, "baseline": False, "outliers": 0.05})
+    other = fit_small(history, states=12, classes=1, baseline=False, outliers=0.05)
     others = Member("other", 0.3, other), Member("age alone", 0.2, AgeOnly((np.log(120),), (0.35,)))
     return replace(posterior, others=others)
 
@@ -50,6 +65,17 @@ def stack(posterior, history, small):
 def stack_plan(stack, costs):
     with bi.parallel(jobs=1):
         return bi.plan(stack, replace(costs, lead_time=4))
+
+
+@pytest.fixture(scope="session")
+def advised():
+    """`decide` at every row, without the simulation behind `due_in`, which takes most of its time."""
+
+    def decide(plan, data):
+        with patch.object(Futures, "due_in", lambda *_: np.nan):
+            return plan.decide(data, every_row=True)
+
+    return decide
 
 
 @pytest.fixture(scope="session")

@@ -52,13 +52,13 @@ def test_the_monitor_equals_the_batch_through_gaps_and_replacements(plan, in_ser
     assert_same(list(map(monitor.update, records)), batch(plan, in_service, level=0.8, horizon=7))
 
 
-def test_it_equals_the_batch_on_resampled_timestamps(history, small, tmp_path):
+def test_it_equals_the_batch_on_resampled_timestamps(history, fit_small, tmp_path):
     def irregular(fleet):
         table = fleet.to_frame()
         minutes = 25 * table["time"] + np.random.default_rng(0).integers(20, size=len(table))
         return table.assign(time=pd.Timestamp("2024-01-01") + pd.to_timedelta(minutes, "min"))
 
-    plan = bi.plan(bi.fit(bi.read_fleet(irregular(history), resample="1h"), **small))
+    plan = bi.plan(fit_small(bi.read_fleet(irregular(history), resample="1h")))
     table = irregular(bi.simulate_fleet(2, seed=3).fleet)
     answers = []
     for part in (table[:51], table[51:]):
@@ -172,9 +172,9 @@ def test_a_stream_that_can_never_be_read_stops_at_once(plan, text, message):
 
 
 @pytest.mark.parametrize("name", ["FD001", "FD002"])
-def test_cmapss_lines_are_read_as_they_are(real_data, small, tmp_path, name):
+def test_cmapss_lines_are_read_as_they_are(real_data, fit_small, tmp_path, name):
     fleet = bi.read_fleet(real_data / "cmapss" / f"train_{name}.txt")
-    plan = bi.plan(bi.fit(fleet.take(np.arange(15)), **small))
+    plan = bi.plan(fit_small(fleet.take(np.arange(15))))
     lines = (real_data / "cmapss" / f"test_{name}.txt").read_bytes().splitlines(keepends=True)[:100]
     (tmp_path / "test.txt").write_bytes(b"".join(lines))
     assert set(plan.fit.schema.sensors) < set(SENSORS)

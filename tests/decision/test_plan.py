@@ -133,11 +133,9 @@ def test_cvar_picks_the_cautious_policy_where_the_mean_does_not(point, posterior
     assert score(np.arange(10.0)[::-1, None], "cvar") == 0.5
 
 
-def test_dearer_failures_bring_replacement_forward(point, history):
+def test_dearer_failures_bring_replacement_forward(advised, point, history):
     plans = [bi.plan(point, bi.Costs(1, corrective)) for corrective in (1, 4, 100)]
-    advised = [
-        (plan.decide(history.take(range(8)), every_row=True)["action"] == "replace").sum() for plan in plans
-    ]
+    advised = [(advised(plan, history.take(range(8)))["action"] == "replace").sum() for plan in plans]
     assert advised[0] < advised[1] < advised[2]
     assert "no more than a planned replacement" in " ".join(plans[0].warnings)
 
@@ -150,10 +148,10 @@ def test_rewards_decide_the_capacity(point):
         assert (known[1, 2], known[2, 6]) == (best, "replace")
 
 
-def test_the_currency_does_not_matter(point, history):
+def test_the_currency_does_not_matter(advised, point, history):
     small, large = (bi.plan(point, bi.Costs(scale, 10 * scale)) for scale in (2.0**-10, 2.0**20))
     assert large.bounds[0] == pytest.approx(2**30 * small.bounds[0], rel=1e-3)
-    few, many = (plan.decide(history.take(range(8)), every_row=True) for plan in (small, large))
+    few, many = (advised(plan, history.take(range(8))) for plan in (small, large))
     assert (few["action"] == many["action"]).mean() > 0.99
     assert many["margin"].mean() == pytest.approx(2**30 * few["margin"].mean(), rel=0.02)
 
@@ -197,9 +195,8 @@ def test_a_loaded_plan_is_the_saved_one(plan, policy_file, in_service):
         {"preset": "paper", "classes": 1, "project": False, "covariance": "full", "emissions": "per-action"},
     ],
 )
-@pytest.mark.filterwarnings("ignore::bayes_iohmm.errors.FitWarning")
-def test_models_of_every_shape_can_be_planned(history, small, costs, options):
-    planned = bi.plan(bi.fit(history, **small | options), costs)
+def test_models_of_every_shape_can_be_planned(history, fit_small, costs, options):
+    planned = bi.plan(fit_small(history, **options), costs)
     assert not planned.warnings
     assert set(planned.decide(history)["action"]) <= {"low", "medium", "high", "replace"}
 

@@ -26,10 +26,10 @@ def truth():
 
 
 @pytest.fixture(scope="module")
-def fit(truth):
+def fit(truth, fit_small):
     options = {"states": STAGES, "classes": 1, "baseline": False, "mid_life": False, "project": False}
     fleet = bi.simulate_fleet(400, truth).fleet
-    return bi.fit(fleet, method="gem", weight=1.0, covariance="tied", max_jump=1, **options)
+    return fit_small(fleet, max_jump=1, **options)
 
 
 @pytest.fixture(scope="module")
@@ -43,9 +43,9 @@ def whole_lives(truth):
 
 
 @pytest.fixture(scope="module")
-def orders(planned, whole_lives):
+def orders(advised, planned, whole_lives):
     """The time of each life's order, or of the step after its last row."""
-    table = planned.decide(whole_lives, every_row=True)
+    table = advised(planned, whole_lives)
     first = table[table["action"] == "replace"].groupby("unit")["time"].min()
     return (
         first.reindex(whole_lives.units)
@@ -77,8 +77,8 @@ def test_an_order_as_one_choice_is_worth_what_the_wait_as_states_is(fit):
     assert solve(replace(problem, lead=0), fit.parameters, 40, 0).lower > reference + 0.3
 
 
-def test_a_policy_that_knows_the_lead_time_orders_in_time(fit, whole_lives, orders):
-    table = bi.plan(fit, bi.Costs(1, 10)).decide(whole_lives.take(range(100)), every_row=True)
+def test_a_policy_that_knows_the_lead_time_orders_in_time(advised, fit, whole_lives, orders):
+    table = advised(bi.plan(fit, bi.Costs(1, 10)), whole_lives.take(range(100)))
     unaware = (
         table[table["action"] == "replace"].groupby("unit")["time"].min().reindex(whole_lives.units[:100])
     )
@@ -167,11 +167,25 @@ def test_flagged_rows_are_marked(plan, in_service):
     assert len(set(expected)) == 3
 
 
+def test_work_orders_and_ages_count_as_flags_and_times_do(plan, in_service):
+    table = in_service[in_service["time"].between(30, 200)]
+    ends = table[table["failed"] + table["replaced"] > 0]
+    events = ends[["unit", "time"]].assign(event=np.where(ends["failed"], "failure", "replacement"))
+    events = pd.concat([events.assign(component="seal"), events.assign(component="fan", time=35)])
+    bare = table.drop(columns=["failed", "replaced"])
+    assert len(ends) > 1
+    for ask in (plan.decide, plan.schedule):
+        assert_frame_equal(ask(bare, events=events, component="seal"), ask(table))
+    late = table[table["time"] < 40]
+    by_age = plan.decide(late.assign(hours=late["time"], time=late["time"] - 29), age="hours")
+    assert_frame_equal(by_age.drop(columns="time"), plan.decide(late).drop(columns="time"))
+
+
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
-def test_where_times_are_dates_so_is_the_due_time(history, small, zone):
+def test_where_times_are_dates_so_is_the_due_time(history, fit_small, zone):
     table = history.to_frame()
     table["time"] = pd.Timestamp("2024-01-01", tz=zone) + pd.to_timedelta(6 * table["time"], "h")
-    plan = bi.plan(bi.fit(table, **small), bi.Costs(1, 10, lead_time="2 days"))
+    plan = bi.plan(fit_small(table), bi.Costs(1, 10, lead_time="2 days"))
     decided = plan.decide(table)
     assert plan.problem.lead == 8
     assert ((decided["due_at"] - decided["time"]) / pd.Timedelta(hours=1)).tolist() == decided[

@@ -26,8 +26,8 @@ def test_running_follows_the_model_and_every_replacement_starts_anew(point, cost
     assert pomdp.update(pomdp.start, 0, pomdp.n_observations - 1)[-1] == 1
 
 
-def test_a_new_unit_is_new_even_if_units_were_first_seen_worn(history, small, costs):
-    fit = bi.fit(history, **small | {"baseline": False, "mid_life": True})
+def test_a_new_unit_is_new_even_if_units_were_first_seen_worn(history, fit_small, costs):
+    fit = fit_small(history, baseline=False, mid_life=True)
     assert fit.parameters.initial[0, :, 1:].min() > 0
     assert Problem.of(fit, costs).pomdp(fit.parameters).start[:2].sum() == pytest.approx(1)
 
@@ -47,9 +47,9 @@ def test_an_action_called_replace_is_refused(point):
 
 @pytest.mark.parametrize("options", [{}, {"project": False, "covariance": "full", "emissions": "per-action"}])
 def test_symbols_have_the_chances_with_which_readings_fall_to_their_components(
-    history, small, costs, options
+    history, fit_small, costs, options
 ):
-    fit = bi.fit(history, **small | options | {"weight": 0.5})
+    fit = fit_small(history, **options | {"weight": 0.5})
     model, symbols = fit.parameters, Problem.of(fit, costs, 12).symbols
     for stage in (0, 3, 5):
         covariance = model.covariances[0, -1, stage % model.covariances.shape[2]] / 0.5
@@ -61,16 +61,16 @@ def test_symbols_have_the_chances_with_which_readings_fall_to_their_components(
         assert np.allclose(symbols.responsibilities(readings[:9]), joint[:9] / joint[:9].sum(axis=1)[:, None])
 
 
-def test_the_usual_symbols_lose_little_where_two_lose_much(history, small):
-    fit = bi.fit(history, **small | {"states": 20})
+def test_the_usual_symbols_lose_little_where_two_lose_much(history, fit_small):
+    fit = fit_small(history, states=20)
     problems = (Problem.of(fit, bi.Costs(1, 10), count) for count in (2, None, 128))
     coarse, usual, fine = (solve(problem, fit.parameters, 20, 0).lower for problem in problems)
     assert usual == pytest.approx(fine, rel=0.005)
     assert coarse < 1.05 * fine < 0
 
 
-def test_with_readings_that_show_the_stage_the_value_is_that_of_the_mdp(history, small, costs):
-    fit = bi.fit(history, **small | {"classes": 1})
+def test_with_readings_that_show_the_stage_the_value_is_that_of_the_mdp(history, fit_small, costs):
+    fit = fit_small(history, classes=1)
     sharp = replace(
         fit.parameters, means=np.arange(6.0).reshape(1, 1, 6, 1) / 2, covariances=np.full((1,) * 5, 1e-6)
     )

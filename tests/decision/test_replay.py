@@ -11,7 +11,7 @@ from bayes_iohmm.decision.studies.hindsight import Lives, best_age, outcomes
 
 
 @pytest.mark.parametrize(("model", "lead"), [("posterior", 0), ("stack", 12)])
-def test_replay_charges_what_following_decide_would_have_cost(request, costs, model, lead):
+def test_replay_charges_what_following_decide_would_have_cost(advised, request, costs, model, lead):
     whole, costs = request.getfixturevalue(model), replace(costs, lead_time=lead)
     held_out = bi.simulate_fleet(30, censored=0.3, seed=11).fleet
     table = bi.replay([(whole, held_out)], costs)
@@ -21,7 +21,7 @@ def test_replay_charges_what_following_decide_would_have_cost(request, costs, mo
     as_it_ran = replace(whole, schema=replace(whole.schema, controllable=False))
     ends = pd.Series(held_out.lengths, held_out.units)
     for name, fit in (("policy", as_it_ran), ("GEM policy", as_it_ran.point)):
-        decisions = bi.plan(fit, costs).decide(held_out, every_row=True)
+        decisions = advised(bi.plan(fit, costs), held_out)
         made = (
             decisions[decisions["action"] == "replace"].groupby("unit")["time"].min().reindex(ends.index)
             + lead
@@ -94,6 +94,7 @@ def test_replay_needs_failures(point):
         bi.replay([(point, bi.simulate_fleet(4, censored=1).fleet)])
 
 
+@pytest.mark.slow
 def test_on_held_out_engines_the_policy_comes_close_to_foresight(real_data, small):
     fleet = bi.read_fleet(real_data / "cmapss" / "train_FD001.txt")
     options, fold = small | {"states": 48, "classes": 3, "max_jump": 1}, np.arange(100) % 5
@@ -116,6 +117,26 @@ def test_a_plan_replays_the_lives_that_its_fit_held_out_and_saves_the_table(poin
     plan.save(tmp_path / "policy.nc")
     pd.testing.assert_frame_equal(bi.load(tmp_path / "policy.nc").replayed, plan.replayed)
     assert bi.plan(replace(point, held_out=((point, held_out.take(range(9))),)), costs).replayed is None
+
+
+def test_a_model_from_a_file_is_replayed_by_fitting_its_features_again(history, small, costs, tmp_path):
+    fit = bi.fit(history, **small)
+    fit.save(tmp_path / "model.nc")
+    fresh, loaded = (bi.plan(own, costs).replayed for own in (fit, bi.load(tmp_path / "model.nc")))
+    blind = fresh["strategy"].isin(["run to failure", "perfect foresight"])
+    assert loaded["cost_rate"][blind].tolist() == pytest.approx(fresh["cost_rate"][blind].tolist())
+    assert abs(loaded["cost_rate"][0] - fresh["cost_rate"][0]) < 2 * fresh["cost_rate_se"][0]
+
+
+@pytest.mark.parametrize("rule", ["readings", "soft"])
+def test_replay_follows_decide_through_gaps_and_late_starts(point, rule):
+    table = bi.simulate_fleet(8, seed=11).fleet.to_frame()
+    table = table[(table["time"] > 15) & ((table["time"] % 5 < 3) | (table["failed"] == 1))]
+    fit, costs = replace(point, schema=replace(point.schema, controllable=False)), bi.Costs(1, 10)
+    due = bi.plan(fit, costs).decide(table, every_row=True, rule=rule).query("action == 'replace'")
+    unused = table.groupby("unit")["time"].max() - due.groupby("unit")["time"].min()
+    replayed = bi.replay([(fit, table)], costs, rule=rule).iloc[0]
+    assert replayed["unused_life"] == pytest.approx(unused.fillna(0).mean())
 
 
 def test_a_policy_that_loses_on_held_out_lives_is_warned_of(point):

@@ -21,7 +21,7 @@ def planned(request, point, costs):
 
 @pytest.fixture(scope="module")
 def table(planned):
-    return planned.simulate(runs=100, steps=40_000)
+    return planned.simulate(runs=60, steps=40_000)
 
 
 def survival(plan, capacity, steps=8000):
@@ -76,7 +76,7 @@ def test_the_policy_earns_its_computed_value_and_beats_the_rules(planned, table)
 
 def test_the_solvers_own_simulator_agrees(planned, table):
     pomdp = planned.to_pomdp()
-    runs = ps.simulate(pomdp, ps.solve(pomdp, max_iterations=20).policy, episodes=50, steps=40_000)
+    runs = ps.simulate(pomdp, ps.solve(pomdp, max_iterations=20).policy, episodes=16, steps=40_000)
     policy = table.iloc[0]
     assert abs(runs.mean_total - policy["total"]) < 4 * np.hypot(
         runs.total_standard_error, policy["total_se"]

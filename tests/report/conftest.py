@@ -69,6 +69,12 @@ def in_service():
 
 
 @pytest.fixture(scope="session")
+def point(point):
+    """Without its folds, which every plan would replay."""
+    return replace(point, held_out=(), verdict=None)
+
+
+@pytest.fixture(scope="session")
 def posterior(point):
     """Made-up draws, from slow and sturdy to fast and frail. They outnumber those of a unit's charts."""
     model, draws = point.parameters, []

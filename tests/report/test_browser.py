@@ -99,6 +99,7 @@ def test_the_fan_is_drawn_where_its_axes_say(opened, page):
     assert tab.is_visible("#actual") and tab.locator("#fan .actual").count() == 1
 
 
+@pytest.mark.slow
 def test_each_of_a_thousand_units_can_be_found_and_drawn(opened, write, point):
     page = write(point, bi.simulate_fleet(1000, censored=0.95, seed=3).fleet)
     assert page.path.stat().st_size < 3e6

@@ -68,8 +68,8 @@ def test_with_a_lead_time_the_advice_is_to_order(write, point, in_service):
     assert "comes 12 steps after its order" in text
 
 
-def test_the_saving_is_measured_where_it_can_be_and_else_marked(write, plan, point, in_service):
-    assert "The model's own estimate, not checked" in write(replace(plan, replayed=None), in_service).text
+def test_the_saving_is_measured_where_it_can_be_and_else_marked(write, page, plan, point, in_service):
+    assert "The model's own estimate, not checked" in page.text
     table = bi.replay([(point, bi.simulate_fleet(40, seed=8).fleet)], plan.costs)
     rates = table.set_index("strategy")["cost_rate"]
     top = write(replace(plan, replayed=table), in_service).text.split("Fleet All")[0]
@@ -77,6 +77,7 @@ def test_the_saving_is_measured_where_it_can_be_and_else_marked(write, plan, poi
     assert "on 40 held-out lives" in top and "own estimate" not in top
 
 
+@pytest.mark.slow
 def test_a_stack_shows_its_verdict_members_and_the_sensor_that_tells(write, history):
     table, rng = history.to_frame(), np.random.default_rng(0)
     noise = {name: rng.normal(size=len(table)) for name in ("temperature", "pressure", "current")}
@@ -121,6 +122,15 @@ def test_a_unit_replaced_at_its_last_row_gets_no_advice(write, plan, in_service)
     assert page.table["advice"].iloc[-1] == "Replaced"
     assert page.table["median"].notna().tolist() == [True, False]
     assert "Among the 1 unit in service" in page.text
+
+
+def test_work_orders_end_lives_and_are_never_overwritten(write, point, in_service, tmp_path):
+    table = in_service.take([0, 10]).to_frame()
+    table[table["failed"] == 1][["unit", "time"]].to_csv(orders := tmp_path / "orders.csv", index=False)
+    page = write(point, table.drop(columns="failed"), events=orders)
+    assert list(page.table["advice"]) == ["In service", "Failed"]
+    with pytest.raises(bi.InputError, match="is an input"):
+        bi.write_report(point, table, orders, events=orders)
 
 
 def test_a_unit_that_failed_and_runs_again_is_in_service(write, point, in_service):
@@ -168,7 +178,7 @@ def test_a_model_that_misses_the_lifetimes_is_warned_of(write, small, history, i
 def test_bands_that_are_too_narrow_are_warned_of(write, monkeypatch, page, point, in_service):
     checks = bi.check(point)
     halved = checks.calibration.assign(coverage=checks.calibration["level"] / 2)
-    monkeypatch.setattr("bayes_iohmm.report.page.check", lambda fit: checks._replace(calibration=halved))
+    monkeypatch.setattr("bayes_iohmm.report.trust.check", lambda fit: checks._replace(calibration=halved))
     assert "may be too narrow" in write(point, in_service).text.split("in service")[0]
     assert "may be too narrow" not in page.text
 
@@ -251,6 +261,7 @@ def test_bad_input_is_refused_and_leaves_files_whole(point, in_service, tmp_path
     assert old.read_bytes() == before and list(tmp_path.iterdir()) == [old]
 
 
+@pytest.mark.slow
 def test_the_command(page, plan, in_service, tmp_path):
     def run(*arguments):
         command = [sys.executable, "-m", "bayes_iohmm", "report", "policy.nc", "units.csv", *arguments]

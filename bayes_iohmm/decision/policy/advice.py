@@ -60,7 +60,7 @@ class Adviser:
 
 
 def best_choices(values: np.ndarray) -> np.ndarray:
-    """Along the last axis. A tie goes to the later choice, and so to replacing."""
+    """The place of the highest value along the last axis. A tie goes to the later, and so to replacing."""
     return values.shape[-1] - 1 - values[..., ::-1].argmax(axis=-1)
 
 
@@ -93,5 +93,5 @@ def known_state_advice(plan: ChainPlan, *, by_vectors: bool) -> pd.DataFrame:
 
 
 def _shares(chosen: np.ndarray, replace: int) -> tuple[float, float]:
-    """Of the draws that choose as the last entry does, and of those that replace."""
+    """The shares of the draws that choose as the last entry does, and that replace."""
     return float((chosen[:-1] == chosen[-1]).mean()), float((chosen[:-1] == replace).mean())

@@ -30,7 +30,7 @@ class AgePlan(NamedTuple):
         return cls(weight, hazards, *_solved(hazards, terms))
 
     def place(self, age: int) -> int:
-        """In the arrays, for an age in rows."""
+        """The index into the arrays for an age in rows."""
         return min(age, len(self.hazards)) - 1
 
 

@@ -21,10 +21,10 @@ from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.spacing import evenly_spaced
 from bayes_iohmm.workers import parallel_map
 
-_FEWEST_VECTORS, _MOST_VECTORS = 48, 96
-_ENTRIES = 12_000  # in all of a policy's vectors, where the limits above allow
-_COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 15, 10, 3
-_SOLVED_DRAWS, _FEWEST_DRAWS = 40, 4  # in all the stack, and in one chain
+_FEWEST_VECTORS, _MOST_VECTORS = 32, 64
+_ENTRIES = 8_000  # in all of a policy's vectors, where the limits above allow
+_COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 10, 4, 2
+_SOLVED_DRAWS, _FEWEST_DRAWS = 32, 4  # in all the stack, and in one chain
 _FULL_EFFORT_STATES, _LEAST_EFFORT = 600, 0.5
 _QUICK_ITERATIONS = 8
 _PRECISION = 1e-4  # of the amounts at stake
@@ -45,7 +45,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Parameters, weight: float = 1.0) -> Draws:
-        """A lighter member of the stack gets fewer, as does a large one."""
+        """Share out a chain's draws. A lighter member of the stack solves fewer, as does a large one."""
         pairs = round(weight * _effort(parameters) * _SOLVED_DRAWS / 2)
         solved = evenly_spaced(parameters.draws, max(2 * pairs, _FEWEST_DRAWS))
         if parameters.draws == 1:
@@ -54,7 +54,7 @@ class Draws(NamedTuple):
 
 
 def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> list[Problem]:
-    """One for each chain. A unit waits for its replacement at the capacity that suits the heaviest best."""
+    """Build each chain's problem. A unit waits for its part at the capacity that suits the heaviest best."""
     problem = Problem.of(fit, costs, symbols)
     if problem.lead and len(problem.capacities) > 1:
         trials = [replace(problem, waiting=capacity) for capacity in range(len(problem.capacities))]
@@ -66,28 +66,33 @@ def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> li
 def propose(
     fit: Fit, problem: Problem, criterion: str, seed: int, weight: float = 1.0
 ) -> tuple[dict[str, Candidate], str]:
-    """The candidates for the heaviest chain by name, and the name of the best. Never sees the judges."""
+    """Solve the heaviest chain's candidates, and name the best. The draws that judge are never seen."""
     point = fit.point.parameters
     # Every candidate gets the same start and the same effort, so that only its model sets it apart.
-    cold, warm = (round(_effort(point) * count) for count in (_COLD_ITERATIONS, _CANDIDATE_ITERATIONS))
-    start = solve(problem, point, cold, seed).policy
-    resolve = partial(solve, problem, iterations=warm, seed=seed, start=start)
-    gem = Candidate(point, resolve(point))
+    gem = Candidate(point, solve(problem, point, _COLD_ITERATIONS, seed))
+    resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=gem.solution.policy)
     if fit.parameters.draws == 1:
-        return {"gem": gem}, "gem"
+        return {"gem": Candidate(point, resolve(point))}, "gem"
     parts = Draws.of(fit.parameters, weight)
     draws = fit.parameters.take(parts.choosers)
-    of_gem = evaluate(problem, [gem.solution.policy], draws)
-    worst = np.argsort(of_gem[:, 0], kind="stable")[: math.ceil(TAIL * draws.draws)]
-    models = {"pooled": pooled(fit.parameters.take(parts.pooled)), "cautious": pooled(draws.take(worst))}
+    of_gem = evaluate(problem, [gem.solution.policy], draws)[:, 0]
+    worst = draws.take(np.argsort(of_gem, kind="stable")[: math.ceil(TAIL * draws.draws)])
+    models = {"gem": point, "pooled": pooled(fit.parameters.take(parts.pooled)), "cautious": pooled(worst)}
     solutions = parallel_map(resolve, models.values(), "Solving the candidates")
-    values = np.hstack([of_gem, evaluate(problem, [solution.policy for solution in solutions], draws)])
-    candidates = {"gem": gem, **dict(zip(models, map(Candidate, models.values(), solutions), strict=True))}
-    return candidates, list(candidates)[int(score(values, criterion).argmax())]
+    values = evaluate(problem, [solution.policy for solution in solutions], draws)
+    candidates = dict(zip(models, map(Candidate, models.values(), solutions), strict=True))
+    return candidates, _best(pd.DataFrame(values, columns=list(models)), criterion)
+
+
+def _best(values: pd.DataFrame, criterion: str) -> str:
+    """The pooled model is built for the mean, so by that criterion another must beat it beyond noise."""
+    best = values.columns[score(values.to_numpy(), criterion).argmax()]
+    gains = values[best] - values["pooled"]
+    return best if criterion == "cvar" or gains.mean() > 2 * gains.sem() else "pooled"
 
 
 def quick_candidate(fit: Fit, problem: Problem, seed: int) -> Candidate:
-    """For the point estimate, by a short search. That is enough to tell when to replace."""
+    """Solve for the point estimate by a short search, which is enough to tell when to replace."""
     return Candidate(fit.point.parameters, solve(problem, fit.point.parameters, _QUICK_ITERATIONS, seed))
 
 
@@ -123,7 +128,7 @@ def pooled(draws: Parameters) -> Parameters:
 def solve(
     problem: Problem, model: Parameters, iterations: int, seed: int, start: ps.Policy | None = None
 ) -> ps.Solution:
-    """Stops on a count and never on the clock, so that a plan repeats exactly."""
+    """Solve one draw's POMDP (the paper's equation 7). It stops on a count, so that a plan repeats."""
     return ps.solve(
         problem.pomdp(model),
         precision=_precision(problem),
@@ -142,11 +147,11 @@ def evaluate(problem: Problem, policies: Sequence[ps.Policy], draws: Parameters)
 
 def _values(problem: Problem, policies: Sequence[ps.Policy], model: Parameters) -> list[float]:
     pomdp = problem.pomdp(model)
-    return [ps.evaluate(pomdp, policy, precision=_precision(problem) / 20) for policy in policies]
+    return [ps.evaluate(pomdp, policy, precision=_precision(problem)) for policy in policies]
 
 
 def _effort(model: Parameters) -> float:
-    """The share of the usual draws and iterations that a chain gets, so that a large one takes no longer."""
+    """The share of the usual number of draws that a chain gets, so that a large one takes no longer."""
     return float(np.clip(_FULL_EFFORT_STATES / (model.classes * model.stages), _LEAST_EFFORT, 1))
 
 
@@ -155,6 +160,6 @@ def _one_by_one(draws: Parameters) -> list[Parameters]:
 
 
 def _precision(problem: Problem) -> float:
-    """In proportion to the costs, so that the currency does not matter."""
+    """The solver's precision, in proportion to the costs, so that the currency does not matter."""
     stake = max(problem.preventive, problem.corrective / 100, float(np.abs(problem.rewards).max()))
     return _PRECISION * (stake or 1.0)

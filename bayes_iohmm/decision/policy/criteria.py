@@ -17,6 +17,6 @@ def check_criterion(criterion: str) -> None:
 
 
 def score(values: np.ndarray, criterion: str) -> np.ndarray:
-    """`[draw, policy]` -> `[policy]`."""
+    """One figure for each policy, from its values `[draw, policy]`: their mean, or that of the worst."""
     counted = math.ceil(TAIL * len(values)) if criterion == "cvar" else len(values)
     return np.sort(values, axis=0)[:counted].mean(axis=0)

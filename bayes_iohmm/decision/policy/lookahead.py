@@ -1,6 +1,7 @@
 """The value of every choice at a belief: one step, each symbol that may follow, and the best vector then.
 
-A policy's own vectors only tell the value of its best choice.
+This is the bracket in the paper's equation 9. Its equation 12, the highest vector, values only the best
+choice, and so gives no margin.
 """
 
 from __future__ import annotations
@@ -8,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_iohmm.decision.policy.policies import Policies
-from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.policy.problem import Problem, one_step_on
 from bayes_iohmm.decision.policy.tracking import fast_kernel
 
 _NEGLIGIBLE = 1e-9
@@ -25,7 +26,15 @@ class Lookahead:
         failing = problem.discount * self._moves[..., -1] * after_failure[:, None, None, None]
         ordering = [order.value(value) for order, value in zip(orders, policies.new_values, strict=True)]
         self._at_once = problem.rewards[:, None, None] + failing - np.array(ordering)[:, None]
-        self._risks = np.array([order.risk for order in orders])
+        self._risks, self._ordering = np.array([order.risk for order in orders]), np.array(ordering)
+
+    def bounds(self) -> np.ndarray:
+        """`[2, class, stage]`, for the last policy: a floor under the value of running, and the risk.
+
+        The floor is the value of one step at the first capacity and then replacing, which is linear.
+        """
+        later = self._discount * one_step_on(self._moves[-1, 0], self._ordering[-1])
+        return np.array([self._at_once[-1, 0] + later, self._risks[-1]])
 
     def __call__(self, belief: np.ndarray) -> np.ndarray:
         """`[policy, capacity + 1]` at a belief `[class, stage, policy]`.

@@ -19,19 +19,19 @@ class Terms(NamedTuple):
 
 
 class Order(NamedTuple):
-    """For each state in which the order is placed."""
+    """What an order brings, for each state in which it is placed."""
 
     payoff: np.ndarray  # discounted, until the next unit starts
     delay: np.ndarray  # the mean discount factor by then
     risk: np.ndarray  # the chance that the unit fails before it is replaced
 
     def value(self, new_value: float) -> np.ndarray:
-        """Given that of a new unit."""
+        """The value of ordering, given the value of a new unit."""
         return self.payoff + self.delay * new_value
 
 
 def order_in(terms: Terms, hazards: np.ndarray, onward: Callable[[np.ndarray], np.ndarray]) -> Order:
-    """`onward` gives the mean of a quantity one step on, in which a failure counts as zero."""
+    """Work back through the wait. `onward` gives a quantity's mean one step on, with failure as zero."""
     discount, ones = terms.discount, np.ones_like(hazards)
     payoff, delay, risk = -terms.preventive * ones, discount * ones, 0 * ones
     for _ in range(terms.lead):

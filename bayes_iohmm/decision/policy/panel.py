@@ -20,6 +20,7 @@ from bayes_iohmm.prognosis.walk import Moment
 
 _LIFETIMES_OF_AGE = 20  # a unit older than this many typical lives is taken to age no more
 _MOST_AGES = 200_000
+_ROUNDING = 1e-6
 
 
 class Solved(NamedTuple):
@@ -65,7 +66,7 @@ class Panel:
 
     @property
     def problem(self) -> Problem:
-        """The heaviest chain's. The others differ only in their symbols."""
+        """The heaviest chain's problem. The others differ only in their symbols."""
         return self.plans[0].problem
 
     @property
@@ -83,6 +84,20 @@ class Panel:
         # A unit that will fail before the part comes costs the same either way, and must not look sound.
         found[:, -1] = np.where(too_late, found[:, :-1].max(axis=1).clip(0), 0.0)
         return found
+
+    def bounds(self) -> list[np.ndarray]:
+        """`Lookahead.bounds` of each chain, for `may_replace`."""
+        return [look.bounds() for look in self._lookaheads]
+
+    def may_replace(self, bounds: Sequence[np.ndarray], ages: np.ndarray) -> np.ndarray:
+        """False at the rows where the advice is surely to run, given `[row, 2]`: each chain's mean bounds."""
+        floors, risks = np.tensordot([plan.weight for plan in self.plans], np.array(bounds), 1).T
+        if self.by_age:
+            places = np.minimum(ages, len(self.by_age.hazards)) - 1
+            floors = floors + self.by_age.weight * self.by_age.advantages[places]
+            risks = risks + self.by_age.weight * self.by_age.risks[places]
+        rounding = _ROUNDING * max(self.problem.preventive, self.problem.corrective)
+        return ~(floors > rounding) | (risks > np.min(self._hopeless_risks) - _ROUNDING)
 
     def _looked(self, beliefs: Sequence[np.ndarray], age: int) -> np.ndarray:
         parts = zip(self.plans, self._lookaheads, self._rows, beliefs, strict=True)

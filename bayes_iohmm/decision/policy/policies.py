@@ -29,7 +29,7 @@ class Policies:
 
     @classmethod
     def of(cls, problem: Problem, models: Parameters, solved: Sequence[Policy]) -> Policies:
-        """Each gets a vector for replacing, which a search leaves out where it does not pay."""
+        """Pack solved policies. Each gets a vector for replacing, which a search may have left out."""
         vectors, working = max(map(len, solved)) + 1, models.classes * models.stages
         alphas = np.empty((len(solved), models.classes, models.stages, vectors))
         choices = np.full((len(solved), vectors), len(problem.capacities))
@@ -77,7 +77,7 @@ class Policies:
         return np.einsum("pc,pcv->pv", self.starts[..., 0], first_stage).max(axis=1)
 
     def choose(self, belief: np.ndarray) -> np.ndarray:
-        """The choice of each policy's highest vector, at a belief `[class, stage, policy]`."""
+        """Each policy's choice at a belief `[class, stage, policy]`, by the paper's equation 12."""
         return _choose(belief, self.alphas, self.choices)
 
 

@@ -10,6 +10,7 @@ and one more state, before failure, takes up the time. So the wait does not mult
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,7 +50,7 @@ class Problem:
 
     @classmethod
     def of(cls, fit: Fit, costs: Costs, symbols: int | Symbols | None = None) -> Problem:
-        """For the fit's heaviest chain."""
+        """Build the problem for the fit's heaviest chain."""
         schema = fit.schema
         check_problem(schema, costs, None if isinstance(symbols, Symbols) else symbols)
         if schema.controllable or len(schema.actions) == 1:
@@ -85,25 +86,20 @@ class Problem:
         return action if len(self.capacities) > 1 else 0
 
     def moves(self, model: Parameters) -> np.ndarray:
-        """`[capacity, class, stage, move]`, in the model's first draw."""
+        """The chance of each `[capacity, class, stage, move]`, in the model's first draw."""
         return np.einsum("ua,ackm->uckm", self.mixes, model.moves[0], order="C")
 
     def likelihood(self, model: Parameters) -> np.ndarray:
-        """`[capacity, stage, symbol]`, in the model's first draw."""
+        """The chance of each `[capacity, stage, symbol]`, in the model's first draw."""
         return np.einsum("ua,ako->uko", self.mixes, self.symbols.likelihood(model))
 
     def order(self, model: Parameters) -> Order:
         """What follows from ordering a replacement in each `[class, stage]` of the model's first draw."""
         moves = self.moves(model)[self.waiting]
-        targets = np.minimum(
-            np.arange(model.stages)[:, None] + np.arange(model.max_jump + 1), model.stages - 1
-        )
-        return order_in(
-            self.terms, moves[..., -1], lambda later: (moves[..., :-1] * later[:, targets]).sum(-1)
-        )
+        return order_in(self.terms, moves[..., -1], partial(one_step_on, moves))
 
     def pomdp(self, model: Parameters) -> ps.POMDP:
-        """Build the POMDP for the model's first draw."""
+        """Build the POMDP for the model's first draw. Its rewards are the paper's equation 1."""
         classes, working = model.classes, model.classes * model.stages
         idle = ["waiting", "failed"] if self.lead else ["failed"]
         choices, states, symbols = len(self.choices), working + len(idle), len(self.symbols)
@@ -142,7 +138,7 @@ class Problem:
 
 
 def _symbols_for(chain: Fit, capacities: int, symbols: int | Symbols | None) -> Symbols:
-    """Those given, or so many learned. Refuses a chain that is too large to solve."""
+    """Learn so many symbols, or keep those given. Refuses a chain that is too large to solve."""
     states = chain.parameters.classes * chain.parameters.stages + 1
     if (capacities + 1) * states**2 > _MOST_ENTRIES:
         raise InputError(
@@ -154,13 +150,20 @@ def _symbols_for(chain: Fit, capacities: int, symbols: int | Symbols | None) -> 
     return Symbols.learn(chain.gem.evidence, chain.point.parameters, int(symbols or _USUAL_SYMBOLS))
 
 
+def one_step_on(moves: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`[class, stage]`: the mean of `values` after one of `moves`. A failure counts as zero."""
+    _, stages, outcomes = moves.shape
+    targets = np.minimum(np.arange(stages)[:, None] + np.arange(outcomes - 1), stages - 1)
+    return (moves[..., :-1] * values[:, targets]).sum(axis=-1)
+
+
 def new_classes(model: Parameters) -> np.ndarray:
     """The chance of each wear class in a new unit, which starts at the first stage."""
     return model.initial[0].sum(axis=1)
 
 
 def check_problem(schema: Schema, costs: Costs, symbols: int | None) -> None:
-    """All that can be refused without a fit."""
+    """Refuse the costs and options that cannot work, before any time is spent on a fit."""
     if REPLACE in schema.actions:
         raise InputError(f"An action is called {REPLACE!r}, as the advice to replace is. Rename it.")
     if symbols is not None and symbols not in range(2, _MOST_SYMBOLS + 1):

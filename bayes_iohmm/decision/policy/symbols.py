@@ -1,9 +1,8 @@
-"""Readings as a few symbols, which a POMDP needs: the components of a Gaussian mixture."""
+"""Readings as a few symbols, which a POMDP needs: a Gaussian mixture, as in the paper's Algorithm 2."""
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.parameters import Parameters
 
 _LEARNING_ROWS = 5000
+_EM_STEPS = 5  # more would draw the components away from the rare, worn readings
 _REACH = 2.0  # noise deviations beyond the outermost means, past which readings are all alike
 _GRID = 2048
 _NEGLIGIBLE = 1e-9
@@ -34,10 +34,7 @@ class Symbols:
 
     @classmethod
     def learn(cls, evidence: Evidence, parameters: Parameters, count: int) -> Symbols:
-        """At most `count` symbols: a component that is nowhere the likeliest is dropped."""
-        from sklearn.exceptions import ConvergenceWarning
-        from sklearn.mixture import GaussianMixture
-
+        """Fit at most `count` symbols: a component that is nowhere the likeliest is dropped."""
         direction = _discriminant(parameters)
         weight = float(np.median(evidence.weights[evidence.weights > 0]))
         levels, spreads = _along(direction, weight, parameters)
@@ -47,24 +44,32 @@ class Symbols:
         # Worn readings are rare and decide everything, so components start evenly spaced, and each has a row.
         even = np.linspace(low, high, 2 * count + 1)[1::2]
         rows = np.append(seen[:: len(seen) // _LEARNING_ROWS + 1], even)
-        mixture = GaussianMixture(
-            count,
-            covariance_type="tied",
-            init_params="random_from_data",
-            weights_init=np.full(count, 1 / count),
-            means_init=even[:, None],
-            precisions_init=[[12 * (count / (high - low)) ** 2]],
-            reg_covar=1e-3 * ((high - low) / count) ** 2,
-            max_iter=5,
-            random_state=0,
+        variance = ((high - low) / count) ** 2 / 12
+        mixture = cls(direction, weight, np.full(count, 1 / count), even, variance)
+        for _ in range(_EM_STEPS):
+            mixture = mixture._refitted(rows, least_variance=variance / 80)
+        kept = np.unique(mixture._posterior(np.linspace(low, high, _GRID)).argmax(axis=1))
+        kept = kept[np.argsort(mixture.centres[kept])]
+        return replace(
+            mixture,
+            shares=mixture.shares[kept] / mixture.shares[kept].sum(),
+            centres=mixture.centres[kept],
+            outlier_share=float(evidence.outlier_share) if evidence.outlier_share >= _RARE else 0.0,
         )
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            mixture.fit(rows[:, None])
-        kept = np.unique(mixture.predict(np.linspace(low, high, _GRID)[:, None]))
-        kept = kept[np.argsort(mixture.means_[kept, 0])]
-        shares = mixture.weights_[kept] / mixture.weights_[kept].sum()
-        wild = float(evidence.outlier_share) if evidence.outlier_share >= _RARE else 0.0
-        return cls(direction, weight, shares, mixture.means_[kept, 0], mixture.covariances_.item(), wild)
+
+    def _refitted(self, levels: np.ndarray, least_variance: float) -> Symbols:
+        """After one step of expectation-maximisation."""
+        posterior = self._posterior(levels) + 1e-300
+        counts = posterior.sum(axis=0)
+        centres = levels @ posterior / counts
+        variance = float((posterior * (levels[:, None] - centres) ** 2).sum() / len(levels))
+        return replace(self, shares=counts / len(levels), centres=centres, variance=variance + least_variance)
+
+    def _posterior(self, levels: np.ndarray) -> np.ndarray:
+        """`[level, symbol]`, by the paper's equation 5."""
+        scores = np.log(self.shares) + (levels[:, None] - self.centres / 2) * self.centres / self.variance
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -78,17 +83,14 @@ class Symbols:
 
     def responsibilities(self, features: np.ndarray) -> np.ndarray:
         """`[row, symbol]`: each component's probability. NaN for a row that lacks a feature."""
-        levels = features @ self.direction
-        scores = np.log(self.shares) + (levels[:, None] - self.centres / 2) * self.centres / self.variance
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return odds / odds.sum(axis=1, keepdims=True)
+        return self._posterior(features @ self.direction)
 
     def levels(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
         """`[action, stage]`, twice: a reading's mean and deviation along the direction."""
         return _along(self.direction, self.weight, parameters)
 
     def likelihood(self, parameters: Parameters) -> np.ndarray:
-        """`[action, stage, symbol]`, in the first draw."""
+        """`[action, stage, symbol]`: the chance of each symbol, in the model's first draw."""
         usual = interval_probabilities(self.edges, *self.levels(parameters))
         return (1 - self.outlier_share) * usual + self.outlier_share / len(self)
 

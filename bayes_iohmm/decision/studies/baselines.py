@@ -71,7 +71,7 @@ def mean_remaining(problem: Problem, model: Parameters) -> np.ndarray:
 
 
 def lowest_so_far(scores: np.ndarray, lives: np.ndarray) -> np.ndarray:
-    """Within each life. A unit that runs while its score is at least x runs at the rows where this is."""
+    """The running minimum within each life. A unit that stops below a level runs while this is above it."""
     return pd.Series(scores).groupby(lives).cummin().to_numpy()
 
 

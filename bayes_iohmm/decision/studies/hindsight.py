@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far
+from bayes_iohmm.features.evidence import Evidence
 
 _TUNING_GROUPS = 10
 _BLUR = np.array([NormalDist().inv_cdf((index + 0.5) / 41) for index in range(41)])
@@ -27,8 +27,9 @@ class Lives(NamedTuple):
     multiplicity: np.ndarray  # as in `Fleet`
 
     @classmethod
-    def of(cls, fleets: Sequence[Fleet]) -> Lives:
-        return cls(*(np.concatenate([getattr(fleet, name) for fleet in fleets]) for name in cls._fields))
+    def of(cls, parts: Sequence[Evidence]) -> Lives:
+        columns = ((np.diff(own.offsets), own.entry, own.failed, own.multiplicity) for own in parts)
+        return cls(*map(np.concatenate, zip(*columns, strict=True)))
 
     @property
     def life_of_row(self) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,12 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.policy.advice import best_choices
-from bayes_iohmm.decision.policy.beliefs import answers, check_rule
+from bayes_iohmm.decision.policy.beliefs import check_rule, life_beliefs, mean_under_beliefs
 from bayes_iohmm.decision.policy.candidates import Candidate, propose, quick_candidate, stack_problems
 from bayes_iohmm.decision.policy.criteria import check_criterion
 from bayes_iohmm.decision.policy.orders import Terms
-from bayes_iohmm.decision.policy.panel import ChainPlan, Panel, Solved, chains_of
-from bayes_iohmm.decision.policy.policies import Policies, joined
+from bayes_iohmm.decision.policy.panel import Panel, Solved, chains_of
+from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.baselines import (
     FIXED_AGE,
@@ -28,11 +29,12 @@ from bayes_iohmm.decision.studies.baselines import (
     THRESHOLD,
     mean_remaining,
 )
-from bayes_iohmm.decision.studies.hindsight import Lives, by_age, by_threshold, first_rows, outcomes
+from bayes_iohmm.decision.studies.folds import Fold, own_folds
+from bayes_iohmm.decision.studies.hindsight import Lives, by_age, by_threshold, outcomes
 from bayes_iohmm.errors import InputError
+from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.walk import Moment
-from bayes_iohmm.spacing import evenly_spaced
 from bayes_iohmm.storage import PathLike
 from bayes_iohmm.workers import parallel_map
 
@@ -42,10 +44,7 @@ CAVEAT = (
 )
 GEM_POLICY = "GEM policy"
 
-Search = Callable[[Fit, Problem, float], list[Candidate]]  # for a chain of this weight; the last decides
-
-_ENOUGH_FAILURES = 10  # for a saving that may head the report
-_MOST_ROWS = 60_000  # replayed for it
+Search = Callable[[Fit, Problem, float], list[Candidate]]  # for a chain of this weight; the first decides
 
 
 def replay(
@@ -88,51 +87,40 @@ def replay(
         raise InputError(
             "Replay needs two or more held-out lives that ended in failure. Give more histories."
         )
-    return _replay(folds, costs, partial(_gem_and_chosen, criterion, seed), rule, symbols, seed)
+    search = partial(_chosen_and_gem, criterion, seed)
+    return _replay([Fold.of(*pair) for pair in folds], costs, search, rule, symbols, seed)
+
+
+def headline_replay(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> pd.DataFrame | None:
+    """A quick `replay` of the fit's own histories, with short searches. None if too few of them failed."""
+    folds = own_folds(fit, seed)
+    return _replay(folds, costs, partial(_quickly, seed), "readings", symbols, seed) if folds else None
 
 
 def _replay(
-    folds: Sequence[tuple[Fit, Fleet]],
-    costs: Costs,
-    search: Search,
-    rule: str,
-    symbols: int | None,
-    seed: int,
+    folds: Sequence[Fold], costs: Costs, search: Search, rule: str, symbols: int | None, seed: int
 ) -> pd.DataFrame:
-    walk = partial(_walk, costs, search, rule, symbols, seed)
-    rows = pd.concat(parallel_map(walk, folds, "Replaying histories"), ignore_index=True)
-    lives, schema = Lives.of([fleet for _, fleet in folds]), folds[0][0].schema
+    walks = parallel_map(partial(_walk, costs, search, rule, symbols, seed), folds, "Replaying histories")
+    lives, schema = Lives.of([fold.evidence[0] for fold in folds]), folds[0].fit.schema
     terms = Terms(0.0, costs.preventive, costs.corrective, 1.0, costs.lead_steps(schema))
 
-    policies = [POLICY, GEM_POLICY] if any(fit.parameters.draws > 1 for fit, _ in folds) else [POLICY]
-    orders = {name: first_rows(lives, rows[name].to_numpy() > 0) for name in policies}
+    orders = {POLICY: np.concatenate([own[0] for own, _ in walks])}
+    if any(fold.fit.parameters.draws > 1 for fold in folds):
+        orders[GEM_POLICY] = np.concatenate([own[-1] for own, _ in walks])
     orders[RUN_TO_FAILURE] = lives.lengths
     orders[FIXED_AGE] = by_age(terms, lives)
-    orders[THRESHOLD] = by_threshold(terms, lives, *rows[["remaining", "hazard", "risk"]].to_numpy().T)
+    orders[THRESHOLD] = by_threshold(terms, lives, *np.concatenate([expected for _, expected in walks]).T)
     orders[FORESIGHT] = np.where(lives.failed, np.maximum(lives.lengths - 1 - terms.lead, 0), lives.lengths)
     table = outcomes(terms, lives, orders, schema.step)
     table.attrs["caveat"] = CAVEAT
     return table
 
 
-def headline_replay(
-    folds: Sequence[tuple[Fit, Fleet]], costs: Costs, symbols: int | None, seed: int
-) -> pd.DataFrame | None:
-    """A quick `replay`, with short searches and a limit on the rows. None if too few of the lives failed."""
-    share = _MOST_ROWS / max(sum(len(fleet.actions) for _, fleet in folds), 1)
-    kept = [
-        (fit, fleet.take(evenly_spaced(len(fleet), max(int(share * len(fleet)), 10)))) for fit, fleet in folds
-    ]
-    if sum(fleet.failed.sum() for _, fleet in kept) < _ENOUGH_FAILURES:
-        return None
-    return _replay(kept, costs, partial(_quickly, seed), "readings", symbols, seed)
-
-
-def _gem_and_chosen(
+def _chosen_and_gem(
     criterion: str, seed: int, chain: Fit, problem: Problem, weight: float
 ) -> list[Candidate]:
     candidates, chosen = propose(chain, problem, criterion, seed, weight)
-    return [candidates[name] for name in dict.fromkeys(["gem", chosen])]
+    return [candidates[chosen], candidates["gem"]][: len(candidates)]
 
 
 def _quickly(seed: int, chain: Fit, problem: Problem, weight: float) -> list[Candidate]:
@@ -140,40 +128,54 @@ def _quickly(seed: int, chain: Fit, problem: Problem, weight: float) -> list[Can
 
 
 def _walk(
-    costs: Costs, search: Search, rule: str, symbols: int | None, seed: int, fold: tuple[Fit, Fleet]
-) -> pd.DataFrame:
-    """At each row: whether each policy would replace, and what the chains expect of the unit."""
-    fit, fleet = fold
+    costs: Costs, search: Search, rule: str, symbols: int | None, seed: int, fold: Fold
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The orders of each policy that the search gives, and the first one's `_expectations`."""
     # A policy that counted on slowing down would be blamed for a history that did not.
-    as_it_ran = replace(fit, schema=replace(fit.schema, controllable=False))
-    solved = []
-    for (weight, chain), problem in zip(
-        chains_of(fit), stack_problems(as_it_ran, costs, symbols, seed), strict=True
-    ):
-        models, solutions = zip(*search(chain, problem, weight), strict=True)
-        solved.append(
-            Solved(problem, Policies.of(problem, joined(*models), [one.policy for one in solutions]))
-        )
-    panel = Panel.of(fit, solved)
-    total = sum(plan.weight for plan in panel.plans)
-    tables = [
-        _expectations(plan) * (plan.weight / total if total > 0 else 1 / len(solved)) for plan in panel.plans
+    as_it_ran = replace(fold.fit, schema=replace(fold.fit.schema, controllable=False))
+    problems = stack_problems(as_it_ran, costs, symbols, seed)
+    by_chain = [
+        [
+            Solved(problem, Policies.of(problem, model, [solution.policy]))
+            for model, solution in search(chain, problem, weight)
+        ]
+        for (weight, chain), problem in zip(chains_of(fold.fit), problems, strict=True)
     ]
-    recorded = np.flatnonzero(fleet.recorded)
-    table = np.tile([0, 0, np.inf, 0, 0], (len(fleet.actions), 1))  # nothing is decided in a gap
-    table[recorded] = answers(panel.plans, rule, fleet, recorded, partial(_at_row, panel, tables))
-    return pd.DataFrame(table, columns=[GEM_POLICY, POLICY, "remaining", "hazard", "risk"])
+    panels = [
+        Panel.of(fold.fit, [own[index % len(own)] for own in by_chain])
+        for index in range(max(map(len, by_chain)))
+    ]
+    return [_orders(panel, rule, fold) for panel in panels], _expectations(panels[0], fold)
 
 
-def _expectations(plan: ChainPlan) -> np.ndarray:
-    """`[3, state]`: the mean remaining life, and the chances of failing in a step and in the lead time."""
-    problem, model = plan.problem, plan.policies.models.take([-1])
-    tables = mean_remaining(problem, model)[0], problem.moves(model)[0, ..., -1], problem.order(model).risk
-    return np.reshape(tables, (3, -1))
+def _orders(panel: Panel, rule: str, fold: Fold) -> np.ndarray:
+    """The first row of each life at which the advice is to replace, or else its length."""
+    lives, asked = fold.evidence[0], fold.recorded
+    ages, orders = true_ages(lives) + 1, np.diff(lives.offsets)
+    if rule == "readings":  # a bound that is quick to compute rules out most rows
+        bounds = list(map(mean_under_beliefs, panel.plans, fold.evidence, panel.bounds()))
+        asked = asked & panel.may_replace(bounds, ages)
+    followers = [life_beliefs(plan, rule) for plan in panel.plans]
+    for life, (start, end) in enumerate(pairwise(lives.offsets)):
+        rows = np.flatnonzero(asked[start:end])
+        seen = [evidence.take(np.array([life])) for evidence in fold.evidence]
+        beliefs = [follow(own, rows) for follow, own in zip(followers, seen, strict=True)]
+        for row, *own in zip(rows, *beliefs, strict=True):
+            values = panel.values(Moment(tuple(own), 0, np.empty(0), ages[start + row]))[-1]
+            if best_choices(values) == len(values) - 1:
+                orders[life] = row
+                break
+    return orders
 
 
-def _at_row(panel: Panel, tables: Sequence[np.ndarray], moment: Moment) -> tuple[float, ...]:
-    chosen, expected = best_choices(panel.values(moment)), np.zeros(3)
-    for plan, table, belief in zip(panel.plans, tables, moment.beliefs, strict=True):
-        expected += table @ belief[..., len(plan.policies) - 1].ravel()
-    return chosen[0], chosen[-1], *expected
+def _expectations(panel: Panel, fold: Fold) -> np.ndarray:
+    """`[row, 3]`: the chains' mean remaining life, and their chances of failing in a step and in the wait."""
+    found = []
+    for plan, evidence in zip(panel.plans, fold.evidence, strict=True):
+        problem, model = plan.problem, plan.policies.models
+        hazards = problem.moves(model)[0, ..., -1]
+        tables = mean_remaining(problem, model)[0], hazards, problem.order(model).risk
+        found.append(mean_under_beliefs(plan, evidence, np.array(tables)))
+    expected = np.average(found, axis=0, weights=[plan.weight + 1e-12 for plan in panel.plans])
+    expected[~fold.recorded, 0] = np.inf
+    return expected

@@ -56,7 +56,7 @@ def schedule_of(
 
 
 def longest_span(typical_life: float) -> float:
-    """Of all the periods together, in steps."""
+    """The most steps that all the periods together may cover."""
     return _MOST_LIFETIMES * typical_life
 
 

@@ -63,8 +63,13 @@ def sensitivity(
         As for `plan`.
     studies : str or sequence of str, optional
         Some of states, perturbation, constraint, costs, discount and priors. By default, all.
-    method, seed, **options
-        Those of `fit`. What cross-validation chooses for the first fit is kept for the others.
+    method : {"gem", "nuts"}
+        How each model is fitted. There are many fits, so the default is the quick point estimate.
+    seed : int
+        The same seed gives the same table.
+    **options
+        Any other keywords of `fit`, such as `states` or `priors`.
+        What cross-validation chooses for the first fit is kept for the others.
 
     Returns
     -------
@@ -184,7 +189,7 @@ def _with_prior(base: _Base, name: str, level: float) -> list[Figures]:
 
 
 def _perturbed(base: _Base, part: str, size: float) -> list[Figures]:
-    """The mean over a few models."""
+    """The mean figures of planning for a few shaken models."""
     point, found = base.fit.point, []
     for repeat in range(_REPEATS):
         changed = _shaken(point.parameters, part, size, np.random.default_rng([base.seed, repeat]))
@@ -194,7 +199,7 @@ def _perturbed(base: _Base, part: str, size: float) -> list[Figures]:
 
 
 def _shaken(model: Parameters, part: str, size: float, rng: np.random.Generator) -> Parameters:
-    """`size` is in log odds of a move, or in deviations of a reading."""
+    """The model with normal errors of this `size`: in a move's log odds, or in a reading's deviations."""
     if part == "transitions":
         odds = model.moves * np.exp(size * rng.standard_normal(model.moves[:, :, :1].shape))
         return replace(model, moves=odds / odds.sum(axis=-1, keepdims=True))
@@ -203,7 +208,7 @@ def _shaken(model: Parameters, part: str, size: float, rng: np.random.Generator)
 
 
 def _estimated_again(base: _Base, states: int) -> list[Figures]:
-    """Without the order, as in the paper, whose units then also step backward."""
+    """Shake a model, and fit it again without the left-to-right order, as the paper does."""
     fit, rng = _plain_fit(base, states), np.random.default_rng(base.seed)
     start = fit.parameters
     for part in _PARTS:
@@ -218,7 +223,7 @@ def _with_and_without_order(base: _Base, states: int) -> list[Figures]:
 
 
 def _plain_fit(base: _Base, states: int) -> Fit:
-    """It sees the features just as a `ClassicalHMM` does, so their likelihoods can be compared."""
+    """A chain that sees the features just as a `ClassicalHMM` does, so that their likelihoods compare."""
     return base.refitted(
         "gem", form="steps", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0
     )

@@ -1,0 +1,69 @@
+"""Models with lives that they were not fitted on, which is what a replay needs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.decision.policy.panel import chains_of
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.inference.point import estimate_point
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.spacing import evenly_spaced
+from bayes_iohmm.workers import parallel_map
+
+_MOST_ROWS = 60_000  # in all the folds of a fit
+_FEWEST_LIVES = 10  # in a fold, however long they are
+_ENOUGH_FAILURES = 10  # for a saving that may head the report
+_REFITS = 4
+
+
+class Fold(NamedTuple):
+    fit: Fit
+    evidence: list[Evidence]  # the held-out lives, as each of the fit's chains sees them
+    recorded: np.ndarray  # (rows,): False in a gap, where nothing is decided
+
+    @classmethod
+    def of(cls, fit: Fit, fleet: Fleet) -> Fold:
+        return cls(fit, [chain.preprocessor(fleet) for _, chain in chains_of(fit)], fleet.recorded)
+
+
+def own_folds(fit: Fit, seed: int) -> list[Fold]:
+    """The folds of a cross-validated fit, within a limit on the rows. Empty if too few lives failed."""
+    if not fit.held_out:
+        return _refitted_folds(fit.point, seed) if fit.verdict else []
+    rows = sum(len(fleet.actions) for _, fleet in fit.held_out)
+    kept = [(own, fleet.take(_sample(len(fleet), rows, _FEWEST_LIVES))) for own, fleet in fit.held_out]
+    enough = sum(fleet.failed.sum() for _, fleet in kept) >= _ENOUGH_FAILURES
+    return [Fold.of(*pair) for pair in kept] if enough else []
+
+
+def _sample(lives: int, rows: int, fewest: int) -> np.ndarray:
+    return evenly_spaced(lives, max(lives * _MOST_ROWS // rows, fewest))
+
+
+def _refitted_folds(fit: Fit, seed: int) -> list[Fold]:
+    """A model file has no folds and no readings. So each chain is fitted again to the features it holds."""
+    whole = fit.gem.evidence
+    lives = _sample(len(whole.failed), len(whole.actions), _REFITS * _FEWEST_LIVES)
+    if whole.failed[lives].sum() < _ENOUGH_FAILURES:
+        return []
+    lives = lives[np.argsort(whole.failed[lives], kind="stable")]
+    splits = [(np.setdiff1d(lives, lives[k::_REFITS]), np.sort(lives[k::_REFITS])) for k in range(_REFITS)]
+    return parallel_map(partial(_refitted_fold, fit, seed), splits, "Fitting without some lives")
+
+
+def _refitted_fold(fit: Fit, seed: int, split: tuple[np.ndarray, np.ndarray]) -> Fold:
+    (training, held_out), members, evidence = split, [], []
+    for member in fit.members:
+        if isinstance(chain := member.model, Fit):
+            seen, actions = chain.gem.evidence.take(training), chain.parameters.actions
+            point = estimate_point(seen, chain.settings, chain.preprocessor, actions, seed=seed, rough=True)
+            member = member._replace(model=replace(chain, parameters=point.parameters, gem=point))
+            evidence.append(chain.gem.evidence.take(held_out))
+        members.append(member)
+    return Fold(Fit.of(members), evidence, np.any([own.weights > 0 for own in evidence], axis=0))
