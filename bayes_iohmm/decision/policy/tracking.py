@@ -71,4 +71,4 @@ def update_each(jumps: np.ndarray, likelihoods: np.ndarray, classes: int, belief
     """`update` whole beliefs. Each array has a leading axis of draws."""
     ahead = np.empty_like(beliefs[0])
     for draw in range(len(beliefs)):
-        update(jumps[draw], likelihoods[draw], classes, beliefs[draw], ahead, np.int64(0), len(ahead))
+        update(jumps[draw], likelihoods[draw], classes, beliefs[draw], ahead, int(np.int64(0)), len(ahead))

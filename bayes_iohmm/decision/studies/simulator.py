@@ -117,7 +117,7 @@ def operate(
     counts, new = np.zeros(len(world.payoffs), dtype=np.int64), np.zeros_like(observer.moves[0, 0])
     for state in range(len(observer.start)):
         new[state] = observer.start[state]
-    done, discounted = np.int64(0), 0.0
+    done, discounted = int(np.int64(0)), 0.0  # or numba compiles `_live` for a literal too
     while done < steps:
         unit = _Unit(_pick(world.start, rng.random()), 0, -1, -1)
         _, taken, value = _live(world, observer, strategy, unit, new, steps - done, rng, counts, log[done:])
@@ -174,7 +174,7 @@ def _live(
     stage, wear_class = divmod(unit.state, classes)
     belief, scratch = believed.copy(), np.empty_like(believed)
     heights = np.empty(len(strategy.choices), dtype=np.float32)
-    low, high = np.int64(0), len(belief)
+    low, high = int(np.int64(0)), len(belief)
     while belief[low] < _FAINT:
         low += 1
     while belief[high - 1] < _FAINT:
