@@ -290,7 +290,7 @@ def symbols() -> Rows:
 def small_fleets() -> Rows:
     """Policies learned from 10 and from 40 pumps, and run on the true pump. Errors are over the repeats."""
     knowing, rows = _rate_of_knowing(), []
-    for units, repeats in ((10, REPEATS), (40, REPEATS // 2)):
+    for units, repeats in ((10, REPEATS), (40, REPEATS // 4)):
         rates = pd.DataFrame(parallel_map(partial(_one_small_fleet, units), range(repeats), "Small fleets"))
         gains = rates.sub(rates["GEM"], axis=0)
         rows += [

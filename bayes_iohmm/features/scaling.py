@@ -107,5 +107,7 @@ class _ActionShifts:
             equations.append((unit, values[rows], units))
         known = [(left, right[~np.isnan(right)], weight**0.5) for left, right, weight in equations]
         design = [root * left for left, right, root in known if len(right)]
-        target = [root * (winsorised(right).mean() - overall) for _, right, root in known if len(right)]
+        target = [
+            root * (winsorised(own).mean() - overall * left.sum()) for left, own, root in known if len(own)
+        ]
         return overall + np.linalg.lstsq(np.array(design), np.array(target))[0]

@@ -156,6 +156,16 @@ def test_the_currency_does_not_matter(advised, point, history):
     assert many["margin"].mean() == pytest.approx(2**30 * few["margin"].mean(), rel=0.02)
 
 
+def test_where_a_sensor_has_its_zero_does_not_matter(point, history, fit_small, advised, costs):
+    celsius = history.to_frame()
+    kelvin = celsius.assign(temperature=celsius["temperature"] + 273.15)
+    first, second = (
+        advised(bi.plan(fit, costs), table[:500])
+        for fit, table in ((point, celsius), (fit_small(kelvin), kelvin))
+    )
+    assert np.allclose(first["margin"], second["margin"], atol=0.02)
+
+
 def test_assumed_costs_and_a_short_sight_are_pointed_out(point):
     assumed, myopic = bi.plan(point), bi.plan(point, bi.Costs(1, 10, discount=0.8))
     assert assumed.costs == bi.Costs(1, 10)
