@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import operator
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
+from bayes_iohmm.data import limits
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.partitioned import Part
 from bayes_iohmm.features.evidence import Evidence
@@ -75,8 +76,18 @@ def _evidence(schema: Schema, preprocessor: Preprocessor, task: tuple[Part, np.n
 
 
 def _score(structure: Structure, estimate: Estimate, evidence: Evidence) -> Score:
-    data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
-    return expected_score(evidence, data, structure, estimate)._replace(by_life=np.empty(0))
+    """A few lives at a time if they were first seen part-way, since their unseen steps become rows, twice."""
+    batches = np.cumsum(2 * evidence.entry) // limits.PARTITION_ROWS
+    scores = []
+    for batch in np.unique(batches):
+        own = evidence.take(np.flatnonzero(batches == batch)) if batches.any() else evidence
+        data = observe(own, per_action=structure.per_action, covariance=structure.covariance)
+        scores.append(expected_score(own, data, structure, estimate)._replace(by_life=np.empty(0)))
+    return reduce(_added, scores)
+
+
+def _added(first: Score, second: Score) -> Score:
+    return Score(*map(operator.add, first, second))
 
 
 def _summed_score(structure: Structure, sampled: Evidence, held: Held[Evidence], estimate: Estimate) -> Score:
@@ -85,7 +96,7 @@ def _summed_score(structure: Structure, sampled: Evidence, held: Held[Evidence],
 
     def add(part: Score) -> None:
         nonlocal total
-        total = Score(*map(operator.add, total, part))
+        total = _added(total, part)
 
     held.each(partial(_score, structure, estimate), "GEM over all partitions", add)
     return total

@@ -12,7 +12,7 @@ import bayes_iohmm as bi
 from bayes_iohmm.cli.app import app
 from bayes_iohmm.data import limits
 from bayes_iohmm.inference.gem.ascent import GEM
-from bayes_iohmm.inference.partitioned import moved
+from bayes_iohmm.inference.partitioned import _score, moved
 from bayes_iohmm.prognosis import partitioned
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
@@ -49,6 +49,17 @@ def test_gem_ends_at_the_mode_of_the_whole_fleet(young, small, form):
     assert here.objective[-1] == pytest.approx(point.objective[-1], abs=0.05)
     from_scratch = gem.fit(restarts=1, seed=0).objective[-1]
     assert point.objective[0] + 5 < from_scratch < point.objective[-1] + 2
+
+
+def test_lives_that_were_long_unseen_are_scored_in_batches_to_the_same_sum(history, point, monkeypatch):
+    late = replace(point.gem.evidence, actions=0 * history.actions, unseen=np.arange(len(history)) * 2)
+    whole = GEM(late, point.gem.structure, point.settings.priors)
+    state = whole.state_at(point.gem.estimate)
+    expected = whole.evaluate(state, ())
+    monkeypatch.setattr(limits, "PARTITION_ROWS", 200)
+    found = _score(point.gem.structure, expected.estimate, late)
+    for own, other in zip(found[:-1], expected.score[:-1], strict=True):
+        np.testing.assert_allclose(own, other, rtol=1e-8, atol=1e-8)
 
 
 def test_the_papers_algorithm_goes_on_too(young):
