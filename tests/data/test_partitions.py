@@ -106,7 +106,7 @@ def test_any_layout_gives_the_same_lives(tmp_path, table, layout):
     ],
 )
 def test_the_options_hold_in_every_partition(tmp_path, table, options):
-    table = table[table["time"] > number(table) % 3 * 4]
+    table = table[table["time"] > (number(table) % 3 == 1) * 8]
     assert_as_whole(LAYOUTS["flat"](tmp_path, table), table, **options)
 
 
