@@ -15,6 +15,7 @@ nav:
       - decisions.md
       - report.md
       - warnings.md
+      - scale.md
   - How it works:
       - model.md
       - indices.md
