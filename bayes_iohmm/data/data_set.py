@@ -236,5 +236,5 @@ class _Census:
             [self.numbers[name] for name in units] for known in self._witnesses for units in known.values()
         ]
         sizes = (np.cumsum([self.rows[unit] for unit in units]) for units in lists)
-        counts = (max(np.searchsorted(own, rows / len(lists)), 1) for own in sizes)
+        counts = (max(int(np.searchsorted(own, rows / len(lists))), 1) for own in sizes)
         return [unit for units, count in zip(lists, counts, strict=True) for unit in units[:count]]
