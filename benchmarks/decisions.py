@@ -36,6 +36,14 @@ from bayes_iohmm.workers import parallel_map
 ENGINE_COSTS = bi.Costs(preventive=1, corrective=10)
 PUMP_COSTS = bi.Costs(preventive=6, corrective=60, reward={"low": 1.0, "medium": 1.08, "high": 1.2})
 DEMO_COSTS = bi.Costs(preventive=20, corrective=120, reward={"low": 1.0, "medium": 1.09, "high": 1.22})
+ONE_CHAIN = {
+    "states": 22,
+    "baseline": False,
+    "mid_life": False,
+    "project": True,
+    "weight": 1.0,
+    "covariance": "tied",
+}
 FOLDS = 5
 REPEATS = 20
 TRUE_LIVES = 30
@@ -156,36 +164,35 @@ def due_times() -> Rows:
 
 
 @cache
-def demo_plan() -> tuple[bi.Plan, bi.Fleet]:
-    pumps = bi.simulate_fleet(40, censored=0.35).fleet
-    return bi.plan(fitted(pumps), DEMO_COSTS), pumps.take(np.flatnonzero(pumps.in_service))
+def demo_plan(model: str = "stack") -> tuple[bi.Plan, bi.Fleet]:
+    """For the demo's table and its pumps in service: by the default fit, or by one small chain."""
+    pumps = bi.read_fleet(bi.simulate_fleet(40, censored=0.35).fleet.to_frame().round(3))
+    fit = fitted(pumps, **ONE_CHAIN if model == "one chain" else {})
+    return bi.plan(fit, DEMO_COSTS), pumps.take(np.flatnonzero(pumps.in_service))
 
 
 def steadiness() -> Rows:
     """The changes of speed that the demo's pumps are told to make."""
-    plan, running = demo_plan()
+    return [{"model": model, **_changes_of_speed(*demo_plan(model))} for model in ("one chain", "stack")]
+
+
+def _changes_of_speed(plan: bi.Plan, running: bi.Fleet) -> dict[str, float]:
     advice, present = plan.decide(running), np.take(plan.actions, running.actions[running.offsets[1:] - 1])
     changes = advice[(advice["action"] != present) & (advice["action"] != "replace")]
     speeds = plan.policy_map.query("action != 'replace'").groupby("wear_class")["action"]
-    return [
-        {
-            "pumps": len(running),
-            "told_to_change": len(changes),
-            "least_agreement": changes["agreement"].min(),
-            "least_gain": changes["gain"].min(),
-            "most_changes_along_the_map": speeds.agg(lambda own: (own != own.shift()).sum() - 1).max(),
-            "changes_in_a_true_life": on_the_true_pump(plan, 0)["changes"],
-        }
-    ]
+    return {
+        "pumps": len(running),
+        "told_to_change": len(changes),
+        "least_agreement": changes["agreement"].min(),
+        "least_gain": changes["gain"].min(),
+        "most_changes_along_the_map": speeds.agg(lambda own: (own != own.shift()).sum() - 1).max(),
+        "changes_in_a_true_life": on_the_true_pump(plan, 0)["changes"],
+    }
 
 
 def solved_draws() -> Rows:
-    """The heaviest chain's regret and agreement, by the plan's short searches and by long cold ones."""
-    cases = {"pumps": demo_plan(), "FD001": (plans()["FD001"][0], engines().take(range(5)))}
-    return [
-        {"model": name, **_against_full_solutions(bi.plan(plan.fit.heaviest, plan.costs), units)}
-        for name, (plan, units) in cases.items()
-    ]
+    """The regret and agreement of one chain, by the plan's short searches and by long cold ones."""
+    return [_against_full_solutions(*demo_plan("one chain"))]
 
 
 def _against_full_solutions(plan: bi.Plan, units: bi.Fleet) -> dict[str, float]:
@@ -337,6 +344,7 @@ def on_the_true_pump(plan: bi.Plan, seed: int) -> dict[str, float]:
     follower, adviser = Follower(plan.chains), replace(plan.adviser, due_in=lambda *_: np.nan)
     root = np.linalg.cholesky(truth.covariances[0, 0, 0])
     sensors = [EXAMPLE_SCHEMA.sensors.index(name) for name in plan.fit.schema.sensors]
+    own_action = np.array([plan.actions.index(name) for name in EXAMPLE_SCHEMA.actions])
     earned = steps = changes = failures = 0.0
     for life in range(TRUE_LIVES):
         rng, share = np.random.default_rng([seed, 1, life]), (life + 0.5) / TRUE_LIVES
@@ -345,12 +353,12 @@ def on_the_true_pump(plan: bi.Plan, seed: int) -> dict[str, float]:
         steps += 1  # the replacement that ends it
         while alive > 1e-4:
             reading = truth.means[0, action, stage] + root @ rng.standard_normal(len(root))
-            (moment,) = follower.moments(progress, reading[None, sensors], np.array([action]), [0])
+            (moment,) = follower.moments(progress, reading[None, sensors], own_action[[action]], [0])
             advised = adviser(moment).action
             if advised == "replace":
                 break
-            action = plan.actions.index(advised)
-            changes += alive * (action != moment.action)
+            action = EXAMPLE_SCHEMA.actions.index(advised)
+            changes += alive * (own_action[action] != moment.action)
             stay, advance, fail = truth.moves[0, action, wear_class, stage]
             earned += alive * (rewards[action] - fail * costs.corrective)
             steps += alive
