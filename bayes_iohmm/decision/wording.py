@@ -91,7 +91,8 @@ def _lead_time(plan: Findings) -> dict[str, str]:
     length = f"{_amount(problem.lead * schema.step)} {schema.time_unit}".strip()
     meanwhile = f" at {problem.capacities[problem.waiting]}" if len(problem.capacities) > 1 else ""
     steps = counted(problem.lead, "step")
-    return {"Lead time": f"{length} ({steps}): replace means order now, and run on{meanwhile} until then"}
+    length = f"{length} ({steps})" if schema.time_unit or schema.step != 1 else steps
+    return {"Lead time": f"{length}: replace means order now, and run on{meanwhile} until then"}
 
 
 def _members(plan: Findings) -> dict[str, str]:

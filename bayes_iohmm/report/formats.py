@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +13,13 @@ import pandas as pd
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import listed
 
-_TIME_WORDS = ("second", "minute", "hour", "day", "week", "month", "year", "cycle", "flight", "shift")
+_TIME_WORD = re.compile(  # at the end of a column's name, as in "run_hours" or "Age (kilocycles)"
+    r"(?<![a-z])((?:kilo|mega)?cycle|second|minute|hour|day|week|month|year|flight|shift|mile)s?\W*$"
+)
 
 
 def number(value: float, digits: int = 3) -> str:
-    """To this many significant digits, but whole numbers in full."""
+    """Write a number to this many significant digits, but a whole number in full."""
     if math.isinf(value):
         return "∞"
     if abs(value) >= 1e12:
@@ -27,12 +30,12 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def mean_count(value: float) -> str:
-    """To one decimal, but never rounded to none."""
+    """Write an expected count to one decimal, but never rounded to none."""
     return "<0.1" if value < 0.05 else f"{value:,.1f}" if value < 100 else f"{value:,.0f}"
 
 
 def chance(value: float) -> str:
-    """Never rounded to a certainty."""
+    """Write a probability in per cent, never rounded to a certainty."""
     if value < 0.001:
         return "<0.1%"
     return ">99%" if value > 0.99 else f"{value:.1%}" if value < 0.0995 else f"{value:.0%}"
@@ -50,10 +53,11 @@ def band_name(level: float) -> str:
 
 
 def time_unit(schema: Schema) -> str:
-    """In the plural. A column of numbers tells its unit by its name, or not at all."""
-    word = schema.time.lower().removesuffix("s")
-    if schema.time_unit or word in _TIME_WORDS:
-        return schema.time_unit or f"{word}s"
+    """Name the unit of time, in the plural. A column of numbers tells it by its name, or not at all."""
+    if schema.time_unit:
+        return schema.time_unit
+    if word := _TIME_WORD.search(schema.time.lower()):
+        return f"{word[1]}s"
     return "steps" if schema.step == 1 else "time units"
 
 

@@ -114,14 +114,15 @@ def write_report(
 
 
 def _figures(fit: Fit, plan: Plan | None, outlook: Outlook, checks: Checks) -> dict[str, Callable[..., Any]]:
-    """Those that have something to show."""
+    """A function that draws each figure, for those that have something to show."""
     figures: dict[str, Callable[..., Any]] = {
         "wear": partial(plot_wear, fit, level=outlook.level),
-        "mean_life": partial(plot_mean_life, fit, level=outlook.level),
         "lifetimes": lambda ax: plot_lifetimes(checks, ax=ax).set_xlabel(
             f"Age ({formats.time_unit(fit.schema)})"
         ),
     }
+    if fit.parameters.draws > 1 or len(fit.schema.actions) > 1:
+        figures["mean_life"] = partial(plot_mean_life, fit, level=outlook.level)
     if outlook.fleet.in_service.any():
         figures["failures"] = partial(draw_failures, outlook)
     if plan:

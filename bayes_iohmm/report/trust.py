@@ -50,7 +50,7 @@ def verdicts(fit: Fit, checks: Checks) -> list[Verdict]:
 
 
 def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
-    """Beyond those of the fit and the plan."""
+    """The report's own warnings, beyond those of the fit and the plan."""
     found, bands, lives = [], _bands(fit, checks), outlook.fleet
     if bands.passed is False:
         found.append(f"The bands may be too narrow. {bands.evidence} Allow a wider margin than they show.")

@@ -12,7 +12,7 @@ import pytest
 
 import bayes_iohmm as bi
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
-from bayes_iohmm.report.formats import chance, number
+from bayes_iohmm.report.formats import chance, number, time_unit
 
 
 def unpacked(text):
@@ -41,6 +41,7 @@ def test_the_table_is_what_predict_and_decide_say(write, plan, in_service, optio
     for unit, action in advice["action"].items():
         verb = "Keep at" if action == last[unit] else "Change to"
         gain = f" gains {number(advice['gain'][unit], 2)} a step" * (action != last[unit])
+        gain += " no change clearly pays" * int(action == last[unit] and advice["margin"][unit] == 0)
         assert shown["advice"][unit] == ("Replace now" if action == "replace" else f"{verb} {action}{gain}")
     assert list(shown["margin_key"]) == list(advice["margin"])
     assert list(shown["due_key"]) == list(advice["due_in"])
@@ -274,6 +275,14 @@ def test_the_command(page, plan, in_service, tmp_path):
     assert type(page)(tmp_path / "report.html").text == page.text
     refused = run("-o", "policy.nc")
     assert refused.returncode == 2 and "is an input" in refused.stderr
+
+
+@pytest.mark.parametrize(
+    ("column", "unit"),
+    [("Age (kilocycles)", "kilocycles"), ("run_hours", "hours"), ("cycle", "cycles"), ("weekday", "steps")],
+)
+def test_a_time_column_tells_its_unit_by_its_name(point, column, unit):
+    assert time_unit(replace(point.schema, time=column)) == unit
 
 
 def test_numbers_are_never_rounded_to_a_certainty():
