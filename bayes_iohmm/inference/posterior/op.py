@@ -16,29 +16,24 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 
 from bayes_iohmm.inference.posterior.versions import with_pullback
 from bayes_iohmm.model import kernels
-from bayes_iohmm.model.kernels.emissions import invert_block, product
+from bayes_iohmm.model.kernels.emissions import inverses, through_inverses
 from bayes_iohmm.model.kernels.likelihood import Observations, score_kernel
 
 
 def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any, *data: Any) -> Any:
     """Runs as it is, and compiles under numba."""
-    contiguous = np.ascontiguousarray
-    every = np.ones(means.shape[-1], dtype=np.bool_)
-    covariances = np.empty(precisions.shape)
-    for index in np.ndindex(precisions.shape[:2]):
-        covariances[index] = invert_block(contiguous(precisions[index]), every)[0]
-    arrays = (
+    covariances = inverses(precisions.copy())
+    moves = np.exp(np.maximum(log_moves, -500.0)) * (log_moves > -500)
+    _, d_log_moves, d_means, d_covariances, _, by_life = score_kernel(
+        Observations(*data),
         initial.copy(),
-        contiguous(np.exp(np.maximum(log_moves, -500.0)) * (log_moves > -500)),
+        np.ascontiguousarray(moves),
         means.copy(),
         covariances,
+        np.empty((0, 0, 0)),
+        np.empty((0, 0)),
     )
-    _, d_log_moves, d_means, slopes, _, by_life = score_kernel(
-        Observations(*data), *arrays, np.empty((0, 0, 0)), np.empty((0, 0))
-    )
-    for index in np.ndindex(precisions.shape[:2]):
-        slopes[index] = -product(product(covariances[index], slopes[index]), covariances[index])
-    return by_life, d_log_moves, d_means, slopes
+    return by_life, d_log_moves, d_means, through_inverses(covariances, d_covariances)
 
 
 @with_pullback

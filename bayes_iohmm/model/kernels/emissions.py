@@ -56,7 +56,7 @@ def group_rows(features: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.n
     return groups.ravel(), sets[first], observed[first]
 
 
-@kernel
+@part
 def invert_block(matrix: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse of the observed block, set among zeros, and its log determinant (NaN unless positive)."""
     size = len(matrix)
@@ -83,7 +83,7 @@ def invert_block(matrix: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, 
     return inverse, log_determinant
 
 
-@kernel
+@part
 def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A matrix product without BLAS, whose call costs more than these few features."""
     result = np.zeros((first.shape[0], second.shape[1]))
@@ -92,6 +92,32 @@ def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             for j in range(second.shape[1]):
                 result[i, j] += first[i, k] * second[k, j]
     return result
+
+
+@kernel
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Of `[set, stage, feature, feature]`."""
+    result, every = np.empty(matrices.shape), np.ones(matrices.shape[-1], dtype=np.bool_)
+    for own, stage in np.ndindex(matrices.shape[:2]):
+        _assign(result[own, stage], invert_block(matrices[own, stage], every)[0], 1.0)
+    return result
+
+
+@kernel
+def through_inverses(covariances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """From a gradient with respect to the covariances, to that with respect to their inverses."""
+    result = np.empty(slopes.shape)
+    for own, stage in np.ndindex(slopes.shape[:2]):
+        covariance = covariances[own, stage]
+        _assign(result[own, stage], product(product(covariance, slopes[own, stage]), covariance), -1.0)
+    return result
+
+
+@part
+def _assign(target: np.ndarray, source: np.ndarray, factor: float) -> None:
+    """numba takes seconds to compile an assignment to a slice."""
+    for i, j in np.ndindex(source.shape):
+        target[i, j] = factor * source[i, j]
 
 
 @kernel
