@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import gammaln
 
 IMPOSSIBLE_MOVE = -1e4  # a log probability whose exponential is exactly 0
+EARLIER = 0.6  # a knot's prior hazard, as a share of the next one's: hazard seldom starts at a cliff
 
 _IRREGULAR = 0.05  # the share of a paced chain's steps whose jump is Poisson
 _KNEE = 8.0  # how sharply a speed levels off below the longest jump
@@ -23,7 +24,8 @@ _KNEE = 8.0  # how sharply a speed levels off below the longest jump
 class Pace:
     """Stages are equal shares of a life. A step advances by the unit's speed, rounded at random.
 
-    Passing the last stage is failure, and so may be any stage passed before it.
+    Passing the last stage is failure. So may be any stage passed before it: by a small hazard that rises
+    through life, or because the unit's own threshold lies short of the last stage.
     """
 
     stages: int
@@ -50,12 +52,23 @@ class Pace:
         chances = (1 - _IRREGULAR) * rounded + _IRREGULAR * poisson / poisson.sum(axis=-1, keepdims=True)
 
         knot = np.searchsorted(self.knots, self.origins, side="right") - 1
-        odds = (speed * xp.exp(wear["log_hazard"])[knot])[..., None]
+        odds = (speed * self._hazards(wear, xp)[knot])[..., None]
         inside = self.origins[:, None] + jumps < self.stages
         chances = chances[:, :, None] + np.zeros(inside.shape)
         failing = odds + (chances * (1.0 - inside)).sum(axis=-1, keepdims=True)
         logs = xp.concatenate([xp.log(chances) + IMPOSSIBLE_MOVE * ~inside, xp.log(failing)], axis=-1)
         return logs - xp.log(1 + odds)
+
+    def _hazards(self, wear: Mapping[str, Any], xp: Any) -> Any:
+        """`[knot]`: for each stage passed. With one for each knot, a life could end at any of several."""
+        spans, before = np.diff(self.knots, append=self.stages), np.arange(len(self.knots))[::-1]
+        tilt = wear["hazard_tilt"] * before / max(before[0], 1)
+        hazards = xp.exp(wear["hazard_level"] + tilt + before * np.log(EARLIER))
+        if "threshold_spread" in wear:  # how far short is exponential, with this mean, in lives
+            ahead = np.array([self.stages - self.knots, np.maximum(self.stages - self.knots - spans, 1)])
+            reached = 1 - xp.exp(-ahead / self.stages / wear["threshold_spread"])
+            hazards = hazards + xp.log(reached[0] / reached[1])
+        return hazards / spans
 
     @cached_property
     def _rounding(self) -> np.ndarray:

@@ -9,15 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.errors import InputError
-from bayes_iohmm.inference.laws import stage_spans
+from bayes_iohmm.inference.laws import EARLIER, stage_spans
 from bayes_iohmm.inference.structure import Structure
 
 _RAREST = 0.02  # under a smaller count, a draw of the probability can underflow
-_EARLIER = 0.6  # a row's count of failing, as a share of the next one's: hazard seldom starts at a cliff
 _IMAGINED_LIVES = 30  # among which a law's `early_failures` are imagined
 _STIFFER = 100
 
+_THRESHOLD_SPREAD = 0.015  # in lives
+
 SPREAD_LOG_SCALE = 0.75
+POOLING_LOG_SCALE = 0.5  # of the priors on how far actions, and the knots' noise, differ
 
 
 class Coefficient(NamedTuple):
@@ -27,6 +29,21 @@ class Coefficient(NamedTuple):
     scale: float
     dims: tuple[str, ...] = ()
     positive: bool = False
+
+
+class PooledNoise(NamedTuple):
+    """A knot's variance is floor**2 + exp(2 x), where x is normal about a level that the knots share."""
+
+    floor: float
+    level: float  # the centre of the level's normal prior, whose scale is 1
+    spread: float  # of x about the level. NUTS learns it, and GEM holds it at this median.
+
+    def log_noise(self, variances: np.ndarray) -> np.ndarray:
+        return 0.5 * np.log(np.maximum(variances - self.floor**2, 1e-12))
+
+    def precision(self, knots: int) -> np.ndarray:
+        """Of the knots' x, with the level summed out."""
+        return (np.eye(knots) - 1 / (knots + self.spread**2)) / self.spread**2
 
 
 @dataclass(frozen=True)
@@ -81,8 +98,8 @@ class Priors:
     def coefficients(self, structure: Structure) -> dict[str, Coefficient]:
         """Those of the structure's law, by name."""
         stages, life = structure.stages, structure.typical_life
-        shares = self._early_counts(len(structure.knots)) / _IMAGINED_LIVES
         if structure.form == "warning":
+            shares = self._early_counts(stages) / _IMAGINED_LIVES
             stays = np.diff(stage_spans(stages, life), prepend=0, append=1.5 * life)[::-1]
             log_odds = -np.log(np.maximum(stays - 1, 0.3))
             found = {
@@ -94,11 +111,16 @@ class Priors:
                 "skip_to": Coefficient(np.zeros(stages - 2), 1.0, ("skipped_to_knot",)),
             }
         else:
-            hazards = shares / structure.membership.sum(axis=1) * (0.1 if structure.limit else 1.0)
+            hazard = self.early_failures / _IMAGINED_LIVES * (0.1 if structure.limit else 1.0)
             found = {
                 "pace": Coefficient(np.log(np.array(stages / life)), 1.0),
-                "log_hazard": Coefficient(np.log(hazards), 1.5, ("knot",)),
+                "hazard_level": Coefficient(np.log(np.array(hazard)), 1.25),
+                "hazard_tilt": Coefficient(np.zeros(()), 1.75),
             }
+            if not structure.limit:
+                found["threshold_spread"] = Coefficient(
+                    np.log(np.array(_THRESHOLD_SPREAD)), SPREAD_LOG_SCALE, positive=True
+                )
             if structure.classes > 1:
                 found["wear_spread"] = Coefficient(
                     np.log(np.array(self.wear_spread)), SPREAD_LOG_SCALE, positive=True
@@ -114,7 +136,7 @@ class Priors:
         return {"rows": ("action", "knot", "move"), **({"wear_spread": ()} if structure.classes > 1 else {})}
 
     def _early_counts(self, knots: int) -> np.ndarray:
-        return np.maximum(self.early_failures * _EARLIER ** np.arange(knots)[::-1], _RAREST)
+        return np.maximum(self.early_failures * EARLIER ** np.arange(knots)[::-1], _RAREST)
 
     def rise(self, structure: Structure) -> tuple[float, np.ndarray]:
         """The Gamma's shape, and its rate for each rise. Towards a limit, its growth is expected."""
@@ -135,5 +157,12 @@ class Priors:
     def wishart(self, structure: Structure) -> tuple[float, float]:
         """Degrees of freedom, and the multiple of the identity that is the scale."""
         size = 1 if structure.covariance == "diagonal" else structure.features
-        noise = self.noise / 3 if structure.form == "warning" else self.noise  # that index is smoothed
-        return size + self.noise_readings, self.noise_readings * noise**2
+        return size + self.noise_readings, self.noise_readings * self.noise**2
+
+    def pooled_noise(self, structure: Structure) -> PooledNoise | None:
+        """In place of the Wishart, for a law's one index whose noise changes with the stage."""
+        if not structure.law or structure.features > 1 or structure.covariance == "tied":
+            return None
+        if structure.form == "warning":
+            return PooledNoise(self.noise / 6, math.log(self.noise), 0.5)
+        return PooledNoise(self.noise / 20, math.log(self.noise), 0.4)

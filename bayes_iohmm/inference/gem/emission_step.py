@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from bayes_iohmm.inference.priors import Priors
+from bayes_iohmm.inference.priors import PooledNoise, Priors
 from bayes_iohmm.inference.structure import Structure
 from bayes_iohmm.model.kernels.likelihood import Score
 
@@ -30,6 +30,7 @@ class EmissionStep:
     def __init__(self, structure: Structure, priors: Priors) -> None:
         self.structure, self.priors = structure, priors
         self._freedom, self._scale = priors.wishart(structure)
+        self._pooled = priors.pooled_noise(structure)
         self._shape, self._rate = priors.rise(structure)
         # Which of the steps between knots, flat as `[knot, axis]`, are rises in health.
         self._rises = np.arange(1, len(structure.knots)) * structure.features
@@ -49,6 +50,9 @@ class EmissionStep:
             self._step_precisions * steps**2
         )
         of_means -= 0.5 * np.sum((steps @ self._pinned - self._last_health) ** 2)
+        if self._pooled:
+            deviations = self._pooled.log_noise(covariances[..., 0, 0]) - self._pooled.level
+            return float(of_means - 0.5 * np.sum(deviations @ self._pooled.precision(means.shape[1]) * deviations))
         log_determinants = np.linalg.slogdet(covariances).logabsdet.sum()
         traces = np.trace(np.linalg.inv(covariances), axis1=-2, axis2=-1).sum()
         return float(of_means - 0.5 * (self._freedom * log_determinants + self._scale * traces))
@@ -71,6 +75,9 @@ class EmissionStep:
         else:
             scatter = np.einsum("nk,ekij->enij", structure.membership, scatter + change)
             weights = weights @ structure.membership.T
+        if self._pooled:
+            variances = [_pooled_variances(self._pooled, *own) for own in zip(scatter[..., 0, 0], weights, strict=True)]
+            return knot_means, np.array(variances)[..., None, None]
         identity = np.eye(structure.features)
         scatter = scatter * identity if structure.covariance == "diagonal" else _symmetric(scatter)
         return knot_means, (scatter + self._scale * identity) / (weights + self._freedom)[..., None, None]
@@ -113,6 +120,22 @@ def _maximise(
     solution = np.empty(len(linear))
     solution[rises], solution[others] = rise, free - response @ rise
     return solution
+
+
+def _pooled_variances(prior: PooledNoise, scatter: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The knots' variances of greatest posterior density, by Fisher scoring."""
+    precision, least = prior.precision(len(weights)), prior.floor**2
+    noise = 0.5 * np.log(np.maximum((scatter + np.exp(2 * prior.level)) / (weights + 1) - least, least))
+    for _ in range(_NEWTON_STEPS):
+        variances = least + np.exp(2 * noise)
+        shares, surprise = 1 - least / variances, scatter / variances
+        slope = (surprise - weights) * shares - precision @ (noise - prior.level)
+        curvature = 2 * shares * (shares * np.maximum(surprise, weights) + (1 - shares) * np.abs(surprise - weights))
+        step = np.clip(np.linalg.solve(np.diag(curvature) + precision, slope), -0.5, 0.5)
+        noise = noise + step
+        if abs(slope @ step) < 1e-9:
+            break
+    return least + np.exp(2 * noise)
 
 
 def _symmetric(matrices: np.ndarray) -> np.ndarray:

@@ -14,10 +14,13 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.laws import log_normalised
 from bayes_iohmm.inference.posterior.lives import observed_lives
-from bayes_iohmm.inference.posterior.transforms import RowOdds
-from bayes_iohmm.inference.priors import SPREAD_LOG_SCALE, Priors
+from bayes_iohmm.inference.posterior.transforms import RowOdds, Softplus
+from bayes_iohmm.inference.priors import POOLING_LOG_SCALE, SPREAD_LOG_SCALE, PooledNoise, Priors
 from bayes_iohmm.inference.structure import Estimate, Structure, Wear
 from bayes_iohmm.model.kernels.likelihood import score
+
+_COVARIANCE_DIMS = ("emission_set", "covariance_knot")
+_KNEE = 0.7  # of a rise's expected size
 
 
 class Graph(NamedTuple):
@@ -89,21 +92,21 @@ def _coordinates(point: PointFit, schema: Schema) -> dict[str, Any]:
 def _law(free: _FreeVariables, structure: Structure, priors: Priors, start: Wear) -> Any:
     """Log moves, `[action, class, origin, move]`."""
     assert structure.law is not None
-    wear = {
-        name: free(
-            name,
-            pm.LogNormal if own.positive else pm.Normal,
-            own.centre,
-            own.scale,
-            start=start[name],
-            dims=own.dims,
-        )
-        for name, own in priors.coefficients(structure).items()
-    }
+    wear = {}
+    for name, (centre, scale, dims, positive) in priors.coefficients(structure).items():
+        if name == "action_speed":
+            scale = _learned_spread(free, "action_spread", scale / 2)
+        family = pm.LogNormal if positive else pm.Normal
+        wear[name] = free(name, family, centre, scale, start=start[name], dims=dims)
     middling = structure.law.log_moves({name: wear[name] for name in wear if name != "wear_spread"}, pt)
     rows = middling[:, 0][:, structure.origin_of_stage[structure.knots]]
     pm.Deterministic("rows", pt.exp(rows), dims=("action", "knot", "move"))
     return structure.law.log_moves(wear, pt)
+
+
+def _learned_spread(free: _FreeVariables, name: str, median: float) -> Any:
+    """How far some effects differ, and so how little they are pooled."""
+    return free(name, pm.LogNormal, np.log(median), POOLING_LOG_SCALE, start=median)
 
 
 def _free_steps(free: _FreeVariables, point: PointFit) -> Any:
@@ -162,10 +165,10 @@ def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Es
     ]
     if structure.stages > 1:
         rises, dims = np.maximum(steps[:, 1:, 0], 1e-3), ("emission_set", "later_knot")
-        rise = free("health_rise", pm.Gamma, *priors.rise(structure), start=rises, dims=dims)
-        if (
-            last := priors.last_health(structure)
-        ) is not None:  # a limit fixes the sum, and leaves the shares
+        (shape, rate), last = priors.rise(structure), priors.last_health(structure)
+        coordinates = Softplus(_KNEE * np.minimum(shape / rate, rises))
+        rise = free("health_rise", pm.Gamma, shape, rate, start=rises, dims=dims, default_transform=coordinates)
+        if last is not None:  # a limit fixes the sum, and leaves the shares
             rise *= (last - health) / rise.sum(axis=1, keepdims=True)
         health = pt.concatenate([health, rise], axis=1)
     walk = health[..., None]
@@ -185,10 +188,26 @@ def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Es
 
 
 def _precisions(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:
-    """Wishart precisions by Bartlett's decomposition, `[set, 1 or stage, feature, feature]`."""
+    """`[set, 1 or stage, feature, feature]`."""
+    pooled = priors.pooled_noise(structure)
+    precisions = _pooled_precisions(free, pooled, start) if pooled else _wishart(free, structure, priors, start)
+    pm.Deterministic("precisions", precisions, dims=(*_COVARIANCE_DIMS, "feature", "other_feature"))
+    return precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage]
+
+
+def _pooled_precisions(free: _FreeVariables, prior: PooledNoise, start: Estimate) -> Any:
+    logs = prior.log_noise(start.covariances[..., 0, 0])
+    level = free("noise_level", pm.Normal, prior.level, 1.0, start=logs.mean(axis=1), dims="emission_set")
+    spread = _learned_spread(free, "noise_spread", prior.spread)
+    noise = free("log_noise", pm.Normal, level[:, None], spread, start=logs, dims=_COVARIANCE_DIMS)
+    return (1 / (prior.floor**2 + pt.exp(2 * noise)))[..., None, None]
+
+
+def _wishart(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:
+    """By Bartlett's decomposition."""
     size, (freedom, scale) = structure.features, priors.wishart(structure)
     factor = np.linalg.cholesky(np.linalg.inv(start.covariances) * scale)
-    dims = ("emission_set", "covariance_knot")
+    dims = _COVARIANCE_DIMS
     coupled = structure.covariance != "diagonal" and size > 1
     squares = free(
         "precision_diagonal",
@@ -206,9 +225,7 @@ def _precisions(free: _FreeVariables, structure: Structure, priors: Priors, star
         place = np.zeros((size, size), dtype=int)
         place[below, left] = np.arange(len(below))
         root += coupling[..., place.ravel()].reshape(root.shape) * np.tri(size, k=-1)
-    precisions = _product(root, root.mT) / scale
-    pm.Deterministic("precisions", precisions, dims=(*dims, "feature", "other_feature"))
-    return precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage]
+    return _product(root, root.mT) / scale
 
 
 def _product(first: Any, second: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The unbounded coordinates in which NUTS moves a row of transition probabilities."""
+"""The unbounded coordinates in which NUTS moves a row of transition probabilities, and a rise in health."""
 
 from __future__ import annotations
 
@@ -9,6 +9,28 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
 from bayes_iohmm.inference.laws import log_normalised
+
+
+class Softplus(Transform):
+    """A positive number as itself, and as its logarithm only below `knee`.
+
+    The data often fix a sum of rises and leave its parts open. In logarithms, that ridge would be bent.
+    """
+
+    name = "softplus"
+    ndim_supp = 0
+
+    def __init__(self, knee: np.ndarray) -> None:
+        self._knee = knee
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return value / self._knee + pt.log1mexp(-value / self._knee)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._knee * pt.softplus(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return np.log(self._knee) - pt.softplus(-value)
 
 
 class RowOdds(Transform):
