@@ -83,7 +83,8 @@ def _completed(recipe: _Recipe, given: Settings, validation: CrossValidation, in
         covariance="full" if settings.project else "tied",
     )
     if recipe.form == "warning":
-        stages = given.states or int(np.clip(life + 1, 4, recipe.stages))
+        affordable = 2 + 1.2 * math.sqrt(fleet.failed.sum())  # a stage that few lives pass has modes
+        stages = given.states or int(np.clip(min(life + 1, affordable), 4, recipe.stages))
         return settings.filled(states=stages, max_jump=stages - 1, weight=_WARNING_WEIGHT)
 
     stages = given.states or int(min(recipe.stages, max(_STAGES_IN_A_STEP * life, _LEAST_STAGES)))

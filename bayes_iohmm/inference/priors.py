@@ -104,11 +104,11 @@ class Priors:
             log_odds = -np.log(np.maximum(stays - 1, 0.3))
             found = {
                 "log_advance": Coefficient(
-                    log_odds[:-1] + np.log(self.advance / self.stay), 1.0, ("earlier_knot",)
+                    log_odds[:-1] + np.log(self.advance / self.stay), 0.7, ("earlier_knot",)
                 ),
                 "log_hazard": Coefficient(log_odds + np.log(np.append(shares[1:], 1.0)), 1.5, ("knot",)),
                 "skip_rate": Coefficient(np.log(np.array(0.3 / (life * stages))), 2.0),
-                "skip_to": Coefficient(np.zeros(stages - 2), 1.0, ("skipped_to_knot",)),
+                "skip_to": Coefficient(np.zeros(stages - 2), 0.7, ("skipped_to_knot",)),
             }
         else:
             hazard = self.early_failures / _IMAGINED_LIVES * (0.1 if structure.limit else 1.0)

@@ -20,6 +20,8 @@ from bayes_iohmm.inference.structure import Estimate, Structure, Wear
 from bayes_iohmm.model.kernels.likelihood import score
 
 _COVARIANCE_DIMS = ("emission_set", "covariance_knot")
+_MEAN_DIMS = ("emission_set", "knot", "feature")
+_ANCHOR = 50  # imagined readings in each stage of the warning chain
 _KNEE = 0.7  # of a rise's expected size
 
 
@@ -35,10 +37,15 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
     with pm.Model(coords=_coordinates(point, schema)) as model:
         free = _FreeVariables(model, dict(given or {}))
         log_moves = _law(free, structure, priors, start.wear) if structure.law else _free_steps(free, point)
+        if structure.form == "warning":
+            means, precisions = _anchored_readings(free, start)
+        else:
+            means, precisions = _means(free, structure, priors, start), _precisions(free, structure, priors, start)
+        pm.Deterministic("precisions", precisions, dims=(*_COVARIANCE_DIMS, "feature", "other_feature"))
         arguments = [
             log_moves[:, :, structure.origin_of_stage],
-            _means(free, structure, priors, start),
-            _precisions(free, structure, priors, start),
+            _product(structure.interpolation, means),
+            precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage],
         ]
         observed_lives(point, *arguments)
     for name in free.given:
@@ -157,8 +164,21 @@ def _free_steps(free: _FreeVariables, point: PointFit) -> Any:
     return log_normalised(log_odds, pt)
 
 
+def _anchored_readings(free: _FreeVariables, start: Estimate) -> tuple[Any, Any]:
+    """Means and precisions whose priors are centred on GEM's estimate, and so use the data twice.
+
+    A stage of the warning chain means nothing but its readings. Left free, one that few lives pass would
+    stand for different things in different chains, each of which forecasts much as the others do.
+    """
+    noise = np.sqrt(start.covariances[..., 0])
+    means = free("means", pm.Normal, start.means, noise / _ANCHOR**0.5, start=start.means, dims=_MEAN_DIMS)
+    logs = np.log(noise[..., 0])
+    logs = free("log_noise", pm.Normal, logs, (2 * _ANCHOR) ** -0.5, start=logs, dims=_COVARIANCE_DIMS)
+    return means, pt.exp(-2 * logs)[..., None, None]
+
+
 def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:
-    """The stages' means, `[set, stage, feature]`: a random walk over the knots that only rises in health."""
+    """`[set, knot, feature]`: a random walk that only rises in health."""
     steps = np.diff(start.means @ structure.axes.T, axis=1, prepend=0.0)
     health = free("first_health", pm.Normal, 0, priors.mean_step, start=steps[:, 0, 0], dims="emission_set")[
         :, None
@@ -183,16 +203,13 @@ def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Es
         )
         walk = pt.concatenate([walk, others], axis=2)
     means = _product(np.tri(len(structure.knots)), _product(walk, structure.axes))
-    pm.Deterministic("means", means, dims=("emission_set", "knot", "feature"))
-    return _product(structure.interpolation, means)
+    return pm.Deterministic("means", means, dims=_MEAN_DIMS)
 
 
 def _precisions(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:
-    """`[set, 1 or stage, feature, feature]`."""
+    """`[set, 1 or knot, feature, feature]`."""
     pooled = priors.pooled_noise(structure)
-    precisions = _pooled_precisions(free, pooled, start) if pooled else _wishart(free, structure, priors, start)
-    pm.Deterministic("precisions", precisions, dims=(*_COVARIANCE_DIMS, "feature", "other_feature"))
-    return precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage]
+    return _pooled_precisions(free, pooled, start) if pooled else _wishart(free, structure, priors, start)
 
 
 def _pooled_precisions(free: _FreeVariables, prior: PooledNoise, start: Estimate) -> Any:
