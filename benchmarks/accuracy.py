@@ -1,6 +1,6 @@
 """Remaining life with every default, beside an age-only model, gradient boosting and HiMAP.
 
-    python benchmarks/accuracy.py [--only fd001 fd002 himap xjtu learning_curve made_up] [--json]
+    python benchmarks/accuracy.py [--only fd001 fd002 himap xjtu made_up] [--json]
 
 Needs the [benchmark] extra, and the public data in the folder that BAYES_IOHMM_DATA names.
 """
@@ -35,7 +35,7 @@ def engines(name: str) -> Figures:
     boosted = by_boosting(train, test, CAP)[test.offsets[1:] - 1]
     boosting = {"model": "boosting", "rmse_capped": np.sqrt(np.mean((boosted - own["true_capped"]) ** 2))}
     table = pd.concat([found.scores, pd.DataFrame([boosting])])[COLUMNS]
-    return {name: table, f"{name}_r_hat": fit.diagnostics.r_hat, f"{name}_states": fit.settings.states}
+    return {name: table, f"{name}_r_hat": fit.diagnostics.r_hat}
 
 
 def himap() -> Figures:
@@ -64,29 +64,13 @@ def xjtu() -> Figures:
         errors.extend(
             by_boosting(fleet.take(np.delete(np.arange(len(fleet)), life)), held_out, np.inf)[rows] - left
         )
-    # The CRPS of a single number is its absolute error.
     boosting = {
         "model": "boosting",
         "rmse": np.sqrt(np.mean(np.square(errors))),
-        "crps": np.mean(np.abs(errors)),
+        "mae": np.mean(np.abs(errors)),
     }
     table = pd.concat([bi.evaluate(fleet, folds=len(fleet)).scores, pd.DataFrame([boosting])])
-    return {"XJTU-SY": table[["model", "rmse", "crps", "coverage_90", "width_90"]]}
-
-
-def learning_curve() -> Figures:
-    """FD001's test engines, from disjoint sets of training engines."""
-    train, tables = bi.read_fleet(cmapss("train")), []
-    for size, repeats in [(5, 4), (10, 3), (20, 2), (100, 1)]:
-        for lives in np.arange(size * repeats).reshape(repeats, size):
-            found = bi.evaluate(train.take(lives), cmapss("test"), cmapss("RUL"), cap=CAP)
-            tables.append(found.scores.assign(engines=size, sets=repeats, warned=bool(found.warnings)))
-    means = pd.concat(tables).groupby(["engines", "sets", "model"], sort=False).mean().reset_index()
-    return {
-        "learning_curve": means[
-            ["engines", "sets", "model", "rmse_capped", "crps", "coverage_95", "width_95", "warned"]
-        ]
-    }
+    return {"XJTU-SY": table[["model", "rmse", "mae", "crps", "coverage_90", "width_90"]]}
 
 
 def made_up() -> Figures:
@@ -100,4 +84,4 @@ def made_up() -> Figures:
 
 if __name__ == "__main__":
     real = {name.lower(): partial(engines, name) for name in ("FD001", "FD002")}
-    main(__doc__, real | {part.__name__: part for part in (himap, xjtu, learning_curve, made_up)})
+    main(__doc__, real | {part.__name__: part for part in (himap, xjtu, made_up)})

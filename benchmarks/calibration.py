@@ -1,6 +1,6 @@
-"""Simulation-based calibration of the PyMC model and its sampler.
+"""Simulation-based calibration of the PyMC model and its sampler, for each form of chain.
 
-    python benchmarks/calibration.py [--json]
+    python benchmarks/calibration.py [--only pace warning steps] [--json]
 
 Parameters are drawn from the model's prior, a fleet is simulated from them, and the posterior is sampled.
 If all is right, the true value's rank among the draws is uniform, and the p-values are not small.
@@ -8,6 +8,7 @@ If all is right, the true value's rank among the draws is uniform, and the p-val
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,69 +19,66 @@ from scipy import stats
 
 import bayes_iohmm as bi
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.posterior.nuts import sample
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.workers import parallel_map
 
-FLEETS, UNITS, LONGEST, BINS = 300, 12, 80, 10
-PRIORS = bi.Priors(
-    stay=20, advance=3, noise=0.5, noise_readings=8
-)  # lives of some 25 rows, in visible stages
-WATCHED = {
-    "advance, first stage": lambda d: d["rows"][..., 0, 0, 1],
-    "early failure": lambda d: d["rows"][..., 1, 1, 2],
-    "failure, last stage": lambda d: d["rows"][..., 1, 2, 2],
-    "wear spread": lambda d: d["wear_spread"],
-    "mean, first stage": lambda d: d["means"][..., 0, 0, 0],
-    "mean, last stage": lambda d: d["means"][..., 0, 2, 1],
-    "precision": lambda d: d["precisions"][..., 0, 0, 0, 0],
-    "coupling": lambda d: d["precisions"][..., 0, 0, 0, 1],
+FLEETS, UNITS, LONGEST, BINS = 100, 10, 60, 5
+FREE_STEPS = {
+    "states": 3,
+    "classes": 3,
+    "project": False,
+    "baseline": False,
+    "mid_life": False,
+    "covariance": "tied",
+    "priors": bi.Priors(stay=20, advance=3, noise=0.5, noise_readings=8),  # some 25 rows, in visible stages
+}
+FORMS = {
+    "pace": {"form": "pace", "states": 24, "classes": 3, "max_jump": 4},
+    "warning": {"form": "warning", "states": 5},
+    "steps": FREE_STEPS,
 }
 
 
-def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> list[float]:
-    """The features are modelled as they are: preprocessing that is learned from them has no prior."""
-    truth = {name: values[index] for name, values in prior.items()}
-    structure, settings = template.gem.structure, template.settings
-    estimate = Estimate(
-        truth["rows"], truth["wear_spread"], truth["means"], np.linalg.inv(truth["precisions"])
+def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> dict[str, float]:
+    """Of each variable's last entry. The features are modelled as they are: a learned index has no prior."""
+    truth, point = {name: values[index] for name, values in prior.items()}, template.gem
+    wear = {name: truth[name] for name in point.estimate.wear}
+    parameters = point.structure.parameters(
+        [Estimate(wear, truth["means"], np.linalg.inv(truth["precisions"]))]
     )
     # Each unit keeps its action, as no row would show a switch on the step that fails.
-    fleet = bi.simulate_fleet(
-        UNITS, structure.parameters([estimate]), switch=0, longest=LONGEST, seed=index
-    ).fleet
+    fleet = bi.simulate_fleet(UNITS, parameters, switch=0, longest=LONGEST, seed=index).fleet
     evidence = Evidence(
         fleet.offsets, fleet.failed, fleet.actions, fleet.readings, np.ones(len(fleet.actions))
     )
-    start = GEM(evidence, structure, PRIORS).fit(restarts=4, seed=index).estimate
-    point = PointFit(settings, template.preprocessor, evidence, structure, start, (), True)
-    posterior = sample(point, template.schema, Sampling(draws=250, chains=2), index)[0]["posterior"]
-    draws = {name: variable.to_numpy()[:, ::5] for name, variable in posterior.items()}
-    return [np.mean(pick(draws) < pick(truth)) for pick in WATCHED.values()]
+    start = GEM(evidence, point.structure, point.settings.priors).fit(restarts=4, seed=index).estimate
+    if point.structure.form == "warning":  # its prior on the readings is centred on these
+        start = point.estimate._replace(wear=start.wear)
+    point = replace(point, evidence=evidence, estimate=start)
+    posterior = sample(point, template.schema, Sampling(draws=100, tune=40, chains=2), index)[0]["posterior"]
+    return {
+        name: np.mean(posterior[name].to_numpy().reshape(200, -1)[::2, -1] < np.ravel(truth[name])[-1])
+        for name in truth
+    }
 
 
-def calibration() -> Figures:
-    shape = {"states": 3, "classes": 3, "project": False, "baseline": False, "mid_life": False, "weight": 1}
+def calibration(form: str) -> Figures:
     table = bi.simulate_fleet(10, mix=[0, 1, 1]).fleet.to_frame().drop(columns=["pressure", "current"])
-    template = bi.fit(table, method="gem", covariance="tied", outliers=0, priors=PRIORS, **shape)
-    names = ["rows", "wear_spread", "means", "precisions"]
-    prior = dict(
-        zip(names, pm.draw([template.model[name] for name in names], FLEETS, random_seed=0), strict=True)
-    )
-    found = np.array(parallel_map(partial(ranks, template, prior), range(FLEETS), "Calibrating"))
+    short = bi.read_fleet(table[table.time % 4 == 0].drop(columns="failed"), all_failed=True)
+    template = bi.fit(short, method="gem", weight=1, outliers=0, **FORMS[form])
+    names = [*template.gem.estimate.wear, "means", "precisions"]
+    draws = pm.draw([template.model[name] for name in names], FLEETS, random_seed=0)
+    prior = dict(zip(names, draws, strict=True))
+    found = pd.DataFrame(parallel_map(partial(ranks, template, prior), range(FLEETS), "Calibrating"))
     rows = [
-        (
-            name,
-            stats.chisquare(np.histogram(own, BINS, (0, 1))[0]).pvalue,
-            np.mean((own >= 0.05) & (own <= 0.95)),
-        )
-        for name, own in zip(WATCHED, found.T, strict=True)
+        (name, stats.chisquare(np.histogram(own, BINS, (0, 1))[0]).pvalue, own.between(0.05, 0.95).mean())
+        for name, own in found.items()
     ]
-    return {"calibration": pd.DataFrame(rows, columns=["parameter", "p_uniform", "coverage_90"])}
+    return {form: pd.DataFrame(rows, columns=["parameter", "p_uniform", "coverage_90"])}
 
 
 if __name__ == "__main__":
-    main(__doc__, {"calibration": calibration})
+    main(__doc__, {form: partial(calibration, form) for form in FORMS})

@@ -1,6 +1,7 @@
 """Our likelihood as a user of `pytensor.scan` or of dynamax would write it, for one action and class.
 
-All lives advance together, padded to the longest. Padding is spent in the failed state.
+Lives are packed end to end into lanes that advance together, so that little is padding. Between lives, and
+after a lane's last, the chain is in the failed state, from which it can start again.
 """
 
 from __future__ import annotations
@@ -13,12 +14,15 @@ import numpy as np
 from bayes_iohmm.features.evidence import Evidence
 
 
-def padded(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """`[time, life]`: the row, and whether the unit works. One more row holds each failure."""
+def packed(evidence: Evidence, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """`[time, lane]`: the row, and whether the unit works. Long lives first join the shortest lane."""
     assert evidence.failed.all()
-    lengths = np.diff(evidence.offsets)
-    ages = np.arange(lengths.max() + 1)[:, None]
-    return evidence.offsets[:-1] + np.minimum(ages, lengths - 1), ages < lengths
+    filled: list[list[int]] = [[] for _ in range(lanes)]
+    for life in np.argsort(-np.diff(evidence.offsets)):
+        min(filled, key=len).extend([*range(*evidence.offsets[life : life + 2]), -1])
+    longest = max(map(len, filled))
+    rows = np.array([own + [-1] * (longest - len(own)) for own in filled]).T
+    return np.maximum(rows, 0), rows >= 0
 
 
 def _ingredients(
@@ -32,10 +36,12 @@ def _ingredients(
     pulls = means @ precision
     squares = ((features @ precision) * features).sum(axis=1)[:, None] + (pulls * means).sum(axis=1)
     constant = log_determinant(precision) - features.shape[1] * np.log(2 * np.pi)
-    return xp.concatenate([rows, targets[-1]]), features @ pulls.T + 0.5 * (constant - squares)
+    return xp.concatenate([rows, targets[-1] + targets[0][:1]]), features @ pulls.T + 0.5 * (
+        constant - squares
+    )
 
 
-def by_scan(evidence: Evidence, stages: int, *arguments: Any) -> Any:
+def by_scan(evidence: Evidence, stages: int, lanes: int, *arguments: Any) -> Any:
     """A PyTensor graph of the log-likelihood, from log moves, means and precisions."""
     import pytensor
     import pytensor.tensor as pt
@@ -44,7 +50,7 @@ def by_scan(evidence: Evidence, stages: int, *arguments: Any) -> Any:
         return 2 * pt.log(pt.diagonal(pt.linalg.cholesky(matrix))).sum()
 
     matrix, densities = _ingredients(pt, log_determinant, evidence.features, arguments, stages)
-    rows, works = padded(evidence)
+    rows, works = packed(evidence, lanes)
     shifts = pytensor.gradient.disconnected_grad(densities.max(axis=1, keepdims=True))
     emissions = pt.concatenate(
         [pt.exp(densities - shifts)[rows] * works[..., None], 1.0 * ~works[..., None]], axis=-1
@@ -60,7 +66,7 @@ def by_scan(evidence: Evidence, stages: int, *arguments: Any) -> Any:
     return terms.sum() + shifts.sum()
 
 
-def by_dynamax(evidence: Evidence, stages: int) -> Callable[..., Any]:
+def by_dynamax(evidence: Evidence, stages: int, lanes: int) -> Callable[..., Any]:
     """A jitted function from log moves, means and precisions to the log-likelihood and its gradients."""
     import jax
 
@@ -68,7 +74,7 @@ def by_dynamax(evidence: Evidence, stages: int) -> Callable[..., Any]:
     import jax.numpy as jnp
     from dynamax.hidden_markov_model import hmm_filter
 
-    rows, works = (array.T for array in padded(evidence))
+    rows, works = (array.T for array in packed(evidence, lanes))
 
     def log_likelihood(*arguments: Any) -> Any:
         matrix, densities = _ingredients(

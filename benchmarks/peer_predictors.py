@@ -7,11 +7,12 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import bayes_iohmm as bi
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.scaling import Scaling
+from bayes_iohmm.inference.brier import Outcomes, steps_left
 from bayes_iohmm.model.kernels.passage import Life
 
 LEVELS, FAILED_ROWS, DURATIONS = 20, 5, 200  # as in HiMAP's own C-MAPSS example
@@ -33,6 +34,35 @@ def by_boosting(train: bi.Fleet, test: bi.Fleet, cap: float) -> np.ndarray:
         max_iter=300, learning_rate=0.05, early_stopping=False, random_state=0
     )
     return model.fit(features(train), np.minimum(left, cap)).predict(features(test))
+
+
+def chances_by_boosting(train: bi.Fleet, test: bi.Fleet, horizons: np.ndarray) -> np.ndarray:
+    """`[row, horizon]`: of failing within each, by a classifier of its own."""
+
+    def features(fleet: bi.Fleet) -> np.ndarray:
+        readings = pd.DataFrame(fleet.readings)
+        lives = readings.groupby(fleet.life_of_row)
+        fast, slow = (lives.ewm(span=span).mean().to_numpy() for span in (5, 25))
+        rise = fast - lives.transform("first").to_numpy()
+        actions = np.eye(len(train.schema.actions))[fleet.actions]
+        return np.column_stack([fleet.ages, actions, readings, fast, slow, rise, fast - slow])
+
+    seen, unseen = features(train), features(test)
+    seen, unseen = (own[:, ~np.isnan(seen).all(axis=0)] for own in (seen, unseen))
+    outcomes = Outcomes.of(steps_left(train), train.failed[train.life_of_row], horizons)
+    chances = []
+    for fails, known in zip(outcomes.fails.T, (outcomes.weights.T > 0) & train.recorded, strict=True):
+        model = HistGradientBoostingClassifier(
+            learning_rate=0.05,
+            max_depth=4,
+            min_samples_leaf=int(np.clip(known.sum() / 100, 5, 40)),
+            l2_regularization=10,
+            max_features=0.3,
+            early_stopping=False,
+            random_state=0,
+        )
+        chances.append(model.fit(seen[known], fails[known]).predict_proba(unseen)[:, 1])
+    return np.column_stack(chances)
 
 
 class _NoBounds:

@@ -1,6 +1,6 @@
 """Speed and memory: beside the peers, as data grows, and for the commands.
 
-    python benchmarks/run.py [--only gradient em sampling scaling commands] [--json]
+    python benchmarks/run.py [--only gradient em sampling scaling fits commands] [--json]
 
 Needs the [benchmark] extra, and FD001 in the folder that BAYES_IOHMM_DATA names. Keep the machine idle.
 """
@@ -22,7 +22,8 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from harness import Figures, best_seconds, cmapss, main
+import pandas as pd
+from harness import Figures, best_seconds, cmapss, data_file, main
 from peer_likelihoods import by_dynamax, by_scan
 from threadpoolctl import threadpool_limits
 
@@ -41,6 +42,7 @@ PLAIN = {
     "outliers": 0,
     "covariance": "tied",
 }
+LANES = (10, 25, 50)  # the peers get the fastest of these layouts
 LARGE = {"states": 22, "classes": 5, "project": True, "baseline": True, "weight": 1, "covariance": "tied"}
 # ESS means something only where chains mix. Ours do here, but not on every subset or with more stages.
 SAMPLED, SAMPLED_ENGINES, DRAWS = PLAIN | {"states": 5, "baseline": True}, 20, 500
@@ -85,17 +87,17 @@ def gradient() -> Figures:
         return partial(pytensor.function(symbols, outputs, mode="NUMBA"), *values)
 
     fixed = [pytensor.shared(array) for array in (initial, *point.observations())]
-    ours = compiled(MarginalLikelihood()(*symbols, *fixed)[0])
-    scan, dynamax = (
-        compiled(by_scan(point.evidence, 10, *symbols)),
-        partial(by_dynamax(point.evidence, 10), *values),
-    )
+    ours = compiled(MarginalLikelihood()(*symbols, *fixed)[0].sum())
+    scans = [compiled(by_scan(point.evidence, 10, lanes, *symbols)) for lanes in LANES]
+    jitted = [partial(by_dynamax(point.evidence, 10, lanes), *values) for lanes in LANES]
     # dynamax raises probabilities below 1e-15, so it agrees less closely.
-    for (value, *slopes), tolerance in [(scan(), 1e-9), ([dynamax()[0], *dynamax()[1]], 1e-3)]:
+    results = [(scan(), 1e-9) for scan in scans] + [([own()[0], *own()[1]], 1e-3) for own in jitted]
+    for (value, *slopes), tolerance in results:
         slopes[2] = 0.5 * (slopes[2] + slopes[2].swapaxes(-1, -2))
         for theirs, own in zip([value, *slopes], ours(), strict=True):
             np.testing.assert_allclose(theirs, own, atol=tolerance * np.abs(own).max())
-    own, by_scanning, by_jax = best_seconds(ours, scan, dynamax, rounds=40, in_a_row=4)  # as a sampler calls
+    own, *peers = best_seconds(ours, *scans, *jitted, rounds=20, in_a_row=4)  # as a sampler calls
+    by_scanning, by_jax = min(peers[: len(LANES)]), min(peers[len(LANES) :])
     return {
         "gradient_ms": 1e3 * own,
         "scan_ms": 1e3 * by_scanning,
@@ -197,9 +199,13 @@ def _scan_draws(fleet: bi.Fleet) -> tuple[float, Any]:
 
     fit = bi.fit(fleet, method="gem", **SAMPLED)
     began = time.perf_counter()
-    with fit.model as model:
-        arguments = model.potentials.pop().owner.inputs[:3]
-        pm.Potential("scanned", by_scan(fit.gem.evidence, SAMPLED["states"], *arguments))
+    model = fit.model
+    # The observed variable is swapped for the same likelihood, written with scan.
+    model.observed_RVs.clear()
+    with model:
+        pm.Potential("scanned", by_scan(fit.gem.evidence, SAMPLED["states"], LANES[0], *fit._graph.arguments))
+    for name, value in fit.initvals.items():
+        model.set_initval(model[name], value)
     trace = nutpie.sample(
         nutpie.compile_pymc_model(model, jitter_rvs=set()), draws=DRAWS, chains=4, seed=0, progress_bar=False
     )
@@ -237,6 +243,20 @@ def _seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
+def fits() -> Figures:
+    """The default fit of each public fleet, as a multiple of FD001's time, with its worst diagnostics."""
+    bi.fit(bi.simulate_fleet(5).fleet, draws=10)  # loads the kernels and PyMC
+    paths = [cmapss("train"), cmapss("train", "FD002"), *sorted(data_file("fleets").glob("*.csv"))]
+    rows = []
+    for path in (path for path in paths if path.stem != "fd001"):
+        began, fit = time.perf_counter(), bi.fit(path)
+        seconds = time.perf_counter() - began
+        chains = [model.diagnostics for *_, model in fit.members if isinstance(model, bi.Fit)]
+        rows.append((path.stem, seconds, max(own.r_hat for own in chains), min(own.ess for own in chains)))
+    table = pd.DataFrame(rows, columns=["fleet", "seconds", "r_hat", "ess"])
+    return {"fits": table.assign(times_fd001=table["seconds"] / table["seconds"][0])}
+
+
 def commands() -> Figures:
     """In seconds, with warm caches, beside the time that Python takes to import pandas."""
     with tempfile.TemporaryDirectory() as folder:
@@ -248,14 +268,16 @@ def commands() -> Figures:
 
         ours, test = partial(python, "-m", "bayes_iohmm"), cmapss("test")
         ours("demo")()  # fills the caches
-        demo, run = map(
-            _seconds, [ours("demo"), ours("run", cmapss("train"), "--current", test, "-o", "out")]
-        )
+        whole = {
+            "demo": ours("run", "demo/demo-history.csv", "--costs", "demo/demo-costs.toml", "-o", "demo"),
+            "run": ours("run", cmapss("train"), "--current", test, "-o", "out"),
+        }
+        seconds = {name: _seconds(work) for name, work in whole.items()}
         quick = best_seconds(
             ours("--help"), ours("predict", "out/model.nc", test), python("-c", "import pandas"), rounds=5
         )
         diagnostics = bi.load(f"{folder}/out/model.nc").diagnostics
-    seconds = dict(zip(["demo", "run", "help", "predict", "import_pandas"], [demo, run, *quick], strict=True))
+    seconds |= zip(["help", "predict", "import_pandas"], quick, strict=True)
     figures = {f"{name}_seconds": value for name, value in seconds.items()}
     figures |= {
         f"{name}_vs_import_pandas": seconds[name] / seconds["import_pandas"] for name in ("help", "predict")
@@ -264,4 +286,4 @@ def commands() -> Figures:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (gradient, em, sampling, scaling, commands)})
+    main(__doc__, {part.__name__: part for part in (gradient, em, sampling, scaling, fits, commands)})

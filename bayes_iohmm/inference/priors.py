@@ -48,32 +48,53 @@ class PooledNoise(NamedTuple):
 
 @dataclass(frozen=True)
 class Priors:
-    """Counts are imagined steps or readings. Scales are in log odds, or in features of unit spread."""
+    """The priors of a fit. Counts are imagined steps or readings; scales are in log odds or in spreads.
+
+    Parameters
+    ----------
+    stay : float
+        Dirichlet count of staying, in each row of free steps.
+    advance : float
+        Dirichlet count of advancing, shared among the jumps with most on the shortest.
+    early_failures : float
+        The count of failing just short of the last stage. Each earlier knot has less.
+    even_lives : float
+        Imagined lives of typical length that spend as long in each stage. They count where free steps share
+        their rows.
+    action_speed : float
+        Normal scale of an action's effect on the odds of every move.
+    action_detail : float
+        Normal scale of an action's further effect on one move of free steps. Less means more pooling.
+    wear_spread : float
+        Median of the log-normal prior on the spread of the units' log speeds.
+    health_range : float
+        The expected rise in health from the first stage to the last, in spreads of the readings.
+    even_rises : float
+        Gamma shape of the rise from each knot to the next. More keeps neighbouring stages apart.
+    mean_step : float
+        Normal scale of the first knot's means, and of each step across the health direction.
+    noise : float
+        The readings' expected standard deviation about a stage's mean.
+    noise_readings : float
+        How many readings the inverse-Wishart prior is worth, beyond one for each feature.
+
+    Examples
+    --------
+    >>> fit = bi.fit("history.csv", priors=bi.Priors(early_failures=2, wear_spread=0.2))
+    """
 
     stay: float = 1.0
-    """Dirichlet count of staying, in each row."""
     advance: float = 1.0
-    """Dirichlet count of advancing, in each row, shared among the jumps with most on the shortest."""
     early_failures: float = 0.4
-    """Dirichlet count of failing in the last row but one, and less in each before. The last has `advance`."""
     even_lives: float = 2.0
-    """Imagined lives of typical length that spend as long in each stage. They count if stages share rows."""
     action_speed: float = 1.0
-    """Normal scale of an action's effect on the odds of every move."""
     action_detail: float = 0.5
-    """Normal scale of an action's further effect on one move of one row. Less means more pooling."""
     wear_spread: float = 0.4
-    """Median of the log-normal prior on the spread of units' speeds."""
     health_range: float = 3.5
-    """The expected rise in health from the first stage to the last, in spreads of the readings."""
     even_rises: float = 4.0
-    """Gamma shape of the rise from each knot to the next. More keeps neighbouring stages apart."""
     mean_step: float = 2.0
-    """Normal scale of the first knot's means, and of each step across the health direction."""
     noise: float = 0.3
-    """The readings' standard deviation that the inverse-Wishart prior centres on."""
     noise_readings: float = 1.0
-    """How many readings the inverse-Wishart prior is worth, beyond one for each feature."""
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():

@@ -72,7 +72,7 @@ def point_from_groups(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
     )
     objective, means, covariances = (gem.pop(name) for name in ("objective", *_EMISSION_DIMS))
     shared: dict[str, Any] = {"outlier_share": preprocessor.outlier_share, "limit": preprocessor.limit}
-    evidence = Evidence(**shared | dict[str, Any](training))
+    evidence = Evidence(**(shared | training))
     if "structure" in header:
         fields: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in header["structure"].items()

@@ -35,39 +35,24 @@ _PAPER = {
 
 @dataclass(frozen=True)
 class Settings:
-    """The keyword arguments of `fit` that say what the model is."""
+    """The keyword arguments of `fit` that say what the model is. They are explained there."""
 
     states: int | None = None
-    """Working stages. Failure is one more state."""
     classes: int | None = None
-    """Hidden wear classes: fixed speeds, of which each unit has one. 1 turns them off."""
     max_jump: int | None = None
-    """The most stages that one step can advance. `states` or more lifts the limit."""
     emissions: str = "shared"
-    """Either "shared", or "per-action" for means and covariances of each action's own."""
     covariance: str | None = None
-    """One of "tied" for one matrix; "full" or "diagonal" for one that changes with the stage."""
     baseline: bool | None = None
-    """Subtract each unit's own early readings."""
     mid_life: bool | None = None
-    """Units may be first seen at any stage. Defaults to True where `baseline` is given as False."""
     project: bool | None = None
-    """Model one learned health index instead of every sensor."""
     health: str | None = None
-    """The sensor that orders the stages, instead of a learned direction. Every sensor is modelled."""
     normalise: bool | None = None
-    """Take logs of amplitudes and remove each action's shift. Defaults to True."""
     pooling: bool | None = None
-    """Let the actions' transition rows borrow strength from each other. Defaults to True."""
     weight: float | None = None
-    """How many independent readings a row is worth, up to 1. Less for autocorrelated readings."""
     outliers: float | None = None
-    """The share of rows expected to be wild. Defaults to 0.005."""
     priors: Priors = field(default_factory=Priors)
     preset: str | None = None
-    """With "paper", the model and algorithm of Xu et al., for every setting that is not given."""
     form: str | None = None
-    """One chain of this form: free "steps", a steady "pace", "warning" signs, or a pace towards a "limit"."""
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -132,10 +117,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How much NUTS does in each chain. Without `draws`, a poor run is redone longer."""
+    """How much NUTS does in each chain. Without `draws`, the chains go on until they agree."""
 
     draws: int | None = None
-    tune: int = 100
+    tune: int = 60
     chains: int = 4
     target_accept: float = 0.8
 

@@ -25,7 +25,7 @@ from bayes_iohmm.prognosis.alarms import SHARES, chances_at, horizon_scores, sco
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import checked_options, fit_silently, training_fleet
 from bayes_iohmm.prognosis.forecast import Forecaster, check_forecast
-from bayes_iohmm.prognosis.options import given_options
+from bayes_iohmm.prognosis.options import given_options, naming_options
 from bayes_iohmm.prognosis.scores import SMALLEST_TAIL, judged, scores
 from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
 from bayes_iohmm.prognosis.wording import describe_chain
@@ -105,6 +105,7 @@ class Evaluation(Summarised):
         )
 
 
+@naming_options
 def evaluate(
     data: Histories,
     test: Histories | None = None,

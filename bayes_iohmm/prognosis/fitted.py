@@ -88,15 +88,17 @@ class Fit(Summarised):
 
     @property
     def method(self) -> str:
+        """Either "nuts" for a posterior, or "gem" for a point estimate."""
         return "nuts" if self.samples else "gem"
 
     @property
     def settings(self) -> Settings:
-        """As given or as chosen."""
+        """The heaviest chain's options, as they were given or chosen."""
         return self.gem.settings
 
     @property
     def preprocessor(self) -> Preprocessor:
+        """What turns readings into the heaviest chain's features."""
         return self.gem.preprocessor
 
     @property
@@ -129,7 +131,7 @@ class Fit(Summarised):
 
     @cached_property
     def point(self) -> Fit:
-        """The GEM estimate."""
+        """The same members at their GEM estimates, as a fit of one draw."""
         if not self.samples:
             return self
         others = tuple(member._replace(model=member.model.point) for member in self.others)
@@ -226,7 +228,7 @@ class Fit(Summarised):
 
     @property
     def typical_life(self) -> float:
-        """Of the training units, in steps."""
+        """The median life of the training units, in steps, with the censored ones counted."""
         return self.gem.structure.typical_life
 
     @property
@@ -248,14 +250,37 @@ class Fit(Summarised):
         component: str | None = None,
         age: str | None = None,
     ) -> pd.DataFrame:
-        """Remaining life at each unit's last row, or at every row, from the rows up to there.
+        """Forecast each unit's remaining life, from its rows up to the one forecast.
 
-        level: of the band from `rul_lower` to `rul_upper`.
-        cap: summarise min(remaining life, cap).
-        horizon: `p_fail` is the chance that at most this long remains. Default: a tenth of a typical life.
-        future: an action's name; a list of them, one for each step, whose last goes on; each action's share;
-            or "so-far" for the unit's own mix. By default a unit goes on with its last action and switches as
-            often as the training units did, to its own mix as far as units differ and else to the fleet's.
+        Parameters
+        ----------
+        data : Fleet, DataFrame or path
+            The units, with the columns that the training data had.
+        level : float
+            Of the credible band from `rul_lower` to `rul_upper`.
+        every_row : bool
+            Forecast at every row, and not only at each unit's last.
+        cap : float or Timedelta, optional
+            Summarise min(remaining life, cap).
+        horizon : float or Timedelta, optional
+            `p_fail` is the chance that at most this long remains. By default, a tenth of a typical life.
+        future : str, list of str or dict, optional
+            How the unit will be run: an action's name; a list of them, one for each step, whose last goes
+            on; each action's share; or "so-far" for the unit's own mix. By default it goes on with its last
+            action, and switches as often as the training units did.
+        events, component, age : optional
+            Work orders, their component, and the column of ages, as for `read_fleet`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `unit` and `time`; `rul_mean`, `rul_median`, `rul_lower` and `rul_upper` in the unit of time;
+            `p_fail` and its `horizon`; the heaviest chain's expected `stage`; and a `status` of "running",
+            "failed" or "replaced".
+
+        Examples
+        --------
+        >>> fit.predict("in-service.csv", level=0.9, horizon=30)
         """
         fleet = as_fleet_or_partitions(
             data, self.schema, every_row=every_row, events=events, component=component, age=age
@@ -295,7 +320,17 @@ class Fit(Summarised):
         return pd.DataFrame(moved, pd.Index(fleet.units, name="unit"), sensors)
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, atomically."""
+        """Write the fit to one netCDF file, which `load` reads. A failed save leaves an older file whole.
+
+        Parameters
+        ----------
+        path : str or Path
+            By custom, its name ends in ".nc".
+
+        Examples
+        --------
+        >>> fit.save("model.nc")
+        """
         save_groups(path, "model", *self.to_groups())
 
     def to_groups(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:

@@ -24,18 +24,110 @@ from bayes_iohmm.inference.stacking import stack
 from bayes_iohmm.inference.validation import CrossValidation
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import AGE_ALONE, Fit, Member
+from bayes_iohmm.prognosis.options import given_options, naming_options
 from bayes_iohmm.prognosis.partitioned import fit_partitioned
 from bayes_iohmm.progress import note
 from bayes_iohmm.workers import one_blas_thread
 
 
-def fit(data: Histories, *, method: str = "nuts", seed: int = 0, **options: Any) -> Fit:
-    """Learn how the machines wear. `data` is a Fleet, or a table that `read_fleet` reads without options.
+@naming_options
+def fit(
+    data: Histories,
+    *,
+    method: str = "nuts",
+    seed: int = 0,
+    form: str | None = None,
+    states: int | None = None,
+    classes: int | None = None,
+    max_jump: int | None = None,
+    pooling: bool | None = None,
+    mid_life: bool | None = None,
+    priors: Priors | None = None,
+    preset: str | None = None,
+    baseline: bool | None = None,
+    project: bool | None = None,
+    health: str | None = None,
+    normalise: bool | None = None,
+    emissions: str | None = None,
+    covariance: str | None = None,
+    weight: float | None = None,
+    outliers: float | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float | None = None,
+) -> Fit:
+    """Learn how a fleet's machines wear.
 
-    method: "nuts" for the posterior, or "gem" for a point estimate alone.
-    options: the fields of `Settings` (states, emissions, priors, preset, ...) and of `Sampling` (draws, ...).
-        What is not given is chosen by cross-validation on the fleet's units.
+    By default it tries several forms of chain on held-out units, and gives a weighted set of the best. An
+    option that is left out is chosen for each chain. `form`, `states` or `preset` gives one chain alone.
+
+    Parameters
+    ----------
+    data : Fleet, DataFrame or path
+        The histories. A table is read as by `read_fleet` without options.
+    method : {"nuts", "gem"}
+        The posterior by the No-U-Turn Sampler, or only its mode by generalised EM, which is faster.
+    seed : int
+        The same seed gives the same fit, on any number of cores.
+    form : {"pace", "warning", "limit", "steps"}, optional
+        A steady pace through equal shares of a life; warning signs, with skips towards failure; a pace
+        towards the fleet's `fails_at` limit; or free steps, with a row of chances for each stage.
+    states : int, optional
+        Working stages, up to 256. Failure is one more state. Without `form`, the steps are free.
+    classes : int, optional
+        Hidden wear classes, up to 16: fixed speeds, of which each unit has one. 1 turns them off.
+    max_jump : int, optional
+        The most stages that one step can advance. `states` or more lifts the limit.
+    pooling : bool, optional
+        Let the actions borrow strength from each other. On by default.
+    mid_life : bool, optional
+        Units of unknown age may be first seen at any stage. It excludes `baseline`.
+    priors : Priors, optional
+        GEM uses them as penalties, and NUTS as they are.
+    preset : {"paper"}, optional
+        The model and algorithm of Xu et al., for every option that is not given.
+    baseline : bool, optional
+        Subtract each unit's own early readings.
+    project : bool, optional
+        Model one learned health index, and not every sensor.
+    health : str, optional
+        The sensor that orders the stages, in place of a learned direction. Every sensor is then modelled.
+    normalise : bool, optional
+        Take logs of amplitudes, and remove each action's shift of the readings. On by default.
+    emissions : {"shared", "per-action"}, optional
+        Whether each action has means and covariances of its own. Shared by default.
+    covariance : {"tied", "full", "diagonal"}, optional
+        One matrix for all stages, or a full or diagonal one that changes with the stage.
+    weight : float, optional
+        How many independent readings a row is worth, up to 1. Less suits autocorrelated readings.
+    outliers : float, optional
+        The share of rows that are expected to be wild. 0.005 by default.
+    draws : int, optional
+        In each of the sampler's chains. By default they go on until R-hat and ESS meet the usual standard.
+    tune : int, optional
+        Tuning steps in each of the sampler's chains. 60 by default.
+    chains : int, optional
+        The sampler's chains. 4 by default.
+    target_accept : float, optional
+        The sampler's aim for its acceptance rate, 0.8 by default. Raise it if draws diverge.
+
+    Returns
+    -------
+    Fit
+        Print it for its members, and for how much better than age alone it forecast held-out units.
+
+    Warns
+    -----
+    FitWarning
+        Once for each reason not to trust the fit.
+
+    Examples
+    --------
+    >>> fit = bi.fit(bi.read_fleet("history.csv", unit="pump", time="day", failed="broke"))
+    >>> fit.predict("in-service.csv", level=0.9)
     """
+    options = given_options(locals())
     checked_options(method, seed, options)  # before a long read
     fleet = data if isinstance(data, Fleet | PartitionedFleet) else read_fleet(data)
     fit_whole: Callable[[Fleet], Fit] = partial(
@@ -43,7 +135,7 @@ def fit(data: Histories, *, method: str = "nuts", seed: int = 0, **options: Any)
     )
     fitted = fit_whole(fleet) if isinstance(fleet, Fleet) else fit_partitioned(fleet, fit_whole)
     for problem in fitted.warnings:
-        warnings.warn(problem, FitWarning, stacklevel=2)
+        warnings.warn(problem, FitWarning, stacklevel=3)
     return fitted
 
 

@@ -2,11 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
+from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.settings import Sampling, Settings
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def naming_options(function: Callable[P, R]) -> Callable[P, R]:
+    """Answer a misspelt keyword with the list of those that there are."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+        for name in keywords.keys() - known.keys():
+            raise InputError(f"There is no option {name!r}. Choose from: {', '.join(known)}.")
+        return function(*arguments, **keywords)
+
+    return checked
 
 
 def given_options(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -22,11 +22,12 @@ from bayes_iohmm.inference.selection import (
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.validation import CrossValidation
 from bayes_iohmm.prognosis.fitting import checked_options, training_fleet
-from bayes_iohmm.prognosis.options import given_options
+from bayes_iohmm.prognosis.options import given_options, naming_options
 
 _PAPER_LADDER = (3, 4, 5, 6, 7)
 
 
+@naming_options
 def select(
     data: Histories,
     states: Iterable[int] | None = None,

@@ -108,5 +108,7 @@ def chain_doubts(point: PointFit) -> list[str]:
             "Fit again with fewer states, or without the preset."
         )
     if not point.converged:
-        found.append("GEM was still improving when it stopped. Fit again with fewer states.")
+        found.append(
+            "GEM was still improving when it stopped. Try another seed, or fewer states if you gave them."
+        )
     return found

@@ -47,7 +47,7 @@ def by_alarms():
 @pytest.mark.parametrize("speed", [0.02, 0.4, 0.9, 1.5, 3.3])
 def test_a_paced_step_advances_by_the_speed_with_little_spread(speed):
     law = Pace(stages=60, max_jump=14, class_scores=np.zeros(1), knots=np.array([0, 59]))
-    moves = np.exp(law.log_moves({"pace": np.log(speed), "log_hazard": np.full(2, -30.0)}))[0, 0]
+    moves = np.exp(law.log_moves({"pace": np.log(speed), "hazard_level": -30.0, "hazard_tilt": 0.0}))[0, 0]
     np.testing.assert_allclose(moves.sum(axis=-1), 1)
     jumps, chances = np.arange(15), moves[0, :-1]
     rounding = speed * (1 - speed) if speed < 0.5 else 0.25

@@ -38,10 +38,11 @@ def _future(text: str) -> str | list[str] | dict[str, float]:
     return [name.strip() for name in text.split(",")] if "," in text else text.strip()
 
 
-_PANEL = "Model (what is not given is chosen by cross-validation)"
+_PANEL = "Model (by default, a weighted set of chains chosen on held-out units)"
 _SHAPE = [
+    Flag("--form", str, "pace|warning|limit|steps", "Fit one chain of this form."),
     Flag("--classes", int, "N", "Hidden wear speeds. 1 turns them off."),
-    Flag("--max-jump", int, "N", "The most stages that one step can advance. Default: 1."),
+    Flag("--max-jump", int, "N", "The most stages that one step can advance."),
     Flag("--emissions", str, "shared|per-action", "Default: shared."),
     Flag("--covariance", str, "tied|full|diagonal", "One for all stages, or one for each."),
     Flag("--baseline/--no-baseline", bool, None, "Subtract each unit's own early readings."),
@@ -60,10 +61,15 @@ with_model_options = passed_as(
     _PANEL,
     [
         Flag("--method", str, "nuts|gem", "The posterior, or a point estimate alone. Default: nuts."),
-        Flag("--states", int, "K", "Working stages. Failure is one more state."),
+        Flag(
+            "--states",
+            int,
+            "K",
+            "Fit one chain with K working stages: of free steps, unless --form is given.",
+        ),
         *_SHAPE,
-        Flag("--draws", int, "N", "In each chain. Default: 250, and more if the chains disagree."),
-        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 100."),
+        Flag("--draws", int, "N", "In each chain. Default: until the chains agree."),
+        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 60."),
         Flag("--chains", int, "N", "Default: 4."),
         Flag("--target-accept", float, "P", "Raise it if draws diverge. Default: 0.8."),
     ],

@@ -52,7 +52,9 @@ class EmissionStep:
         of_means -= 0.5 * np.sum((steps @ self._pinned - self._last_health) ** 2)
         if self._pooled:
             deviations = self._pooled.log_noise(covariances[..., 0, 0]) - self._pooled.level
-            return float(of_means - 0.5 * np.sum(deviations @ self._pooled.precision(means.shape[1]) * deviations))
+            return float(
+                of_means - 0.5 * np.sum(deviations @ self._pooled.precision(means.shape[1]) * deviations)
+            )
         log_determinants = np.linalg.slogdet(covariances).logabsdet.sum()
         traces = np.trace(np.linalg.inv(covariances), axis1=-2, axis2=-1).sum()
         return float(of_means - 0.5 * (self._freedom * log_determinants + self._scale * traces))
@@ -76,7 +78,9 @@ class EmissionStep:
             scatter = np.einsum("nk,ekij->enij", structure.membership, scatter + change)
             weights = weights @ structure.membership.T
         if self._pooled:
-            variances = [_pooled_variances(self._pooled, *own) for own in zip(scatter[..., 0, 0], weights, strict=True)]
+            variances = [
+                _pooled_variances(self._pooled, *own) for own in zip(scatter[..., 0, 0], weights, strict=True)
+            ]
             return knot_means, np.array(variances)[..., None, None]
         identity = np.eye(structure.features)
         scatter = scatter * identity if structure.covariance == "diagonal" else _symmetric(scatter)
@@ -130,7 +134,9 @@ def _pooled_variances(prior: PooledNoise, scatter: np.ndarray, weights: np.ndarr
         variances = least + np.exp(2 * noise)
         shares, surprise = 1 - least / variances, scatter / variances
         slope = (surprise - weights) * shares - precision @ (noise - prior.level)
-        curvature = 2 * shares * (shares * np.maximum(surprise, weights) + (1 - shares) * np.abs(surprise - weights))
+        curvature = (
+            2 * shares * (shares * np.maximum(surprise, weights) + (1 - shares) * np.abs(surprise - weights))
+        )
         step = np.clip(np.linalg.solve(np.diag(curvature) + precision, slope), -0.5, 0.5)
         noise = noise + step
         if abs(slope @ step) < 1e-9:

@@ -69,7 +69,7 @@ class Diagnostics:
         if self.r_hat > HIGHEST_R_HAT:
             found.append(
                 f"The chains disagree (R-hat {self.r_hat:.3f}, above {HIGHEST_R_HAT}), so the bands may be "
-                "wrong. Fit again with more draws and tuning steps, or with fewer states."
+                "wrong. Fit again with more draws and tuning steps."
             )
         if self.ess < LEAST_ESS:
             found.append(
@@ -79,12 +79,11 @@ class Diagnostics:
         if self.diverges:
             found.append(
                 f"{self.divergences} of {self.draws:,} draws diverged, so part of the posterior may "
-                "be missing. Fit again with a higher target_accept, or with fewer states."
+                "be missing. Fit again with a higher target_accept."
             )
         if self.saturated >= _MOST_SATURATED * self.draws:
             found.append(
                 f"{self.saturated:,} of {self.draws:,} draws reached the deepest tree, so sampling was slow "
-                "and may have missed part of the posterior. Fit again with more tuning steps, or with fewer "
-                "states."
+                "and may have missed part of the posterior. Fit again with more tuning steps."
             )
         return found

@@ -40,7 +40,10 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
         if structure.form == "warning":
             means, precisions = _anchored_readings(free, start)
         else:
-            means, precisions = _means(free, structure, priors, start), _precisions(free, structure, priors, start)
+            means, precisions = (
+                _means(free, structure, priors, start),
+                _precisions(free, structure, priors, start),
+            )
         pm.Deterministic("precisions", precisions, dims=(*_COVARIANCE_DIMS, "feature", "other_feature"))
         arguments = [
             log_moves[:, :, structure.origin_of_stage],
@@ -187,7 +190,9 @@ def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Es
         rises, dims = np.maximum(steps[:, 1:, 0], 1e-3), ("emission_set", "later_knot")
         (shape, rate), last = priors.rise(structure), priors.last_health(structure)
         coordinates = Softplus(_KNEE * np.minimum(shape / rate, rises))
-        rise = free("health_rise", pm.Gamma, shape, rate, start=rises, dims=dims, default_transform=coordinates)
+        rise = free(
+            "health_rise", pm.Gamma, shape, rate, start=rises, dims=dims, default_transform=coordinates
+        )
         if last is not None:  # a limit fixes the sum, and leaves the shares
             rise *= (last - health) / rise.sum(axis=1, keepdims=True)
         health = pt.concatenate([health, rise], axis=1)

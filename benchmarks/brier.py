@@ -1,0 +1,85 @@
+"""The chance of failing soon, on held-out units of eight public fleets, beside age alone and boosting.
+
+    python benchmarks/brier.py [--only virkler laser ... early_lasers] [--json]
+
+Each fleet is cut into three folds by unit. The score is the Brier score of "fails within h" at every held-out
+row, for h of 3%, 10% and 30% of the mean life, weighted for censoring. A ratio is a geometric mean over the
+horizons, and under 1 is better. Needs the public data in the folder that BAYES_IOHMM_DATA names.
+"""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from harness import Figures, data_file, main
+from peer_predictors import chances_by_boosting
+
+import bayes_iohmm as bi
+from bayes_iohmm.inference.brier import FLOOR, Outcomes, age_chances, horizons_of, steps_left
+from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.prognosis.alarms import SHARES, chances_at
+
+FLEETS = ("virkler", "laser", "femto", "xjtu", "severson", "azure", "backblaze", "fd001")
+FOLDS = 3
+
+
+def folds_of(fleet: bi.Fleet) -> np.ndarray:
+    """`[life]`, dealt in turn within each first action and outcome."""
+    by_name = np.argsort(np.array(fleet.units, dtype=str), kind="stable")
+    shuffled = by_name[np.random.RandomState(0).permutation(len(fleet))]
+    strata = 2 * fleet.actions[fleet.offsets[:-1]] + fleet.failed
+    return np.argsort(shuffled[np.argsort(strata[shuffled], kind="stable")]) % FOLDS
+
+
+def scored(name: str) -> Figures:
+    fleet = bi.read_fleet(data_file(f"fleets/{name}.csv"))
+    folds, horizons = folds_of(fleet), np.unique(horizons_of(fleet, SHARES))
+    chances = {
+        model: np.zeros((len(fleet.actions), len(horizons))) for model in ("nuts", "gem", "age", "boosting")
+    }
+    seconds, standard = 0.0, 0
+    for held in range(FOLDS):
+        train, test = (fleet.take(np.flatnonzero(own)) for own in (folds != held, folds == held))
+        rows, began = folds[fleet.life_of_row] == held, time.process_time()
+        fit = bi.fit(train)
+        seconds += time.process_time() - began
+        chains = [model for *_, model in fit.members if isinstance(model, bi.Fit)]
+        standard += all(chain.diagnostics.shortfall <= 1 for chain in chains)
+        for model in (fit, fit.point):
+            chances[model.method][rows] = chances_at(
+                model.mixture, bi.as_fleet(test, fit.schema), np.arange(rows.sum()), horizons
+            )
+        chances["age"][rows] = age_chances(
+            AgeOnly.fit(train), test.ages + test.entry[test.life_of_row], horizons
+        )
+        chances["boosting"][rows] = chances_by_boosting(train, test, horizons)
+    kept = fleet.recorded
+    outcomes = Outcomes.of(steps_left(fleet)[kept], fleet.failed[fleet.life_of_row[kept]], horizons)
+    logs = {model: np.log(outcomes.brier(own[kept]) + FLOOR).mean() for model, own in chances.items()}
+    row = {
+        f"{ours}_to_{peer}": np.exp(logs[ours] - logs[peer])
+        for ours in ("nuts", "gem")
+        for peer in ("boosting", "age")
+    }
+    return {
+        name: pd.DataFrame([row | {"cpu_seconds_a_fit": seconds / FOLDS, "fits_up_to_standard": standard}])
+    }
+
+
+def early_lasers() -> Figures:
+    """From the first 3,000 hours, in which none has failed: which will have reached the limit by 4,000?"""
+    table = pd.read_csv(data_file("records/lasers.csv"))
+    unit, hours, current = table.columns
+    read = partial(bi.read_fleet, unit=unit, time=hours, fails_at=f"{current}>=10")
+    whole, early = read(table), read(table[table[hours] <= 3000])
+    fit = bi.fit(early)
+    # A life's last row is the one before the crossing, which for these is at 3,750 hours or sooner.
+    chances = {model.method: model.predict(early, horizon=750).p_fail for model in (fit, fit.point)}
+    return {f"early_lasers_brier_{name}": np.mean((own - whole.failed) ** 2) for name, own in chances.items()}
+
+
+if __name__ == "__main__":
+    main(__doc__, {name: partial(scored, name) for name in FLEETS} | {"early_lasers": early_lasers})
