@@ -92,7 +92,7 @@ def parallel_each(
     """`parallel_map` for results too large to gather: each is handed to `take` in turn."""
     items = list(items)
     workers = _workers.get() or _Workers()
-    jobs = min(workers.jobs or _cores(), len(items))
+    jobs = min(local_jobs(), len(items))
     with (
         meter(description, len(items)) as update,
         one_blas_thread(),
@@ -187,10 +187,11 @@ class _Tally(AbstractContextManager["_Tally"]):
         self._open = False
 
 
-def _cores() -> int:
+def local_jobs() -> int:
+    """How many tasks may run at once on this machine."""
     from joblib import cpu_count
 
-    return cpu_count()
+    return (_workers.get() or _Workers()).jobs or cpu_count()
 
 
 def _run_task(function: Callable[[T], R], item: T, report: Callable[[float], None] | None = None) -> R:

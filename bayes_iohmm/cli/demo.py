@@ -1,7 +1,5 @@
 """The `demo` command."""
 
-import subprocess
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -17,16 +15,6 @@ preventive = 20  # a planned replacement
 corrective = 120  # a failure, replacement included
 reward = { low = 1.0, medium = 1.09, high = 1.22 }  # for each step run
 """
-# One small chain. Giving it saves the search among forms, and the sampling of several.
-_SETTINGS = {
-    "states": 22,
-    "baseline": False,
-    "mid_life": False,
-    "project": True,
-    "weight": 1.0,
-    "covariance": "tied",
-}
-_COMPILE_SOLVER = "import pomdp_solver as ps; ps.solve(ps.POMDP([[[1]]], [[[1]]], [[0]], 0.5, [1]))"
 
 
 @with_parallel_options
@@ -36,7 +24,7 @@ def demo(
     ] = Path("demo"),
     seed: Seed = 0,
 ) -> None:
-    """Do the whole job on simulated pumps that run at three speeds. It skips the search for settings."""
+    """Do the whole job on simulated pumps that run at three speeds."""
     from bayes_iohmm.cli.job import prepare_folder, whole_job
     from bayes_iohmm.data.formats.writing import write_table
 
@@ -48,7 +36,4 @@ def demo(
         temporary.write_text(_COSTS)
     note(f"Simulated {len(pumps)} pumps, of which {(~pumps.failed).sum()} still run. To run them yourself:")
     note(f"  bayes-iohmm run {history} --costs {costs} -o DIR")
-    note("To be quick, the demo is given one model's settings. That command searches, and takes longer.")
-    # numba compiles on one core, so another process fills the solver's cache during the fit.
-    with subprocess.Popen([sys.executable, "-P", "-c", _COMPILE_SOLVER], stderr=subprocess.DEVNULL):
-        whole_job(bi.read_fleet(history), None, costs, output, _SETTINGS | {"seed": seed}, {}, {})
+    whole_job(bi.read_fleet(history), None, costs, output, {"seed": seed}, {}, {})

@@ -8,7 +8,7 @@ from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.candidates import Draws, judge, propose, solve_draws, stack_problems
 from bayes_iohmm.decision.policy.criteria import check_criterion
-from bayes_iohmm.decision.policy.panel import Solved, chains_of
+from bayes_iohmm.decision.policy.panel import Solved
 from bayes_iohmm.decision.policy.policies import Policies, joined
 from bayes_iohmm.decision.studies.baselines import tuned_baselines
 from bayes_iohmm.decision.studies.comparison import compare
@@ -62,10 +62,10 @@ def plan(
         raise InputError(f"seed is {seed}. Give 0 or more.")
     given, solved, searches = as_costs(costs), [], []
     for (weight, chain), problem in zip(
-        chains_of(fit), stack_problems(fit, given, symbols, seed), strict=True
+        fit.weighted_chains, stack_problems(fit, given, symbols, seed), strict=True
     ):
         candidates, chosen = propose(chain, problem, criterion, seed, weight)
-        parts, best = Draws.of(chain.parameters, weight), candidates[chosen]
+        parts, best = Draws.of(chain, weight), candidates[chosen]
         draws = chain.parameters.take(parts.solved)
         own = solve_draws(problem, draws, best, seed)
         policies = [solution.policy for solution in (*own, best.solution)]

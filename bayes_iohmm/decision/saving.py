@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.findings import Findings
-from bayes_iohmm.decision.policy.panel import Solved, chains_of
+from bayes_iohmm.decision.policy.panel import Solved
 from bayes_iohmm.decision.policy.policies import Policies, joined
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.policy.symbols import Symbols
@@ -59,7 +59,7 @@ def fields_from(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> dict[s
     costs = Costs(**saved["costs"])
     problem = Problem.of(fit, replace(costs, discount=saved["discount"]), Symbols.from_json(saved["symbols"]))
     problem = replace(problem, waiting=saved.get("waiting", 0))
-    for index, (_, chain) in enumerate(chains_of(fit)):
+    for index, (_, chain) in enumerate(fit.weighted_chains):
         own = problem.for_chain(chain, Symbols.from_json(saved[_named("symbols", index)]))
         arrays = {str(name): array.to_numpy() for name, array in groups[_named("policies", index)].items()}
         deciding = Parameters.from_dataset(groups[_named("policy_model", index)])

@@ -50,6 +50,7 @@ AGE_ALONE = "age alone"
 
 _TRACE_GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data")
 _PYMC_DEEPEST_TREE = 10
+_REFITS_SHARE = 0.6  # of their chain's weight
 
 
 class Member(NamedTuple):
@@ -79,6 +80,7 @@ class Fit(Summarised):
         tuple[Fit, Fleet], ...
     ] = ()  # the folds behind the verdict, for replay. They are not saved.
     whole: Size | None = None  # of a partitioned fleet, of which `gem.evidence` is then only a sample
+    refits: tuple[Fit, ...] = ()  # the heaviest chain and its index, learned again without each fold of units
 
     @classmethod
     def of(cls, members: Sequence[Member]) -> Fit:
@@ -117,13 +119,26 @@ class Fit(Summarised):
         """The heaviest chain, as a fit of its own."""
         return replace(self, others=(), verdict=None, held_out=()) if self.others else self
 
+    @property
+    def own_share(self) -> float:
+        """The share of the heaviest chain's weight that its `parameters` have. Its `refits` have the rest."""
+        return 1 - _REFITS_SHARE * bool(self.refits)
+
+    @property
+    def weighted_chains(self) -> list[tuple[float, Fit]]:
+        """Each member that is a chain, the heaviest first, and after each its refits."""
+        found = []
+        for _, weight, model in self.members:
+            if isinstance(model, Fit):
+                found.append((weight * model.own_share, model))
+                found += [(weight * _REFITS_SHARE / len(model.refits), own) for own in model.refits]
+        return found
+
     @cached_property
     def mixture(self) -> Mixture:
         """The members, with the draws that forecasts use."""
         chains = tuple(
-            Chain(model.preprocessor, model.parameters, weight)
-            for _, weight, model in self.members
-            if isinstance(model, Fit)
+            Chain(own.preprocessor, own.parameters, weight) for weight, own in self.weighted_chains
         )
         age_only = next((model for *_, model in self.others if isinstance(model, AgeOnly)), None)
         longest = int(Lifetimes.of(self.gem.evidence).lengths.max())
@@ -135,7 +150,9 @@ class Fit(Summarised):
         if not self.samples:
             return self
         others = tuple(member._replace(model=member.model.point) for member in self.others)
-        return replace(self, parameters=self.gem.parameters, samples={}, diagnostics=None, others=others)
+        return replace(
+            self, parameters=self.gem.parameters, samples={}, diagnostics=None, others=others, refits=()
+        )
 
     @cached_property
     def trace(self) -> Any:
@@ -207,9 +224,8 @@ class Fit(Summarised):
 
     def with_samples(self, samples: Mapping[str, xr.Dataset], diagnostics: Diagnostics) -> Fit:
         kept = {name: samples[name].drop_attrs() for name in _TRACE_GROUPS if name in samples}
-        return replace(
-            self, parameters=kept_parameters(self.gem, samples), samples=kept, diagnostics=diagnostics
-        )
+        parameters = kept_parameters(self.gem, samples)
+        return replace(self, parameters=parameters, samples=kept, diagnostics=diagnostics, refits=())
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached: a PyMC model does not pickle."""
@@ -344,19 +360,23 @@ class Fit(Summarised):
             "verdict": self.verdict and asdict(self.verdict),
             "whole": self.whole,
             "others": [],
+            "refits": [],
         }
         for number, (name, weight, model) in enumerate(self.others):
             own, arrays = model.to_groups() if isinstance(model, Fit) else (asdict(model), {})
             header["others"].append({"name": name, "weight": weight, "model": own})
             groups |= {f"member{number}_{key}": group for key, group in arrays.items()}
+        for number, refit in enumerate(self.refits):
+            own, arrays = refit.to_groups()
+            header["refits"].append(own)
+            groups |= {f"refit{number}_{key}": group for key, group in arrays.items()}
         return header, groups
 
     @classmethod
     def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
         others = []
         for number, saved in enumerate(header.get("others", ())):
-            prefix = f"member{number}_"
-            own = {key.removeprefix(prefix): group for key, group in groups.items() if key.startswith(prefix)}
+            own = _with_prefix(f"member{number}_", groups)
             model = cls.from_groups(saved["model"], own) if own else AgeOnly(**_with_tuples(saved["model"]))
             others.append(Member(saved["name"], saved["weight"], model))
         return cls(
@@ -370,6 +390,10 @@ class Fit(Summarised):
             header.get("name", cls.name),
             header.get("verdict") and Verdict(**_with_tuples(header["verdict"])),
             whole=Size(*header["whole"]) if header.get("whole") else None,
+            refits=tuple(
+                cls.from_groups(saved, _with_prefix(f"refit{number}_", groups))
+                for number, saved in enumerate(header.get("refits", ()))
+            ),
         )
 
     def summary(self) -> Summary:
@@ -387,6 +411,11 @@ class Fit(Summarised):
             facts[name.capitalize()] = f"weight {weight:.0%}: {how}" if self.others else how
         if sampled := [m.diagnostics for *_, m in self.members if isinstance(m, Fit) and m.diagnostics]:
             facts["Sampling"] = describe_sampling(sampled)
+        if self.refits:
+            facts["Few failures"] = (
+                f"Each chain and its health index were also learned {len(self.refits)} times with some units "
+                f"left out. Those refits have {_REFITS_SHARE:.0%} of its weight."
+            )
         if self.verdict:
             facts["Verdict"] = str(self.verdict)
         return Summary(
@@ -399,6 +428,10 @@ def _forecasts(forecaster: Forecaster, every_row: bool, fleet: Fleet) -> pd.Data
     answers = ask_at(forecaster.mixture.chains, fleet, rows, forecaster)
     table = places(fleet, rows).join(pd.DataFrame(answers, columns=list(forecaster.columns)))
     return table.assign(status=statuses(fleet, rows))
+
+
+def _with_prefix(prefix: str, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    return {key.removeprefix(prefix): group for key, group in groups.items() if key.startswith(prefix)}
 
 
 def _with_tuples(saved: dict[str, Any]) -> dict[str, Any]:

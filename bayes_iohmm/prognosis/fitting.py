@@ -15,6 +15,7 @@ from bayes_iohmm.data.partitioned import PartitionedFleet
 from bayes_iohmm.data.reader import Histories, read_fleet
 from bayes_iohmm.errors import FitWarning, InputError
 from bayes_iohmm.features.screening import screened
+from bayes_iohmm.first_run import compile_ahead
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.forms import candidate_chains
 from bayes_iohmm.inference.posterior.versions import import_arviz
@@ -28,6 +29,8 @@ from bayes_iohmm.prognosis.options import given_options, naming_options
 from bayes_iohmm.prognosis.partitioned import fit_partitioned
 from bayes_iohmm.progress import note
 from bayes_iohmm.workers import one_blas_thread
+
+_FEW_FAILURES = 15  # up to which a posterior also doubts the health index
 
 
 @naming_options
@@ -148,6 +151,7 @@ def fit_silently(data: Histories, *, method: str, seed: int, judged: bool = Fals
         notes.append("The paper's algorithm has no priors, so those given count only under NUTS.")
     for text in notes:
         note(text)
+    compile_ahead()
     validation = CrossValidation(fleet, seed)
     chains, verdict = candidate_chains(validation, given), None
     held_out: tuple[tuple[Fit, Fleet], ...] = ()
@@ -164,6 +168,8 @@ def fit_silently(data: Histories, *, method: str, seed: int, judged: bool = Fals
     members = _members(fleet, [(name, points.get(name)) for name in chains], lifetime, weights)
     if method == "nuts":
         members = [member._replace(model=_with_posterior(member.model, sampling, seed)) for member in members]
+        if held_out and not given.form and fleet.failed.sum() <= _FEW_FAILURES:
+            members = [_with_refits(member, validation) for member in members]
     return replace(Fit.of(members), notes=(*fleet.notes, *notes), verdict=verdict, held_out=held_out)
 
 
@@ -219,6 +225,15 @@ def _held_out(
         points = [(name, own[fold][0]) for name, own in zip(chains, fits, strict=True)]
         pairs.append((Fit.of(_members(fleet, points, lifetimes[fold], weights[fold])), fleet.take(lives)))
     return tuple(pairs)
+
+
+def _with_refits(member: Member, validation: CrossValidation) -> Member:
+    """NUTS takes the index as known. Each fit to the folds learned its own, which brings in that doubt."""
+    if isinstance(chain := member.model, AgeOnly):
+        return member
+    (folds,) = validation.fold_fits([chain.settings])
+    refits = tuple(Fit(chain.schema, point.parameters, point, name=chain.name) for point, _ in folds)
+    return member._replace(model=replace(chain, refits=refits))
 
 
 def _with_posterior(model: Fit | AgeOnly, sampling: Sampling, seed: int) -> Fit | AgeOnly:

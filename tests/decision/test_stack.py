@@ -68,7 +68,7 @@ def test_where_only_age_counts_the_advice_and_the_countdown_are_by_age(point):
 
 
 def test_light_members_solve_fewer_draws_and_judges_stay_apart(posterior):
-    many = posterior.parameters.take(np.arange(100) % 8)
+    many = replace(posterior, parameters=posterior.parameters.take(np.arange(100) % 8))
     whole, light = Draws.of(many), Draws.of(many, 0.15)
     assert (len(whole.solved), len(light.solved)) == (32, 4)
     assert not set(light.judges) & {*light.choosers, *light.pooled}

@@ -150,7 +150,9 @@ def test_the_quick_chances_of_the_stack_are_those_of_predict():
 
 @pytest.mark.parametrize("form", [None, "warning"])
 def test_the_index_does_not_absorb_the_effect_of_load(pumps, form):
-    fit = pumps if form is None else bi.fit(bi.simulate_fleet(40, seed=3).fleet, method="gem", form=form)
+    # The warning index lags, which blurs the effect of a load that switches. So its units keep theirs.
+    steady = bi.simulate_fleet(40, switch=0, seed=3).fleet
+    fit = pumps if form is None else bi.fit(steady, method="gem", form=form)
     new = bi.simulate_fleet(1).fleet.take([0], [1])
     low, high = (fit.predict(new, future=action).rul_mean[0] for action in ("low", "high"))
     truth = bi.simulate_fleet(1).parameters

@@ -98,7 +98,7 @@ def test_another_prior_and_sampler_give_a_fit_that_predicts_and_plans(fit, fleet
     )
     assert any("worth only" in text for text in mine.warnings)
     mine.save(tmp_path / "mine.nc")
-    assert bi.plan(bi.load(tmp_path / "mine.nc")).decide(new).advice[0] != "replace"
+    assert bi.plan(bi.load(tmp_path / "mine.nc")).decide(new).action[0] != "replace"
 
 
 def test_what_does_not_fit_the_model_is_named(fit):

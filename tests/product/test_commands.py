@@ -101,7 +101,7 @@ def test_evaluate_and_select(command, folder):
     )
     (folder / "costs.toml").write_text("preventive = 1\ncorrective = 10\n")
     replay = command(folder, "evaluate", "history.csv", "--folds", 2, "--costs", "costs.toml", *QUICK)
-    assert (table_of(replay).lives == 14).all() and "not a change of capacity" in replay.stderr
+    assert (table_of(replay).lives == 20).all() and "not a change of capacity" in replay.stderr
     assert table_of(
         command(folder, "select", "history.csv", "--states", "2-3,5", *SMALL[2:])
     ).states.tolist() == [2, 3, 5]

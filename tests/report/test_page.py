@@ -59,7 +59,9 @@ def test_the_schedule_lists_each_unit_in_its_period_beside_the_budget(page, plan
         due = advice[advice["due_in"].between(period.start, period.end, inclusive="left")]
         label = f" {int(period.start) or 'Now'} to {period.end - 1:.0f} "
         row = text.split(label)[-1].split(f" {number(period.spend)} ")[0]
-        assert set(re.findall(r"U\d\d", row)) == set(due["unit"])
+        soonest = due.sort_values("due_in", kind="stable")["unit"][:10]
+        assert set(re.findall(r"U\d\d", row)) == set(soonest)
+        assert len(due) <= 10 or f"{len(due)} units" in row
     assert f"Spend to expect {number(schedule['spend']['all'])} on" in page.text
 
 

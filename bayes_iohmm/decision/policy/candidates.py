@@ -14,7 +14,6 @@ import pandas as pd
 import pomdp_solver as ps
 from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.policy.criteria import TAIL, score
-from bayes_iohmm.decision.policy.panel import chains_of
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
@@ -44,9 +43,10 @@ class Draws(NamedTuple):
     pooled: np.ndarray  # all but the judges, of which the candidates are built
 
     @classmethod
-    def of(cls, parameters: Parameters, weight: float = 1.0) -> Draws:
+    def of(cls, chain: Fit, weight: float = 1.0) -> Draws:
         """Share out a chain's draws. A lighter member of the stack solves fewer, as does a large one."""
-        pairs = round(weight * _effort(parameters) * _SOLVED_DRAWS / 2)
+        parameters = chain.parameters
+        pairs = round(weight / chain.own_share * _effort(parameters) * _SOLVED_DRAWS / 2)
         solved = evenly_spaced(parameters.draws, max(2 * pairs, _FEWEST_DRAWS))
         if parameters.draws == 1:
             return cls(solved, solved, solved, solved)
@@ -60,7 +60,7 @@ def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> li
         trials = [replace(problem, waiting=capacity) for capacity in range(len(problem.capacities))]
         tried = parallel_map(partial(quick_candidate, fit, seed=seed), trials, "Planning the wait")
         problem = trials[int(np.argmax([candidate.solution.lower for candidate in tried]))]
-    return [problem, *(problem.for_chain(chain, symbols) for _, chain in chains_of(fit)[1:])]
+    return [problem, *(problem.for_chain(chain, symbols) for _, chain in fit.weighted_chains[1:])]
 
 
 def propose(
@@ -73,7 +73,7 @@ def propose(
     resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=gem.solution.policy)
     if fit.parameters.draws == 1:
         return {"gem": Candidate(point, resolve(point))}, "gem"
-    parts = Draws.of(fit.parameters, weight)
+    parts = Draws.of(fit, weight)
     draws = fit.parameters.take(parts.choosers)
     of_gem = evaluate(problem, [gem.solution.policy], draws)[:, 0]
     worst = draws.take(np.argsort(of_gem, kind="stable")[: math.ceil(TAIL * draws.draws)])

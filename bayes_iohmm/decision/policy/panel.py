@@ -35,16 +35,12 @@ class ChainPlan(NamedTuple):
     preprocessor: Preprocessor
     problem: Problem
     policies: Policies
+    is_refit: bool = False  # of the last chain before it that is none
 
     @property
     def chain(self) -> Chain:
         """The models under which the policies want their beliefs."""
         return Chain(self.preprocessor, self.policies.models, self.weight)
-
-
-def chains_of(fit: Fit) -> list[tuple[float, Fit]]:
-    """The weight and the fit of each member that is a chain, the heaviest first."""
-    return [(member.weight, member.model) for member in fit.members if isinstance(member.model, Fit)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +50,10 @@ class Panel:
 
     @classmethod
     def of(cls, fit: Fit, solved: Sequence[Solved]) -> Panel:
+        members = [member.model for member in fit.members]
         plans = tuple(
-            ChainPlan(weight, chain.preprocessor, *own)
-            for (weight, chain), own in zip(chains_of(fit), solved, strict=True)
+            ChainPlan(weight, chain.preprocessor, *own, is_refit=chain not in members)
+            for (weight, chain), own in zip(fit.weighted_chains, solved, strict=True)
         )
         oldest = int(min(_LIFETIMES_OF_AGE * fit.typical_life, _MOST_AGES))
         for member in fit.members:
@@ -77,7 +74,7 @@ class Panel:
     def values(self, moment: Moment) -> np.ndarray:
         """`[draw, choice]`: the members' weighted values, over that of replacing. The last row decides.
 
-        A draw of the stack takes one draw of each chain. Age alone says the same of every capacity.
+        A draw of the stack takes one draw or refit of each chain. Age alone says the same of every capacity.
         """
         found = self._looked(moment.beliefs, moment.age)
         too_late = found[:, -1] > self._hopeless_risks
@@ -100,8 +97,8 @@ class Panel:
         return ~(floors > rounding) | (risks > np.min(self._hopeless_risks) - _ROUNDING)
 
     def _looked(self, beliefs: Sequence[np.ndarray], age: int) -> np.ndarray:
-        parts = zip(self.plans, self._lookaheads, self._rows, beliefs, strict=True)
-        found = np.sum([plan.weight * look(belief)[rows] for plan, look, rows, belief in parts], axis=0)
+        parts = zip(self._weights, self._lookaheads, self._rows, beliefs, strict=True)
+        found = np.sum([weights * look(belief)[rows] for weights, look, rows, belief in parts], axis=0)
         if self.by_age:
             place = self.by_age.place(age)
             found[:, :-1] += self.by_age.weight * self.by_age.advantages[place]
@@ -115,8 +112,22 @@ class Panel:
     @cached_property
     def _rows(self) -> list[np.ndarray]:
         """Which of each chain's policies serves in each row of `values`. A light chain's draws repeat."""
-        counts = [len(plan.policies) - 1 for plan in self.plans]
-        return [np.append(np.arange(max(counts)) % max(count, 1), count) for count in counts]
+        counts, draws = [len(plan.policies) - 1 for plan in self.plans], self._weights.shape[1] - 1
+        return [np.append(np.arange(draws) % max(count, 1), count) for count in counts]
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """`[plan, row of values, 1]`. Over the draws, a chain and its refits take turns."""
+        weights = np.array([plan.weight for plan in self.plans])
+        members = np.split(weights, [place for place, plan in enumerate(self.plans) if not plan.is_refit][1:])
+        own_share = members[0][0] / members[0].sum() if len(members[0]) > 1 else 1.0
+        draws = round(max(len(plan.policies) - 1 for plan in self.plans) / own_share)
+        turns = (np.arange(draws) + 0.5) / max(draws, 1)
+        in_draws = [
+            own.sum() * np.eye(len(own))[:, np.searchsorted(own.cumsum(), turns * own.sum())]
+            for own in members
+        ]
+        return np.column_stack([np.vstack(in_draws), weights])[..., None]
 
     @cached_property
     def _hopeless_risks(self) -> np.ndarray | float:

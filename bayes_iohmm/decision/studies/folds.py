@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.decision.policy.panel import chains_of
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.point import estimate_point
 from bayes_iohmm.prognosis.fitted import Fit
@@ -29,7 +28,7 @@ class Fold(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, fleet: Fleet) -> Fold:
-        return cls(fit, [chain.preprocessor(fleet) for _, chain in chains_of(fit)], fleet.recorded)
+        return cls(fit, [chain.preprocessor(fleet) for _, chain in fit.weighted_chains], fleet.recorded)
 
 
 def own_folds(fit: Fit, seed: int) -> list[Fold]:

@@ -41,7 +41,7 @@ class Futures:
                 Observer.of(problem, policies.models.take([-1])),
                 Strategy.of(problem, policies)._replace(urges=urges),
             )
-            for _, _, problem, policies in panel.plans
+            for _, _, problem, policies, _ in panel.plans
         ]
 
     def due_in(self, moment: Moment, capacity: int) -> float:

@@ -18,7 +18,7 @@ from bayes_iohmm.decision.policy.beliefs import check_rule, life_beliefs, mean_u
 from bayes_iohmm.decision.policy.candidates import Candidate, propose, quick_candidate, stack_problems
 from bayes_iohmm.decision.policy.criteria import check_criterion
 from bayes_iohmm.decision.policy.orders import Terms
-from bayes_iohmm.decision.policy.panel import Panel, Solved, chains_of
+from bayes_iohmm.decision.policy.panel import Panel, Solved
 from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.baselines import (
@@ -139,7 +139,7 @@ def _walk(
             Solved(problem, Policies.of(problem, model, [solution.policy]))
             for model, solution in search(chain, problem, weight)
         ]
-        for (weight, chain), problem in zip(chains_of(fold.fit), problems, strict=True)
+        for (weight, chain), problem in zip(fold.fit.weighted_chains, problems, strict=True)
     ]
     panels = [
         Panel.of(fold.fit, [own[index % len(own)] for own in by_chain])
