@@ -76,13 +76,19 @@ def _bar(description: str, total: int | None) -> Iterator[Callable[[float], None
 
 
 def _log_lines(description: str, total: int | None) -> Callable[[float], None]:
-    last = time.monotonic()
+    began = last = time.monotonic()
 
     def update(done: float) -> None:
         nonlocal last
         if time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES and done != total:
             last = time.monotonic()
             amount = f"{done / total:.0%}" if total else f"{done:,.0f}"
+            if total and done:
+                amount += f", about {_roughly((last - began) * (total / done - 1))} left"
             print(f"{description}: {amount}", file=sys.stderr, flush=True)
 
     return update
+
+
+def _roughly(seconds: float) -> str:
+    return f"{seconds / 60:.0f} min" if seconds >= 90 else f"{max(round(seconds, -1), 10):.0f} s"

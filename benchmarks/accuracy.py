@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from fleets import FLEETS
-from harness import Figures, cmapss, data_file, main
+from harness import SHORT_RUNS, Figures, cmapss, data_file, main
 from peer_predictors import by_boosting, by_himap
 
 import bayes_iohmm as bi
@@ -69,7 +69,7 @@ def xjtu() -> Figures:
         "rmse": np.sqrt(np.mean(np.square(errors))),
         "mae": np.mean(np.abs(errors)),
     }
-    table = pd.concat([bi.evaluate(fleet, folds=len(fleet)).scores, pd.DataFrame([boosting])])
+    table = pd.concat([bi.evaluate(fleet, folds=len(fleet), **SHORT_RUNS).scores, pd.DataFrame([boosting])])
     return {"XJTU-SY": table[["model", "rmse", "mae", "crps", "coverage_90", "width_90"]]}
 
 
@@ -77,9 +77,9 @@ def made_up() -> Figures:
     """Trained on 40 units, and tried on 60 others at each 5% of life."""
     tables = []
     for name, make in FLEETS.items():
-        found = bi.evaluate(make(40, 11), make(60, 12))
-        tables.append(found.scores.assign(fleet=name, warned=bool(found.warnings)))
-    return {"made_up": pd.concat(tables)[["fleet", "model", "crps", "coverage_50", "coverage_90", "warned"]]}
+        found = bi.evaluate(make(40, 11), make(60, 12), **SHORT_RUNS)
+        tables.append(found.scores.assign(fleet=name))
+    return {"made_up": pd.concat(tables)[["fleet", "model", "crps", "coverage_50", "coverage_90"]]}
 
 
 if __name__ == "__main__":

@@ -26,12 +26,12 @@ FLEETS = ("virkler", "laser", "femto", "xjtu", "severson", "azure", "backblaze",
 FOLDS = 3
 
 
-def folds_of(fleet: bi.Fleet) -> np.ndarray:
+def folds_of(fleet: bi.Fleet, count: int = FOLDS) -> np.ndarray:
     """`[life]`, dealt in turn within each first action and outcome."""
     by_name = np.argsort(np.array(fleet.units, dtype=str), kind="stable")
     shuffled = by_name[np.random.RandomState(0).permutation(len(fleet))]
     strata = 2 * fleet.actions[fleet.offsets[:-1]] + fleet.failed
-    return np.argsort(shuffled[np.argsort(strata[shuffled], kind="stable")]) % FOLDS
+    return np.argsort(shuffled[np.argsort(strata[shuffled], kind="stable")]) % count
 
 
 def scored(name: str) -> Figures:

@@ -20,7 +20,7 @@ from scipy import stats
 import bayes_iohmm as bi
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.gem.ascent import GEM
-from bayes_iohmm.inference.posterior.nuts import sample
+from bayes_iohmm.inference.posterior.sampling import sample
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.workers import parallel_map

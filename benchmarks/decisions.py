@@ -20,7 +20,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Figures, cmapss, data_file, main
+from brier import folds_of as fold_of_life
+from harness import SHORT_RUNS, Figures, cmapss, data_file, main
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.candidates import solve
@@ -92,9 +93,9 @@ def public_fleet(name: str) -> bi.Fleet:
 
 @cache
 def folds_of(name: str, count: int) -> list[tuple[bi.Fit, bi.Fleet]]:
-    """Each fold chooses its own settings and weights. A unit's lives stay together."""
+    """Each fold chooses its own settings and weights."""
     fleet = public_fleet(name)
-    fold = pd.factorize(np.array(fleet.units))[0] % count
+    fold = fold_of_life(fleet, count)
     return [
         (fitted(fleet.take(np.flatnonzero(fold != k))), fleet.take(np.flatnonzero(fold == k)))
         for k in range(count)
@@ -327,10 +328,10 @@ def _rate_of_knowing() -> float:
 
 
 def _one_small_fleet(units: int, seed: int) -> dict[str, float]:
-    fit = fitted(bi.simulate_fleet(units, seed=seed).fleet, seed=seed)
+    fit = fitted(bi.simulate_fleet(units, seed=seed).fleet, seed=seed, **SHORT_RUNS)
     rivals = {"GEM": bi.plan(unreplayed(fit.point), PUMP_COSTS)}
-    for criterion in ("mean", "cvar") if fit.samples else ():
-        rivals[f"posterior, {criterion}"] = bi.plan(unreplayed(fit), PUMP_COSTS, criterion=criterion)
+    if fit.samples:
+        rivals["posterior"] = bi.plan(unreplayed(fit), PUMP_COSTS)
     return {name: on_the_true_pump(plan, seed)["rate"] for name, plan in rivals.items()}
 
 

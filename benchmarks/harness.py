@@ -19,6 +19,9 @@ import bayes_iohmm as bi
 
 Figures = dict[str, Any]
 
+# For studies of many fits. Forecasts use 100 draws, and the rest of a default run serves the diagnostics.
+SHORT_RUNS = {"draws": 50, "tune": 30, "chains": 2}
+
 
 def data_file(name: str) -> Path:
     folder = os.environ.get("BAYES_IOHMM_DATA")

@@ -120,7 +120,7 @@ class Sampling:
     """How much NUTS does in each chain. Without `draws`, the chains go on until they agree."""
 
     draws: int | None = None
-    tune: int = 60
+    tune: int | None = None
     chains: int = 4
     target_accept: float = 0.8
 

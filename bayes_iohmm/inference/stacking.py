@@ -21,6 +21,7 @@ from bayes_iohmm.workers import parallel_map
 _HORIZONS = (0.03, 0.1, 0.3, 0.6)  # in mean lives
 _SHRINKAGE = 1.0  # towards equal weights, as if for one failure
 _LEAST_WEIGHT, _MOST_CHAINS = 0.08, 3  # each chain costs a posterior and a plan
+_LEAST_WORTH = 0.01  # the share of the score that a chain must gain, to stay
 _RESAMPLES = 200
 _LEAST_GAIN = 0.02
 
@@ -125,7 +126,7 @@ def _ratio(scores: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 
 def _weights(grams: np.ndarray, failures: int) -> np.ndarray:
-    """Those of least mean log Brier score. Light members are dropped one by one, but one chain stays."""
+    """Those of least mean log Brier score. Members that add little are dropped, but one chain stays."""
     size, shrinkage = grams.shape[-1], _SHRINKAGE / max(failures, 1)
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
@@ -133,16 +134,23 @@ def _weights(grams: np.ndarray, failures: int) -> np.ndarray:
         slope = 2 * (grams @ weights / scores[:, None]).mean(axis=0) + 2 * shrinkage * weights
         return np.log(scores).mean() + shrinkage * weights @ weights, slope
 
-    kept, whole = np.ones(size, dtype=bool), {"type": "eq", "fun": lambda weights: weights.sum() - 1}
+    def best(kept: np.ndarray) -> np.ndarray:
+        bounds, whole = [(0.0, float(own)) for own in kept], {"type": "eq", "fun": lambda own: own.sum() - 1}
+        found = minimize(loss, kept / kept.sum(), jac=True, method="SLSQP", bounds=bounds, constraints=whole)
+        return np.maximum(found.x, 0.0) * kept
+
+    kept = np.ones(size, dtype=bool)
     while True:
-        bounds = [(0.0, float(own)) for own in kept]
-        weights = minimize(
-            loss, kept / kept.sum(), jac=True, method="SLSQP", bounds=bounds, constraints=whole
-        ).x
-        weights, chains = np.maximum(weights, 0.0) * kept, kept[:-1].sum()
-        droppable = kept & np.append(np.full(size - 1, chains > 1), chains <= _MOST_CHAINS)
-        lightest = np.where(droppable, weights, np.inf).argmin()
-        if not droppable.any() or (weights[lightest] >= _LEAST_WEIGHT and chains <= _MOST_CHAINS):
+        weights, chains = best(kept), kept[:-1].sum()
+        by_weight = [member for member in np.argsort(weights, kind="stable") if kept[member]]
+        for member in by_weight:
+            is_chain, without = member < size - 1, kept & (np.arange(size) != member)
+            if (chains == 1) if is_chain else (chains > _MOST_CHAINS):
+                continue
+            spare = weights[member] < _LEAST_WEIGHT or chains > _MOST_CHAINS
+            if spare or (is_chain and loss(best(without))[0] - loss(weights)[0] < _LEAST_WORTH):
+                kept = without
+                break
+        else:
             weights = np.maximum(weights, _LEAST_WEIGHT) * kept
             return weights / weights.sum()
-        kept[lightest] = False

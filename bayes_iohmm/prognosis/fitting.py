@@ -109,7 +109,7 @@ def fit(
     draws : int, optional
         In each of the sampler's chains. By default they go on until R-hat and ESS meet the usual standard.
     tune : int, optional
-        Tuning steps in each of the sampler's chains. 60 by default.
+        Tuning steps in each of the sampler's chains. By default 30, or 100 if `draws` is given.
     chains : int, optional
         The sampler's chains. 4 by default.
     target_accept : float, optional
@@ -240,6 +240,6 @@ def _with_posterior(model: Fit | AgeOnly, sampling: Sampling, seed: int) -> Fit 
     if isinstance(model, AgeOnly):
         return model
     import_arviz()  # before PyMC does, with a notice that our users cannot act on
-    from bayes_iohmm.inference.posterior.nuts import sample
+    from bayes_iohmm.inference.posterior.sampling import sample
 
     return model.with_samples(*sample(model.gem, model.schema, sampling, seed, model.name))

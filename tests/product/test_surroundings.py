@@ -54,6 +54,6 @@ def test_progress_never_runs_backwards(monkeypatch, capsys):
     shown = {}
     for line in capsys.readouterr().err.splitlines():
         title, _, share = line.partition(": ")
-        shown.setdefault(title, []).append(int(share.rstrip("%")))
+        shown.setdefault(title, []).append(int(share.partition("%")[0]))
     assert list(shown) == ["Searching", "Searching, round 2"]
     assert all(len(set(shares)) > 10 and shares == sorted(shares) for shares in shown.values())

@@ -141,11 +141,13 @@ def _walk(
         ]
         for (weight, chain), problem in zip(fold.fit.weighted_chains, problems, strict=True)
     ]
-    panels = [
-        Panel.of(fold.fit, [own[index % len(own)] for own in by_chain])
-        for index in range(max(map(len, by_chain)))
-    ]
-    return [_orders(panel, rule, fold) for panel in panels], _expectations(panels[0], fold)
+    panel = Panel.of(fold.fit, [own[0] for own in by_chain])
+    orders = [_orders(panel, rule, fold)]
+    if fold.fit.parameters.draws > 1:
+        kept = [place for place, plan in enumerate(panel.plans) if not plan.is_refit]
+        point = Fold(fold.fit.point, [fold.evidence[place] for place in kept], fold.recorded)
+        orders.append(_orders(Panel.of(point.fit, [by_chain[place][-1] for place in kept]), rule, point))
+    return orders, _expectations(panel, fold)
 
 
 def _orders(panel: Panel, rule: str, fold: Fold) -> np.ndarray:
