@@ -75,10 +75,10 @@ plugins:
             docstring_style: numpy
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
-            filters: # What only the package itself uses. The test of docstrings reads these too.
+            filters: # What only the package itself uses.
               - "!^_"
               - "!^(of|summary|(to|from)_(groups|dataset|json))$"
-              - "!^(require_outcomes|multiplicity|heaviest|mixture|preprocessor|with_samples)$"
+              - "!^(require_outcomes|multiplicity|heaviest|mixture|preprocessor|with_samples|own_share|weighted_chains)$"
               - "!^(rewards|lead_steps|adviser|by_vectors|chains|others|policies|solved|check_fits)$"
             heading_level: 3
             inherited_members: true

@@ -14,6 +14,7 @@ T = TypeVar("T")
 _SECONDS_BETWEEN_LOG_LINES = 15.0
 _SECONDS_BETWEEN_ROUNDS = 60.0
 _last_meter: ContextVar[tuple[str, int, float]] = ContextVar("last_meter", default=("", 0, 0.0))
+_last_reminder: ContextVar[str] = ContextVar("last_reminder", default="")
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
@@ -37,6 +38,14 @@ def note(text: str) -> None:
     """Print a line on standard error, unless within `quiet`."""
     if not _silent.get():
         print(text, file=sys.stderr, flush=True)
+
+
+def remind(texts: Iterable[str]) -> None:
+    """`note` each text, unless it was the last one noted in this way. A whole job would say it thrice."""
+    for text in texts:
+        if text != _last_reminder.get() and not _silent.get():
+            _last_reminder.set(text)
+            note(text)
 
 
 @contextmanager

@@ -52,9 +52,19 @@ _reporter: ContextVar[_Reporter | None] = ContextVar("reporter", default=None)
 
 @contextmanager
 def parallel(jobs: int | None = None, scheduler: str | None = None) -> Iterator[None]:
-    """Run the block's work on `jobs` local cores (default: all), or on the Dask `scheduler` at that address.
+    """Say where the work of a `with` block runs. Results do not depend on it.
 
-    Results do not depend on where the work runs.
+    Parameters
+    ----------
+    jobs : int, optional
+        The local cores to use. By default, all.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then run the tasks.
+
+    Examples
+    --------
+    >>> with bi.parallel(jobs=2):
+    ...     fit = bi.fit("history.csv")
     """
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs is {jobs}. Give 1 or more, or leave it out to use every core.")

@@ -29,6 +29,8 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.forecast import Duration, Forecaster, in_time_unit
 from bayes_iohmm.prognosis.mixture import Chain
 from bayes_iohmm.prognosis.walk import chosen_rows, places, statuses
+from bayes_iohmm.prognosis.wording import assumed_ages
+from bayes_iohmm.progress import remind
 from bayes_iohmm.storage import PathLike, save_groups
 
 if TYPE_CHECKING:
@@ -140,6 +142,7 @@ class Plan(Findings, Summarised):
         fleet = as_fleet_or_partitions(
             data, self.fit.schema, every_row=every_row, events=events, component=component, age=age
         )
+        remind(assumed_ages(self.chains, fleet))
         table = tabulate(fleet, partial(_decisions, self.adviser, rule, every_row, None))
         if max_replacements is not None:
             due = table[(table["action"] == REPLACE) & (table["status"] == "running")]

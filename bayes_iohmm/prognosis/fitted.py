@@ -32,12 +32,14 @@ from bayes_iohmm.prognosis.mixture import Chain, Mixture
 from bayes_iohmm.prognosis.walk import ask_at, chosen_rows, places, statuses
 from bayes_iohmm.prognosis.wording import (
     Size,
+    assumed_ages,
     chain_doubts,
     describe_chain,
     describe_sample,
     describe_sampling,
     fleet_doubts,
 )
+from bayes_iohmm.progress import remind
 from bayes_iohmm.storage import PathLike, save_groups
 
 if TYPE_CHECKING:
@@ -64,7 +66,28 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarised):
-    """How a fleet's machines wear. A point estimate is a `Fit` whose `parameters` hold one draw."""
+    """How a fleet's machines wear: a weighted set of `members`. `fit` makes one, and `load` reads one.
+
+    Forecasts mix all the members. `parameters`, `settings`, `diagnostics`, `trace` and `model` describe the
+    heaviest chain. A point estimate is a `Fit` whose `parameters` hold one draw.
+
+    Attributes
+    ----------
+    schema : Schema
+        How the histories were read, and so how later tables will be.
+    parameters : Parameters
+        The draws that forecasts use.
+    diagnostics : Diagnostics or None
+        R-hat, ESS, divergences and saturated trees. None for a point estimate.
+    notes : tuple of str
+        What was done to the data in reading and screening it.
+
+    Examples
+    --------
+    >>> fit = bi.fit("history.csv")
+    >>> [(member.name, member.weight) for member in fit.members]
+    >>> fit.predict("in-service.csv")
+    """
 
     schema: Schema
     parameters: Parameters
@@ -302,15 +325,25 @@ class Fit(Summarised):
             data, self.schema, every_row=every_row, events=events, component=component, age=age
         )
         forecaster = Forecaster(self.mixture, level=level, cap=cap, horizon=horizon, future=future)
+        remind(assumed_ages(self.mixture.chains, fleet))
         return tabulate(fleet, partial(_forecasts, forecaster, every_row))
 
-    def drivers(self, data: Histories | None = None) -> pd.DataFrame | pd.Series:
+    def drivers(
+        self,
+        data: Histories | None = None,
+        *,
+        events: Source | None = None,
+        component: str | None = None,
+        age: str | None = None,
+    ) -> pd.DataFrame | pd.Series:
         """Which sensors drive the forecast, as the members' health indices weigh them.
 
         Parameters
         ----------
-        data
-            Units to explain, as for `predict`. Leave it out for the training fleet as a whole.
+        data : Fleet, DataFrame or path, optional
+            The units to explain. Leave it out for the training fleet as a whole.
+        events, component, age : optional
+            As for `predict`.
 
         Returns
         -------
@@ -330,7 +363,7 @@ class Fit(Summarised):
                 [weight * chain.gem.sensor_shares(len(sensors)) for weight, chain in chains], axis=0
             )
             return pd.Series(moved / (moved.sum() or 1.0), sensors, name="share")
-        fleet = as_fleet(data, self.schema)
+        fleet = as_fleet(data, self.schema, events=events, component=component, age=age)
         fleet = fleet.take(np.flatnonzero(fleet.latest))
         moved = np.sum([weight * chain.preprocessor.contributions(fleet) for weight, chain in chains], axis=0)
         return pd.DataFrame(moved, pd.Index(fleet.units, name="unit"), sensors)

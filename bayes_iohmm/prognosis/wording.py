@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted
+from bayes_iohmm.data.partitioned import PartitionedFleet
 from bayes_iohmm.features.survival import Lifetimes, Lives
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.inference.stacking import Verdict
+from bayes_iohmm.prognosis.mixture import Chain
 
 _FEW_FAILURES = 3
 _NEVER = 1e-8
@@ -98,6 +101,17 @@ def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
             "forecasts rest on age and load. Add sensors that change with wear, or more failures."
         )
     return found
+
+
+def assumed_ages(chains: Sequence[Chain], fleet: Fleet | PartitionedFleet) -> list[str]:
+    """What a baseline takes for granted, where nothing tells how old the units are."""
+    told = fleet.schema.clock or (isinstance(fleet, Fleet) and fleet.unseen is not None)
+    if told or not any(chain.preprocessor.baseline_rows for chain in chains):
+        return []
+    return [
+        "Nothing tells the units' ages, so each counts as new at its first row, and wear is measured from "
+        "its first readings. If some were worn by then, give their rows from new, or their ages with --age."
+    ]
 
 
 def chain_doubts(point: PointFit) -> list[str]:

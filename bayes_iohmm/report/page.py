@@ -24,6 +24,7 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import SO_FAR, Duration, Future, in_time_unit
+from bayes_iohmm.prognosis.wording import assumed_ages
 from bayes_iohmm.progress import note
 from bayes_iohmm.report import formats
 from bayes_iohmm.report.agenda import agenda_of
@@ -105,7 +106,7 @@ def write_report(
         convincing=CONVINCING,
         members=[member[:2] for member in fit.members],
         drivers=fit.drivers().nlargest(_DRIVERS).loc[lambda shares: shares >= 0.005],
-        notes=list(dict.fromkeys([*fit.notes, *fleet.notes])),
+        notes=list(dict.fromkeys([*fit.notes, *fleet.notes, *assumed_ages(fit.mixture.chains, fleet)])),
         images={name: image_address(plot) for name, plot in _figures(fit, plan, outlook, checks).items()},
         charts=chart_data(fit, outlook, cap=cap, future=future),
     )

@@ -4,7 +4,16 @@ from numbers import Integral, Real
 
 
 class POMDPError(ValueError):
-    """A bad model, policy, file or setting. The message says where, and the remedy."""
+    """A bad model, policy, file or setting. The message says where, and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     ps.read_pomdp("missing.pomdp")
+    ... except ps.POMDPError as error:
+    ...     print("missing.pomdp" in str(error))
+    True
+    """
 
 
 def check_amounts(**settings: float | None) -> None:

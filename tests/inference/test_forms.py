@@ -190,3 +190,26 @@ def test_the_brier_score_under_censoring_is_that_of_the_whole_lives():
     outcomes = Outcomes.of(np.minimum(left, followed), left <= followed, horizons)
     whole = ((chances - (left[:, None] <= horizons)) ** 2).mean(axis=0)
     np.testing.assert_allclose(outcomes.brier(chances), whole, rtol=0.02)
+
+
+def test_a_chain_that_gains_under_a_hundredth_is_dropped_but_age_alone_is_not():
+    """Two models with errors this alike gain (1 - correlation) / 2 from mixing."""
+    for correlation, chains in ((0.99, 1), (0.96, 2)):
+        grams = np.array([[[1, correlation, 2], [correlation, 1, 2], [2, 2, 9.0]]])
+        assert np.count_nonzero(_weights(grams, failures=10**6)) == chains
+    assert _weights(np.array([[[1, 0.99], [0.99, 1.0]]]), failures=10**6) == pytest.approx([0.5, 0.5])
+
+
+def test_a_limit_tells_which_units_will_reach_it_before_any_has():
+    rng, hours = np.random.default_rng(0), np.arange(1, 13)
+    rates = np.linspace(0.3, 0.75, 16)
+    table = pd.concat(
+        pd.DataFrame({"unit": unit, "time": hours, "drift": rate * hours + 0.05 * rng.normal(size=12)})
+        for unit, rate in enumerate(rates)
+    )
+    fleet = bi.read_fleet(table, fails_at="drift>=10")
+    with pytest.warns(bi.FitWarning, match="None of the lives reached the limit"):
+        fit = bi.fit(fleet, method="gem")
+    found = fit.predict(fleet, horizon=4)
+    np.testing.assert_allclose(found.rul_median[8:], (10 / rates - 13)[8:], atol=2)
+    assert np.mean((found.p_fail - (17 * rates >= 10)) ** 2) < 0.06

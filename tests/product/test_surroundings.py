@@ -4,13 +4,17 @@ import os
 import shutil
 import subprocess
 import sys
+import time
+from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import bayes_iohmm as bi
 import pomdp_solver
 from bayes_iohmm import progress
+from bayes_iohmm.first_run import is_cached
 from bayes_iohmm.workers import parallel_map, task_reporter
 
 KERNELS = {
@@ -57,3 +61,24 @@ def test_progress_never_runs_backwards(monkeypatch, capsys):
         shown.setdefault(title, []).append(int(share.partition("%")[0]))
     assert list(shown) == ["Searching", "Searching, round 2"]
     assert all(len(set(shares)) > 10 and shares == sorted(shares) for shares in shown.values())
+
+
+def test_a_kernel_counts_as_cached_once_compiled_and_until_its_source_changes(tmp_path, monkeypatch):
+    source = tmp_path / "tiny_kernel.py"
+    source.write_text("import numba\n@numba.njit(cache=True)\ndef twice(x):\n    return 2 * x\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    twice = import_module("tiny_kernel").twice
+    assert not is_cached(twice)
+    twice(1)
+    assert is_cached(twice)
+    os.utime(source, (time.time() + 10,) * 2)
+    assert not is_cached(twice)
+
+
+def test_a_log_says_how_long_is_left(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with progress.meter("Sampling", 10) as update:
+        for clock.now, done in ((40.0, 1), (320.0, 8)):
+            update(done)
+    assert capsys.readouterr().err == "Sampling: 10%, about 6 min left\nSampling: 80%, about 80 s left\n"

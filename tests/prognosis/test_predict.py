@@ -1,5 +1,6 @@
 """`Fit.predict`."""
 
+import contextvars
 from dataclasses import replace
 
 import numpy as np
@@ -134,3 +135,17 @@ def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, 
         fit.mixture.chains, as_fleet(fleet, fit.schema), fleet.offsets[1:] - 1, Forecaster(fit.mixture)
     )
     np.testing.assert_allclose(from_every_belief, expected[list(Forecaster.columns)], rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("dated", "baseline", "said"), [(True, True, True), (True, False, False), (False, True, False)]
+)
+def test_a_baseline_says_what_it_assumes_where_nothing_tells_ages(
+    history, small, capsys, dated, baseline, said
+):
+    table = history.to_frame()
+    if dated:
+        table["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(table["time"], "D")
+    fit = bi.fit(table, **small | {"baseline": baseline})
+    contextvars.Context().run(lambda: [fit.predict(table.groupby("unit").tail(10)) for _ in range(2)])
+    assert capsys.readouterr().err.count("counts as new at its first row, and wear") == said

@@ -19,11 +19,13 @@ from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.comparison import compare
 from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.classical_hmm import ClassicalHMM, freed
+from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.settings import MAX_STATES
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import fit as fit_model
 from bayes_iohmm.prognosis.fitting import fit_silently, training_fleet
+from bayes_iohmm.prognosis.options import given_options, naming_options
 from bayes_iohmm.storage import PathLike
 from bayes_iohmm.workers import parallel_map
 from pomdp_solver import Policy
@@ -44,6 +46,7 @@ _COLUMNS = (
 )
 
 
+@naming_options
 def sensitivity(
     data: Histories,
     costs: Costs | PathLike | None = None,
@@ -51,9 +54,30 @@ def sensitivity(
     studies: str | Sequence[str] | None = None,
     method: str = "gem",
     seed: int = 0,
-    **options: Any,
+    form: str | None = None,
+    states: int | None = None,
+    classes: int | None = None,
+    max_jump: int | None = None,
+    pooling: bool | None = None,
+    mid_life: bool | None = None,
+    priors: Priors | None = None,
+    preset: str | None = None,
+    baseline: bool | None = None,
+    project: bool | None = None,
+    health: str | None = None,
+    normalise: bool | None = None,
+    emissions: str | None = None,
+    covariance: str | None = None,
+    weight: float | None = None,
+    outliers: float | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float | None = None,
 ) -> pd.DataFrame:
     """Fit and plan, then change one thing at a time and plan again. It studies the fit's heaviest chain.
+
+    What cross-validation chooses for the first fit is kept for the others.
 
     Parameters
     ----------
@@ -67,9 +91,12 @@ def sensitivity(
         How each model is fitted. There are many fits, so the default is the quick point estimate.
     seed : int
         The same seed gives the same table.
-    **options
-        Any other keywords of `fit`, such as `states` or `priors`.
-        What cross-validation chooses for the first fit is kept for the others.
+    form, states, classes, max_jump, pooling, mid_life, priors, preset : optional
+        How units wear, as for `fit`.
+    baseline, project, health, normalise, emissions, covariance, weight, outliers : optional
+        How readings count, as for `fit`.
+    draws, tune, chains, target_accept : optional
+        The sampler's options, as for `fit`.
 
     Returns
     -------
@@ -83,12 +110,13 @@ def sensitivity(
     --------
     >>> bi.sensitivity("history.csv", bi.Costs(6, 60), studies=["costs", "discount"])
     """
+    options = given_options(locals())
     names = list(_STUDIES if studies is None else [studies] if isinstance(studies, str) else studies)
     for name in set(names) - _STUDIES.keys():
         raise InputError(f"There is no study {name!r}. Choose from: {', '.join(_STUDIES)}.")
     fleet, given = training_fleet(data), as_costs(costs)
     given.rewards(fleet.schema)
-    fit = fit_model(fleet, method=method, seed=seed, **options).heaviest
+    fit = replace(fit_model(fleet, method=method, seed=seed, **options).heaviest, refits=())
     (problem,) = stack_problems(fit, given, None, seed)
     candidates, chosen = propose(fit, problem, "mean", seed)
     settings = {field.name: getattr(fit.settings, field.name) for field in fields(fit.settings)}

@@ -1,0 +1,67 @@
+"""The sampler for nearly normal posteriors, and the choice between it and NUTS."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import bayes_iohmm as bi
+from bayes_iohmm.inference.posterior import sampling
+from bayes_iohmm.inference.posterior.density import Density
+from bayes_iohmm.inference.posterior.turns import Turns
+from bayes_iohmm.inference.posterior.whitening import Whitening
+
+SHAPES = np.array([2.0, 5.0, 30.0])
+
+
+def log_gammas(x):
+    return SHAPES @ x - np.exp(x).sum(), SHAPES - np.exp(x), x.copy()
+
+
+@pytest.mark.parametrize("misjudged", [1.0, 1.5])
+def test_turns_draw_from_a_skewed_density_however_it_is_whitened(misjudged):
+    whitening = Whitening(misjudged * np.log(SHAPES) ** (1 / misjudged), misjudged * SHAPES**-0.5)
+    run = Turns(SimpleNamespace(with_lives=log_gammas), whitening, 20_000, 3)((0, np.log(SHAPES)))
+    for draws, shape in zip(run.vectors.T, SHAPES, strict=True):
+        assert stats.kstest(draws, stats.loggamma(shape).cdf).statistic < 0.02
+    np.testing.assert_allclose(run.by_life, run.vectors)
+    assert 0.3 < run.acceptance_rate.mean() < 1
+
+
+def test_a_step_beyond_the_support_diverges_and_is_refused():
+    def half_normal(x):
+        return (-x @ x / 2, -x, x) if x[0] > 0 else (-np.inf, 0 * x, np.nan * x)
+
+    whitening = Whitening(np.zeros(1), np.ones(1))
+    run = Turns(SimpleNamespace(with_lives=half_normal), whitening, 8000, 1)((0, np.ones(1)))
+    assert stats.kstest(run.vectors[:, 0], stats.halfnorm.cdf).statistic < 0.05
+    assert run.diverging.mean() > 0.3
+
+
+def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
+    fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet
+    options = {"form": "pace", "states": 8, "classes": 1, "max_jump": 1, "weight": 0.3}
+    by_turns, by_nuts = bi.fit(fleet, **options), bi.fit(fleet, **options, draws=300)
+    assert (by_turns.samples["sample_stats"]["tree_depth"] == 0).mean() > 0.5
+    assert (by_nuts.samples["sample_stats"]["tree_depth"] > 0).all()
+    assert by_turns.diagnostics.problems == []
+    for name in ("pace", "hazard_level", "means", "log_noise"):
+        ours, theirs = (fit.samples["posterior"][name] for fit in (by_turns, by_nuts))
+        assert (
+            abs(ours.mean(("chain", "draw")) - theirs.mean(("chain", "draw")))
+            < 0.25 * theirs.std(("chain", "draw"))
+        ).all()
+        np.testing.assert_allclose(ours.std(("chain", "draw")), theirs.std(("chain", "draw")), rtol=0.2)
+
+
+def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
+    fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=64, classes=5)
+    whole = Density(fit._graph, fit.gem)
+    narrow, whitening = sampling._shaped(whole)
+    bands = narrow._data.bands
+    assert (bands[:, 1] - bands[:, 0]).mean() < 48
+    for z in np.random.default_rng(1).normal(size=(5, len(whitening.centre))):
+        (value, slopes), (exact, exact_slopes) = (whitening.pull(own, z) for own in (narrow, whole))
+        assert value == pytest.approx(exact, abs=0.05)
+        np.testing.assert_allclose(slopes, exact_slopes, atol=0.1)

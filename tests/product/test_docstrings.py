@@ -1,0 +1,45 @@
+"""Every public function and method explains its arguments, and the examples that show a result give it."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_iohmm as bi
+import pomdp_solver as ps
+from bayes_iohmm import report
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (bi, report, ps)
+    for name in module.__all__
+}
+METHODS = [bi.Fit.predict, bi.Fit.drivers, bi.Fit.save, bi.Fit.model_with, bi.Fit.with_trace]
+METHODS += [bi.Plan.decide, bi.Plan.schedule, bi.Plan.simulate, bi.Plan.save, bi.Monitor.update]
+DOCUMENTED = PUBLIC | {method.__qualname__: method for method in METHODS}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_each_argument_is_spelt_out_and_explained(name):
+    item = DOCUMENTED[name]
+    text = inspect.getdoc(item)
+    assert ">>> " in text
+    if inspect.isfunction(item):
+        arguments = set(inspect.signature(item).parameters) - {"self"}
+        assert "options" not in arguments
+        assert [own for own in arguments if not re.search(rf"^(\w+, )*\**{own}\b", text, re.MULTILINE)] == []
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_examples_give_what_they_show(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"bi": bi, "ps": ps, "pomdp_solver": ps, "np": np, "pd": pd, "Path": Path}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(DOCUMENTED[name]), names, name, None, 0)
+    for line in example.examples:
+        compile(line.source, name, "single")
+    if any(line.want for line in example.examples):
+        assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0

@@ -1,0 +1,59 @@
+"""With few failures, a posterior shares each chain's weight with its fits to the folds."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_iohmm as bi
+
+SMALL = {"classes": 1, "baseline": True}
+
+
+@pytest.fixture(scope="module")
+def history():
+    return bi.simulate_fleet(5, mix=[0, 0, 1]).fleet
+
+
+@pytest.fixture(scope="module")
+def fit(history):
+    with warnings.catch_warnings(action="ignore", category=bi.FitWarning):
+        return bi.fit(history, **SMALL, draws=10, tune=15, chains=2)
+
+
+@pytest.fixture(scope="module")
+def units():
+    return bi.simulate_fleet(4, mix=[0, 0, 1], censored=1, seed=1).fleet
+
+
+def test_each_refit_has_an_index_of_its_own_and_a_share_of_the_forecast(fit, units):
+    chain = fit.heaviest
+    assert len({own.preprocessor.health.weights.tobytes() for own in (chain, *chain.refits)}) == 6
+    sampled, *refits = (
+        own.predict(units, horizon=20).p_fail for own in (replace(chain, refits=()), *chain.refits)
+    )
+    expected = 0.4 * sampled + 0.6 * np.mean(refits, axis=0)
+    np.testing.assert_allclose(chain.predict(units, horizon=20).p_fail, expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
+def test_the_point_estimate_is_that_of_gem_alone(fit, history, units):
+    pd.testing.assert_frame_equal(
+        fit.point.predict(units), bi.fit(history, method="gem", **SMALL).predict(units)
+    )
+
+
+def test_refits_take_turns_in_the_draws_and_come_back_from_a_file(fit, units, tmp_path):
+    plan = bi.plan(fit, bi.Costs(1, 10))
+    weights = plan._panel._weights[..., 0]
+    np.testing.assert_allclose(weights.sum(axis=0), 1 - fit.mixture.age_only_weight)
+    np.testing.assert_allclose(weights[:, :-1].mean(axis=1), weights[:, -1], atol=0.05)
+    assert ((weights[:6, :-1] > 0).sum(axis=0) == 1).all()
+    plan.save(tmp_path / "policy.nc")
+    loaded = bi.load(tmp_path / "policy.nc")
+    pd.testing.assert_frame_equal(loaded.decide(units), plan.decide(units))
+    pd.testing.assert_frame_equal(loaded.fit.predict(units), fit.predict(units))
+    bi.write_report(loaded, units, tmp_path / "report.html")
+    assert "Few failures" in (tmp_path / "report.html").read_text()
