@@ -55,13 +55,14 @@ def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> dict[st
         fleet.offsets, fleet.failed, fleet.actions, fleet.readings, np.ones(len(fleet.actions))
     )
     start = GEM(evidence, point.structure, point.settings.priors).fit(restarts=4, seed=index).estimate
-    if point.structure.form == "warning":  # its prior on the readings is centred on these
+    if point.structure.form == "warning":  # its readings are held at these
         start = point.estimate._replace(wear=start.wear)
     point = replace(point, evidence=evidence, estimate=start)
     posterior = sample(point, template.schema, Sampling(draws=100, tune=40, chains=2), index)[0]["posterior"]
     return {
         name: np.mean(posterior[name].to_numpy().reshape(200, -1)[::2, -1] < np.ravel(truth[name])[-1])
         for name in truth
+        if np.ptp(prior[name], axis=0).any()
     }
 
 

@@ -14,14 +14,13 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.laws import log_normalised
 from bayes_iohmm.inference.posterior.lives import observed_lives
-from bayes_iohmm.inference.posterior.transforms import RowOdds, Softplus
+from bayes_iohmm.inference.posterior.transforms import RootRate, RowOdds, Softplus
 from bayes_iohmm.inference.priors import POOLING_LOG_SCALE, SPREAD_LOG_SCALE, PooledNoise, Priors
-from bayes_iohmm.inference.structure import Estimate, Structure, Wear
+from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.kernels.likelihood import score
 
 _COVARIANCE_DIMS = ("emission_set", "covariance_knot")
 _MEAN_DIMS = ("emission_set", "knot", "feature")
-_ANCHOR = 50  # imagined readings in each stage of the warning chain
 _KNEE = 0.7  # of a rise's expected size
 
 
@@ -36,9 +35,9 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
     structure, priors, start = point.structure, point.settings.priors, point.estimate
     with pm.Model(coords=_coordinates(point, schema)) as model:
         free = _FreeVariables(model, dict(given or {}))
-        log_moves = _law(free, structure, priors, start.wear) if structure.law else _free_steps(free, point)
+        log_moves = _law(free, point) if structure.law else _free_steps(free, point)
         if structure.form == "warning":
-            means, precisions = _anchored_readings(free, start)
+            means, precisions = _held_readings(start)
         else:
             means, precisions = (
                 _means(free, structure, priors, start),
@@ -99,15 +98,21 @@ def _coordinates(point: PointFit, schema: Schema) -> dict[str, Any]:
     }
 
 
-def _law(free: _FreeVariables, structure: Structure, priors: Priors, start: Wear) -> Any:
+def _law(free: _FreeVariables, point: PointFit) -> Any:
     """Log moves, `[action, class, origin, move]`."""
+    structure, priors, start = point.structure, point.settings.priors, point.estimate.wear
     assert structure.law is not None
-    wear = {}
+    wear, transforms = {}, {}
+    if structure.form == "warning":
+        counts = score(point.observations(), *structure.expand(point.estimate)).counts.sum(axis=(0, 1))
+        transforms["log_hazard"] = {"default_transform": RootRate(counts[:, -1], counts[:, 0])}
     for name, (centre, scale, dims, positive) in priors.coefficients(structure).items():
         if name == "action_speed":
             scale = _learned_spread(free, "action_spread", scale / 2)
         family = pm.LogNormal if positive else pm.Normal
-        wear[name] = free(name, family, centre, scale, start=start[name], dims=dims)
+        wear[name] = free(
+            name, family, centre, scale, start=start[name], dims=dims, **transforms.get(name, {})
+        )
     middling = structure.law.log_moves({name: wear[name] for name in wear if name != "wear_spread"}, pt)
     rows = middling[:, 0][:, structure.origin_of_stage[structure.knots]]
     pm.Deterministic("rows", pt.exp(rows), dims=("action", "knot", "move"))
@@ -167,17 +172,14 @@ def _free_steps(free: _FreeVariables, point: PointFit) -> Any:
     return log_normalised(log_odds, pt)
 
 
-def _anchored_readings(free: _FreeVariables, start: Estimate) -> tuple[Any, Any]:
-    """Means and precisions whose priors are centred on GEM's estimate, and so use the data twice.
+def _held_readings(start: Estimate) -> tuple[Any, Any]:
+    """The means and precisions of the warning chain, held at GEM's estimate.
 
-    A stage of the warning chain means nothing but its readings. Left free, one that few lives pass would
-    stand for different things in different chains, each of which forecasts much as the others do.
+    They define its stages, as the edges of bins would. Left free, a stage would stand for different things
+    in different draws, each of which forecasts much as the others do.
     """
-    noise = np.sqrt(start.covariances[..., 0])
-    means = free("means", pm.Normal, start.means, noise / _ANCHOR**0.5, start=start.means, dims=_MEAN_DIMS)
-    logs = np.log(noise[..., 0])
-    logs = free("log_noise", pm.Normal, logs, (2 * _ANCHOR) ** -0.5, start=logs, dims=_COVARIANCE_DIMS)
-    return means, pt.exp(-2 * logs)[..., None, None]
+    means = pm.Deterministic("means", pt.as_tensor(start.means), dims=_MEAN_DIMS)
+    return means, pt.as_tensor(np.linalg.inv(start.covariances))
 
 
 def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:

@@ -38,36 +38,63 @@ def sample(
     density = Density(build_graph(point, schema), point)
     ((density, whitening),) = parallel_map(_shaped, [density], "Finding the posterior's shape")
     task = f"Sampling the posterior ({name})".removesuffix(" ()")
-    run = partial(_run, np.random.default_rng(seed), task)
-    tune, accept = sampling.tune or (_TUNE if sampling.draws else _OPENING_TUNE), sampling.target_accept
-    chains = latest = run(
-        Nuts(density, whitening, sampling.draws or _OPENING, tune, accept), [None] * sampling.chains
-    )
-    more, turning = 0 if sampling.draws else _FEWEST_DRAWS - _OPENING, _has_short_trees(chains)
-    steps = round(TURN / np.mean([own.step_size for own in chains]) * max(accept / 0.8, 1) ** 2)
+    chains = _Chains(density, whitening, sampling, partial(_run, np.random.default_rng(seed), task))
+    if not sampling.draws:
+        chains.try_turns()
+        chains.extend(_FEWEST_DRAWS - chains.draws)
     while True:
-        if more:
-            whitening = whitening.refined(np.vstack([own.vectors for own in chains]))
-            if np.mean([own.diverging.mean() for own in latest]) >= MOST_DIVERGENT:
-                accept, turning = max(accept, 0.9), False
-            latest = run(
-                Turns(density, whitening, more, max(steps, 2))
-                if turning
-                else Nuts(density, whitening, more, max(tune, _RETUNE), accept),
-                [own.vectors[-1] for own in chains],
-            )
-            chains = [own.then(rest) for own, rest in zip(chains, latest, strict=True)]
-        turning &= min(own.acceptance_rate.mean() for own in latest) >= _LEAST_ACCEPTED
-        done, most = len(chains[0].vectors), sampling.draws or _affordable(point, chains)
+        most = sampling.draws or _affordable(point, chains.runs)
         # The sampler's own coordinates are few, so they are checked first. What they give must pass too.
         for groups in (_coordinates, partial(_groups, density, point)):
-            samples = groups(chains)
+            samples = groups(chains.runs)
             diagnostics = Diagnostics.of(samples)
-            turning &= diagnostics.ess_bulk >= _LEAST_EFFICIENCY * diagnostics.draws
-            if (more := min(_needed(diagnostics, done, turning), most - done)) >= _OPENING:
+            chains.turning &= diagnostics.ess_bulk >= _LEAST_EFFICIENCY * diagnostics.draws
+            more = min(_needed(diagnostics, chains.draws, chains.turning), most - chains.draws)
+            if more >= _OPENING:
+                chains.extend(more)
                 break
         else:
             return samples, diagnostics
+
+
+class _Chains:
+    """The draws so far, which NUTS opens, and the way to more."""
+
+    def __init__(
+        self, density: Density, whitening: Whitening, sampling: Sampling, run: Callable[..., list[Run]]
+    ) -> None:
+        self._density, self._whitening, self._run = density, whitening, run
+        self._tune = sampling.tune or (_TUNE if sampling.draws else _OPENING_TUNE)
+        self._accept, self.turning = sampling.target_accept, False
+        opening = Nuts(density, whitening, sampling.draws or _OPENING, self._tune, self._accept)
+        self.runs = self._latest = run(opening, [None] * sampling.chains)
+        self._steps = max(round(TURN / np.mean([own.step_size for own in self.runs])), 2)
+
+    @property
+    def draws(self) -> int:
+        return len(self.runs[0].vectors)
+
+    def try_turns(self) -> None:
+        """Where NUTS's trees are short, take a few turns. Their draws are kept only if they go well."""
+        if np.mean([own.n_steps for own in self.runs]) <= _SHORT_TREES and not _diverges(self.runs):
+            before, self.turning = self.runs, True
+            self.extend(_OPENING)
+            if not self.turning:
+                self.runs = self._latest = before
+
+    def extend(self, draws: int) -> None:
+        self._whitening = self._whitening.refined(np.vstack([own.vectors for own in self.runs]))
+        if _diverges(self._latest):
+            self._accept = max(self._accept, 0.9)
+        chain = (
+            Turns(self._density, self._whitening, draws, self._steps)
+            if self.turning
+            else Nuts(self._density, self._whitening, draws, max(self._tune, _RETUNE), self._accept)
+        )
+        self._latest = self._run(chain, [own.vectors[-1] for own in self.runs])
+        self.runs = [own.then(rest) for own, rest in zip(self.runs, self._latest, strict=True)]
+        accepted = min(float(own.acceptance_rate.mean()) for own in self._latest)
+        self.turning &= accepted >= _LEAST_ACCEPTED and not _diverges(self._latest)
 
 
 def _shaped(density: Density) -> tuple[Density, Whitening]:
@@ -76,8 +103,8 @@ def _shaped(density: Density) -> tuple[Density, Whitening]:
     return density.narrowed(whitening.centre, trials), whitening
 
 
-def _has_short_trees(chains: list[Run]) -> bool:
-    return bool(np.mean([own.n_steps for own in chains]) <= _SHORT_TREES)
+def _diverges(chains: list[Run]) -> bool:
+    return bool(np.mean([own.diverging for own in chains]) >= MOST_DIVERGENT)
 
 
 def _needed(diagnostics: Diagnostics, done: int, turning: bool) -> int:

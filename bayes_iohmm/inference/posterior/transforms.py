@@ -1,4 +1,4 @@
-"""The unbounded coordinates in which NUTS moves a row of transition probabilities, and a rise in health."""
+"""The unbounded coordinates in which NUTS moves a rise in health, a hazard, and a row of transition chances."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
 from bayes_iohmm.inference.laws import log_normalised
+
+_FEW_EVENTS = 10
+_NEVER_REACHED = 14.0  # a log rate
 
 
 class Softplus(Transform):
@@ -31,6 +34,30 @@ class Softplus(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return np.log(self._knee) - pt.softplus(-value)
+
+
+class RootRate(Transform):
+    """For the log of a rare event's rate: that log below one expected event, and the rate's root above.
+
+    The data put a steep wall above such a log rate, and only the prior bounds it below. In the root, the
+    wall is a normal tail. A rate of more than a few `events` stays a logarithm.
+    """
+
+    name = "root"
+    ndim_supp = 0
+
+    def __init__(self, events: np.ndarray, exposure: np.ndarray) -> None:
+        self._knee = np.where(events < _FEW_EVENTS, -np.log(np.maximum(exposure, 1e-6)), _NEVER_REACHED)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        root = pt.exp((value - self._knee) / 2)
+        return root + pt.log1mexp(-root)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._knee + 2 * pt.log(pt.softplus(value))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return np.log(2.0) - pt.softplus(-value) - pt.log(pt.softplus(value))
 
 
 class RowOdds(Transform):
