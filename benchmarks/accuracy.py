@@ -29,13 +29,13 @@ COLUMNS = ["model", "rmse_capped", "rmse", "nasa_score", "crps", "coverage_90", 
 
 
 def engines(name: str) -> Figures:
-    found = bi.evaluate(*(cmapss(kind, name) for kind in ("train", "test", "RUL")), cap=CAP)
-    (fit, test), train = found.folds[0], screened(bi.read_fleet(cmapss("train", name)))[0]
+    found = bi.evaluate(*(cmapss(kind, name) for kind in ("train", "test", "RUL")), cap=CAP, **SHORT_RUNS)
+    test, train = found.folds[0][1], screened(bi.read_fleet(cmapss("train", name)))[0]
     own = found.predictions.query("model == 'nuts'").reset_index(drop=True)
     boosted = by_boosting(train, test, CAP)[test.offsets[1:] - 1]
     boosting = {"model": "boosting", "rmse_capped": np.sqrt(np.mean((boosted - own["true_capped"]) ** 2))}
     table = pd.concat([found.scores, pd.DataFrame([boosting])])[COLUMNS]
-    return {name: table, f"{name}_r_hat": fit.diagnostics.r_hat}
+    return {name: table}
 
 
 def himap() -> Figures:

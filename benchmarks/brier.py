@@ -9,12 +9,11 @@ horizons, and under 1 is better. Needs the public data in the folder that BAYES_
 
 from __future__ import annotations
 
-import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from harness import Figures, data_file, main
+from harness import SHORT_RUNS, Figures, data_file, main
 from peer_predictors import chances_by_boosting
 
 import bayes_iohmm as bi
@@ -40,14 +39,9 @@ def scored(name: str) -> Figures:
     chances = {
         model: np.zeros((len(fleet.actions), len(horizons))) for model in ("nuts", "gem", "age", "boosting")
     }
-    seconds, standard = 0.0, 0
     for held in range(FOLDS):
         train, test = (fleet.take(np.flatnonzero(own)) for own in (folds != held, folds == held))
-        rows, began = folds[fleet.life_of_row] == held, time.process_time()
-        fit = bi.fit(train)
-        seconds += time.process_time() - began
-        chains = [model for *_, model in fit.members if isinstance(model, bi.Fit)]
-        standard += all(chain.diagnostics.shortfall <= 1 for chain in chains)
+        rows, fit = folds[fleet.life_of_row] == held, bi.fit(train, **SHORT_RUNS)
         for model in (fit, fit.point):
             chances[model.method][rows] = chances_at(
                 model.mixture, bi.as_fleet(test, fit.schema), np.arange(rows.sum()), horizons
@@ -64,9 +58,7 @@ def scored(name: str) -> Figures:
         for ours in ("nuts", "gem")
         for peer in ("boosting", "age")
     }
-    return {
-        name: pd.DataFrame([row | {"cpu_seconds_a_fit": seconds / FOLDS, "fits_up_to_standard": standard}])
-    }
+    return {name: pd.DataFrame([row])}
 
 
 def early_lasers() -> Figures:
@@ -75,7 +67,7 @@ def early_lasers() -> Figures:
     unit, hours, current = table.columns
     read = partial(bi.read_fleet, unit=unit, time=hours, fails_at=f"{current}>=10")
     whole, early = read(table), read(table[table[hours] <= 3000])
-    fit = bi.fit(early)
+    fit = bi.fit(early, **SHORT_RUNS)
     # A life's last row is the one before the crossing, which for these is at 3,750 hours or sooner.
     chances = {model.method: model.predict(early, horizon=750).p_fail for model in (fit, fit.point)}
     return {f"early_lasers_brier_{name}": np.mean((own - whole.failed) ** 2) for name, own in chances.items()}

@@ -3,7 +3,7 @@
     python benchmarks/decisions.py [--method gem] [--only replay planning ...] [--json]
 
 Public data comes from the folder that BAYES_IOHMM_DATA names. Models are fitted with the default settings,
-by NUTS unless --method says otherwise.
+by short runs of NUTS unless --method says otherwise.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ options = argparse.Namespace(method="nuts")
 
 
 def fitted(fleet: bi.Fleet, **settings: Any) -> bi.Fit:
-    return bi.fit(fleet, **{"method": options.method} | settings)
+    return bi.fit(fleet, **{"method": options.method} | SHORT_RUNS | settings)
 
 
 def _as_table(part: Callable[[], Rows]) -> Figures:
@@ -328,7 +328,7 @@ def _rate_of_knowing() -> float:
 
 
 def _one_small_fleet(units: int, seed: int) -> dict[str, float]:
-    fit = fitted(bi.simulate_fleet(units, seed=seed).fleet, seed=seed, **SHORT_RUNS)
+    fit = fitted(bi.simulate_fleet(units, seed=seed).fleet, seed=seed)
     rivals = {"GEM": bi.plan(unreplayed(fit.point), PUMP_COSTS)}
     if fit.samples:
         rivals["posterior"] = bi.plan(unreplayed(fit), PUMP_COSTS)

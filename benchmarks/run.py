@@ -249,7 +249,7 @@ def fits() -> Figures:
     paths = [cmapss("train"), cmapss("train", "FD002"), *sorted(data_file("fleets").glob("*.csv"))]
     rows = []
     for path in (path for path in paths if path.stem != "fd001"):
-        began, fit = time.perf_counter(), bi.fit(path)
+        began, fit = time.perf_counter(), bi.fit(bi.read_fleet(path))
         seconds = time.perf_counter() - began
         chains = [model.diagnostics for *_, model in fit.members if isinstance(model, bi.Fit)]
         rows.append((path.stem, seconds, max(own.r_hat for own in chains), min(own.ess for own in chains)))

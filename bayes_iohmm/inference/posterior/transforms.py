@@ -1,4 +1,4 @@
-"""The unbounded coordinates in which NUTS moves a rise in health, a hazard, and a row of transition chances."""
+"""The unbounded coordinates in which NUTS moves a rise in health, a hazard and a row of chances."""
 
 from __future__ import annotations
 

@@ -17,12 +17,13 @@ from bayes_iohmm.workers import task_reporter
 
 TURN = 1.15 * np.pi / 2  # a little over a quarter, which makes up for the draws that are refused
 _JITTER = 0.15
+_CAREFUL = 0.1  # the share of draws with twice the steps, which can leave a place too stiff for the rest
 _DIVERGENT = 1000.0  # an error in energy, as for NUTS
 
 
 @dataclass(frozen=True)
 class Turns:
-    """Runs one chain on from a vector. Each draw takes so many `steps`, and is accepted or refused."""
+    """Runs one chain on from a vector. Most draws take so many `steps`. Each is accepted or refused."""
 
     density: Density
     whitening: Whitening
@@ -35,10 +36,10 @@ class Turns:
         value, force, by_life = self._beyond_normal(z)
         for draw in range(self.draws):
             report(draw / self.draws)
-            momentum = rng.normal(size=len(z))
-            angle = TURN / self.steps * rng.uniform(1 - _JITTER, 1 + _JITTER)
+            momentum, steps = rng.normal(size=len(z)), self.steps * (1 + (rng.random() < _CAREFUL))
+            angle = TURN / steps * rng.uniform(1 - _JITTER, 1 + _JITTER)
             energy, end, push = momentum @ momentum / 2 - value, z, force
-            for _ in range(self.steps):  # the normal part is solved exactly, and the rest kicks
+            for _ in range(steps):  # the normal part is solved exactly, and the rest kicks
                 momentum = momentum + angle / 2 * push
                 end, momentum = (
                     np.cos(angle) * end + np.sin(angle) * momentum,
@@ -51,7 +52,7 @@ class Turns:
             chance = np.exp(-max(error, 0.0))
             if rng.random() < chance:
                 z, value, force, by_life, energy = end, end_value, push, end_by_life, energy + error
-            kept.append((z, by_life, error > _DIVERGENT, energy, value, 0, self.steps, angle, chance))
+            kept.append((z, by_life, error > _DIVERGENT, energy, value, 0, steps, angle, chance))
         places, lives, *statistics = map(np.array, zip(*kept, strict=True))
         return Run(self.whitening.vector(places), lives, *statistics)
 
