@@ -72,12 +72,14 @@ def point_from_groups(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> 
     )
     objective, means, covariances = (gem.pop(name) for name in ("objective", *_EMISSION_DIMS))
     shared: dict[str, Any] = {"outlier_share": preprocessor.outlier_share, "limit": preprocessor.limit}
-    evidence = Evidence(**(shared | training))
+    shared.update(training)
+    evidence = Evidence(**shared)
     if "structure" in header:
         fields: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in header["structure"].items()
         }
-        structure = Structure(**fields | {"limit": fields["limit"] and Growth(*fields["limit"])})
+        fields["limit"] = fields["limit"] and Growth(*fields["limit"])
+        structure = Structure(**fields)
     else:
         structure = structure_of(settings, len(gem["rows"]), preprocessor, evidence)
         structure = replace(structure, typical_life=_format_1_typical_life(evidence))

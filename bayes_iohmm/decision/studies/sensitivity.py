@@ -272,7 +272,7 @@ def _described(chain: ClassicalHMM, fit: Fit) -> Figures:
 def _planned(fit: Fit, problem: Problem, seed: int, rival: Policy | None) -> Figures:
     candidates, chosen = propose(fit, problem, "mean", seed)
     model, solution = candidates[chosen]
-    judges = fit.parameters.take(Draws.of(fit.parameters).judges)
+    judges = fit.parameters.take(Draws.of(fit).judges)
     values = evaluate(problem, [solution.policy, *filter(None, [rival])], judges).mean(axis=0)
     steps, policy = int(_LIVES_IN_A_RUN * fit.typical_life), Policies.of(problem, model, [solution.policy])
     run = compare(problem, policy, (), judges, step=fit.schema.step, runs=_RUNS, steps=steps, seed=seed).iloc[

@@ -49,7 +49,7 @@ class Turns:
                 momentum = momentum + angle / 2 * push
             with np.errstate(all="ignore"):
                 error = np.nan_to_num(momentum @ momentum / 2 - end_value - energy, nan=np.inf)
-            chance = np.exp(-max(error, 0.0))
+            chance = np.exp(-np.maximum(error, 0.0))
             if rng.random() < chance:
                 z, value, force, by_life, energy = end, end_value, push, end_by_life, energy + error
             kept.append((z, by_life, error > _DIVERGENT, energy, value, 0, steps, angle, chance))

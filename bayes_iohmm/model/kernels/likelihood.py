@@ -149,10 +149,8 @@ def bands_of(data: Observations, least: float, *parameters: np.ndarray) -> np.nd
     """
     initial, *others = parameters
     likely = stage_posterior(data, initial, *others) > least
-    low, high = (
-        likely.argmax(axis=1) // LANES * LANES,
-        padded(likely.shape[1] - likely[:, ::-1].argmax(axis=1)),
-    )
+    low = likely.argmax(axis=1) // LANES * LANES
+    high = np.asarray(padded(likely.shape[1] - likely[:, ::-1].argmax(axis=1)))
     for rows in map(slice, data.offsets[:-1], data.offsets[1:]):  # neither edge may ever move back
         low[rows], high[rows] = (
             np.minimum.accumulate(low[rows][::-1])[::-1],
