@@ -17,6 +17,7 @@ IMPOSSIBLE_MOVE = -1e4  # a log probability whose exponential is exactly 0
 EARLIER = 0.6  # a knot's prior hazard, as a share of the next one's: hazard seldom starts at a cliff
 
 _IRREGULAR = 0.05  # the share of a paced chain's steps whose jump is Poisson
+_RUN_GROWTH = 1.3
 _KNEE = 8.0  # how sharply a speed levels off below the longest jump
 
 
@@ -35,8 +36,10 @@ class Pace:
 
     @cached_property
     def origins(self) -> np.ndarray:
-        """The first stage of each run that moves alike. Near the end, each loses another jump to failure."""
-        return np.union1d(self.knots, np.arange(max(self.stages - self.max_jump, 0), self.stages))
+        """The first stage of each run that moves alike. Runs shorten as the hazard steepens."""
+        ahead = np.append(np.arange(self.max_jump) + 1, np.rint(_RUN_GROWTH ** np.arange(16))).astype(int)
+        near_end = ahead[ahead <= max(self.max_jump, self.stages / 4)]
+        return np.union1d(self.knots, np.maximum(self.stages - near_end, 0))
 
     def log_moves(self, wear: Mapping[str, Any], xp: Any = np) -> Any:
         """`[action, class, origin, move]`."""
@@ -51,8 +54,7 @@ class Pace:
         poisson = xp.exp(jumps * log_speed - gammaln(jumps + 1))
         chances = (1 - _IRREGULAR) * rounded + _IRREGULAR * poisson / poisson.sum(axis=-1, keepdims=True)
 
-        knot = np.searchsorted(self.knots, self.origins, side="right") - 1
-        odds = (speed * self._hazards(wear, xp)[knot])[..., None]
+        odds = (speed * self._hazards(wear, xp))[..., None]
         inside = self.origins[:, None] + jumps < self.stages
         chances = chances[:, :, None] + np.zeros(inside.shape)
         failing = odds + (chances * (1.0 - inside)).sum(axis=-1, keepdims=True)
@@ -60,15 +62,17 @@ class Pace:
         return logs - xp.log(1 + odds)
 
     def _hazards(self, wear: Mapping[str, Any], xp: Any) -> Any:
-        """`[knot]`: for each stage passed. With one for each knot, a life could end at any of several."""
-        spans, before = np.diff(self.knots, append=self.stages), np.arange(len(self.knots))[::-1]
+        """`[origin]`: for each stage passed. Were each knot's free, a life could end at any of several."""
+        knot = np.searchsorted(self.knots, self.origins, side="right") - 1
+        spans, before = np.diff(self.knots, append=self.stages)[knot], len(self.knots) - 1 - knot
         tilt = wear["hazard_tilt"] * before / max(before[0], 1)
-        hazards = xp.exp(wear["hazard_level"] + tilt + before * np.log(EARLIER))
-        if "threshold_spread" in wear:  # how far short is exponential, with this mean, in lives
-            ahead = np.array([self.stages - self.knots, np.maximum(self.stages - self.knots - spans, 1)])
-            reached = 1 - xp.exp(-ahead / self.stages / wear["threshold_spread"])
-            hazards = hazards + xp.log(reached[0] / reached[1])
-        return hazards / spans
+        hazards = xp.exp(wear["hazard_level"] + tilt + before * np.log(EARLIER)) / spans
+        if "threshold_spread" in wear:  # how far short is Rayleigh, with this scale, in lives
+            runs, ahead = np.diff(self.origins, append=self.stages), self.stages - self.origins
+            ends = np.array([ahead, np.maximum(ahead - runs, 1)])
+            reached = 1 - xp.exp(-((ends / self.stages / wear["threshold_spread"]) ** 2))
+            hazards = hazards + xp.log(reached[0] / reached[1]) / runs
+        return hazards
 
     @cached_property
     def _rounding(self) -> np.ndarray:
