@@ -69,7 +69,7 @@ def xjtu() -> Figures:
         "rmse": np.sqrt(np.mean(np.square(errors))),
         "mae": np.mean(np.abs(errors)),
     }
-    table = pd.concat([bi.evaluate(fleet, folds=len(fleet), **SHORT_RUNS).scores, pd.DataFrame([boosting])])
+    table = pd.concat([bi.evaluate(fleet, folds=len(fleet)).scores, pd.DataFrame([boosting])])
     return {"XJTU-SY": table[["model", "rmse", "mae", "crps", "coverage_90", "width_90"]]}
 
 

@@ -39,9 +39,10 @@ def scored(name: str) -> Figures:
     chances = {
         model: np.zeros((len(fleet.actions), len(horizons))) for model in ("nuts", "gem", "age", "boosting")
     }
+    sampling = SHORT_RUNS if len(fleet.actions) > 10_000 else {}
     for held in range(FOLDS):
         train, test = (fleet.take(np.flatnonzero(own)) for own in (folds != held, folds == held))
-        rows, fit = folds[fleet.life_of_row] == held, bi.fit(train, **SHORT_RUNS)
+        rows, fit = folds[fleet.life_of_row] == held, bi.fit(train, **sampling)
         for model in (fit, fit.point):
             chances[model.method][rows] = chances_at(
                 model.mixture, bi.as_fleet(test, fit.schema), np.arange(rows.sum()), horizons
@@ -67,7 +68,7 @@ def early_lasers() -> Figures:
     unit, hours, current = table.columns
     read = partial(bi.read_fleet, unit=unit, time=hours, fails_at=f"{current}>=10")
     whole, early = read(table), read(table[table[hours] <= 3000])
-    fit = bi.fit(early, **SHORT_RUNS)
+    fit = bi.fit(early)
     # A life's last row is the one before the crossing, which for these is at 3,750 hours or sooner.
     chances = {model.method: model.predict(early, horizon=750).p_fail for model in (fit, fit.point)}
     return {f"early_lasers_brier_{name}": np.mean((own - whole.failed) ** 2) for name, own in chances.items()}

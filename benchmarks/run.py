@@ -245,15 +245,21 @@ def _seconds(work: Callable[[], Any]) -> float:
 
 def fits() -> Figures:
     """The default fit of each public fleet, as a multiple of FD001's time, with its worst diagnostics."""
-    bi.fit(bi.simulate_fleet(5).fleet, draws=10)  # loads the kernels and PyMC
+    bi.fit(bi.simulate_fleet(3).fleet, form="pace", states=4, draws=10)  # loads the kernels and PyMC
     paths = [cmapss("train"), cmapss("train", "FD002"), *sorted(data_file("fleets").glob("*.csv"))]
     rows = []
     for path in (path for path in paths if path.stem != "fd001"):
         began, fit = time.perf_counter(), bi.fit(bi.read_fleet(path))
         seconds = time.perf_counter() - began
-        chains = [model.diagnostics for *_, model in fit.members if isinstance(model, bi.Fit)]
-        rows.append((path.stem, seconds, max(own.r_hat for own in chains), min(own.ess for own in chains)))
-    table = pd.DataFrame(rows, columns=["fleet", "seconds", "r_hat", "ess"])
+        models = [model for *_, model in fit.members if isinstance(model, bi.Fit)]
+        chains, held = (
+            [own.diagnostics for own in models],
+            sum(own.gem.structure.readings_held for own in models),
+        )
+        rows.append(
+            (path.stem, seconds, max(own.r_hat for own in chains), min(own.ess for own in chains), held)
+        )
+    table = pd.DataFrame(rows, columns=["fleet", "seconds", "r_hat", "ess", "chains_held"])
     return {"fits": table.assign(times_fd001=table["seconds"] / table["seconds"][0])}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.formats.cells import listed
 from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.partitioned import as_fleet_or_partitions, tabulate
 from bayes_iohmm.data.reader import Histories, as_fleet
@@ -444,6 +445,13 @@ class Fit(Summarised):
             facts[name.capitalize()] = f"weight {weight:.0%}: {how}" if self.others else how
         if sampled := [m.diagnostics for *_, m in self.members if isinstance(m, Fit) and m.diagnostics]:
             facts["Sampling"] = describe_sampling(sampled)
+        if held := [
+            own.name for _, own in self.weighted_chains if own.samples and own.gem.structure.readings_held
+        ]:
+            facts["Stages held"] = (
+                f"The sampler could not settle the stages' readings for {listed(held)}. They are held at "
+                "GEM's estimate, so the posterior leaves out the doubt about them."
+            )
         if self.refits:
             facts["Few failures"] = (
                 f"Each chain and its health index were also learned {len(self.refits)} times with some units "

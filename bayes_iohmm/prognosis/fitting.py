@@ -240,6 +240,7 @@ def _with_posterior(model: Fit | AgeOnly, sampling: Sampling, seed: int) -> Fit 
     if isinstance(model, AgeOnly):
         return model
     import_arviz()  # before PyMC does, with a notice that our users cannot act on
-    from bayes_iohmm.inference.posterior.sampling import sample
+    from bayes_iohmm.inference.posterior.sampling import sample_or_hold
 
-    return model.with_samples(*sample(model.gem, model.schema, sampling, seed, model.name))
+    point, samples, diagnostics = sample_or_hold(model.gem, model.schema, sampling, seed, model.name)
+    return replace(model, gem=point).with_samples(samples, diagnostics)

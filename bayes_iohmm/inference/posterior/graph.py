@@ -36,7 +36,7 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
     with pm.Model(coords=_coordinates(point, schema)) as model:
         free = _FreeVariables(model, dict(given or {}))
         log_moves = _law(free, point) if structure.law else _free_steps(free, point)
-        if structure.form == "warning":
+        if structure.form == "warning" or structure.readings_held:
             means, precisions = _held_readings(start)
         else:
             means, precisions = (
@@ -173,9 +173,9 @@ def _free_steps(free: _FreeVariables, point: PointFit) -> Any:
 
 
 def _held_readings(start: Estimate) -> tuple[Any, Any]:
-    """The means and precisions of the warning chain, held at GEM's estimate.
+    """The means and precisions, held at GEM's estimate.
 
-    They define its stages, as the edges of bins would. Left free, a stage would stand for different things
+    They define the stages, as the edges of bins would. Left free, a stage can stand for different things
     in different draws, each of which forecasts much as the others do.
     """
     means = pm.Deterministic("means", pt.as_tensor(start.means), dims=_MEAN_DIMS)

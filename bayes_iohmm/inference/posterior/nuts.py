@@ -65,6 +65,7 @@ class Nuts:
     draws: int
     tune: int
     target_accept: float
+    deepest: int = DEEPEST_TREE
 
     def __call__(self, task: tuple[int, np.ndarray | None]) -> Run:
         (seed, start), report, stopped = task, task_reporter(), threading.Event()
@@ -94,7 +95,7 @@ class Nuts:
                 draws=self.draws,
                 tune=self.tune,
                 target_accept=self.target_accept,
-                maxdepth=DEEPEST_TREE,
+                maxdepth=self.deepest,
                 seed=seed,
             )
             trace = None

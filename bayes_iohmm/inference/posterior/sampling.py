@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ import xarray as xr
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.density import Density
-from bayes_iohmm.inference.posterior.diagnostics import MOST_DIVERGENT, Diagnostics
+from bayes_iohmm.inference.posterior.diagnostics import DEEPEST_TREE, MOST_DIVERGENT, Diagnostics
 from bayes_iohmm.inference.posterior.graph import build_graph
 from bayes_iohmm.inference.posterior.lives import NAME, given_entry
 from bayes_iohmm.inference.posterior.nuts import Nuts, Run, near_mode, wait_for_samplers
@@ -25,31 +26,46 @@ _OPENING, _FEWEST_DRAWS, _MOST_DRAWS = 30, 300, 3000  # in each chain
 _OPENING_TUNE, _TUNE, _RETUNE = 30, 100, 50
 _SHORT_TREES = 12  # steps. In a normal posterior, NUTS takes 7.
 _LEAST_ACCEPTED, _LEAST_EFFICIENCY = 0.6, 0.1  # for turns to go on; the second is ESS over draws
+_IMPATIENT_TREE, _LONG_TREES, _IMPATIENT_SHARE = 5, 20, 0.5  # depth, steps, and the share of the work
 _WORK = 2.5e9  # gradients x rows, beyond which chains are not run further
 _CALL_ROWS, _ROW_STATES = 25_000, 400  # a call costs as much as these rows, and these states as one more row
-_HOPELESS, _PATIENCE = 1.2, 600  # R-hat of chains that sit in different modes, after so many draws
+_HOPELESS = 1.2  # R-hat of chains that sit in different modes
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
 
 
+def sample_or_hold(
+    point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str
+) -> tuple[PointFit, dict[str, xr.Dataset], Diagnostics]:
+    """`sample`, and again with a paced chain's readings held if the chains cannot agree on those."""
+    may_hold = point.structure.form in ("pace", "limit") and not sampling.draws
+    samples, diagnostics = sample(point, schema, sampling, seed, name, patient=not may_hold)
+    if may_hold and diagnostics.shortfall > 1:
+        point = replace(point, structure=replace(point.structure, readings_held=True))
+        samples, diagnostics = sample(point, schema, sampling, seed, f"{name}, stages held")
+    return point, samples, diagnostics
+
+
 def sample(
-    point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str = ""
+    point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str = "", *, patient: bool = True
 ) -> tuple[dict[str, xr.Dataset], Diagnostics]:
     """The trace's groups, and how good they are. Unless `draws` is given, chains go on until they agree."""
     density = Density(build_graph(point, schema), point)
     ((density, whitening),) = parallel_map(_shaped, [density], "Finding the posterior's shape")
     task = f"Sampling the posterior ({name})".removesuffix(" ()")
-    chains = _Chains(density, whitening, sampling, partial(_run, np.random.default_rng(seed), task))
-    if not sampling.draws:
+    run = partial(_run, np.random.default_rng(seed), task)
+    chains = _Chains(density, whitening, sampling, run, DEEPEST_TREE if patient else _IMPATIENT_TREE)
+    goes_on = not sampling.draws and (patient or chains.steps <= _LONG_TREES)
+    if goes_on:
         chains.try_turns()
         chains.extend(_FEWEST_DRAWS - chains.draws)
     while True:
-        most = sampling.draws or _affordable(point, chains.runs)
+        most = int(goes_on * _affordable(point, chains) * (1 if patient else _IMPATIENT_SHARE))
         # The sampler's own coordinates are few, so they are checked first. What they give must pass too.
         for groups in (_coordinates, partial(_groups, density, point)):
             samples = groups(chains.runs)
             diagnostics = Diagnostics.of(samples)
             chains.turning &= diagnostics.ess_bulk >= _LEAST_EFFICIENCY * diagnostics.draws
-            more = min(_needed(diagnostics, chains.draws, chains.turning), most - chains.draws)
+            more = min(_needed(diagnostics, chains.draws, chains.turning, patient), most - chains.draws)
             if more >= _OPENING:
                 chains.extend(more)
                 break
@@ -61,22 +77,32 @@ class _Chains:
     """The draws so far, which NUTS opens, and the way to more."""
 
     def __init__(
-        self, density: Density, whitening: Whitening, sampling: Sampling, run: Callable[..., list[Run]]
+        self,
+        density: Density,
+        whitening: Whitening,
+        sampling: Sampling,
+        run: Callable[..., list[Run]],
+        deepest: int,
     ) -> None:
         self._density, self._whitening, self._run = density, whitening, run
         self._tune = sampling.tune or (_TUNE if sampling.draws else _OPENING_TUNE)
         self._accept, self.turning = sampling.target_accept, False
-        opening = Nuts(density, whitening, sampling.draws or _OPENING, self._tune, self._accept)
+        opening = Nuts(density, whitening, sampling.draws or _OPENING, self._tune, self._accept, deepest)
         self.runs = self._latest = run(opening, [None] * sampling.chains)
-        self._steps = max(round(TURN / np.mean([own.step_size for own in self.runs])), 2)
+        self._turn_steps = max(round(TURN / np.mean([own.step_size for own in self.runs])), 2)
 
     @property
     def draws(self) -> int:
         return len(self.runs[0].vectors)
 
+    @property
+    def steps(self) -> float:
+        """For a draw, on average."""
+        return float(np.mean([own.n_steps for own in self.runs]))
+
     def try_turns(self) -> None:
         """Where NUTS's trees are short, take a few turns. Their draws are kept only if they go well."""
-        if np.mean([own.n_steps for own in self.runs]) <= _SHORT_TREES and not _diverges(self.runs):
+        if self.steps <= _SHORT_TREES and not _diverges(self.runs):
             before, self.turning = self.runs, True
             self.extend(_OPENING)
             if not self.turning:
@@ -87,7 +113,7 @@ class _Chains:
         if _diverges(self._latest):
             self._accept = max(self._accept, 0.9)
         chain = (
-            Turns(self._density, self._whitening, draws, self._steps)
+            Turns(self._density, self._whitening, draws, self._turn_steps)
             if self.turning
             else Nuts(self._density, self._whitening, draws, max(self._tune, _RETUNE), self._accept)
         )
@@ -107,20 +133,21 @@ def _diverges(chains: list[Run]) -> bool:
     return bool(np.mean([own.diverging for own in chains]) >= MOST_DIVERGENT)
 
 
-def _needed(diagnostics: Diagnostics, done: int, turning: bool) -> int:
+def _needed(diagnostics: Diagnostics, done: int, turning: bool, patient: bool) -> int:
     """Further draws in each chain. Both 1 / ESS and R-hat's excess fall in proportion to their number."""
-    if diagnostics.shortfall <= 1 or (diagnostics.r_hat > _HOPELESS and done >= _PATIENCE):
+    if diagnostics.shortfall <= 1 or (
+        diagnostics.r_hat > _HOPELESS and done >= (1 + patient) * _FEWEST_DRAWS
+    ):
         return 0
     if turning:  # they need no tuning, so small rounds waste nothing
         return int(done * np.clip(diagnostics.shortfall - 1, 0.2, 0.5))
     return int(done * np.clip(1.3 * diagnostics.shortfall - 1, 0.5, 2.0))
 
 
-def _affordable(point: PointFit, chains: list[Run]) -> int:
+def _affordable(point: PointFit, chains: _Chains) -> int:
     """The most draws in each chain. Work is counted and not timed, so that a fit repeats."""
-    structure, steps = point.structure, np.mean([own.n_steps for own in chains])
-    work = len(point.evidence.actions) * max(structure.initial.size / _ROW_STATES, 1) + _CALL_ROWS
-    return min(int(_WORK / (work * steps * len(chains))), _MOST_DRAWS)
+    work = len(point.evidence.actions) * max(point.structure.initial.size / _ROW_STATES, 1) + _CALL_ROWS
+    return min(int(_WORK / (work * chains.steps * len(chains.runs))), _MOST_DRAWS)
 
 
 def _run(seeds: np.random.Generator, task: str, chain: Callable[[Any], Run], starts: list[Any]) -> list[Run]:
