@@ -26,7 +26,7 @@ SHORT_RUNS = {"draws": 50, "tune": 30, "chains": 2}
 def data_file(name: str) -> Path:
     folder = os.environ.get("BAYES_IOHMM_DATA")
     if not folder:
-        sys.exit("Set BAYES_IOHMM_DATA to the folder of public data. docs/results.md says where to get it.")
+        sys.exit("Set BAYES_IOHMM_DATA to the folder of public data. docs/datasets.md says where to get it.")
     return Path(folder).resolve() / name
 
 

@@ -12,7 +12,7 @@ import bayes_iohmm as bi
 def real_data():
     folder = os.environ.get("BAYES_IOHMM_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("set BAYES_IOHMM_DATA to the folder of public data: see docs/results.md")
+        pytest.skip("set BAYES_IOHMM_DATA to the folder of public data: see docs/datasets.md")
     return Path(folder)
 
 

@@ -56,6 +56,16 @@ def test_a_paced_step_advances_by_the_speed_with_little_spread(speed):
     assert moves[-1, -1] == pytest.approx(1 - chances[0]), "from the last stage, any advance is failure"
 
 
+def test_a_units_own_threshold_ends_lives_as_its_law_says():
+    """So slow a unit skips no stage, and either fails in one or passes it."""
+    law = Pace(stages=100, max_jump=4, class_scores=np.zeros(1), knots=np.array([0, 60, 99]))
+    wear = {"pace": np.log(0.02), "hazard_level": -30.0, "hazard_tilt": 0.0, "threshold_spread": 0.1}
+    rows = np.exp(law.log_moves(wear))[0, 0][np.searchsorted(law.origins, np.arange(100), "right") - 1]
+    passes = np.cumprod(1 - rows[:, -1] / (1 - rows[:, 0]))
+    for short in (6, 11, 18):
+        assert 1 - passes[99 - short] == pytest.approx(np.exp(-((short / 10) ** 2)), abs=0.03)
+
+
 def test_saved_trees_predict_as_scikit_learn_does():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(600, 4))

@@ -55,6 +55,7 @@ def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
         np.testing.assert_allclose(ours.std(("chain", "draw")), theirs.std(("chain", "draw")), rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
 def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
     fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=64, classes=5)
     whole = Density(fit._graph, fit.gem)
@@ -65,3 +66,15 @@ def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
         (value, slopes), (exact, exact_slopes) = (whitening.pull(own, z) for own in (narrow, whole))
         assert value == pytest.approx(exact, abs=0.05)
         np.testing.assert_allclose(slopes, exact_slopes, atol=0.1)
+
+
+def test_stages_that_the_sampler_cannot_settle_are_held_and_the_fit_says_so(monkeypatch, tmp_path):
+    monkeypatch.setattr(sampling, "_LONG_TREES", 0)
+    fleet = bi.simulate_fleet(8, mix=[0, 0, 1]).fleet
+    bi.fit(fleet, form="pace", states=8, classes=1, max_jump=1, weight=0.3).save(tmp_path / "model.nc")
+    fit = bi.load(tmp_path / "model.nc")
+    assert "Stages held" in str(fit) and fit.diagnostics.problems == []
+    np.testing.assert_allclose(fit.parameters.means[-1], fit.point.parameters.means[0])
+    assert fit.samples["posterior"]["pace"].std() > 0.03
+    free = {variable.name for variable in fit.model.free_RVs}
+    assert free == {"pace", "hazard_level", "hazard_tilt", "threshold_spread"}
