@@ -55,6 +55,7 @@ def himap() -> Figures:
 
 
 def xjtu() -> Figures:
+    """Each bearing is left out in turn. By GEM, as fifteen posteriors would take most of an hour."""
     names = {"unit": "bearing", "time": "minute", "action": "condition"}
     fleet = bi.read_fleet(data_file("xjtu/features.csv"), all_failed=True, **names)
     errors = []
@@ -69,7 +70,7 @@ def xjtu() -> Figures:
         "rmse": np.sqrt(np.mean(np.square(errors))),
         "mae": np.mean(np.abs(errors)),
     }
-    table = pd.concat([bi.evaluate(fleet, folds=len(fleet)).scores, pd.DataFrame([boosting])])
+    table = pd.concat([bi.evaluate(fleet, folds=len(fleet), method="gem").scores, pd.DataFrame([boosting])])
     return {"XJTU-SY": table[["model", "rmse", "mae", "crps", "coverage_90", "width_90"]]}
 
 

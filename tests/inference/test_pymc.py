@@ -77,6 +77,7 @@ def test_predictive_lives_are_as_long_as_the_real_ones(fit, fleet):
     assert lives.mean() == pytest.approx(fleet.lengths.mean(), rel=0.25)
 
 
+@pytest.mark.slow
 def test_another_prior_and_sampler_give_a_fit_that_predicts_and_plans(fit, fleet, tmp_path):
     with fit.model_with(pace=pm.Normal.dist(fit.initvals["pace"] - 1, 0.001)) as model:
         pm.Potential("alike", -model["wear_spread"])

@@ -39,6 +39,7 @@ def test_a_step_beyond_the_support_diverges_and_is_refused():
     assert run.diverging.mean() > 0.3
 
 
+@pytest.mark.slow
 def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
     fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet
     options = {"form": "pace", "states": 8, "classes": 1, "max_jump": 1, "weight": 0.3}

@@ -57,6 +57,7 @@ def test_a_cluster_gives_the_local_results(cluster, history, quick):
         pd.testing.assert_frame_equal(found[name], expected, check_exact=True, obj=name)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(cluster, history, quick, tmp_path):
     def fit_or_die(marker, states):
         if states == 5 and not marker.exists():

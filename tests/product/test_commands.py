@@ -33,6 +33,7 @@ def test_the_demo_writes_everything_without_a_warning(command, tmp_path):
     assert lives.rul_mean[decisions.action == "replace"].max() < lives.rul_mean.median()
 
 
+@pytest.mark.slow
 def test_run_equals_its_steps_and_remembers_the_columns(command, tmp_path, history):
     names = {"unit": "pump", "time": "day", "action": "speed", "failed": "broke"}
     renamed = history.rename(columns=names)

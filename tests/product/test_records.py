@@ -32,6 +32,7 @@ def plant(tmp_path_factory, command):
     return folder
 
 
+@pytest.mark.slow
 def test_work_orders_give_what_flags_give_in_every_command(plant, command):
     plan = bi.load(plant / "job" / "policy.nc")
     lives, advice = plan.fit.predict(plant / "flagged.csv"), plan.decide(plant / "flagged.csv")
