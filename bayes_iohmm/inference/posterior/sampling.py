@@ -28,7 +28,8 @@ _SHORT_TREES = 12  # steps. In a normal posterior, NUTS takes 7.
 _LEAST_ACCEPTED, _LEAST_EFFICIENCY = 0.6, 0.1  # for turns to go on; the second is ESS over draws
 _IMPATIENT_TREE, _LONG_TREES, _IMPATIENT_SHARE = 5, 20, 0.5  # depth, steps, and the share of the work
 _WORK = 2.5e9  # gradients x rows, beyond which chains are not run further
-_CALL_ROWS, _ROW_STATES = 25_000, 400  # a call costs as much as these rows, and these states as one more row
+_CALL_ROWS = 25_000  # a call costs as much as these rows
+_ROW_STATES, _ROW_JUMPS = 400, 6  # so many of either cost as much as one plain row
 _HOPELESS = 1.2  # R-hat of chains that sit in different modes
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
 
@@ -54,18 +55,20 @@ def sample(
     task = f"Sampling the posterior ({name})".removesuffix(" ()")
     run = partial(_run, np.random.default_rng(seed), task)
     chains = _Chains(density, whitening, sampling, run, DEEPEST_TREE if patient else _IMPATIENT_TREE)
-    goes_on = not sampling.draws and (patient or chains.steps <= _LONG_TREES)
+    goes_on = not sampling.draws and (patient or chains.steps() <= _LONG_TREES)
     if goes_on:
         chains.try_turns()
         chains.extend(_FEWEST_DRAWS - chains.draws)
     while True:
-        most = int(goes_on * _affordable(point, chains) * (1 if patient else _IMPATIENT_SHARE))
+        work = goes_on * _WORK * (1 if patient else _IMPATIENT_SHARE)
         # The sampler's own coordinates are few, so they are checked first. What they give must pass too.
         for groups in (_coordinates, partial(_groups, density, point)):
             samples = groups(chains.runs)
             diagnostics = Diagnostics.of(samples)
             chains.turning &= diagnostics.ess_bulk >= _LEAST_EFFICIENCY * diagnostics.draws
-            more = min(_needed(diagnostics, chains.draws, chains.turning, patient), most - chains.draws)
+            more = min(
+                _needed(diagnostics, chains.draws, chains.turning, patient), _affordable(point, chains, work)
+            )
             if more >= _OPENING:
                 chains.extend(more)
                 break
@@ -95,14 +98,14 @@ class _Chains:
     def draws(self) -> int:
         return len(self.runs[0].vectors)
 
-    @property
-    def steps(self) -> float:
-        """For a draw, on average."""
-        return float(np.mean([own.n_steps for own in self.runs]))
+    def steps(self, *, by_nuts: bool = False) -> float:
+        """The mean for a draw so far, or for those by NUTS."""
+        steps, depths = np.array([(own.n_steps, own.tree_depth) for own in self.runs]).swapaxes(0, 1)
+        return float(steps[depths > 0].mean() if by_nuts and depths.any() else steps.mean())
 
     def try_turns(self) -> None:
         """Where NUTS's trees are short, take a few turns. Their draws are kept only if they go well."""
-        if self.steps <= _SHORT_TREES and not _diverges(self.runs):
+        if self.steps() <= _SHORT_TREES and not _diverges(self.runs):
             before, self.turning = self.runs, True
             self.extend(_OPENING)
             if not self.turning:
@@ -144,10 +147,12 @@ def _needed(diagnostics: Diagnostics, done: int, turning: bool, patient: bool) -
     return int(done * np.clip(1.3 * diagnostics.shortfall - 1, 0.5, 2.0))
 
 
-def _affordable(point: PointFit, chains: _Chains) -> int:
-    """The most draws in each chain. Work is counted and not timed, so that a fit repeats."""
-    work = len(point.evidence.actions) * max(point.structure.initial.size / _ROW_STATES, 1) + _CALL_ROWS
-    return min(int(_WORK / (work * chains.steps * len(chains.runs))), _MOST_DRAWS)
+def _affordable(point: PointFit, chains: _Chains, work: float) -> int:
+    """The further draws in each chain that this work allows. It is counted, not timed, so a fit repeats."""
+    size = max(point.structure.initial.size / _ROW_STATES, point.structure.max_jump / _ROW_JUMPS, 1)
+    gradients = work / (len(point.evidence.actions) * size + _CALL_ROWS) / len(chains.runs)
+    left = gradients - chains.steps() * chains.draws
+    return min(int(left / chains.steps(by_nuts=not chains.turning)), _MOST_DRAWS - chains.draws)
 
 
 def _run(seeds: np.random.Generator, task: str, chain: Callable[[Any], Run], starts: list[Any]) -> list[Run]:
