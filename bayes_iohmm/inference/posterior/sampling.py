@@ -26,7 +26,7 @@ _OPENING, _FEWEST_DRAWS, _MOST_DRAWS = 30, 300, 3000  # in each chain
 _OPENING_TUNE, _TUNE, _RETUNE = 30, 100, 50
 _SHORT_TREES = 12  # steps. In a normal posterior, NUTS takes 7.
 _LEAST_ACCEPTED, _LEAST_EFFICIENCY = 0.6, 0.1  # for turns to go on; the second is ESS over draws
-_IMPATIENT_TREE, _LONG_TREES, _IMPATIENT_SHARE = 5, 20, 0.5  # depth, steps, and the share of the work
+_IMPATIENT_TREE, _LONG_TREES = 5, 20  # depth, and steps
 _WORK = 2.5e9  # gradients x rows, beyond which chains are not run further
 _CALL_ROWS = 25_000  # a call costs as much as these rows
 _ROW_STATES, _ROW_JUMPS = 400, 6  # so many of either cost as much as one plain row
@@ -60,7 +60,9 @@ def sample(
         chains.try_turns()
         chains.extend(_FEWEST_DRAWS - chains.draws)
     while True:
-        work = goes_on * _WORK * (1 if patient else _IMPATIENT_SHARE)
+        work = (
+            goes_on * _WORK * (1 if patient and not point.structure.readings_held else 0.5)
+        )  # two tries share it
         # The sampler's own coordinates are few, so they are checked first. What they give must pass too.
         for groups in (_coordinates, partial(_groups, density, point)):
             samples = groups(chains.runs)
