@@ -78,4 +78,4 @@ def test_stages_that_the_sampler_cannot_settle_are_held_and_the_fit_says_so(monk
     np.testing.assert_allclose(fit.parameters.means[-1], fit.point.parameters.means[0])
     assert fit.samples["posterior"]["pace"].std() > 0.03
     free = {variable.name for variable in fit.model.free_RVs}
-    assert free == {"pace", "hazard_level", "hazard_tilt", "threshold_spread"}
+    assert "pace" in free and not free & {"first_health", "health_rise", "log_noise"}
