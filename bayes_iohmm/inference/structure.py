@@ -51,7 +51,7 @@ class Structure:
     form: str = "steps"
     limit: Growth | None = None
     limit_reached: bool = False  # by lives enough to show the whole way there
-    readings_held: bool = False  # at GEM's estimate, in the posterior. The warning chain's always are.
+    readings_held: bool = False  # and the wear classes' spread: at GEM's estimate, in the posterior
 
     @cached_property
     def law(self) -> Pace | Skips | None:

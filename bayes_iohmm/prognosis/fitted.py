@@ -449,8 +449,8 @@ class Fit(Summarised):
             own.name for _, own in self.weighted_chains if own.samples and own.gem.structure.readings_held
         ]:
             facts["Stages held"] = (
-                f"The sampler could not settle the stages' readings for {listed(held)}. They are held at "
-                "GEM's estimate, so the posterior leaves out the doubt about them."
+                f"The sampler could not settle the stages' readings and the wear classes for {listed(held)}. "
+                "They are held at GEM's estimate, so the posterior leaves out the doubt about them."
             )
         if self.refits:
             facts["Few failures"] = (

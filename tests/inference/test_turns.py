@@ -72,10 +72,10 @@ def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
 def test_stages_that_the_sampler_cannot_settle_are_held_and_the_fit_says_so(monkeypatch, tmp_path):
     monkeypatch.setattr(sampling, "_LONG_TREES", 0)
     fleet = bi.simulate_fleet(8, mix=[0, 0, 1]).fleet
-    bi.fit(fleet, form="pace", states=8, classes=1, max_jump=1, weight=0.3).save(tmp_path / "model.nc")
+    bi.fit(fleet, form="pace", states=8, classes=3, max_jump=1, weight=0.3).save(tmp_path / "model.nc")
     fit = bi.load(tmp_path / "model.nc")
     assert "Stages held" in str(fit) and fit.diagnostics.problems == []
     np.testing.assert_allclose(fit.parameters.means[-1], fit.point.parameters.means[0])
     assert fit.samples["posterior"]["pace"].std() > 0.03
     free = {variable.name for variable in fit.model.free_RVs}
-    assert "pace" in free and not free & {"first_health", "health_rise", "log_noise"}
+    assert "pace" in free and not free & {"first_health", "health_rise", "log_noise", "wear_spread"}

@@ -107,6 +107,9 @@ def _law(free: _FreeVariables, point: PointFit) -> Any:
         counts = score(point.observations(), *structure.expand(point.estimate)).counts.sum(axis=(0, 1))
         transforms["log_hazard"] = {"default_transform": RootRate(counts[:, -1], counts[:, 0])}
     for name, (centre, scale, dims, positive) in priors.coefficients(structure).items():
+        if name == "wear_spread" and structure.readings_held:  # it defines the classes, and has modes too
+            wear[name] = pm.Deterministic(name, pt.as_tensor(start[name]))
+            continue
         if name == "action_speed":
             scale = _learned_spread(free, "action_spread", scale / 2)
         family = pm.LogNormal if positive else pm.Normal
