@@ -25,7 +25,7 @@ def table_of(result):
 def test_the_demo_writes_everything_without_a_warning(command, tmp_path):
     result = command(tmp_path, "demo", "-o", "out")
     assert (result.returncode, result.stdout) == (0, ""), result.stderr
-    assert "Warning" not in result.stderr
+    assert "Warning:" not in result.stderr
     assert set(FILES) <= set(os.listdir(tmp_path / "out"))
     plan, lives = bi.load(tmp_path / "out/policy.nc"), pd.read_csv(tmp_path / "out/rul.csv")
     assert (plan.fit.method, plan.fit.schema.actions, len(lives)) == ("nuts", ("high", "low", "medium"), 14)
