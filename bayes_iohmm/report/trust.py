@@ -55,7 +55,7 @@ def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
     if bands.passed is False:
         found.append(f"The bands may be too narrow. {bands.evidence} Allow a wider margin than they show.")
     if (lifetimes := _lifetimes(fit, checks)).passed is False:
-        found.append(f"The model's lifetimes are off. {lifetimes.evidence} Fit again with more states.")
+        found.append(f"The model's lifetimes are off. {lifetimes.evidence} Distrust the simulated savings.")
     old = lives.in_service & (lives.entry + lives.lengths > fit.mixture.longest_life)
     if old.any():
         names = listed([lives.units[life] for life in np.flatnonzero(old)], 6)
