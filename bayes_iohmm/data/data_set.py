@@ -189,7 +189,7 @@ def _witnesses(units: np.ndarray, names: list[str], columns: list[tuple[np.ndarr
     for codes, cells in columns:
         joint = np.unique(joint * len(cells) + codes, return_inverse=True)[1] if joint.any() else codes
     found = {}
-    for value in range(min(joint.max(), limits.MAX_ACTIONS) + 1):
+    for value in range(min(int(joint.max()), limits.MAX_ACTIONS) + 1):
         rows = np.flatnonzero(joint == value)
         having = np.flatnonzero(np.bincount(units[rows]))[:_WITNESSES]
         found[tuple(cells[codes[rows[0]]] for codes, cells in columns)] = [names[unit] for unit in having]
