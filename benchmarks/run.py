@@ -42,7 +42,7 @@ PLAIN = {
     "outliers": 0,
     "covariance": "tied",
 }
-LANES = (10, 25, 50)  # the peers get the fastest of these layouts
+LANES = (25, 50, 57)  # the peers get the fastest of these layouts
 LARGE = {"states": 22, "classes": 5, "project": True, "baseline": True, "weight": 1, "covariance": "tied"}
 # ESS means something only where chains mix. Ours do here, but not on every subset or with more stages.
 SAMPLED, SAMPLED_ENGINES, DRAWS = PLAIN | {"states": 5, "baseline": True}, 20, 500
@@ -203,7 +203,10 @@ def _scan_draws(fleet: bi.Fleet) -> tuple[float, Any]:
     # The observed variable is swapped for the same likelihood, written with scan.
     model.observed_RVs.clear()
     with model:
-        pm.Potential("scanned", by_scan(fit.gem.evidence, SAMPLED["states"], LANES[0], *fit._graph.arguments))
+        pm.Potential(
+            "scanned",
+            by_scan(fit.gem.evidence, SAMPLED["states"], SAMPLED_ENGINES // 2, *fit._graph.arguments),
+        )
     for name, value in fit.initvals.items():
         model.set_initval(model[name], value)
     trace = nutpie.sample(

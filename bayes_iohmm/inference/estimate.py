@@ -13,7 +13,8 @@ from bayes_iohmm.features.preprocessing import Preprocessor
 from bayes_iohmm.features.scaling import winsorised
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.model.kernels.likelihood import Observations, observe, score, stage_posterior
+from bayes_iohmm.model.kernels.bundles import with_bundles
+from bayes_iohmm.model.kernels.likelihood import Observations, Score, observe, score, stage_posterior
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.use import Habits
 
@@ -48,9 +49,10 @@ class PointFit:
 
     def observations(self, *, by_life: bool = False) -> Observations:
         structure = self.structure
-        return observe(
+        data = observe(
             self.evidence, per_action=structure.per_action, covariance=structure.covariance, by_life=by_life
         )
+        return with_bundles(data, structure.stages)
 
     def sensor_shares(self, sensors: int) -> np.ndarray:
         """How much each sensor drives the index. A file of format 1 tells only the index's weights."""
@@ -60,9 +62,12 @@ class PointFit:
             moved[self.preprocessor.used] = np.abs(health.weights if health else self.preprocessor.direction)
         return moved / (moved.sum() or 1.0)
 
+    def score(self) -> Score:
+        return score(self.observations(), *self.structure.expand(self.estimate))
+
     def log_likelihood(self) -> float:
         """Of the features that the model sees, so comparable only between models that see the same."""
-        return score(self.observations(), *self.structure.expand(self.estimate)).log_likelihood
+        return self.score().log_likelihood
 
     def correlation_time(self) -> float:
         """How many rows of residuals along the health direction are worth one independent reading."""

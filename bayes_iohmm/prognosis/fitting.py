@@ -30,7 +30,7 @@ from bayes_iohmm.prognosis.partitioned import fit_partitioned
 from bayes_iohmm.progress import note
 from bayes_iohmm.workers import one_blas_thread
 
-_FEW_FAILURES = 15  # up to which a posterior also doubts the health index
+_FAILURES_WITH_REFITS = 15  # at most: with so few, a posterior also doubts the health index
 
 
 @naming_options
@@ -168,7 +168,7 @@ def fit_silently(data: Histories, *, method: str, seed: int, judged: bool = Fals
     members = _members(fleet, [(name, points.get(name)) for name in chains], lifetime, weights)
     if method == "nuts":
         members = [member._replace(model=_with_posterior(member.model, sampling, seed)) for member in members]
-        if held_out and not given.form and fleet.failed.sum() <= _FEW_FAILURES:
+        if held_out and not given.form and fleet.failed.sum() <= _FAILURES_WITH_REFITS:
             members = [_with_refits(member, validation) for member in members]
     return replace(Fit.of(members), notes=(*fleet.notes, *notes), verdict=verdict, held_out=held_out)
 
@@ -186,13 +186,9 @@ def checked_options(method: str, seed: int, options: dict[str, Any]) -> tuple[Se
         raise InputError(f"method is {method!r}. Choose one of: nuts, gem.")
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
-    model, sampler = ([field.name for field in fields(kind)] for kind in (Settings, Sampling))
-    for name in options.keys() - {*model, *sampler}:
-        raise InputError(f"There is no option {name!r}. Choose from: {', '.join(model + sampler)}.")
-    settings = Settings(**{name: value for name, value in options.items() if name in model})
-    return settings.with_defaults(), Sampling(
-        **{name: value for name, value in options.items() if name in sampler}
-    )
+    sampler = {field.name for field in fields(Sampling)}
+    settings = Settings(**{name: value for name, value in options.items() if name not in sampler})
+    return settings.with_defaults(), Sampling(**{name: options[name] for name in sampler & options.keys()})
 
 
 def _untried_weights(chains: list[Settings]) -> np.ndarray:

@@ -49,13 +49,24 @@ def test_age_alone_is_solved_as_by_value_iteration_over_age_and_wait(lead, corre
 def test_a_stack_values_a_choice_at_the_weighted_sum_of_its_members(point, stack):
     fleet, costs = bi.simulate_fleet(2, seed=5).fleet, bi.Costs(1, 10, discount=0.998)
     chains = as_it_ran(point), as_it_ran(stack.others[0].model)
-    by_age = AgePlan.of(1.0, stack.others[1].model, Terms(0, 1, 10, 0.998, 0), 5000).advantages[fleet.ages]
-    expected = (
-        0.5 * advantages(chains[0], costs, fleet) + 0.3 * advantages(chains[1], costs, fleet) + 0.2 * by_age
-    )
+    by_age = AgePlan.of(1.0, stack.others[1].model, Terms(0, 1, 10, 0.998, 0), 5000)
+    by_chains = 0.5 * advantages(chains[0], costs, fleet) + 0.3 * advantages(chains[1], costs, fleet)
+    limits = by_age.at_the_margin[fleet.ages], by_age.advantages[fleet.ages]
+    expected = by_chains + 0.2 * np.clip(by_chains / 0.8, *limits)
     found = advantages(replace(chains[0], others=stack.others), costs, fleet)
     assert np.allclose(found, expected, atol=1e-6)
     assert found.min() < 0 < found.max()
+
+
+def test_a_long_tail_of_age_alone_does_not_outvote_a_chain_that_sees_failure_coming(point):
+    fleet, costs = bi.simulate_fleet(10, seed=5).fleet, bi.Costs(1, 10)
+    wide = AgeOnly((np.log(point.typical_life),), (2.0,))
+    fit = replace(as_it_ran(point), others=(Member("age alone", 0.7, wide),))
+    advice = bi.plan(fit, costs).decide(fleet, every_row=True)["action"]
+    # Running is charged at the forecast's chance, and no step is worth a tenth of a replacement.
+    risky = fit.predict(fleet, every_row=True, horizon=0)["p_fail"] > 0.1 / 9
+    assert risky[fleet.ages > 20].sum() > 20
+    assert (advice[risky & (fleet.ages > 20)] == "replace").all()
 
 
 def test_where_only_age_counts_the_advice_and_the_countdown_are_by_age(point):

@@ -70,7 +70,7 @@ def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
 
 
 def test_stages_that_the_sampler_cannot_settle_are_held_and_the_fit_says_so(monkeypatch, tmp_path):
-    monkeypatch.setattr(sampling, "_LONG_TREES", 0)
+    monkeypatch.setattr(sampling, "_FIRST_TRY", sampling._FIRST_TRY._replace(longest_trees=0))
     fleet = bi.simulate_fleet(8, mix=[0, 0, 1]).fleet
     bi.fit(fleet, form="pace", states=8, classes=3, max_jump=1, weight=0.3).save(tmp_path / "model.nc")
     fit = bi.load(tmp_path / "model.nc")
@@ -79,3 +79,27 @@ def test_stages_that_the_sampler_cannot_settle_are_held_and_the_fit_says_so(monk
     assert fit.samples["posterior"]["pace"].std() > 0.03
     free = {variable.name for variable in fit.model.free_RVs}
     assert "pace" in free and not free & {"first_health", "health_rise", "log_noise", "wear_spread"}
+
+
+def test_an_effect_given_its_pooling_keeps_its_prior_and_comes_back():
+    import pymc as pm
+    from scipy import stats
+
+    from bayes_iohmm.inference.posterior.transforms import GivenPooling
+
+    with pm.Model() as model:
+        spread = pm.LogNormal("spread")
+        coordinates = GivenPooling(np.array([0.5, -1.0]), np.array([0.0, 30.0]))
+        effect = pm.Normal("effect", 0.2, spread, shape=2, default_transform=coordinates)
+    scores, value = np.array([0.3, -1.2]), model.replace_rvs_by_values([effect])[0]
+    at = model.compile_fn(value, inputs=model.value_vars, mode="FAST_COMPILE")
+    effects, later = (at({"spread_log__": -1.0, "effect_score__": own}) for own in (scores, scores + 1))
+    found = model.compile_logp([effect], mode="FAST_COMPILE")(
+        {"spread_log__": -1.0, "effect_score__": scores}
+    )
+    assert found == pytest.approx(
+        (stats.norm.logpdf(effects, 0.2, np.exp(-1)) + np.log(later - effects)).sum()
+    )
+    np.testing.assert_allclose(
+        coordinates.forward(effects, 0.2, np.exp(-1)).eval(mode="FAST_COMPILE"), scores
+    )

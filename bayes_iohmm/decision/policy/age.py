@@ -20,6 +20,7 @@ class AgePlan(NamedTuple):
     weight: float
     hazards: np.ndarray
     advantages: np.ndarray  # of running one more step, over ordering a replacement now
+    at_the_margin: np.ndarray  # the same for a unit that is not left to run on, whatever its age says
     risks: np.ndarray  # of failing within the lead time
 
     @classmethod
@@ -33,8 +34,17 @@ class AgePlan(NamedTuple):
         """The index into the arrays for an age in rows."""
         return min(age, len(self.hazards)) - 1
 
+    def advantage(self, age: int, by_chains: np.ndarray) -> np.ndarray:
+        """Of running, beside chains that put it at so much.
 
-def _solved(hazards: np.ndarray, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+        Age alone may count on a long life to come. Were that to outweigh a chain's warning at this row, it
+        would at every row, until the unit failed. So it counts only as far as the chains agree.
+        """
+        place = self.place(age)
+        return np.clip(by_chains, self.at_the_margin[place], self.advantages[place])
+
+
+def _solved(hazards: np.ndarray, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     discount = terms.discount
     order = order_in(terms, hazards, lambda later: (1 - hazards) * np.append(later[1:], later[-1]))
     # A step of running pays this, and with this discounted chance ends in a repair or goes on.
@@ -50,8 +60,9 @@ def _solved(hazards: np.ndarray, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
     new_value = max(by_age.max(), never)
 
     ordering, running = order.value(new_value), payoffs + repairs * new_value
+    one_step = running + goes_on * np.append(ordering[1:], ordering[-1]) - ordering
     later = max(ordering[-1], running[-1] / (1 - goes_on[-1]))
     for age in reversed(range(len(hazards))):
         running[age] += goes_on[age] * later
         later = max(running[age], ordering[age])
-    return running - ordering, order.risk
+    return running - ordering, np.minimum(running - ordering, one_step.clip(0)), order.risk

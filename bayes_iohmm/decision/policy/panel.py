@@ -91,7 +91,7 @@ class Panel:
         floors, risks = np.tensordot([plan.weight for plan in self.plans], np.array(bounds), 1).T
         if self.by_age:
             places = np.minimum(ages, len(self.by_age.hazards)) - 1
-            floors = floors + self.by_age.weight * self.by_age.advantages[places]
+            floors = floors + self.by_age.weight * self.by_age.at_the_margin[places]
             risks = risks + self.by_age.weight * self.by_age.risks[places]
         rounding = _ROUNDING * max(self.problem.preventive, self.problem.corrective)
         return ~(floors > rounding) | (risks > np.min(self._hopeless_risks) - _ROUNDING)
@@ -100,9 +100,9 @@ class Panel:
         parts = zip(self._weights, self._lookaheads, self._rows, beliefs, strict=True)
         found = np.sum([weights * look(belief)[rows] for weights, look, rows, belief in parts], axis=0)
         if self.by_age:
-            place = self.by_age.place(age)
-            found[:, :-1] += self.by_age.weight * self.by_age.advantages[place]
-            found[:, -1] += self.by_age.weight * self.by_age.risks[place]
+            weight, best = self.by_age.weight, found[:, :-1].max(axis=1, keepdims=True)
+            found[:, :-1] += weight * self.by_age.advantage(age, best / max(1 - weight, _ROUNDING))
+            found[:, -1] += weight * self.by_age.risks[self.by_age.place(age)]
         return found
 
     @cached_property

@@ -33,7 +33,7 @@ class Futures:
         self._shares = np.cumsum([plan.weight for plan in panel.plans])
         urges = np.zeros(1)
         if panel.by_age:
-            urges = -panel.by_age.weight * panel.by_age.advantages / max(self._shares[-1], 1e-9)
+            urges = -panel.by_age.weight * panel.by_age.at_the_margin / max(self._shares[-1], 1e-9)
             self._wear = np.cumsum(-np.log1p(-panel.by_age.hazards.clip(1e-12, 1 - 1e-12)))
         self._settings = [
             _Setting(

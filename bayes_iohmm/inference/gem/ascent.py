@@ -16,6 +16,7 @@ from bayes_iohmm.inference.gem.starts import first_stages, guessed_wear, moves_a
 from bayes_iohmm.inference.gem.wear_step import WearStep
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
+from bayes_iohmm.model.kernels.bundles import with_bundles
 from bayes_iohmm.model.kernels.likelihood import Observations, Score, observe, score
 from bayes_iohmm.model.kernels.visits import add_visits
 from bayes_iohmm.workers import parallel_map
@@ -52,9 +53,8 @@ class GEM:
         e_step: Callable[[Estimate], Score] | None = None,
     ) -> None:
         self.evidence, self.structure = evidence, structure
-        self.data: Observations = observe(
-            evidence, per_action=structure.per_action, covariance=structure.covariance
-        )
+        data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
+        self.data = with_bundles(data, structure.stages)
         self._e_step = e_step or partial(expected_score, evidence, self.data, structure)
         self._wear = LawStep(structure, priors) if structure.law else WearStep(structure, priors)
         self._emissions = EmissionStep(structure, priors)

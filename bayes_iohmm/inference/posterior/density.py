@@ -26,6 +26,7 @@ _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its
 _MANY_STAGES = 40  # from which leaving out the unlikely ones pays
 _LEAST = (1e-3, 1e-5, 1e-8)  # probabilities to try as the line between likely and not
 _LOST = 0.02  # of the whole log density, at most
+_ROW_COST, _CALL_COST = 250, 5e6  # in moves
 
 Shapes = dict[Any, tuple[int, ...]]
 
@@ -41,6 +42,7 @@ class Density:
         self._dims = {variable.name: model.named_vars_to_dims.get(variable.name, ()) for variable in named}
         self._coordinates = dict(model.coords)
         self._initial, self._data = point.structure.initial, point.observations(by_life=True)
+        self._moves = point.structure.max_jump + 2
         shapes = {value: start[value.name].shape for value in model.value_vars}
         terms, values = (
             [model.varlogp, *model.replace_rvs_by_values(graph.arguments)],
@@ -56,6 +58,13 @@ class Density:
                 stacklevel=2,
             )
             self._terms, self._variables = _compiled(shapes, terms, values)
+
+    @property
+    def cost(self) -> float:
+        """The work in one call, counted in the moves that it sums over."""
+        rows, (low, high, slowest, fastest) = len(self._data.rows), self._data.bands.T
+        states = (high - low) @ (fastest - slowest) if len(low) else rows * self._initial.size
+        return float(states * self._moves + rows * _ROW_COST + _CALL_COST)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""

@@ -14,13 +14,13 @@ from bayes_iohmm.errors import InputError
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.laws import log_normalised
 from bayes_iohmm.inference.posterior.lives import observed_lives
-from bayes_iohmm.inference.posterior.transforms import RootRate, RowOdds, Softplus
+from bayes_iohmm.inference.posterior.transforms import GivenPooling, RootRate, RowOdds, Softplus
 from bayes_iohmm.inference.priors import POOLING_LOG_SCALE, SPREAD_LOG_SCALE, PooledNoise, Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.model.kernels.likelihood import score
 
 _COVARIANCE_DIMS = ("emission_set", "covariance_knot")
 _MEAN_DIMS = ("emission_set", "knot", "feature")
+_UNPLACED_READINGS = 200  # a knot with fewer cannot be sure which are its own, so they tell less of its noise
 _KNEE = 0.7  # of a rise's expected size
 
 
@@ -41,7 +41,7 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
         else:
             means, precisions = (
                 _means(free, structure, priors, start),
-                _precisions(free, structure, priors, start),
+                _precisions(free, point),
             )
         pm.Deterministic("precisions", precisions, dims=(*_COVARIANCE_DIMS, "feature", "other_feature"))
         arguments = [
@@ -104,7 +104,7 @@ def _law(free: _FreeVariables, point: PointFit) -> Any:
     assert structure.law is not None
     wear, transforms = {}, {}
     if structure.form == "warning":
-        counts = score(point.observations(), *structure.expand(point.estimate)).counts.sum(axis=(0, 1))
+        counts = point.score().counts.sum(axis=(0, 1))
         transforms["log_hazard"] = {"default_transform": RootRate(counts[:, -1], counts[:, 0])}
     for name, (centre, scale, dims, positive) in priors.coefficients(structure).items():
         if name == "wear_spread" and structure.readings_held:  # it defines the classes, and has modes too
@@ -112,6 +112,10 @@ def _law(free: _FreeVariables, point: PointFit) -> Any:
             continue
         if name == "action_speed":
             scale = _learned_spread(free, "action_spread", scale / 2)
+        if name == "threshold_spread" and np.log(start[name]) > centre + scale / 2:
+            transforms[name] = {
+                "default_transform": Softplus(np.exp(centre))
+            }  # it trades with the last rises
         family = pm.LogNormal if positive else pm.Normal
         wear[name] = free(
             name, family, centre, scale, start=start[name], dims=dims, **transforms.get(name, {})
@@ -130,8 +134,7 @@ def _learned_spread(free: _FreeVariables, name: str, median: float) -> Any:
 def _free_steps(free: _FreeVariables, point: PointFit) -> Any:
     """Log moves, `[action, class, knot, move]`."""
     structure, priors, start = point.structure, point.settings.priors, point.estimate.wear
-    counts = score(point.observations(), *structure.expand(point.estimate)).counts
-    counts = np.maximum(structure.membership @ counts.sum(axis=1), 0.0)
+    counts = np.maximum(structure.membership @ point.score().counts.sum(axis=1), 0.0)
     # Entries off the support are dropped from a row. What is left of a Dirichlet is a Dirichlet.
     concentration = np.where(structure.support, priors.concentration(structure), 2.0)
     seen = counts.sum(axis=0) if structure.pools_actions else counts
@@ -216,17 +219,33 @@ def _means(free: _FreeVariables, structure: Structure, priors: Priors, start: Es
     return pm.Deterministic("means", means, dims=_MEAN_DIMS)
 
 
-def _precisions(free: _FreeVariables, structure: Structure, priors: Priors, start: Estimate) -> Any:
+def _precisions(free: _FreeVariables, point: PointFit) -> Any:
     """`[set, 1 or knot, feature, feature]`."""
+    structure, priors = point.structure, point.settings.priors
     pooled = priors.pooled_noise(structure)
-    return _pooled_precisions(free, pooled, start) if pooled else _wishart(free, structure, priors, start)
+    return (
+        _pooled_precisions(free, pooled, point)
+        if pooled
+        else _wishart(free, structure, priors, point.estimate)
+    )
 
 
-def _pooled_precisions(free: _FreeVariables, prior: PooledNoise, start: Estimate) -> Any:
-    logs = prior.log_noise(start.covariances[..., 0, 0])
+def _pooled_precisions(free: _FreeVariables, prior: PooledNoise, point: PointFit) -> Any:
+    variances = point.estimate.covariances[..., 0, 0]
+    logs, readings = prior.log_noise(variances), point.score().occupancy @ point.structure.membership.T
+    shown = readings**2 / (readings.clip(0) + _UNPLACED_READINGS)
+    coordinates = GivenPooling(logs, 2 * shown * (1 - prior.floor**2 / variances) ** 2)
     level = free("noise_level", pm.Normal, prior.level, 1.0, start=logs.mean(axis=1), dims="emission_set")
     spread = _learned_spread(free, "noise_spread", prior.spread)
-    noise = free("log_noise", pm.Normal, level[:, None], spread, start=logs, dims=_COVARIANCE_DIMS)
+    noise = free(
+        "log_noise",
+        pm.Normal,
+        level[:, None],
+        spread,
+        start=logs,
+        dims=_COVARIANCE_DIMS,
+        default_transform=coordinates,
+    )
     return (1 / (prior.floor**2 + pt.exp(2 * noise)))[..., None, None]
 
 

@@ -17,7 +17,7 @@ from bayes_iohmm.workers import task_reporter
 
 _JITTER = 1.5  # standard deviations of the posterior's normal approximation
 _POLL = 0.1  # seconds
-_STATISTICS = ("diverging", "energy", "logp", "depth", "n_steps", "step_size", "mean_tree_accept")
+_NUTPIE_NAMES = {"lp": "logp", "tree_depth": "depth", "acceptance_rate": "mean_tree_accept"}
 
 _running: set[threading.Event] = set()  # each is set once its sampler's thread has stopped
 
@@ -115,5 +115,5 @@ class Nuts:
         return Run(
             self.whitening.vector(group_of(trace, "posterior")["z"].to_numpy()[0]),
             np.array(kept[-self.draws :]),
-            *(statistics[name].to_numpy()[0] for name in _STATISTICS),
+            *(statistics[_NUTPIE_NAMES.get(name, name)].to_numpy()[0] for name in Run._fields[2:]),
         )

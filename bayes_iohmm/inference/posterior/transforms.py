@@ -1,4 +1,4 @@
-"""The unbounded coordinates in which NUTS moves a rise in health, a hazard and a row of chances."""
+"""The unbounded coordinates in which NUTS moves a rise in health, a pooled effect, a hazard and a row of chances."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pymc.distributions.transforms import Transform
 
 from bayes_iohmm.inference.laws import log_normalised
 
-_FEW_EVENTS = 10
+_FEW_EVENTS = 50  # below which neighbouring stages can take over a hazard's events
 _NEVER_REACHED = 14.0  # a log rate
 
 
@@ -34,6 +34,35 @@ class Softplus(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return np.log(self._knee) - pt.softplus(-value)
+
+
+class GivenPooling(Transform):
+    """A normal effect as a standard score, given its learned centre and spread, and what the data say of it.
+
+    As itself, an effect that few rows show would make a funnel with the spread. As a score of the prior
+    alone, one that many rows show would.
+    """
+
+    name = "score"
+    ndim_supp = 0
+
+    def __init__(self, estimate: np.ndarray, information: np.ndarray) -> None:
+        self._estimate, self._information = estimate, information
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        centre, log_scale = self._normal(*inputs[-2:])
+        return (value - centre) * pt.exp(-log_scale)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        centre, log_scale = self._normal(*inputs[-2:])
+        return centre + pt.exp(log_scale) * value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return self._normal(*inputs[-2:])[1]
+
+    def _normal(self, centre: Any, spread: Any) -> tuple[Any, Any]:
+        precision = self._information + 1 / spread**2
+        return centre + (self._estimate - centre) * self._information / precision, -0.5 * pt.log(precision)
 
 
 class RootRate(Transform):

@@ -52,9 +52,12 @@ class Turns:
             chance = np.exp(-np.maximum(error, 0.0))
             if rng.random() < chance:
                 z, value, force, by_life, energy = end, end_value, push, end_by_life, energy + error
-            kept.append((z, by_life, error > _DIVERGENT, energy, value, 0, steps, angle, chance))
-        places, lives, *statistics = map(np.array, zip(*kept, strict=True))
-        return Run(self.whitening.vector(places), lives, *statistics)
+            kept.append(
+                {"vectors": self.whitening.vector(z), "by_life": by_life, "lp": value, "energy": energy}
+                | {"diverging": error > _DIVERGENT, "acceptance_rate": chance}
+                | {"tree_depth": 0, "n_steps": steps, "step_size": angle}
+            )
+        return Run(*(np.array([draw[name] for draw in kept]) for name in Run._fields))
 
     def _beyond_normal(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log density, its gradient less a standard normal's, and each life's log-likelihood."""

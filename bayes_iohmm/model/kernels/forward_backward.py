@@ -36,9 +36,9 @@ from bayes_iohmm.model.kernels.simd import (
 )
 
 # Scaled probabilities are raised to FLOOR, which keeps them clear of underflow. The likelihood that this adds
-# is at most FLOOR times the backward messages, which is lost in rounding while they sum to under _TRUSTED.
+# is at most FLOOR times the backward messages, which is lost in rounding while they sum to under TRUSTED.
 FLOOR = 1e-100
-_TRUSTED = 1e85
+TRUSTED = 1e85
 _FAINT = 1e-5
 # A stage with less posterior probability is not carried back, which changes expected counts by that much.
 NEGLIGIBLE = 1e-17
@@ -75,7 +75,7 @@ def scaled_pass(
     exposure = _backward(
         moves, actions, bands, emissions, width, forward, scales, backward, counts, posterior
     )
-    return log_likelihood + math.log(ending) if exposure < _TRUSTED else np.nan
+    return log_likelihood + math.log(ending) if exposure < TRUSTED else np.nan
 
 
 @part

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_iohmm.data.fleet import rows_of
 from bayes_iohmm.features.evidence import Evidence, switching_mix
+from bayes_iohmm.model.kernels.bundles import sweep_bundles
 from bayes_iohmm.model.kernels.emissions import (
     IMPOSSIBLE,
     add_gradient,
@@ -55,6 +56,8 @@ class Observations(NamedTuple):
     pairs: np.ndarray  # (terms, 2)
     constant: np.ndarray  # (1,): the part of a row's log-likelihood that no parameter moves
     bands: np.ndarray  # (rows, 4), from `bands_of`; or empty, to sum over all states
+    bundles: np.ndarray  # (bundles, lanes), from `with_bundles`: lives that share a pass
+    lanes: np.ndarray  # (rows, terms + 3, lanes): their rows, side by side
     powers: np.ndarray  # (lives,): of each life's likelihood in the whole
 
 
@@ -107,6 +110,8 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
         pairs=term_pairs(size, quadratic),
         constant=np.array([math.log1p(-outliers)]),
         bands=np.empty((0, 4), dtype=np.int64),
+        bundles=np.empty((0, LANES), dtype=np.int64),
+        lanes=np.empty((0, 0, LANES)),
         powers=powers,
     )
 
@@ -206,14 +211,18 @@ def score_kernel(
         if k + m < stages:
             arrivals[a, m, c * width + k + m] = moves[a, c, k, m]
 
-    by_life = np.empty(len(data.failed))
-    log_likelihood, flat_counts, sums = _sweep(
-        data, start, laid_out, arrivals, natural, probes, by_row, by_life
-    )
+    by_life, counts = np.empty(len(data.failed)), np.zeros(moves.shape)
+    by_life[:] = np.nan
+    sums = aligned_zeros(natural.size).reshape(natural.shape)
+    if len(data.bundles) and not len(by_row):
+        sweep_bundles(data, initial, moves, natural[0], counts.reshape(actions, -1), sums[0], by_life)
+    flat_counts = _sweep(data, start, laid_out, arrivals, natural, probes, by_row, sums, by_life)
 
-    counts = np.empty(moves.shape)
+    log_likelihood = 0.0
+    for life in range(len(by_life)):
+        log_likelihood += data.powers[life] * by_life[life]
     for a, c, k, m in np.ndindex(moves.shape):
-        counts[a, c, k, m] = flat_counts[a, m, c * width + k]
+        counts[a, c, k, m] += flat_counts[a, m, c * width + k]
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
     occupancy = np.zeros(means.shape[:2])
     for group in range(groups):
@@ -252,13 +261,15 @@ def _sweep(
     natural: np.ndarray,
     probes: np.ndarray,
     by_row: np.ndarray,
+    sums: np.ndarray,
     by_life: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Forward-backward over each life: the log-likelihood, expected moves and expected emission terms."""
+) -> np.ndarray:
+    """Forward-backward over each life whose `by_life` is still NaN. Adds to `sums`, and gives the moves."""
     _, terms, width = natural.shape
     longest = 0
     for life in range(len(data.failed)):
-        longest = max(longest, data.offsets[life + 1] - data.offsets[life])
+        if math.isnan(by_life[life]):
+            longest = max(longest, data.offsets[life + 1] - data.offsets[life])
     values = np.empty((longest, padded(terms)))
     gaussian, emissions = aligned_zeros(longest * width), aligned_zeros(longest * width)
     posterior, margin = aligned_zeros(longest * width), padded(moves.shape[1])
@@ -266,13 +277,13 @@ def _sweep(
     shifts = np.empty(longest)
     counts, own_counts = aligned_zeros(moves.size), aligned_zeros(moves.size)
     shaped_counts = own_counts.reshape(moves.shape)
-    sums = aligned_zeros(natural.size).reshape(natural.shape)
     every_state = np.empty((longest, 4), dtype=np.int64)
     for row in range(longest):
         every_state[row, 0], every_state[row, 1], every_state[row, 2] = 0, width, 0
         every_state[row, 3] = len(initial) // width
-    log_likelihood = 0.0
     for life in range(len(data.failed)):
+        if not math.isnan(by_life[life]):
+            continue
         first, end = data.offsets[life], data.offsets[life + 1]
         actions, failed = data.actions[first:end], data.failed[life]
         bands = data.bands[first:end] if len(data.bands) else every_state
@@ -302,7 +313,6 @@ def _sweep(
                 initial, moves, arrivals, actions, failed, logs, width, forward, shaped_counts, posterior
             )
         by_life[life], power = own + shifted + (end - first) * data.constant[0], data.powers[life]
-        log_likelihood += power * by_life[life]
         for index in range(0, len(counts), LANES):
             add(counts, index, load(own_counts, index) * power)
         for row in range(end - first if len(by_row) else 0):
@@ -311,7 +321,7 @@ def _sweep(
         for index in range(0, (end - first) * values.shape[1] if power != 1 else 0, LANES):
             store(values, index, load(values, index) * power)
         _add_terms(data, first, end, bands, values, posterior, gaussian, sums)
-    return log_likelihood, counts.reshape(moves.shape), sums
+    return counts.reshape(moves.shape)
 
 
 @part
