@@ -32,7 +32,7 @@ class _Recipe(NamedTuple):
 _RECIPES = {
     "regular wear": _Recipe("pace", 128, 9, baseline=True),
     "irregular wear": _Recipe("pace", 12, 3, baseline=True),
-    "absolute level": _Recipe("pace", 48, 5, baseline=False),
+    "absolute level": _Recipe("pace", 48, 7, baseline=False),
     "wear to the limit": _Recipe("limit", 64, 9, baseline=False),
     "warning signs": _Recipe("warning", _WARNING_STAGES, 1, baseline=False),
 }

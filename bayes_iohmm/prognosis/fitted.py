@@ -53,7 +53,7 @@ AGE_ALONE = "age alone"
 
 _TRACE_GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data")
 _PYMC_DEEPEST_TREE = 10
-_REFITS_SHARE = 0.6  # of their chain's weight
+_REFITS_SHARE = 0.75  # of their chain's weight
 
 
 class Member(NamedTuple):
