@@ -39,10 +39,9 @@ def scored(name: str) -> Figures:
     chances = {
         model: np.zeros((len(fleet.actions), len(horizons))) for model in ("nuts", "gem", "age", "boosting")
     }
-    sampling = SHORT_RUNS if len(fleet.actions) > 10_000 else {}
     for held in range(FOLDS):
         train, test = (fleet.take(np.flatnonzero(own)) for own in (folds != held, folds == held))
-        rows, fit = folds[fleet.life_of_row] == held, bi.fit(train, **sampling)
+        rows, fit = folds[fleet.life_of_row] == held, bi.fit(train, **SHORT_RUNS)
         for model in (fit, fit.point):
             chances[model.method][rows] = chances_at(
                 model.mixture, bi.as_fleet(test, fit.schema), np.arange(rows.sum()), horizons

@@ -109,7 +109,7 @@ def fit(
     draws : int, optional
         In each of the sampler's chains. By default they go on until R-hat and ESS meet the usual standard.
     tune : int, optional
-        Tuning steps in each of the sampler's chains. By default 30, or 100 if `draws` is given.
+        Tuning steps in each of the sampler's chains. By default 15, or 100 if `draws` is given.
     chains : int, optional
         The sampler's chains. 4 by default.
     target_accept : float, optional

@@ -24,7 +24,7 @@ from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.workers import parallel_map
 
 _OPENING, _FEWEST_DRAWS, _MOST_DRAWS = 30, 300, 3000  # in each chain
-_OPENING_TUNE, _TUNE, _RETUNE = 30, 100, 50
+_OPENING_TUNE, _TUNE, _RETUNE = 15, 100, 50
 _SHORT_TREES = 12  # steps. In a normal posterior, NUTS takes 7.
 _LEAST_ACCEPTED, _LEAST_EFFICIENCY = 0.6, 0.1  # for turns to go on; the second is ESS over draws
 _HOPELESS = 1.2  # R-hat of chains that sit in different modes
