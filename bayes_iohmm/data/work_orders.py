@@ -51,18 +51,27 @@ def read_events(
     if finer and (when == when.normalize()).all():
         table.notes.append("The events have no time of day, so each ends a life at the midnight before.")
     codes, names = table.convert(unit, unit_name)
-    failures = _failures(table)
+    failures = _failures(table, {unit, time, table.find("component")})
     notes += [f"{table.origin}: {text}" for text in table.notes]
     order = np.argsort(ticks(when), kind="stable")
     return Events(table.origin, np.array(names, object)[codes][order], ticks(when)[order], failures[order])
 
 
-def _failures(table: RawTable) -> np.ndarray:
+def _failures(table: RawTable, understood: set[int | None]) -> np.ndarray:
     if (column := table.find("event")) is not None:
         codes, meanings = table.convert(column, is_failure)
         return np.array(meanings)[codes]
     if len(table.names) > 2:
-        table.notes.append("There is no column 'event', so all events count as failures.")
+        others = listed(
+            [quoted(name) for place, name in enumerate(table.names) if place not in understood], 5
+        )
+        remedy = (
+            " If some were planned work or inspections, lives look too short. Then call the column that "
+            f"says so 'event' (the others are {others})."
+        )
+        table.notes.append(
+            "There is no column 'event', so all events count as failures." + remedy * bool(others)
+        )
     return np.ones(len(table), dtype=bool)
 
 

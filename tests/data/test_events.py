@@ -80,3 +80,9 @@ def test_the_published_work_orders_give_each_components_failures(real_data):
     fleet = read_fleet(readings, unit="machineID", time="date", events=events, component="comp2")
     assert (fleet.failed.sum(), fleet.replaced.sum(), fleet.lengths.sum()) == (259, 507, 36_600)
     assert not fleet.entry.any()
+
+
+def test_orders_whose_kind_is_under_another_heading_get_a_note_that_names_it(saved):
+    orders = saved("pump,day,Type\nB,2024-01-12,Breakdown\nB,2024-01-14,Inspection\n")
+    (note,) = (own for own in read_fleet(READINGS, **COLUMNS, events=orders).notes if "failures" in own)
+    assert "call the column that says so 'event' (the others are 'Type')" in note

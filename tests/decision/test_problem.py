@@ -64,9 +64,9 @@ def test_symbols_have_the_chances_with_which_readings_fall_to_their_components(
 def test_the_usual_symbols_lose_little_where_two_lose_much(history, fit_small):
     fit = fit_small(history, states=20)
     problems = (Problem.of(fit, bi.Costs(1, 10), count) for count in (2, None, 128))
-    coarse, usual, fine = (solve(problem, fit.parameters, 20, 0).lower for problem in problems)
-    assert usual == pytest.approx(fine, rel=0.015)  # short searches differ by up to 1%
-    assert coarse < 1.025 * fine < 0
+    coarse, usual, fine = (solve(problem, fit.parameters, 60, 0).lower for problem in problems)
+    assert usual == pytest.approx(fine, rel=0.005)
+    assert coarse < 1.04 * fine < 0
 
 
 def test_with_readings_that_show_the_stage_the_value_is_that_of_the_mdp(history, fit_small, costs):

@@ -34,7 +34,7 @@ def test_each_refit_has_an_index_of_its_own_and_a_share_of_the_forecast(fit, uni
     sampled, *refits = (
         own.predict(units, horizon=20).p_fail for own in (replace(chain, refits=()), *chain.refits)
     )
-    expected = 0.4 * sampled + 0.6 * np.mean(refits, axis=0)
+    expected = 0.25 * sampled + 0.75 * np.mean(refits, axis=0)
     np.testing.assert_allclose(chain.predict(units, horizon=20).p_fail, expected, atol=1e-6)
 
 

@@ -69,7 +69,7 @@ with_model_options = passed_as(
         ),
         *_SHAPE,
         Flag("--draws", int, "N", "In each chain. Default: until the chains agree."),
-        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 30, or 100 with --draws."),
+        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 15, or 100 with --draws."),
         Flag("--chains", int, "N", "Default: 4."),
         Flag("--target-accept", float, "P", "Raise it if draws diverge. Default: 0.8."),
     ],

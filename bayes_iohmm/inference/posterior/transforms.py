@@ -1,4 +1,4 @@
-"""The unbounded coordinates in which NUTS moves a rise in health, a pooled effect, a hazard and a row of chances."""
+"""The unbounded coordinates in which NUTS moves, where the usual ones would bend the posterior."""
 
 from __future__ import annotations
 
