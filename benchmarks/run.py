@@ -69,7 +69,7 @@ def gradient() -> Figures:
     import pytensor
     import pytensor.tensor as pt
 
-    from bayes_iohmm.inference.posterior.op import MarginalLikelihood
+    from bayes_iohmm.inference.posterior.op import MarginalLikelihood, fixed_inputs
 
     point = bi.fit(cmapss("train"), method="gem", states=10, **PLAIN).gem
     initial, moves, means, covariances = point.structure.expand(point.estimate)
@@ -86,7 +86,7 @@ def gradient() -> Figures:
         outputs = [log_likelihood, *pytensor.grad(log_likelihood, symbols)]
         return partial(pytensor.function(symbols, outputs, mode="NUMBA"), *values)
 
-    fixed = [pytensor.shared(array) for array in (initial, *point.observations())]
+    fixed = fixed_inputs(initial, point.observations(by_life=True))
     ours = compiled(MarginalLikelihood()(*symbols, *fixed)[0].sum())
     scans = [compiled(by_scan(point.evidence, 10, lanes, *symbols)) for lanes in LANES]
     jitted = [partial(by_dynamax(point.evidence, 10, lanes), *values) for lanes in LANES]
@@ -124,7 +124,9 @@ def _em_ratio(stages: int, form: str, iterations: int = 5) -> float:
     # hmmlearn knows no failures, and gives each state its own parameters.
     evidence = replace(point.evidence, failed=np.zeros_like(point.evidence.failed))
     gem = GEM(evidence, replace(point.structure, every_stage_a_knot=True), point.settings.priors)
-    start, lengths = gem.init(), np.diff(evidence.offsets)
+    # Started without the failures, no life would seem to reach the last stages.
+    state = GEM(point.evidence, gem.structure, point.settings.priors).init().state
+    start, lengths = gem.evaluate(state, ()), np.diff(evidence.offsets)
     initial, moves, means, covariances = gem.structure.expand(start.estimate)
     moves[..., -1] = 0
     moves /= moves.sum(axis=-1, keepdims=True)

@@ -9,6 +9,7 @@ import pytest
 from pymc.model.fgraph import clone_model
 
 import bayes_iohmm as bi
+from bayes_iohmm.inference.posterior.op import MarginalLikelihood
 from bayes_iohmm.inference.posterior.versions import group_of, import_arviz
 from bayes_iohmm.model.kernels.likelihood import score
 
@@ -112,3 +113,11 @@ def test_what_does_not_fit_the_model_is_named(fit):
 def test_a_fit_pickles_after_its_model_is_built(fit, fleet):
     assert fit.model.free_RVs
     assert pickle.loads(pickle.dumps(fit)).predict(fleet).equals(fit.predict(fleet))
+
+
+def test_one_pass_gives_pymc_both_the_density_and_its_gradient(fit):
+    model, rewriting = fit.model, pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion")
+    both = model.compile_fn(
+        [model.logp(), model.dlogp()], inputs=model.value_vars, mode=rewriting, point_fn=False
+    )
+    assert sum(isinstance(node.op, MarginalLikelihood) for node in both.maker.fgraph.apply_nodes) == 1

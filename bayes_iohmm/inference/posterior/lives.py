@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.posterior.op import MarginalLikelihood
+from bayes_iohmm.inference.posterior.op import MarginalLikelihood, fixed_inputs
 from bayes_iohmm.model.simulation import simulate_lengths
 
 NAME = "lives"
@@ -26,8 +25,7 @@ _same_lives = CheckAndRaise(
 
 def observed_lives(point: PointFit, log_moves: Any, means: Any, precisions: Any) -> Any:
     evidence, initial = point.evidence, point.structure.initial
-    # As constants, the data would be hashed by every rewrite and copied into compiled code.
-    fixed = [pytensor.shared(array, borrow=True) for array in (initial, *point.observations(by_life=True))]
+    fixed = fixed_inputs(initial, point.observations(by_life=True))
     return pm.CustomDist(
         NAME,
         log_moves,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
@@ -36,6 +37,16 @@ def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any
     return by_life, d_log_moves, d_means, through_inverses(covariances, d_covariances)
 
 
+def fixed_inputs(initial: np.ndarray, data: Observations) -> list[Any]:
+    """The Op's inputs after the first three.
+
+    As constants, the data would be hashed by every rewrite and copied into compiled code. But the powers are
+    one, so that the pass for the gradient is seen to be the same as that for the value, and runs once.
+    """
+    shared = [pytensor.shared(array, borrow=True) for array in (initial, *data[:-1])]
+    return [*shared, pt.constant(data.powers, dtype="float64")]
+
+
 @with_pullback
 class MarginalLikelihood(Op):
     """From log moves, means, precisions, the initial distribution and the fields of `Observations`.
@@ -48,7 +59,8 @@ class MarginalLikelihood(Op):
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
-        return Apply(self, tensors, [pt.dvector(), *(tensor.type() for tensor in tensors[:3])])
+        by_life = pt.tensor(dtype="float64", shape=tensors[-1].type.shape)
+        return Apply(self, tensors, [by_life, *(tensor.type() for tensor in tensors[:3])])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         for cell, value in zip(output_storage, value_and_gradient(*inputs), strict=True):

@@ -15,6 +15,7 @@ from bayes_iohmm.model.kernels.emissions import (
     add_gradient,
     extended,
     group_rows,
+    invert_block,
     natural_parameters,
     outlier_terms,
     term_pairs,
@@ -53,6 +54,7 @@ class Observations(NamedTuple):
     group_sets: np.ndarray  # (groups,)
     group_observed: np.ndarray  # (groups, features)
     shared_scatter: np.ndarray  # (groups, features, features)
+    life_scatter: np.ndarray  # (lives, features, features): the same by life; or empty
     pairs: np.ndarray  # (terms, 2)
     constant: np.ndarray  # (1,): the part of a row's log-likelihood that no parameter moves
     bands: np.ndarray  # (rows, 4), from `bands_of`; or empty, to sum over all states
@@ -87,9 +89,12 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
     rows = extended(features)
     size = features.shape[1]
     # With one covariance and no outliers, y'Py is the same in every stage and can be summed in advance.
-    quadratic = {"tied": "all" if outliers or by_life else "none", "diagonal": "diagonal", "full": "all"}[
-        covariance
-    ]
+    shared = not outliers and not (by_life and len(group_sets) > 1)
+    quadratic = {"tied": "none" if shared else "all", "diagonal": "diagonal", "full": "all"}[covariance]
+    life_scatter = np.empty((len(powers) if by_life and quadratic == "none" else 0, size, size))
+    for life in range(len(life_scatter)):
+        own = slice(*evidence.offsets[life : life + 2])
+        life_scatter[life] = (rows[own, 1:].T * weights[own]) @ rows[own, 1:]
     scatter = np.zeros((len(group_sets), size, size))
     if quadratic == "none":
         order, counted = np.argsort(groups, kind="stable"), weights * powers.repeat(np.diff(evidence.offsets))
@@ -107,6 +112,7 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
         group_sets=np.array(group_sets, dtype=np.int64),
         group_observed=observed,
         shared_scatter=scatter,
+        life_scatter=life_scatter,
         pairs=term_pairs(size, quadratic),
         constant=np.array([math.log1p(-outliers)]),
         bands=np.empty((0, 4), dtype=np.int64),
@@ -221,6 +227,9 @@ def score_kernel(
     log_likelihood = 0.0
     for life in range(len(by_life)):
         log_likelihood += data.powers[life] * by_life[life]
+    precision = invert_block(covariances[data.group_sets[0], 0], data.group_observed[0])[0]
+    for life, i, j in np.ndindex(data.life_scatter.shape):
+        by_life[life] -= 0.5 * precision[i, j] * data.life_scatter[life, i, j]
     for a, c, k, m in np.ndindex(moves.shape):
         counts[a, c, k, m] += flat_counts[a, m, c * width + k]
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
