@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.inference.brier import FLOOR, Outcomes, age_chances, chain_chances, horizons_of, steps_left
@@ -50,7 +51,7 @@ class Verdict:
         how = f"{abs(gain):.0%} {'less' if gain >= 0 else 'more'} error than"
         return (
             f"On held-out units, its chances of failure had {how} age alone (Brier score, standard error "
-            f"{100 * self.ratio_se:.0f} points, {self.failures:,} failures)."
+            f"{counted(round(100 * self.ratio_se), 'point')}, {self.failures:,} failures)."
         )
 
 
