@@ -186,7 +186,10 @@ class Fit(Summarised):
     @property
     def model(self) -> pm.Model:
         """The PyMC model of the heaviest chain, with the training data."""
-        return self._graph.model
+        model = self._graph.model
+        # PyMC 5's posterior predictive sampling lists the observed variable again, which breaks the density.
+        model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+        return model
 
     @property
     def initvals(self) -> dict[str, np.ndarray]:

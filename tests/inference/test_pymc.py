@@ -76,6 +76,7 @@ def test_predictive_lives_are_as_long_as_the_real_ones(fit, fleet):
     lives = group_of(drawn, "posterior_predictive")["lives"]
     assert lives.shape == (2, 50, len(fleet))
     assert lives.mean() == pytest.approx(fleet.lengths.mean(), rel=0.25)
+    assert np.isfinite(log_density(fit.model, fit))
 
 
 @pytest.mark.slow
@@ -117,7 +118,7 @@ def test_a_fit_pickles_after_its_model_is_built(fit, fleet):
 
 def test_one_pass_gives_pymc_both_the_density_and_its_gradient(fit):
     model, rewriting = fit.model, pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion")
-    both = model.compile_fn(
-        [model.logp(), model.dlogp()], inputs=model.value_vars, mode=rewriting, point_fn=False
-    )
+    density = model.logp()
+    outputs = [density, *pytensor.grad(density, model.value_vars)]
+    both = model.compile_fn(outputs, inputs=model.value_vars, mode=rewriting, point_fn=False)
     assert sum(isinstance(node.op, MarginalLikelihood) for node in both.maker.fgraph.apply_nodes) == 1
