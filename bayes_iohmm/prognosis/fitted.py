@@ -188,7 +188,8 @@ class Fit(Summarised):
         """The PyMC model of the heaviest chain, with the training data."""
         model = self._graph.model
         # PyMC 5's posterior predictive sampling lists the observed variable again, which breaks the density.
-        model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+        while model.observed_RVs.count(model.observed_RVs[0]) > 1:
+            model.observed_RVs.remove(model.observed_RVs[0])
         return model
 
     @property
