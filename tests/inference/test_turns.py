@@ -70,7 +70,7 @@ def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
 
 
 def test_stages_that_the_sampler_cannot_settle_are_held_and_the_fit_says_so(monkeypatch, tmp_path):
-    monkeypatch.setattr(sampling, "_FIRST_TRY", sampling._FIRST_TRY._replace(longest_trees=0))
+    monkeypatch.setattr(sampling, "_FIRST_TRY", sampling._FIRST_TRY._replace(work=0, least_gradients=0))
     fleet = bi.simulate_fleet(8, mix=[0, 0, 1]).fleet
     bi.fit(fleet, form="pace", states=8, classes=3, max_jump=1, weight=0.3).save(tmp_path / "model.nc")
     fit = bi.load(tmp_path / "model.nc")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -37,11 +36,11 @@ class _Effort(NamedTuple):
     work: float  # gradients x `Density.cost`
     draws_to_agree: int = 2 * _FEWEST_DRAWS  # in each, after which an R-hat can be hopeless
     deepest_tree: int = DEEPEST_TREE  # of the opening
-    longest_trees: float = math.inf  # the opening's mean steps, beyond which nothing more is drawn
+    least_gradients: int = 8_000  # however dear each is
 
 
 _FULL = _Effort(1e12)
-_FIRST_TRY, _SECOND_TRY = _Effort(4e11, _FEWEST_DRAWS, 5, 20), _Effort(4e11)
+_FIRST_TRY, _SECOND_TRY = _Effort(1e11, _FEWEST_DRAWS, 5), _Effort(4e11)
 
 
 def sample_or_hold(
@@ -50,7 +49,10 @@ def sample_or_hold(
     """`sample`, and again with a paced chain's readings held if the chains cannot agree on those."""
     if point.structure.form in ("pace", "limit") and not sampling.draws:
         chains = _Chains(point, schema, sampling, seed, name, _FIRST_TRY)
-        if chains.steps() <= _FIRST_TRY.longest_trees and (found := chains.finished())[1].shortfall <= 1:
+        if (
+            chains.draws + chains.affordable() >= _FEWEST_DRAWS
+            and (found := chains.finished())[1].shortfall <= 1
+        ):
             return point, *found
         point = replace(point, structure=replace(point.structure, readings_held=True))
         return point, *_Chains(point, schema, sampling, seed, f"{name}, stages held", _SECOND_TRY).finished()
@@ -84,6 +86,8 @@ class _Chains:
         opening = Nuts(density, whitening, draws, self._tune, self._accept, effort.deepest_tree)
         self.runs = self._latest = self._run(opening, [None] * sampling.chains)
         self._turn_steps = max(round(TURN / np.mean([own.step_size for own in self.runs])), 2)
+        if not sampling.draws:
+            self._try_turns()
 
     @property
     def draws(self) -> int:
@@ -99,7 +103,6 @@ class _Chains:
 
     def finished(self) -> tuple[dict[str, xr.Dataset], Diagnostics]:
         """Draw on until the standard is met or the effort is spent."""
-        self._try_turns()
         more = _FEWEST_DRAWS - self.draws
         while more >= _OPENING:
             self._extend(more)
@@ -141,11 +144,11 @@ class _Chains:
             share = np.clip(diagnostics.shortfall - 1, 0.2, 0.5)
         else:
             share = np.clip(1.3 * diagnostics.shortfall - 1, 0.5, 1.0)
-        return min(int(share * self.draws), self._affordable(), _MOST_DRAWS - self.draws)
+        return min(int(share * self.draws), self.affordable(), _MOST_DRAWS - self.draws)
 
-    def _affordable(self) -> int:
+    def affordable(self) -> int:
         """The further draws in each chain that the work allows. It is not timed, so a fit repeats."""
-        gradients = self._effort.work / self._density.cost / len(self.runs)
+        gradients = max(self._effort.work / self._density.cost, self._effort.least_gradients) / len(self.runs)
         return int((gradients - self.steps() * self.draws) / self.steps(by_nuts=not self._turning))
 
 
