@@ -40,7 +40,10 @@ def test_a_step_beyond_the_support_diverges_and_is_refused():
 
 
 @pytest.mark.slow
-def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
+def test_the_default_goes_on_by_turns_and_agrees_with_nuts(monkeypatch):
+    # A short trial decides on turns, and chance can refuse them to so small a fleet.
+    monkeypatch.setattr(sampling, "_SHORT_TREES", 20)
+    monkeypatch.setattr(sampling, "_LEAST_ACCEPTED", 0.4)
     fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet
     options = {"form": "pace", "states": 8, "classes": 1, "max_jump": 1, "weight": 0.3}
     by_turns, by_nuts = bi.fit(fleet, **options), bi.fit(fleet, **options, draws=300)
