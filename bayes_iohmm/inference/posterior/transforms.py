@@ -58,7 +58,8 @@ class GivenPooling(Transform):
         return centre + pt.exp(log_scale) * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self._normal(*inputs[-2:])[1]
+        # PyMC 5.28.0 demands the value's own axes, also where one has length 1.
+        return self._normal(*inputs[-2:])[1] + pt.zeros_like(value)
 
     def _normal(self, centre: Any, spread: Any) -> tuple[Any, Any]:
         precision = self._information + 1 / spread**2
