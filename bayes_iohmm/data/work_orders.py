@@ -62,16 +62,13 @@ def _failures(table: RawTable, understood: set[int | None]) -> np.ndarray:
         codes, meanings = table.convert(column, is_failure)
         return np.array(meanings)[codes]
     if len(table.names) > 2:
-        others = listed(
-            [quoted(name) for place, name in enumerate(table.names) if place not in understood], 5
-        )
-        remedy = (
-            " If some were planned work or inspections, lives look too short. Then call the column that "
-            f"says so 'event' (the others are {others})."
-        )
-        table.notes.append(
-            "There is no column 'event', so all events count as failures." + remedy * bool(others)
-        )
+        note = "There is no column 'event', so all events count as failures."
+        if others := [quoted(name) for place, name in enumerate(table.names) if place not in understood]:
+            note += (
+                " If some were planned work or inspections, lives look too short. Then call the column that "
+                f"says so 'event' (the others are {listed(others, 5)})."
+            )
+        table.notes.append(note)
     return np.ones(len(table), dtype=bool)
 
 

@@ -48,11 +48,12 @@ class PointFit:
         )
 
     def observations(self, *, by_life: bool = False) -> Observations:
+        """Those `by_life` are for a sampler, whose many passes repay their being bundled."""
         structure = self.structure
         data = observe(
             self.evidence, per_action=structure.per_action, covariance=structure.covariance, by_life=by_life
         )
-        return with_bundles(data, structure.stages)
+        return with_bundles(data, structure.stages) if by_life else data
 
     def sensor_shares(self, sensors: int) -> np.ndarray:
         """How much each sensor drives the index. A file of format 1 tells only the index's weights."""

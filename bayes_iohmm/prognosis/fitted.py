@@ -22,7 +22,7 @@ from bayes_iohmm.features.survival import Lifetimes
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.inference.posterior.draws import kept_parameters
-from bayes_iohmm.inference.posterior.versions import as_trace, groups_of, import_arviz
+from bayes_iohmm.inference.posterior.versions import as_trace, groups_of, import_arviz, observed_once
 from bayes_iohmm.inference.saving import point_from_groups, point_to_groups
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.stacking import Verdict
@@ -186,11 +186,7 @@ class Fit(Summarised):
     @property
     def model(self) -> pm.Model:
         """The PyMC model of the heaviest chain, with the training data."""
-        model = self._graph.model
-        # PyMC 5's posterior predictive sampling lists the observed variable again, which breaks the density.
-        while model.observed_RVs.count(model.observed_RVs[0]) > 1:
-            model.observed_RVs.remove(model.observed_RVs[0])
-        return model
+        return observed_once(self._graph.model)
 
     @property
     def initvals(self) -> dict[str, np.ndarray]:

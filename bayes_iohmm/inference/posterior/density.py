@@ -41,7 +41,7 @@ class Density:
         named = [*model.free_RVs, *model.deterministics]
         self._dims = {variable.name: model.named_vars_to_dims.get(variable.name, ()) for variable in named}
         self._coordinates = dict(model.coords)
-        self._initial, self._data = point.structure.initial, point.observations(by_life=True)
+        self._initial, self._data = point.structure.initial, graph.data
         self._moves = point.structure.max_jump + 2
         shapes = {value: start[value.name].shape for value in model.value_vars}
         terms, values = (

@@ -15,8 +15,9 @@ from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.laws import log_normalised
 from bayes_iohmm.inference.posterior.lives import observed_lives
 from bayes_iohmm.inference.posterior.transforms import GivenPooling, RootRate, RowOdds, Softplus
-from bayes_iohmm.inference.priors import POOLING_LOG_SCALE, SPREAD_LOG_SCALE, PooledNoise, Priors
+from bayes_iohmm.inference.priors import POOLING_LOG_SCALE, SPREAD_LOG_SCALE, Coefficient, PooledNoise, Priors
 from bayes_iohmm.inference.structure import Estimate, Structure
+from bayes_iohmm.model.kernels.likelihood import Observations
 
 _COVARIANCE_DIMS = ("emission_set", "covariance_knot")
 _MEAN_DIMS = ("emission_set", "knot", "feature")
@@ -28,11 +29,13 @@ class Graph(NamedTuple):
     model: pm.Model
     initvals: dict[str, np.ndarray]  # the GEM estimate. PyMC cannot clone a model that holds its own.
     arguments: list[Any]  # of the likelihood: log moves, means and precisions
+    data: Observations
 
 
 def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None = None) -> Graph:
     """The posterior of the model that `point` estimates. `given` holds priors that replace its own."""
     structure, priors, start = point.structure, point.settings.priors, point.estimate
+    data = point.observations(by_life=True)
     with pm.Model(coords=_coordinates(point, schema)) as model:
         free = _FreeVariables(model, dict(given or {}))
         log_moves = _law(free, point) if structure.law else _free_steps(free, point)
@@ -49,11 +52,11 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
             _product(structure.interpolation, means),
             precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage],
         ]
-        observed_lives(point, *arguments)
+        observed_lives(point, data, *arguments)
     for name in free.given:
         known = ", ".join(variable.name for variable in model.free_RVs)
         raise InputError(f"The model has no prior {name!r}. Choose from: {known}.")
-    return Graph(model, free.starts, arguments)
+    return Graph(model, free.starts, arguments, data)
 
 
 class _FreeVariables:
@@ -102,28 +105,30 @@ def _law(free: _FreeVariables, point: PointFit) -> Any:
     """Log moves, `[action, class, origin, move]`."""
     structure, priors, start = point.structure, point.settings.priors, point.estimate.wear
     assert structure.law is not None
-    wear, transforms = {}, {}
-    if structure.form == "warning":
-        counts = point.score().counts.sum(axis=(0, 1))
-        transforms["log_hazard"] = {"default_transform": RootRate(counts[:, -1], counts[:, 0])}
-    for name, (centre, scale, dims, positive) in priors.coefficients(structure).items():
+    wear = {}
+    for name, prior in priors.coefficients(structure).items():
         if name == "wear_spread" and structure.readings_held:  # it defines the classes, and has modes too
             wear[name] = pm.Deterministic(name, pt.as_tensor(start[name]))
             continue
-        if name == "action_speed":
-            scale = _learned_spread(free, "action_spread", scale / 2)
-        if name == "threshold_spread" and np.log(start[name]) > centre + scale / 2:
-            transforms[name] = {
-                "default_transform": Softplus(np.exp(centre))
-            }  # it trades with the last rises
-        family = pm.LogNormal if positive else pm.Normal
-        wear[name] = free(
-            name, family, centre, scale, start=start[name], dims=dims, **transforms.get(name, {})
+        scale = (
+            _learned_spread(free, "action_spread", prior.scale / 2) if name == "action_speed" else prior.scale
         )
+        family, more = pm.LogNormal if prior.positive else pm.Normal, _own_transform(point, name, prior)
+        wear[name] = free(name, family, prior.centre, scale, start=start[name], dims=prior.dims, **more)
     middling = structure.law.log_moves({name: wear[name] for name in wear if name != "wear_spread"}, pt)
     rows = middling[:, 0][:, structure.origin_of_stage[structure.knots]]
     pm.Deterministic("rows", pt.exp(rows), dims=("action", "knot", "move"))
     return structure.law.log_moves(wear, pt)
+
+
+def _own_transform(point: PointFit, name: str, prior: Coefficient) -> dict[str, Any]:
+    """For a coefficient whose posterior the usual coordinates would bend."""
+    if name == "log_hazard":
+        counts = point.score().counts.sum(axis=(0, 1))
+        return {"default_transform": RootRate(counts[:, -1], counts[:, 0])}
+    if name == "threshold_spread" and np.log(point.estimate.wear[name]) > prior.centre + prior.scale / 2:
+        return {"default_transform": Softplus(np.exp(prior.centre))}  # it trades with the last rises
+    return {}
 
 
 def _learned_spread(free: _FreeVariables, name: str, median: float) -> Any:

@@ -13,6 +13,7 @@ from pytensor.raise_op import CheckAndRaise
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.op import MarginalLikelihood, fixed_inputs
+from bayes_iohmm.model.kernels.likelihood import Observations
 from bayes_iohmm.model.simulation import simulate_lengths
 
 NAME = "lives"
@@ -23,9 +24,9 @@ _same_lives = CheckAndRaise(
 )
 
 
-def observed_lives(point: PointFit, log_moves: Any, means: Any, precisions: Any) -> Any:
+def observed_lives(point: PointFit, data: Observations, log_moves: Any, means: Any, precisions: Any) -> Any:
     evidence, initial = point.evidence, point.structure.initial
-    fixed = fixed_inputs(initial, point.observations(by_life=True))
+    fixed = fixed_inputs(initial, data)
     return pm.CustomDist(
         NAME,
         log_moves,

@@ -47,16 +47,15 @@ def sample_or_hold(
     point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str
 ) -> tuple[PointFit, dict[str, xr.Dataset], Diagnostics]:
     """`sample`, and again with a paced chain's readings held if the chains cannot agree on those."""
-    if point.structure.form in ("pace", "limit") and not sampling.draws:
-        chains = _Chains(point, schema, sampling, seed, name, _FIRST_TRY)
-        if (
-            chains.draws + chains.affordable() >= _FEWEST_DRAWS
-            and (found := chains.finished())[1].shortfall <= 1
-        ):
-            return point, *found
-        point = replace(point, structure=replace(point.structure, readings_held=True))
-        return point, *_Chains(point, schema, sampling, seed, f"{name}, stages held", _SECOND_TRY).finished()
-    return point, *sample(point, schema, sampling, seed, name)
+    if point.structure.form not in ("pace", "limit") or sampling.draws:
+        return point, *sample(point, schema, sampling, seed, name)
+    chains = _Chains(point, schema, sampling, seed, name, _FIRST_TRY)
+    if chains.draws + chains.affordable() >= _FEWEST_DRAWS:
+        samples, diagnostics = chains.finished()
+        if diagnostics.shortfall <= 1:
+            return point, samples, diagnostics
+    point = replace(point, structure=replace(point.structure, readings_held=True))
+    return point, *_Chains(point, schema, sampling, seed, f"{name}, stages held", _SECOND_TRY).finished()
 
 
 def sample(
@@ -104,13 +103,13 @@ class _Chains:
     def finished(self) -> tuple[dict[str, xr.Dataset], Diagnostics]:
         """Draw on until the standard is met or the effort is spent."""
         more = _FEWEST_DRAWS - self.draws
-        while more >= _OPENING:
+        while True:
             self._extend(more)
             # The sampler's own coordinates are few, so they are checked first. What they give must pass too.
             if (more := self._wanted(Diagnostics.of(_coordinates(self.runs)))) < _OPENING:
                 samples = self.groups()
-                more = self._wanted(diagnostics := Diagnostics.of(samples))
-        return samples, diagnostics
+                if (more := self._wanted(diagnostics := Diagnostics.of(samples))) < _OPENING:
+                    return samples, diagnostics
 
     def _try_turns(self) -> None:
         """Where NUTS's trees are short, take a few turns. Their draws are kept only if they go well."""

@@ -20,6 +20,13 @@ def with_pullback(op: Any) -> Any:
     return op
 
 
+def observed_once(model: Any) -> Any:
+    """PyMC 5's posterior predictive sampling lists the observed variable again, which breaks the density."""
+    while model.observed_RVs.count(model.observed_RVs[0]) > 1:
+        model.observed_RVs.remove(model.observed_RVs[0])
+    return model
+
+
 def import_arviz() -> ModuleType:
     """ArviZ 0.23 announces its successor on import, which is nothing our users can act on."""
     if "arviz" not in sys.modules:  # a filter and not a block, which would not be safe among threads

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from bayes_iohmm.data.fleet import rows_of
 from bayes_iohmm.model.kernels.emissions import IMPOSSIBLE
 from bayes_iohmm.model.kernels.forward_backward import FLOOR, NEGLIGIBLE, TRUSTED
 from bayes_iohmm.model.kernels.simd import (
@@ -66,7 +67,7 @@ def with_bundles(data: Observations, stages: int) -> Observations:
 
     sizes = _in_fours(lengths[bundles[:, 0]])
     lives = bundles.repeat(sizes, axis=0)
-    ages = (np.arange(len(lives)) - (sizes.cumsum() - sizes).repeat(sizes))[:, None]
+    ages = rows_of(0 * sizes, sizes)[1][:, None]
     alive, rows = ages < lengths[lives], offsets[lives] + np.minimum(ages, lengths[lives] - 1)
     lanes = aligned_zeros(rows.size * columns).reshape(len(rows), columns, LANES)
     weights, actions = data.weights[rows] * alive, data.actions[rows]

@@ -227,9 +227,10 @@ def score_kernel(
     log_likelihood = 0.0
     for life in range(len(by_life)):
         log_likelihood += data.powers[life] * by_life[life]
-    precision = invert_block(covariances[data.group_sets[0], 0], data.group_observed[0])[0]
-    for life, i, j in np.ndindex(data.life_scatter.shape):
-        by_life[life] -= 0.5 * precision[i, j] * data.life_scatter[life, i, j]
+    if len(data.life_scatter):
+        precision = invert_block(covariances[data.group_sets[0], 0], data.group_observed[0])[0]
+        for life, i, j in np.ndindex(data.life_scatter.shape):
+            by_life[life] -= 0.5 * precision[i, j] * data.life_scatter[life, i, j]
     for a, c, k, m in np.ndindex(moves.shape):
         counts[a, c, k, m] += flat_counts[a, m, c * width + k]
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
