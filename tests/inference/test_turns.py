@@ -59,6 +59,25 @@ def test_the_default_goes_on_by_turns_and_agrees_with_nuts(monkeypatch):
         np.testing.assert_allclose(ours.std(("chain", "draw")), theirs.std(("chain", "draw")), rtol=0.2)
 
 
+def test_turns_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
+    taken = []
+
+    class Sticking(Turns):
+        def __call__(self, task):
+            run = super().__call__(task)
+            taken.append(self.draws)
+            vectors = run.vectors if self.draws == sampling._OPENING else run.vectors[[0] * self.draws]
+            return run._replace(vectors=vectors, acceptance_rate=np.ones(self.draws))
+
+    monkeypatch.setattr(sampling, "Turns", Sticking)
+    monkeypatch.setattr(sampling, "_SHORT_TREES", np.inf)
+    monkeypatch.setattr(sampling, "_diverges", lambda _: False)
+    fit = bi.fit(bi.simulate_fleet(8, mix=[0, 0, 1]).fleet, form="warning", states=3)
+    assert max(taken) > sampling._OPENING
+    assert (fit.samples["sample_stats"]["tree_depth"] > 0).all()
+    assert fit.diagnostics.problems == []
+
+
 @pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
 def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
     fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=64, classes=5)

@@ -39,7 +39,7 @@ class _Effort(NamedTuple):
     least_gradients: int = 8_000  # however dear each is
 
 
-_FULL = _Effort(1e12)
+_FULL = _Effort(1.3e12)
 _FIRST_TRY, _SECOND_TRY = _Effort(1e11, _FEWEST_DRAWS, 5), _Effort(4e11)
 
 
@@ -84,6 +84,8 @@ class _Chains:
         self._accept, self._turning, draws = sampling.target_accept, False, sampling.draws or _OPENING
         opening = Nuts(density, whitening, draws, self._tune, self._accept, effort.deepest_tree)
         self.runs = self._latest = self._run(opening, [None] * sampling.chains)
+        self._before_turns: list[Run] | None = None
+        self._wasted = 0.0  # gradients in each chain, on draws that were dropped
         self._turn_steps = max(round(TURN / np.mean([own.step_size for own in self.runs])), 2)
         if not sampling.draws:
             self._try_turns()
@@ -114,10 +116,18 @@ class _Chains:
     def _try_turns(self) -> None:
         """Where NUTS's trees are short, take a few turns. Their draws are kept only if they go well."""
         if self.steps() <= _SHORT_TREES and not _diverges(self.runs):
-            before, self._turning = self.runs, True
+            self._before_turns, self._turning = self.runs, True
             self._extend(_OPENING)
             if not self._turning:
-                self.runs = self._latest = before
+                self._drop_turns()
+
+    def _drop_turns(self) -> None:
+        """One place where turns stuck would outweigh many later draws."""
+        assert self._before_turns
+        spent = self.steps() * self.draws
+        self.runs = self._latest = self._before_turns
+        self._before_turns = None
+        self._wasted = spent - self.steps() * self.draws
 
     def _extend(self, draws: int) -> None:
         self._whitening = self._whitening.refined(np.vstack([own.vectors for own in self.runs]))
@@ -135,10 +145,14 @@ class _Chains:
 
     def _wanted(self, diagnostics: Diagnostics) -> int:
         """Further draws in each chain. Both 1 / ESS and R-hat's excess fall in proportion to their number."""
-        self._turning &= diagnostics.ess_bulk >= _LEAST_EFFICIENCY * diagnostics.draws
         hopeless = diagnostics.r_hat > _HOPELESS and self.draws >= self._effort.draws_to_agree
         if diagnostics.shortfall <= 1 or hopeless:
             return 0
+        if self._before_turns and diagnostics.ess_bulk < _LEAST_EFFICIENCY * diagnostics.draws:
+            self._turning = False
+            if self.affordable() >= _FEWEST_DRAWS:
+                self._drop_turns()
+                return _FEWEST_DRAWS
         if self._turning:  # they need no tuning, so small rounds waste nothing
             share = np.clip(diagnostics.shortfall - 1, 0.2, 0.5)
         else:
@@ -148,7 +162,8 @@ class _Chains:
     def affordable(self) -> int:
         """The further draws in each chain that the work allows. It is not timed, so a fit repeats."""
         gradients = max(self._effort.work / self._density.cost, self._effort.least_gradients) / len(self.runs)
-        return int((gradients - self.steps() * self.draws) / self.steps(by_nuts=not self._turning))
+        spent = self._wasted + self.steps() * self.draws
+        return int((gradients - spent) / self.steps(by_nuts=not self._turning))
 
 
 def _shaped(density: Density) -> tuple[Density, Whitening]:
