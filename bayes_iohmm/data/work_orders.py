@@ -63,7 +63,8 @@ def _failures(table: RawTable, understood: set[int | None]) -> np.ndarray:
         return np.array(meanings)[codes]
     if len(table.names) > 2:
         note = "There is no column 'event', so all events count as failures."
-        if others := [quoted(name) for place, name in enumerate(table.names) if place not in understood]:
+        others = [quoted(name) for place, name in enumerate(table.names) if name and place not in understood]
+        if others:
             note += (
                 " If some were planned work or inspections, lives look too short. Then call the column that "
                 f"says so 'event' (the others are {listed(others, 5)})."

@@ -82,7 +82,8 @@ def test_the_published_work_orders_give_each_components_failures(real_data):
     assert not fleet.entry.any()
 
 
-def test_orders_whose_kind_is_under_another_heading_get_a_note_that_names_it(saved):
-    orders = saved("pump,day,Type\nB,2024-01-12,Breakdown\nB,2024-01-14,Inspection\n")
+@pytest.mark.parametrize("end", ["\n", ",\n"])
+def test_orders_whose_kind_is_under_another_heading_get_a_note_that_names_it(saved, end):
+    orders = saved(end.join(["pump,day,Type", "B,2024-01-12,Breakdown", "B,2024-01-14,Inspection", ""]))
     (note,) = (own for own in read_fleet(READINGS, **COLUMNS, events=orders).notes if "failures" in own)
     assert "call the column that says so 'event' (the others are 'Type')" in note
