@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
@@ -13,7 +13,7 @@ from bayes_iohmm.model.kernels.passage import Life
 
 _TAIL = 3e-5  # down to which a survival curve is given, unless the caller says
 _LONGEST = 20_000  # steps in such a curve
-_TABLED = 2**15  # ages at which survival is kept, for the many forecasts that need it
+_TABLED = 2**18  # ages up to which survival is kept, for the many forecasts that need it
 _GRID, _DRAWS = 41, 32
 _WIDEST = 2.0  # spread. Beyond it, a mean would be all tail.
 _WELL_KNOWN = 500  # failures, with which the posterior is as good as its mode
@@ -75,8 +75,11 @@ class AgeOnly:
         return np.exp(logs[1:] - logs[0])
 
     def _tabled(self, start: int, stop: int) -> np.ndarray:
-        return self._table[start:stop] if stop <= _TABLED else self.log_survival(np.arange(start, stop))
+        if stop > _TABLED:
+            return self.log_survival(np.arange(start, stop))
+        return _table(self, 1 << int(stop).bit_length())[start:stop]
 
-    @cached_property
-    def _table(self) -> np.ndarray:
-        return self.log_survival(np.arange(_TABLED))
+
+@lru_cache(maxsize=64)
+def _table(model: AgeOnly, ages: int) -> np.ndarray:
+    return model.log_survival(np.arange(ages))

@@ -23,7 +23,7 @@ Duration = float | timedelta
 
 SO_FAR = "so-far"
 _FARTHEST = 100  # times the longest training life; a quantile beyond it is given as infinite
-_SPENT = 1e-7  # a member's survival, beyond which it counts as 0
+_SPENT = 1e-4  # of the least survival that is asked for: a member's own then counts as 0
 
 
 class Forecaster:
@@ -60,7 +60,7 @@ class Forecaster:
 
         The curve has at least `at_least` steps, and goes on until it has fallen to `down_to`.
         """
-        use, steps = self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
+        use, needed = self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
         members = [
             partial(own.life, belief, use)
             for own, belief in zip(self._passages, moment.beliefs, strict=False)
@@ -69,16 +69,17 @@ class Forecaster:
             members.append(partial(self.mixture.age_only.life, moment.age))
         # The heaviest shows how far to go. Only another with a far longer tail makes all go further.
         first = members[0](
-            at_least=steps,
+            at_least=needed,
             down_to=down_to / (1 + 3 * (1 - self._weights[0]) * (down_to < 1)),
             at_most=self._farthest,
         )
         steps, lives, weights = len(first.survival), [first] * len(members), self._weights[: len(members)]
+        steps, spent = max(steps, self._reach_by_age(moment.age, down_to)), _SPENT * down_to
         while len(members) > 1:
             for index, member in enumerate(members):
                 known = lives[index].survival
-                if (index and lives[index] is first) or (len(known) < steps and known[-1] > _SPENT):
-                    lives[index] = member(at_least=steps, down_to=1.0, at_most=0)
+                if (index and lives[index] is first) or (len(known) < steps and known[-1] > spent):
+                    lives[index] = member(at_least=needed, down_to=spent, at_most=steps)
             survival = np.zeros(steps)
             for weight, life in zip(weights, lives, strict=True):
                 survival[: len(life.survival)] += weight * life.survival[:steps]
@@ -86,6 +87,13 @@ class Forecaster:
                 return Life(survival, float(weights @ [life.mean for life in lives]))
             steps = min(3 * steps, self._farthest)
         return first
+
+    def _reach_by_age(self, age: int, down_to: float) -> int:
+        """The steps in which age alone's share falls well below `down_to`. Its tail is often the longest."""
+        if not self.mixture.age_only or (level := 0.6 * down_to / self._weights[-1]) >= 0.6:
+            return 0
+        life = self.mixture.age_only.life(age, down_to=level, at_most=self._farthest)
+        return int(min(life.quantile(1 - level), self._farthest))
 
     def stage_probs(self, moment: Moment) -> np.ndarray:
         """The probability of each stage of the heaviest chain."""

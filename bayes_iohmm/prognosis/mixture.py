@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.features.preprocessing import Preprocessor
+from bayes_iohmm.model.kernels.simd import padded
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.use import Habits
 
 # Draws x states. Many states need many failures, and then draws differ little.
 _CELLS, _LEAST_DRAWS = 20_000, 32
+_HEAVY = 0.5  # a lighter chain has fewer draws in proportion. A stack's are then no noisier than one chain's.
 
 
 class Chain(NamedTuple):
@@ -41,6 +44,8 @@ class Mixture:
 
         def thin(chain: Chain) -> Chain:
             needed = max(_CELLS // chain.parameters.initial[0].size, _LEAST_DRAWS)
-            return chain._replace(parameters=chain.parameters.thinned(most or needed))
+            needed = min(needed, chain.parameters.draws)
+            share = min(padded(math.ceil(needed * chain.weight / _HEAVY)), needed)
+            return chain._replace(parameters=chain.parameters.thinned(most or share))
 
         return replace(self, chains=tuple(map(thin, self.chains)))

@@ -31,9 +31,8 @@ def units():
 def test_each_refit_has_an_index_of_its_own_and_a_share_of_the_forecast(fit, units):
     chain = fit.heaviest
     assert len({own.preprocessor.health.weights.tobytes() for own in (chain, *chain.refits)}) == 6
-    sampled, *refits = (
-        own.predict(units, horizon=20).p_fail for own in (replace(chain, refits=()), *chain.refits)
-    )
+    alone = replace(chain, refits=(), parameters=chain.mixture.chains[0].parameters)
+    sampled, *refits = (own.predict(units, horizon=20).p_fail for own in (alone, *chain.refits))
     expected = 0.25 * sampled + 0.75 * np.mean(refits, axis=0)
     np.testing.assert_allclose(chain.predict(units, horizon=20).p_fail, expected, atol=1e-6)
 

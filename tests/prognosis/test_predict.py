@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayes_iohmm as bi
 from bayes_iohmm.data.reader import as_fleet
+from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.prognosis.fitted import Member
 from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.walk import ask_at
 
@@ -135,6 +138,27 @@ def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, 
         fit.mixture.chains, as_fleet(fleet, fit.schema), fleet.offsets[1:] - 1, Forecaster(fit.mixture)
     )
     np.testing.assert_allclose(from_every_belief, expected[list(Forecaster.columns)], rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("spread", [0.2, 1.5])
+def test_a_stacks_band_is_that_of_its_members_whole_curves(point, in_service, spread):
+    by_age = AgeOnly((np.log(point.typical_life),), (spread,))
+    stack = replace(point, others=(Member("age alone", 0.3, by_age),))
+    fleet, alone = as_fleet(in_service, point.schema), Forecaster(point.mixture)
+    moments = ask_at(point.mixture.chains, fleet, fleet.offsets[1:] - 1, lambda moment: moment)
+    for moment, row in zip(moments, stack.predict(fleet).itertuples(), strict=True):
+        ages = moment.age + np.arange(-1, 9000) + 0.5
+        outlives = stats.lognorm.sf(ages, spread, scale=point.typical_life)
+        chain = alone.life(moment, at_least=9000, down_to=1.0).survival[:9000]
+        survival = 0.7 * chain + 0.3 * outlives[1:] / outlives[0]
+        expected = [(survival > level).sum() for level in (0.975, 0.5, 0.025)]
+        assert [row.rul_lower, row.rul_median, row.rul_upper] == expected
+
+
+def test_light_chains_mix_fewer_draws(point):
+    many = replace(point, parameters=point.parameters.take([0] * 100))
+    stack = replace(many, others=(Member("light", 0.22, many), Member("lighter", 0.02, many)))
+    assert [chain.parameters.draws for chain in stack.mixture.chains] == [100, 48, 8]
 
 
 @pytest.mark.parametrize(
