@@ -24,6 +24,7 @@ Duration = float | timedelta
 SO_FAR = "so-far"
 _FARTHEST = 100  # times the longest training life; a quantile beyond it is given as infinite
 _SPENT = 1e-4  # of the least survival that is asked for: a member's own then counts as 0
+_AGE_PART = 0.6  # of that least survival, left to age alone on the first try. The chains get the rest.
 
 
 class Forecaster:
@@ -73,8 +74,8 @@ class Forecaster:
             down_to=down_to / (1 + 3 * (1 - self._weights[0]) * (down_to < 1)),
             at_most=self._farthest,
         )
-        steps, lives, weights = len(first.survival), [first] * len(members), self._weights[: len(members)]
-        steps, spent = max(steps, self._reach_by_age(moment.age, down_to)), _SPENT * down_to
+        steps = max(len(first.survival), self._reach_by_age(moment.age, down_to))
+        lives, weights, spent = [first] * len(members), self._weights[: len(members)], _SPENT * down_to
         while len(members) > 1:
             for index, member in enumerate(members):
                 known = lives[index].survival
@@ -90,8 +91,9 @@ class Forecaster:
 
     def _reach_by_age(self, age: int, down_to: float) -> int:
         """The steps in which age alone's share falls well below `down_to`. Its tail is often the longest."""
-        if not self.mixture.age_only or (level := 0.6 * down_to / self._weights[-1]) >= 0.6:
+        if not self.mixture.age_only or self._weights[-1] <= down_to:
             return 0
+        level = _AGE_PART * down_to / self._weights[-1]
         life = self.mixture.age_only.life(age, down_to=level, at_most=self._farthest)
         return int(min(life.quantile(1 - level), self._farthest))
 
