@@ -30,7 +30,7 @@ def user_cache() -> str:
 
 
 def can_write(folder: str | Path) -> bool:
-    """Found by trying: `os.access` ignores Windows' permissions, and `tempfile` loops on them."""
+    """Try to write a folder, since `os.access` ignores Windows' permissions and `tempfile` loops."""
     if str(folder).startswith("~"):  # there is no home
         return False
     probe = Path(folder, f".{os.urandom(4).hex()}")
@@ -45,7 +45,10 @@ def can_write(folder: str | Path) -> bool:
 
 @cache
 def spare_folder() -> Path | None:
-    """A temporary folder that only this user can write, since code is loaded from it. It lasts, if it can."""
+    """Give a temporary folder that only this user can write, since code is loaded from it.
+
+    It lasts, if it can.
+    """
     if hasattr(os, "getuid"):
         with suppress(OSError):
             folder = Path(tempfile.gettempdir(), f"bayes-iohmm-{os.getuid()}")

@@ -46,14 +46,14 @@ def evaluate(pomdp: POMDP, policy: Policy, *, precision: float = 1e-6) -> float:
 
 
 def sweep_tolerance(model: Dynamics, precision: float) -> float:
-    """How little a sweep must move the values for them to be within `precision`."""
+    """Give how little a sweep must move the values for them to be within `precision`."""
     return max(precision * (1 - model.discount) / 2, 1e-14 * np.abs(model.rewards).max(), 1e-100)
 
 
 def evaluated(
     model: Dynamics, controller: Controller, precision: float, budget: Budget, *, persist: bool = False
 ) -> Controller:
-    """The controller with alpha vectors that never exceed its value, however early the budget ends."""
+    """Give the controller with alpha vectors that never exceed its value, however early the budget ends."""
     runs = edge_runs(model, controller)
     sweep = partial(_sweep, model, controller.actions, runs)
     cost = sweep_cost(model, runs)
@@ -70,10 +70,13 @@ def evaluated(
 
 @kernel
 def _sweep(model: Dynamics, actions: np.ndarray, runs: Runs, alphas: np.ndarray, reward_scale: float) -> None:
-    """Gauss-Seidel from the last node and deepest state back. Self-loops are solved, not iterated."""
+    """Sweep by Gauss-Seidel from the last node and deepest state back.
+
+    Self-loops are solved, not iterated.
+    """
     states = alphas.shape[1]
     onward, looping, future = np.empty(states), np.empty(states), np.empty(states)
-    own, carried = np.empty(states), np.empty(states)
+    earned, carried = np.empty(states), np.empty(states)
     for node in range(len(actions) - 1, -1, -1):
         action, alpha = actions[node], alphas[node]
         onward[:] = 0.0
@@ -92,7 +95,7 @@ def _sweep(model: Dynamics, actions: np.ndarray, runs: Runs, alphas: np.ndarray,
         for state in range(states):
             stay = model.discount * model.stay[action, state]
             repeats = 1 / (1 - stay * looping[state])
-            own[state] = (reward_scale * model.rewards[action, state] + stay * onward[state]) * repeats
+            earned[state] = (reward_scale * model.rewards[action, state] + stay * onward[state]) * repeats
             carried[state] = model.discount * repeats
             future[state] = onward[state] + looping[state] * alpha[state]
         first_move, targets, probabilities = (
@@ -106,5 +109,5 @@ def _sweep(model: Dynamics, actions: np.ndarray, runs: Runs, alphas: np.ndarray,
             while move < end:
                 moved += probabilities[move] * future[targets[move]]
                 move += np.uint32(1)
-            alpha[row] = own[row] + carried[row] * moved
+            alpha[row] = earned[row] + carried[row] * moved
             future[row] = onward[row] + looping[row] * alpha[row]

@@ -15,7 +15,7 @@ LARGEST_NUMBER = 1e100
 
 
 def sums_to_one(rows: np.ndarray) -> np.ndarray:
-    """Whether each row sums to 1, give or take the rounding of its entries to six decimals."""
+    """Tell whether each row sums to 1, give or take the rounding of its entries to six decimals."""
     return np.abs(rows.sum(axis=-1) - 1) <= 1e-5 + 5e-7 * rows.shape[-1]
 
 

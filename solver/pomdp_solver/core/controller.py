@@ -21,7 +21,7 @@ class Controller(NamedTuple):
 
 
 def blind_controller(model: Dynamics) -> Controller:
-    """One node for each action, which repeats it for ever."""
+    """Make a controller with one node for each action, which repeats it for ever."""
     actions, observations, states = model.likelihood.shape
     loops = np.repeat(np.arange(actions)[:, None], observations, axis=1)
     return Controller(np.arange(actions), loops, np.zeros((actions, states)), np.zeros((actions, states)))
@@ -65,7 +65,7 @@ def edge_runs(model: Dynamics, controller: Controller) -> Runs:
 
 
 def sweep_cost(model: Dynamics, runs: Runs) -> float:
-    """The work of passing once through every node."""
+    """Give the work of passing once through every node."""
     per_node = 20 * len(model.move_target) / len(model.rewards) + 60 * len(model.start) + 500
     return (len(runs.first) - 1) * per_node + 5 * int(np.diff(runs.span.astype(int)).sum())
 
@@ -82,7 +82,7 @@ def best_node(alphas: np.ndarray, belief: np.ndarray) -> int:
 
 @kernel
 def edge_flows(model: Dynamics, controller: Controller) -> np.ndarray:
-    """[node, observation]: the discounted number of times each edge is taken, or 0 if that is negligible."""
+    """Give how often each edge is taken, discounted, as (nodes, observations). Negligible is 0."""
     flows = np.zeros(controller.successors.shape)
     for node in range(len(flows)):
         floor = NEGLIGIBLE * controller.arrivals[node].sum()
@@ -94,7 +94,7 @@ def edge_flows(model: Dynamics, controller: Controller) -> np.ndarray:
 
 @kernel
 def default_successors(model: Dynamics, alphas: np.ndarray) -> np.ndarray:
-    """[action, observation]: the best node given that observation alone, for edges with no belief."""
+    """Give the best node after each action and observation alone, for edges with no belief."""
     actions, observations, _ = model.likelihood.shape
     defaults = np.zeros((actions, observations), dtype=np.int64)
     for action in range(actions):
@@ -106,7 +106,7 @@ def default_successors(model: Dynamics, alphas: np.ndarray) -> np.ndarray:
 def trim(
     model: Dynamics, controller: Controller, flows: np.ndarray, entry: int
 ) -> tuple[Controller, np.ndarray]:
-    """The part that flow reaches from `entry`, which becomes node 0, and the old index of each node in it."""
+    """Keep what flow reaches from `entry`, which becomes node 0. Also give each node's old index."""
     kept = _flow_order(controller.successors, flows, entry)
     renumbered = np.full(len(flows), -1)
     renumbered[kept] = np.arange(len(kept))
@@ -118,7 +118,10 @@ def trim(
 
 @kernel
 def _flow_order(successors: np.ndarray, flows: np.ndarray, entry: int) -> np.ndarray:
-    """Reachable nodes, ordered so that little flow runs backwards: a sweep then carries values a long way."""
+    """Order the reachable nodes so that little flow runs backwards.
+
+    A sweep then carries values a long way.
+    """
     nodes, observations = successors.shape
     inflow = np.zeros(nodes)
     for node in range(nodes):

@@ -57,7 +57,7 @@ def compile_dynamics(pomdp: POMDP) -> Dynamics:
 
 @kernel
 def _depths(first_move: np.ndarray, move_target: np.ndarray) -> np.ndarray:
-    """[action, state]: the longest chain of moves up the numbering that ends there.
+    """Give the longest chain of moves up the numbering that ends in each state, as (actions, states).
 
     States of one depth do not wait for each other in a sweep, so the processor overlaps their work.
     """
@@ -74,7 +74,10 @@ def _depths(first_move: np.ndarray, move_target: np.ndarray) -> np.ndarray:
 
 @kernel
 def dot(left: np.ndarray, right: np.ndarray) -> float:
-    """Unlike BLAS, this starts no threads, and rounds alike however many cores there are."""
+    """Give the dot product.
+
+    Unlike BLAS, this starts no threads, and rounds alike however many cores there are.
+    """
     total = 0.0
     for index in range(len(left)):
         total += left[index] * right[index]
@@ -106,7 +109,7 @@ def observe(
 
 @kernel
 def draw(weights: np.ndarray, uniform: float) -> int:
-    """The index at which the running sum of `weights` passes `uniform`, or else the last with any weight."""
+    """Find where the running sum of `weights` passes `uniform`, or else the last with any weight."""
     chosen = 0
     for index in range(len(weights)):
         if weights[index] > 0:

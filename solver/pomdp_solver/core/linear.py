@@ -22,7 +22,7 @@ _CALL_WORK = 100_000
 def fixed_point(
     sweep: Sweep, guess: np.ndarray, tolerance: float, budget: Budget, cost: float, *, persist: bool = False
 ) -> np.ndarray:
-    """An x that one more sweep moves by at most `tolerance`, or the nearest found.
+    """Give an x that one more sweep moves by at most `tolerance`, or the nearest found.
 
     Plain sweeps would need about 1 / (1 - discount) rounds; BiCGSTAB removes the few slow modes at once.
     Nothing is promised of the result: callers that need a bound certify it themselves.
@@ -63,7 +63,7 @@ def _correction(
     budget: Budget,
     restart: int,
 ) -> np.ndarray:
-    """BiCGSTAB (van der Vorst, 1992) for (I - G) x = target."""
+    """Solve (I - G) x = target by BiCGSTAB (van der Vorst, 1992)."""
     solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
     # The usual shadow, the residual itself, breaks down at once when it is sparse.
     shadow = np.random.default_rng(restart).random(len(target))

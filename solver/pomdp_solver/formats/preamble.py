@@ -76,7 +76,7 @@ def read_preamble(tokens: Tokens) -> Preamble:
 
 
 def read_start(tokens: Tokens, states: Axis) -> np.ndarray:
-    """What follows the word `start`."""
+    """Read what follows the word `start`."""
     if tokens.next in ("include", "exclude"):
         return _listed_start(tokens, states)
     tokens.colon("start")

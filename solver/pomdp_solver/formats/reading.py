@@ -129,7 +129,7 @@ def _read_reward(tokens: Tokens, head: Preamble) -> RewardEntry:
 def _mean_rewards(
     entries: list[RewardEntry], transitions: np.ndarray, observations: np.ndarray
 ) -> np.ndarray:
-    """[action, state], one pair at a time, because all of R(s, a, s', o) may not fit in memory."""
+    """Give the mean reward of each action and state in turn, since R(s, a, s', o) may not fit in memory."""
     by_pair: dict[tuple[int | None, ...], list[int]] = {}
     for position, (index, _) in enumerate(entries):
         by_pair.setdefault(tuple(at if isinstance(at, int) else None for at in index[:2]), []).append(
@@ -154,7 +154,7 @@ def _mean_rewards(
 
 
 def _on_arrival(entries: list[RewardEntry], observations: np.ndarray) -> np.ndarray:
-    """[next state]: the mean reward over observations."""
+    """Give the mean reward over the observations, for each next state."""
     outcomes = np.zeros(observations.shape)
     for index, values in entries:
         outcomes[index[2:]] = values

@@ -48,7 +48,7 @@ class Tokens:
             raise self.error(f"'{after}' is followed by {shown(self.next)}. Put a colon after it.")
 
     def numbers(self, count: int, what: str, *, probabilities: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The next `count` numbers, and the line of each."""
+        """Give the next `count` numbers, and the line of each."""
         values, lines = np.empty(count), np.empty(count, dtype=np.int64)
         for index in range(count):
             if not NUMBER.fullmatch(self.next):

@@ -98,6 +98,6 @@ def _numbers(values: np.ndarray) -> str:
 
 
 def _number(value: float) -> str:
-    """Always with a point, since other readers take `1e-07` for a whole number and a name."""
+    """Write a number with a point, since other readers take `1e-07` for a whole number and a name."""
     text = repr(float(value))
     return text if "." in text else text.replace("e", ".0e")

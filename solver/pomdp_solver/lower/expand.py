@@ -30,7 +30,7 @@ def expand(
     rng: np.random.Generator,
     budget: Budget,
 ) -> Controller:
-    """The controller with up to `backups` more nodes, to which no old edge leads yet."""
+    """Give the controller with up to `backups` more nodes, to which no old edge leads yet."""
     nodes = len(controller.actions)
     grown = Controller(
         *(
@@ -60,7 +60,7 @@ def expand(
 def _roots(
     model: Dynamics, controller: Controller, backups: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, float, int]]:
-    """Beliefs on the controller's edges, with how often each is met and the length of the walk from it.
+    """Give beliefs on the controller's edges, with how often each is met and the length of the walk from it.
 
     Half of the backups go to walks, which find gains several steps away, and the rest to single edges.
     """
@@ -92,7 +92,7 @@ def _walk(
     guide: int,
     uniforms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The beliefs along one simulated history, and the discounted probability of reaching each."""
+    """Give the beliefs along one simulated history, and the discounted probability of reaching each."""
     beliefs, reach = np.empty((len(uniforms), len(root))), np.ones(len(uniforms))
     predicted = np.empty(len(root))
     for state in range(len(root)):

@@ -13,7 +13,10 @@ from pomdp_solver.core.scoring import Scoreboard, score, scoreboard
 
 
 def imitation(model: Dynamics, beliefs: np.ndarray, actions: np.ndarray, budget: Budget) -> Controller:
-    """One node for each belief, still to be evaluated. An edge leads to the one nearest its posterior."""
+    """Make a controller with a node for each belief, still to be evaluated.
+
+    An edge leads to the nearest to its posterior.
+    """
     successors = np.empty((len(beliefs), model.likelihood.shape[1]), dtype=np.int64)
     _link(model, scoreboard(np.sqrt(beliefs), len(beliefs)), beliefs, actions, successors)
     budget.work += successors.size * beliefs.shape[1] * (len(beliefs) / 4 + 40)
@@ -24,7 +27,7 @@ def imitation(model: Dynamics, beliefs: np.ndarray, actions: np.ndarray, budget:
 def _link(
     model: Dynamics, roots: Scoreboard, beliefs: np.ndarray, actions: np.ndarray, successors: np.ndarray
 ) -> None:
-    """The largest product of square roots is the least Hellinger distance."""
+    """Link each edge to the nearest belief by Hellinger distance: the largest product of square roots."""
     predicted, posterior = np.empty(len(model.start)), np.empty(len(model.start))
     for node in range(len(beliefs)):
         predict(model, beliefs[node], actions[node], predicted)

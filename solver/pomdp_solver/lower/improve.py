@@ -19,7 +19,7 @@ _TRIALS = 6
 def improve(
     model: Dynamics, controller: Controller, size: int, blur: float, least_gain: float, budget: Budget
 ) -> Controller | None:
-    """A rewired controller of about `size` nodes, still to be evaluated. None if no safe one was found.
+    """Give a rewired controller of about `size` nodes, still to be evaluated. None if no safe one was found.
 
     A changed edge also changes the beliefs that reach it: one that closes a loop may be good once and bad
     when repeated. The change in value is exactly the sum of the edges' gains under the *new* occupancy,
@@ -53,7 +53,7 @@ def improve(
 
 @kernel
 def _gains(model: Dynamics, controller: Controller, successors: np.ndarray) -> np.ndarray:
-    """[node, observation]: what each edge's flow gains by going to `successors` instead."""
+    """Give what each edge's flow gains by going to `successors` instead, as (nodes, observations)."""
     gains, alphas = np.zeros(successors.shape), controller.alphas
     for node in range(len(gains)):
         for observation in range(successors.shape[1]):

@@ -13,7 +13,7 @@ _TOLERANCE = 1e-2  # occupancy only steers the search, so no bound depends on th
 
 
 def occupied(model: Dynamics, controller: Controller, budget: Budget) -> Controller:
-    """The controller with the arrivals that follow from starting in node 0 at the start belief."""
+    """Give the controller with the arrivals that follow from starting in node 0 at the start belief."""
     arrivals, runs = np.empty_like(controller.alphas), edge_runs(model, controller)
 
     def sweep(entering: np.ndarray, start_scale: float) -> None:

@@ -22,7 +22,7 @@ def choose_successors(
     least_gain: float,
     budget: Budget,
 ) -> tuple[np.ndarray, float]:
-    """New successors that use about `size` nodes, and the price: the loss a node had to avert to stay."""
+    """Choose successors that use about `size` nodes. Also give the loss a node had to avert to stay."""
     nodes = len(flows)
     owners, observations = np.nonzero(flows)
     edges = np.column_stack([owners, observations])

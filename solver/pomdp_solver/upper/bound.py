@@ -66,7 +66,7 @@ class UpperBound:
         self._solve(precision)
 
     def plan(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """Up to `size` beliefs that the relaxed agent visits most, the start first, and its actions."""
+        """Give the `size` beliefs that the relaxed agent visits most, the start first, and its actions."""
         visits = self._visits().reshape(self._rewards.shape)
         totals = visits.sum(axis=1)
         totals[self._states] = np.inf
@@ -120,5 +120,5 @@ class UpperBound:
 
 
 def _mixed(beliefs: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Each belief's mix of the corners' rows in `table`, without the threads of BLAS."""
+    """Give each belief's mix of the corners' rows in `table`, without the threads of BLAS."""
     return np.einsum("bs,sa->ba", beliefs, table[: beliefs.shape[1]])

@@ -33,7 +33,7 @@ def first_rows(branches: Branches, rows: int) -> Branches:
 
 
 def corner_branches(model: Dynamics) -> Branches:
-    """From each certain belief, every posterior as a mix of certain beliefs."""
+    """Give every posterior that follows from a certain belief, as a mix of certain beliefs."""
     signals = (model.likelihood > 0).sum(axis=1)
     bounds = model.first_move[:, [0, -1]]
     entries = int(signals.sum()) + sum(
@@ -52,7 +52,7 @@ def joined(parts: Sequence[Branches]) -> Branches:
 
 
 def replaced(old: Branches, fresh: Branches, renewed: np.ndarray) -> Branches:
-    """The rows of `fresh` for the pairs where `renewed` [pair] is true, and those of `old` for the rest."""
+    """Take the rows of `fresh` for the pairs that are `renewed`, and those of `old` for the rest."""
     both = joined([old, fresh])
     kept = np.flatnonzero(np.concatenate([~renewed[old.pair], renewed[fresh.pair]]))
     kept = kept[np.argsort(both.pair[kept], kind="stable")]
@@ -87,7 +87,7 @@ def _fill_observed_steps(model: Dynamics, branches: Branches) -> int:
 
 
 def _revealed_steps(model: Dynamics) -> Branches:
-    """The looser and smaller relaxation in which the next state is seen at once: the underlying MDP."""
+    """Give the looser and smaller relaxation in which the next state is seen at once: the underlying MDP."""
     actions, states = model.stay.shape
     pairs = np.arange(states * actions).reshape(states, actions).T.ravel()
     pair = np.concatenate([pairs, np.repeat(pairs, np.diff(model.first_move).ravel())])

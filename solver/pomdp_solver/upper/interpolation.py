@@ -27,7 +27,7 @@ def interpolated(
     pairs: np.ndarray,
     budget: Budget,
 ) -> tuple[Branches, int]:
-    """The branches of `pairs` until time or room runs out, and how many pairs that was.
+    """Give the branches of `pairs` until time or room runs out, and how many pairs that was.
 
     points: [point, state], without the corners. The last ones may be new, and then no mix uses them.
     savings: [old point].
@@ -134,7 +134,7 @@ def _pack(points: np.ndarray, savings: np.ndarray, belief: np.ndarray, amounts: 
 
 @kernel
 def _points_inside(points: np.ndarray, savings: np.ndarray, belief: np.ndarray) -> np.ndarray:
-    """The points that save something, and have no mass where the belief has none."""
+    """Give the points that save something, and have no mass where the belief has none."""
     outside = np.empty(len(belief))
     for state in range(len(belief)):
         outside[state] = belief[state] == 0

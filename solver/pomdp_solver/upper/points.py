@@ -23,7 +23,7 @@ def new_points(
     gap_per_step: float,
     budget: Budget,
 ) -> np.ndarray:
-    """Up to `count` posteriors that are not yet among `points`, the most valuable first.
+    """Give up to `count` posteriors that are not yet among `points`, the most valuable first.
 
     The relaxed agent gains by being told which point of a mix it is at. The lower bound `alphas` prices that
     gain; as it can be blind away from its own beliefs, any mixed branch is also charged a step's gap.
@@ -50,7 +50,10 @@ def new_points(
 
 
 def _best_unseen(points: np.ndarray, beliefs: np.ndarray, worth: np.ndarray, count: int) -> np.ndarray:
-    """Equal beliefs pool their worth in the first of them."""
+    """Give the most valuable beliefs that are not among the points.
+
+    Equal ones pool their worth in the first.
+    """
     rounded = (np.concatenate([points, beliefs]) + 1e-10).astype(np.float32)
     keys = rounded.view(np.dtype((np.void, rounded[0].nbytes))).ravel()
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)

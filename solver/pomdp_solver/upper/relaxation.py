@@ -57,7 +57,7 @@ def solve_relaxation(
 
 
 def pair_visits(chain: Chain, pair: int, budget: Budget) -> np.ndarray:
-    """The discounted number of visits to each pair, starting from `pair`."""
+    """Give the discounted number of visits to each pair, starting from `pair`."""
     visits = np.zeros(len(chain.stay))
     sweep = partial(_push, chain, pair, visits)
     entering = fixed_point(sweep, np.zeros_like(visits), 1e-7, budget, 15 * len(chain.target))
@@ -69,7 +69,7 @@ def pair_visits(chain: Chain, pair: int, budget: Budget) -> np.ndarray:
 def bellman_step(
     branches: Branches, rewards: np.ndarray, discount: float, values: np.ndarray
 ) -> tuple[np.ndarray, Chain]:
-    """One Bellman step, and the chain of the actions that it chose."""
+    """Take one Bellman step, and also give the chain of the actions that it chose."""
     actions = rewards.shape[1]
     improved = rewards.copy()
     stay, first = np.zeros(rewards.size), np.zeros(rewards.size + 1, dtype=np.uint32)
