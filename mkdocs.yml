@@ -11,8 +11,10 @@ nav:
   - Tutorial: tutorial.md
   - Using it:
       - data.md
+      - records.md
       - forecasts.md
       - decisions.md
+      - parts.md
       - report.md
       - warnings.md
       - scale.md
@@ -77,9 +79,9 @@ plugins:
             docstring_section_style: list
             filters: # What only the package itself uses.
               - "!^_"
-              - "!^(of|summary|(to|from)_(groups|dataset|json))$"
-              - "!^(require_outcomes|multiplicity|heaviest|mixture|preprocessor|with_samples|own_share|weighted_chains)$"
-              - "!^(rewards|lead_steps|adviser|by_vectors|chains|others|policies|solved|check_fits)$"
+              - "!^(of|summary|(to|from)_dataset)$"
+              - "!^(require_outcomes|multiplicity|can_hold_out|stack|mention_unchecked)$"
+              - "!^(rewards|lead_steps|adviser|by_vectors|trackers|others|policies|solved|check_fits|waiting|steps_on_order)$"
             heading_level: 3
             inherited_members: true
             line_length: 90

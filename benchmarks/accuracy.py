@@ -18,7 +18,8 @@ from peer_predictors import by_boosting, by_himap
 import bayes_iohmm as bi
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.data.true_lives import read_true_lives
-from bayes_iohmm.features.learning import learn_linear
+from bayes_iohmm.features.indices.base import IndexOptions
+from bayes_iohmm.features.indices.linear import LinearIndex
 from bayes_iohmm.features.screening import screened
 from bayes_iohmm.prognosis.evaluation import checkpoints
 from bayes_iohmm.prognosis.scores import judged, scores
@@ -31,9 +32,12 @@ COLUMNS = ["model", "rmse_capped", "rmse", "nasa_score", "crps", "coverage_90", 
 def engines(name: str) -> Figures:
     found = bi.evaluate(*(cmapss(kind, name) for kind in ("train", "test", "RUL")), cap=CAP, **SHORT_RUNS)
     test, train = found.folds[0][1], screened(bi.read_fleet(cmapss("train", name)))[0]
-    own = found.predictions.query("model == 'nuts'").reset_index(drop=True)
+    posterior = found.predictions.query("model == 'nuts'").reset_index(drop=True)
     boosted = by_boosting(train, test, CAP)[test.offsets[1:] - 1]
-    boosting = {"model": "boosting", "rmse_capped": np.sqrt(np.mean((boosted - own["true_capped"]) ** 2))}
+    boosting = {
+        "model": "boosting",
+        "rmse_capped": np.sqrt(np.mean((boosted - posterior["true_capped"]) ** 2)),
+    }
     table = pd.concat([found.scores, pd.DataFrame([boosting])])[COLUMNS]
     return {name: table}
 
@@ -42,7 +46,7 @@ def himap() -> Figures:
     """On FD001's test engines. It is slow, so it learns from the first few training engines."""
     train = screened(bi.read_fleet(cmapss("train")))[0]
     test = as_fleet(cmapss("test"), train.schema)
-    index = learn_linear(train, baseline=True, project=True, normalise=True)
+    index = LinearIndex.learn(train, IndexOptions(baseline=True))
     lives, truths = (
         by_himap(index(train.take(range(HIMAP_ENGINES))), index(test)),
         read_true_lives(cmapss("RUL"), test),

@@ -1,4 +1,4 @@
-"""The chance of failing soon, on held-out units of eight public fleets, beside age alone and boosting.
+"""The chance of failing soon, on held-out units of eleven public fleets, beside age alone and boosting.
 
     python benchmarks/brier.py [--only virkler laser ... early_lasers] [--json]
 
@@ -22,6 +22,7 @@ from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.alarms import SHARES, chances_at
 
 FLEETS = ("virkler", "laser", "femto", "xjtu", "severson", "azure", "backblaze", "fd001")
+FLEETS += ("tju", "luminosity", "mixed_drives")
 FOLDS = 3
 
 
@@ -40,11 +41,11 @@ def scored(name: str) -> Figures:
         model: np.zeros((len(fleet.actions), len(horizons))) for model in ("nuts", "gem", "age", "boosting")
     }
     for held in range(FOLDS):
-        train, test = (fleet.take(np.flatnonzero(own)) for own in (folds != held, folds == held))
+        train, test = (fleet.take(np.flatnonzero(lives)) for lives in (folds != held, folds == held))
         rows, fit = folds[fleet.life_of_row] == held, bi.fit(train, **SHORT_RUNS)
         for model in (fit, fit.point):
             chances[model.method][rows] = chances_at(
-                model.mixture, bi.as_fleet(test, fit.schema), np.arange(rows.sum()), horizons
+                model.stack, bi.as_fleet(test, fit.schema), np.arange(rows.sum()), horizons
             )
         chances["age"][rows] = age_chances(
             AgeOnly.fit(train), test.ages + test.entry[test.life_of_row], horizons
@@ -52,7 +53,7 @@ def scored(name: str) -> Figures:
         chances["boosting"][rows] = chances_by_boosting(train, test, horizons)
     kept = fleet.recorded
     outcomes = Outcomes.of(steps_left(fleet)[kept], fleet.failed[fleet.life_of_row[kept]], horizons)
-    logs = {model: np.log(outcomes.brier(own[kept]) + FLOOR).mean() for model, own in chances.items()}
+    logs = {model: np.log(outcomes.brier(by_row[kept]) + FLOOR).mean() for model, by_row in chances.items()}
     row = {
         f"{ours}_to_{peer}": np.exp(logs[ours] - logs[peer])
         for ours in ("nuts", "gem")
@@ -70,7 +71,10 @@ def early_lasers() -> Figures:
     fit = bi.fit(early)
     # A life's last row is the one before the crossing, which for these is at 3,750 hours or sooner.
     chances = {model.method: model.predict(early, horizon=750).p_fail for model in (fit, fit.point)}
-    return {f"early_lasers_brier_{name}": np.mean((own - whole.failed) ** 2) for name, own in chances.items()}
+    return {
+        f"early_lasers_brier_{name}": np.mean((chance - whole.failed) ** 2)
+        for name, chance in chances.items()
+    }
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.posterior.sampling import sample
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime.workers import parallel_map
 
 FLEETS, UNITS, LONGEST, BINS = 100, 10, 60, 5
 FREE_STEPS = {
@@ -46,16 +46,14 @@ def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> dict[st
     """Of each variable's last entry. The features are modelled as they are: a learned index has no prior."""
     truth, point = {name: values[index] for name, values in prior.items()}, template.gem
     wear = {name: truth[name] for name in point.estimate.wear}
-    parameters = point.structure.parameters(
-        [Estimate(wear, truth["means"], np.linalg.inv(truth["precisions"]))]
-    )
+    parameters = point.iohmm.parameters([Estimate(wear, truth["means"], np.linalg.inv(truth["precisions"]))])
     # Each unit keeps its action, as no row would show a switch on the step that fails.
     fleet = bi.simulate_fleet(UNITS, parameters, switch=0, longest=LONGEST, seed=index).fleet
     evidence = Evidence(
         fleet.offsets, fleet.failed, fleet.actions, fleet.readings, np.ones(len(fleet.actions))
     )
-    start = GEM(evidence, point.structure, point.settings.priors).fit(restarts=4, seed=index).estimate
-    if point.structure.form == "warning":  # its readings are held at these
+    start = GEM(evidence, point.iohmm).fit(seed=index).estimate
+    if point.iohmm.readings.keeps_profile:  # the profile is part of the prior, so it stays the template's
         start = point.estimate._replace(wear=start.wear)
     point = replace(point, evidence=evidence, estimate=start)
     posterior = sample(point, template.schema, Sampling(draws=100, tune=40, chains=2), index)[0]["posterior"]
@@ -75,8 +73,12 @@ def calibration(form: str) -> Figures:
     prior = dict(zip(names, draws, strict=True))
     found = pd.DataFrame(parallel_map(partial(ranks, template, prior), range(FLEETS), "Calibrating"))
     rows = [
-        (name, stats.chisquare(np.histogram(own, BINS, (0, 1))[0]).pvalue, own.between(0.05, 0.95).mean())
-        for name, own in found.items()
+        (
+            name,
+            stats.chisquare(np.histogram(ranked, BINS, (0, 1))[0]).pvalue,
+            ranked.between(0.05, 0.95).mean(),
+        )
+        for name, ranked in found.items()
     ]
     return {form: pd.DataFrame(rows, columns=["parameter", "p_uniform", "coverage_90"])}
 

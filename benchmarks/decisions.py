@@ -28,11 +28,12 @@ from bayes_iohmm.decision.policy.candidates import solve
 from bayes_iohmm.decision.policy.policies import Policies, joined
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.policy.symbols import Symbols
-from bayes_iohmm.decision.studies.comparison import compare
+from bayes_iohmm.decision.studies.simulator import World, operate
+from bayes_iohmm.decision.studies.strategies import Observers, Strategy
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
 from bayes_iohmm.prognosis.walk import Follower
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime.workers import parallel_map
 
 ENGINE_COSTS = bi.Costs(preventive=1, corrective=10)
 PUMP_COSTS = bi.Costs(preventive=6, corrective=60, reward={"low": 1.0, "medium": 1.08, "high": 1.2})
@@ -78,7 +79,7 @@ def plans() -> dict[str, tuple[bi.Plan, dict[str, float]]]:
 
 def unreplayed(fit: bi.Fit) -> bi.Fit:
     """It gives the same policy, but no time goes on the replay that heads a report."""
-    return replace(fit, held_out=(), verdict=None)
+    return bi.Fit(replace(fit.stack, verdict=None))
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
@@ -186,7 +187,9 @@ def _changes_of_speed(plan: bi.Plan, running: bi.Fleet) -> dict[str, float]:
         "told_to_change": len(changes),
         "least_agreement": changes["agreement"].min(),
         "least_gain": changes["gain"].min(),
-        "most_changes_along_the_map": speeds.agg(lambda own: (own != own.shift()).sum() - 1).max(),
+        "most_changes_along_the_map": speeds.agg(
+            lambda advised: (advised != advised.shift()).sum() - 1
+        ).max(),
         "changes_in_a_true_life": on_the_true_pump(plan, 0)["changes"],
     }
 
@@ -204,11 +207,11 @@ def _against_full_solutions(plan: bi.Plan, units: bi.Fleet) -> dict[str, float]:
     arrays = [np.concatenate(pair) for pair in _padded_pairs(policies, plan.policies.take([-1]))]
     thorough = replace(plan, policies=Policies(joined(draws, plan.policies.models.take([-1])), *arrays))
     short, long = (one.decide(units, every_row=True) for one in (plan, thorough))
-    own = np.maximum([solution.lower for solution in full[1::2]], plan.values["own"])
+    best_values = np.maximum([solution.lower for solution in full[1::2]], plan.values["own"])
     return {
         "value": plan.candidates["value"][plan.chosen],
         "regret": plan.candidates["regret"][plan.chosen],
-        "full_regret": (own - plan.values[plan.chosen]).mean(),
+        "full_regret": (best_values - plan.values[plan.chosen]).mean(),
         "agreement": short["agreement"].mean(),
         "full_agreement": long["agreement"].mean(),
         "mean_gap": (short["agreement"] - long["agreement"]).abs().mean(),
@@ -324,7 +327,10 @@ def _rate_of_knowing() -> float:
     amounts = PUMP_COSTS.rewards(EXAMPLE_SCHEMA), PUMP_COSTS.preventive, PUMP_COSTS.corrective
     problem = Problem(EXAMPLE_SCHEMA.actions, np.eye(3), *amounts, 0.999, Symbols.learn(raw, truth, 64))
     policy = Policies.of(problem, truth, [solve(problem, truth, 60, 0).policy])
-    return compare(problem, policy, (), truth, step=1, runs=100, steps=50_000, seed=0)["rate"].item()
+    world, observers = World.of(problem, truth), Observers.of([(0, problem, truth)])
+    strategy, steps = Strategy.by_belief(policy.alphas, policy.choices, 0), 5_000_000
+    counts, _ = operate(world, observers, strategy, steps, steps, np.random.default_rng(0), np.empty((0, 3)))
+    return counts @ world.payoffs / steps
 
 
 def _one_small_fleet(units: int, seed: int) -> dict[str, float]:
@@ -342,7 +348,7 @@ def on_the_true_pump(plan: bi.Plan, seed: int) -> dict[str, float]:
     Each starts at low speed.
     """
     truth, costs, rewards = example_parameters(), plan.costs, plan.costs.rewards(EXAMPLE_SCHEMA)
-    follower, adviser = Follower(plan.chains), replace(plan.adviser, due_in=lambda *_: np.nan)
+    follower, adviser = Follower(plan.trackers), replace(plan.adviser, due_in=lambda *_: np.nan)
     root = np.linalg.cholesky(truth.covariances[0, 0, 0])
     sensors = [EXAMPLE_SCHEMA.sensors.index(name) for name in plan.fit.schema.sensors]
     own_action = np.array([plan.actions.index(name) for name in EXAMPLE_SCHEMA.actions])

@@ -5,11 +5,14 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +47,36 @@ def best_seconds(*works: Callable[[], Any], rounds: int = 20, in_a_row: int = 1)
             if round_number:
                 least[index] = min(least[index], time.perf_counter() - began)
     return least
+
+
+@contextmanager
+def releases(earlier: str = "fa79446") -> Iterator[list[Callable[[str], None]]]:
+    """Give two functions that run a line of Python with `bi` imported: of this code, and of version 0.2."""
+    root = Path(__file__).parents[1]
+    loop = "import bayes_iohmm as bi\nwith bi.quiet():\n while line := input(): exec(line); print(flush=True)"
+
+    def run(process: subprocess.Popen[str], line: str) -> None:
+        assert process.stdin and process.stdout
+        print(line, file=process.stdin, flush=True)
+        if not process.stdout.readline():
+            sys.exit(f"This failed: {line}")
+
+    with tempfile.TemporaryDirectory() as old, ExitStack() as running:
+        archive = subprocess.run(["git", "archive", earlier], cwd=root, capture_output=True, check=True)
+        subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
+        runners = []
+        for folder in (root, old):
+            process = subprocess.Popen(
+                [sys.executable, "-c", loop],
+                cwd=folder,
+                env=os.environ | {"PYTHONPATH": "solver"},
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+            )
+            running.callback(process.communicate, "\n")
+            runners.append(partial(run, process))
+        yield runners
 
 
 def main(description: str | None, parts: Mapping[str, Callable[[], Figures]]) -> None:

@@ -21,7 +21,7 @@ def packed(evidence: Evidence, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     for life in np.argsort(-np.diff(evidence.offsets)):
         min(filled, key=len).extend([*range(*evidence.offsets[life : life + 2]), -1])
     longest = max(map(len, filled))
-    rows = np.array([own + [-1] * (longest - len(own)) for own in filled]).T
+    rows = np.array([life + [-1] * (longest - len(life)) for life in filled]).T
     return np.maximum(rows, 0), rows >= 0
 
 
@@ -83,7 +83,7 @@ def by_dynamax(evidence: Evidence, stages: int, lanes: int) -> Callable[..., Any
         logs = jnp.concatenate(
             [jnp.where(works[..., None], densities[rows], -1e4), -1e4 * works[..., None]], axis=-1
         )
-        return jax.vmap(lambda own: hmm_filter(jnp.eye(stages + 1)[0], matrix, own).marginal_loglik)(
+        return jax.vmap(lambda logs: hmm_filter(jnp.eye(stages + 1)[0], matrix, logs).marginal_loglik)(
             logs
         ).sum()
 

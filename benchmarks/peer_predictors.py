@@ -13,7 +13,7 @@ import bayes_iohmm as bi
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.scaling import Scaling
 from bayes_iohmm.inference.brier import Outcomes, steps_left
-from bayes_iohmm.model.kernels.passage import Life
+from bayes_iohmm.model.remaining_life import RemainingLife
 
 LEVELS, FAILED_ROWS, DURATIONS = 20, 5, 200  # as in HiMAP's own C-MAPSS example
 
@@ -48,7 +48,7 @@ def chances_by_boosting(train: bi.Fleet, test: bi.Fleet, horizons: np.ndarray) -
         return np.column_stack([fleet.ages, actions, readings, fast, slow, rise, fast - slow])
 
     seen, unseen = features(train), features(test)
-    seen, unseen = (own[:, ~np.isnan(seen).all(axis=0)] for own in (seen, unseen))
+    seen, unseen = (values[:, ~np.isnan(seen).all(axis=0)] for values in (seen, unseen))
     outcomes = Outcomes.of(steps_left(train), train.failed[train.life_of_row], horizons)
     chances = []
     for fails, known in zip(outcomes.fails.T, (outcomes.weights.T > 0) & train.recorded, strict=True):
@@ -75,7 +75,7 @@ class _NoBounds:
         return np.nan
 
 
-def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[Life]:
+def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[RemainingLife]:
     """At each test life's last row, by its Gaussian HSMM. It takes one signal: our health index."""
     from himap.base import GaussianHSMM
 
@@ -98,5 +98,5 @@ def by_himap(train: Evidence, test: Evidence, states: int = 7) -> list[Life]:
         with mock.patch("himap.base.LinearRegression", _NoBounds):
             chances = model.RUL(path[path == path[-1]], DURATIONS * states)[0][-1]
         survival = np.maximum(1 - np.cumsum(chances / chances.sum()), 0)
-        lives.append(Life(survival, survival.sum()))
+        lives.append(RemainingLife(survival, survival.sum()))
     return lives

@@ -30,7 +30,8 @@ from threadpoolctl import threadpool_limits
 import bayes_iohmm as bi
 from bayes_iohmm.features.screening import screened
 from bayes_iohmm.inference.gem.ascent import GEM
-from bayes_iohmm.model.kernels.likelihood import observe, score
+from bayes_iohmm.model.kernels.likelihood import score
+from bayes_iohmm.model.kernels.observations import observe
 
 # Every sensor and nothing that the peers lack.
 PLAIN = {
@@ -72,7 +73,7 @@ def gradient() -> Figures:
     from bayes_iohmm.inference.posterior.op import MarginalLikelihood, fixed_inputs
 
     point = bi.fit(cmapss("train"), method="gem", states=10, **PLAIN).gem
-    initial, moves, means, covariances = point.structure.expand(point.estimate)
+    initial, moves, means, covariances = point.iohmm.expand(point.estimate)
     # Off the mode, so that the gradients that are compared are not all near zero.
     # A move that does not exist is given as in our PyMC model.
     values = (
@@ -86,24 +87,26 @@ def gradient() -> Figures:
         outputs = [log_likelihood, *pytensor.grad(log_likelihood, symbols)]
         return partial(pytensor.function(symbols, outputs, mode="NUMBA"), *values)
 
-    fixed = fixed_inputs(initial, point.observations(by_life=True))
+    fixed = fixed_inputs(initial, point.iohmm.observe(point.evidence, by_life=True))
     ours = compiled(MarginalLikelihood()(*symbols, *fixed)[0].sum())
     scans = [compiled(by_scan(point.evidence, 10, lanes, *symbols)) for lanes in LANES]
     jitted = [partial(by_dynamax(point.evidence, 10, lanes), *values) for lanes in LANES]
     # dynamax raises probabilities below 1e-15, so it agrees less closely.
-    results = [(scan(), 1e-9) for scan in scans] + [([own()[0], *own()[1]], 1e-3) for own in jitted]
+    results = [(scan(), 1e-9) for scan in scans] + [
+        ([function()[0], *function()[1]], 1e-3) for function in jitted
+    ]
     for (value, *slopes), tolerance in results:
         slopes[2] = 0.5 * (slopes[2] + slopes[2].swapaxes(-1, -2))
-        for theirs, own in zip([value, *slopes], ours(), strict=True):
-            np.testing.assert_allclose(theirs, own, atol=tolerance * np.abs(own).max())
-    own, *peers = best_seconds(ours, *scans, *jitted, rounds=20, in_a_row=4)  # as a sampler calls
+        for theirs, mine in zip([value, *slopes], ours(), strict=True):
+            np.testing.assert_allclose(theirs, mine, atol=tolerance * np.abs(mine).max())
+    mine, *peers = best_seconds(ours, *scans, *jitted, rounds=20, in_a_row=4)  # as a sampler calls
     by_scanning, by_jax = min(peers[: len(LANES)]), min(peers[len(LANES) :])
     return {
-        "gradient_ms": 1e3 * own,
+        "gradient_ms": 1e3 * mine,
         "scan_ms": 1e3 * by_scanning,
         "dynamax_ms": 1e3 * by_jax,
-        "gradient_vs_scan": by_scanning / own,
-        "gradient_vs_dynamax": by_jax / own,
+        "gradient_vs_scan": by_scanning / mine,
+        "gradient_vs_dynamax": by_jax / mine,
     }
 
 
@@ -123,11 +126,13 @@ def _em_ratio(stages: int, form: str, iterations: int = 5) -> float:
     point = bi.fit(cmapss("train"), method="gem", states=stages, **PLAIN | {"covariance": form}).gem
     # hmmlearn knows no failures, and gives each state its own parameters.
     evidence = replace(point.evidence, failed=np.zeros_like(point.evidence.failed))
-    gem = GEM(evidence, replace(point.structure, every_stage_a_knot=True), point.settings.priors)
+    gem = GEM(
+        evidence, replace(point.iohmm, structure=replace(point.structure, knot_stages=tuple(range(stages))))
+    )
     # Started without the failures, no life would seem to reach the last stages.
-    state = GEM(point.evidence, gem.structure, point.settings.priors).init().state
+    state = GEM(point.evidence, gem.iohmm).init().state
     start, lengths = gem.evaluate(state, ()), np.diff(evidence.offsets)
-    initial, moves, means, covariances = gem.structure.expand(start.estimate)
+    initial, moves, means, covariances = gem.iohmm.expand(start.estimate)
     moves[..., -1] = 0
     moves /= moves.sum(axis=-1, keepdims=True)
 
@@ -145,10 +150,10 @@ def _em_ratio(stages: int, form: str, iterations: int = 5) -> float:
         for _ in range(iterations):
             ascent = gem.evaluate(gem.step(ascent), ascent.objective)
 
-    own = score(gem.data, initial, moves, means, covariances).log_likelihood
-    np.testing.assert_allclose(peer().score(evidence.features, lengths), own, rtol=1e-9)
-    own, theirs = best_seconds(ours, lambda: peer().fit(evidence.features, lengths), rounds=4)
-    return theirs / own
+    mine = score(gem.data, initial, moves, means, covariances).log_likelihood
+    np.testing.assert_allclose(peer().score(evidence.features, lengths), mine, rtol=1e-9)
+    mine, theirs = best_seconds(ours, lambda: peer().fit(evidence.features, lengths), rounds=4)
+    return theirs / mine
 
 
 def sampling() -> Figures:
@@ -166,8 +171,8 @@ def sampling() -> Figures:
     np.testing.assert_array_less(np.abs(means - peer_means), 6 * np.hypot(errors, peer_errors))
     rates = {name: ess / seconds for name, (seconds, ess, *_) in found.items()}
     figures = {
-        f"sampling_{name}_{what}": own[i]
-        for name, own in found.items()
+        f"sampling_{name}_{what}": figures[i]
+        for name, figures in found.items()
         for i, what in enumerate(["seconds", "ess"])
     }
     return figures | {
@@ -235,7 +240,7 @@ def _costs_at(units: int) -> dict[str, float]:
         costs = {"rows": len(fleet.actions), "gem": time.perf_counter() - began}
         costs["gem_gib"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         data = observe(fit.gem.evidence, per_action=False, covariance="tied")
-        arrays = fit.gem.structure.expand(fit.gem.estimate)
+        arrays = fit.gem.iohmm.expand(fit.gem.estimate)
         costs["gradient"], costs["prediction"] = best_seconds(
             lambda: score(data, *arrays), lambda: fit.predict(fleet), rounds=2
         )
@@ -249,23 +254,22 @@ def _seconds(work: Callable[[], Any]) -> float:
 
 
 def fits() -> Figures:
-    """The default fit of each public fleet, as a multiple of FD001's time, with its worst diagnostics."""
+    """The default fit of each public fleet at two seeds, with its time and its worst diagnostics."""
     bi.fit(bi.simulate_fleet(3).fleet, form="pace", states=4, draws=10)  # loads the kernels and PyMC
-    paths = [cmapss("train"), cmapss("train", "FD002"), *sorted(data_file("fleets").glob("*.csv"))]
-    rows = []
-    for path in (path for path in paths if path.stem != "fd001"):
-        began, fit = time.perf_counter(), bi.fit(bi.read_fleet(path))
-        seconds = time.perf_counter() - began
-        models = [model for *_, model in fit.members if isinstance(model, bi.Fit)]
-        chains, held = (
-            [own.diagnostics for own in models],
-            sum(own.gem.structure.readings_held for own in models),
-        )
-        rows.append(
-            (path.stem, seconds, max(own.r_hat for own in chains), min(own.ess for own in chains), held)
-        )
-    table = pd.DataFrame(rows, columns=["fleet", "seconds", "r_hat", "ess", "chains_held"])
-    return {"fits": table.assign(times_fd001=table["seconds"] / table["seconds"][0])}
+    rows = [
+        _fit_figures(path.stem, seed) for path in sorted(data_file("fleets").glob("*.csv")) for seed in (0, 1)
+    ]
+    table = pd.DataFrame(rows)
+    return {
+        "fits": table.assign(times_fd001=table["seconds"] / table.query("fleet == 'fd001'")["seconds"].mean())
+    }
+
+
+def _fit_figures(name: str, seed: int) -> dict[str, Any]:
+    began, fit = time.process_time(), bi.fit(bi.read_fleet(data_file(f"fleets/{name}.csv")), seed=seed)
+    chains = [model.diagnostics for *_, model in fit.members if isinstance(model, bi.Fit)]
+    figures = {"r_hat": max(chain.r_hat for chain in chains), "ess": min(chain.ess for chain in chains)}
+    return {"fleet": name, "seed": seed, "seconds": time.process_time() - began, **figures}
 
 
 def commands() -> Figures:

@@ -1,11 +1,17 @@
+import contextvars
+import io
 import os
 import subprocess
 import sys
+import warnings
+from contextlib import chdir
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 import bayes_iohmm as bi
+from bayes_iohmm.cli import app
 
 
 @pytest.fixture(scope="session")
@@ -39,11 +45,34 @@ def point(history, small):
 
 
 @pytest.fixture(scope="session")
-def command():
-    """Runs `bayes-iohmm` in a folder."""
+def process():
+    """Runs `bayes-iohmm` in a folder, as a process of its own."""
 
     def run(folder, *arguments, **options):
         words = [sys.executable, "-m", "bayes_iohmm", *map(str, arguments)]
-        return subprocess.run(words, cwd=folder, capture_output=True, text=True, **options)
+        return subprocess.run(words, cwd=folder, capture_output=True, text=True, timeout=1200, **options)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def command():
+    """The same within this process, which spares each call some seconds of imports."""
+
+    def run(folder, *arguments, input=""):
+        streams = {
+            name: io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", write_through=True)
+            for name, text in {"stdin": input, "stdout": "", "stderr": ""}.items()
+        }
+        with (
+            chdir(folder),
+            patch.multiple(sys, argv=["bayes-iohmm", *map(str, arguments)], **streams),
+            patch.object(app, "gc"),
+            warnings.catch_warnings(),
+            pytest.raises(SystemExit) as stop,
+        ):
+            contextvars.Context().run(app.main)
+        written = (streams[name].buffer.getvalue().decode() for name in ("stdout", "stderr"))
+        return subprocess.CompletedProcess(arguments, stop.value.code, *written)
 
     return run

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
-from bayes_iohmm.errors import FitWarning, InputError
+from bayes_iohmm.common.errors import FitWarning, InputError
 
 _INTERRUPTED = 130
 
@@ -23,8 +23,8 @@ app = typer.Typer(
 
 # Each command is the function of its name, in the module of its name.
 for panel, names in {
-    "The whole job": ["demo", "run"],
-    "Step by step": ["fit", "predict", "plan", "decide", "monitor", "report"],
+    "The whole job": ["demo", "run", "update"],
+    "Step by step": ["audit", "fit", "predict", "plan", "decide", "monitor", "report"],
     "How good is it?": ["evaluate", "select", "simulate", "sensitivity"],
     "Tools": ["features", "solve"],
 }.items():

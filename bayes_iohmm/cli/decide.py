@@ -7,7 +7,7 @@ import typer
 from bayes_iohmm.cli.options.current import with_current_options
 from bayes_iohmm.cli.options.flags import Data, EveryRow, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.plan import MaxReplacements, Policy, load_and_warn
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.common.storage import check_writable
 
 
 @with_parallel_options

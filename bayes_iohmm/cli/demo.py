@@ -7,8 +7,8 @@ import typer
 
 import bayes_iohmm as bi
 from bayes_iohmm.cli.options.flags import Seed, with_parallel_options
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import atomic_path
+from bayes_iohmm.common.storage import atomic_path
+from bayes_iohmm.runtime.progress import note
 
 _COSTS = """\
 preventive = 20  # a planned replacement
@@ -25,10 +25,10 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Do the whole job on simulated pumps that run at three speeds."""
-    from bayes_iohmm.cli.job import prepare_folder, whole_job
     from bayes_iohmm.data.formats.writing import write_table
+    from bayes_iohmm.job.folder import FILES, prepare_folder
 
-    prepare_folder(output)
+    prepare_folder(output, FILES)
     history, costs = output / "demo-history.csv", output / "demo-costs.toml"
     pumps = bi.simulate_fleet(40, censored=0.35, seed=seed).fleet
     write_table(pumps.to_frame().round(3), history)
@@ -36,4 +36,4 @@ def demo(
         temporary.write_text(_COSTS)
     note(f"Simulated {len(pumps)} pumps, of which {(~pumps.failed).sum()} still run. To run them yourself:")
     note(f"  bayes-iohmm run {history} --costs {costs} -o DIR")
-    whole_job(bi.read_fleet(history), None, costs, output, {"seed": seed}, {}, {})
+    bi.run(history, output, costs=costs, seed=seed)

@@ -10,9 +10,9 @@ from bayes_iohmm.cli.options.current import with_events_for
 from bayes_iohmm.cli.options.data import with_table_options
 from bayes_iohmm.cli.options.flags import Data, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.model import with_model_options
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import check_outputs
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import check_outputs
+from bayes_iohmm.runtime.progress import note
 
 
 def _file(help: str) -> Any:
@@ -46,7 +46,7 @@ def evaluate(
         raise InputError(
             "Replay needs whole histories, and these are cut short. Drop --true-lives or --costs."
         )
-    fleet, prices = bi.read_fleet(data, **table), costs and bi.Costs.read(costs)
+    fleet, prices = bi.read_fleet(data, **table), costs and bi.Costs.read(costs, table.get("component"))
     if prices:
         check_problem(fleet.schema, prices, None)
     evaluation = bi.evaluate(fleet, test, true_lives, folds=folds, cap=cap, **options)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from bayes_iohmm.cli.options.flags import TableOutput
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.common.storage import check_writable
 
 
 def features(

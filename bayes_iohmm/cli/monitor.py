@@ -10,9 +10,9 @@ import bayes_iohmm as bi
 from bayes_iohmm.cli.options.current import with_stream_options
 from bayes_iohmm.cli.options.model import with_forecast_options
 from bayes_iohmm.cli.options.plan import Policy, load_and_warn
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import check_writable
+from bayes_iohmm.runtime.progress import note
 
 
 @with_forecast_options
@@ -35,4 +35,4 @@ def monitor(
     with bi.Monitor(plan, checkpoint=checkpoint, **stream, **forecast) as live:
         if sys.stdin.isatty():
             note("Reading rows from the keyboard. To read a file, add < FILE.")
-        serve(live, plan.fit.schema, sys.stdin.buffer, sys.stdout.buffer)
+        serve(live, live.schema, sys.stdin.buffer, sys.stdout.buffer)

@@ -8,8 +8,8 @@ import typer
 import bayes_iohmm as bi
 from bayes_iohmm.cli.options.flags import Model, Seed, with_parallel_options
 from bayes_iohmm.cli.options.plan import CostFile, with_plan_options
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import atomic_path, check_outputs
+from bayes_iohmm.common.storage import atomic_path, check_outputs
+from bayes_iohmm.runtime.progress import note
 
 
 @with_parallel_options
@@ -25,7 +25,7 @@ def plan(
     seed: Seed = 0,
 ) -> None:
     """Find when to replace and at which capacity to run, and save the policy."""
-    from bayes_iohmm.loading import load_fit
+    from bayes_iohmm.decision.loading import load_fit
     from pomdp_solver import write_pomdp
 
     check_outputs({"--output": output, "--pomdp": pomdp}, reads=[model, costs])

@@ -5,8 +5,8 @@ from typing import Any
 from bayes_iohmm.cli.options.current import with_current_options
 from bayes_iohmm.cli.options.flags import Data, EveryRow, Model, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.model import with_forecast_options
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.common.storage import check_writable
+from bayes_iohmm.runtime.progress import note
 
 
 @with_parallel_options
@@ -21,7 +21,7 @@ def predict(
 ) -> None:
     """Say how long each unit has left, as CSV."""
     from bayes_iohmm.data.formats.writing import write_table
-    from bayes_iohmm.loading import load_fit
+    from bayes_iohmm.decision.loading import load_fit
 
     check_writable(output, reads=[model, data])
     fitted = load_fit(model)

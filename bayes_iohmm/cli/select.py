@@ -8,8 +8,8 @@ import bayes_iohmm as bi
 from bayes_iohmm.cli.options.data import with_table_options
 from bayes_iohmm.cli.options.flags import Data, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.model import with_shape_options
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import check_writable
 
 
 @with_parallel_options

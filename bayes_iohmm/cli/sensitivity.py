@@ -9,8 +9,8 @@ from bayes_iohmm.cli.options.data import with_table_options
 from bayes_iohmm.cli.options.flags import Data, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.model import with_model_options
 from bayes_iohmm.cli.options.plan import CostFile
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.common.storage import check_writable
+from bayes_iohmm.runtime.progress import note
 
 
 @with_parallel_options

@@ -6,7 +6,7 @@ import typer
 
 from bayes_iohmm.cli.options.flags import Seed, TableOutput, with_parallel_options
 from bayes_iohmm.cli.options.plan import Policy, load_and_warn
-from bayes_iohmm.storage import check_writable
+from bayes_iohmm.common.storage import check_writable
 
 
 @with_parallel_options
@@ -17,7 +17,7 @@ def simulate(
     seed: Seed = 0,
     output: TableOutput = None,
 ) -> None:
-    """Compare the policy with the usual rules on the heaviest chain, as CSV with standard errors."""
+    """Compare the policy with the usual rules on simulated units, as CSV with standard errors."""
     from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[policy])

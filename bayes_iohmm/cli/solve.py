@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bayes_iohmm.cli.options.flags import Seed
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import atomic_path, check_writable
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import atomic_path, check_writable
+from bayes_iohmm.runtime.progress import note
 
 if TYPE_CHECKING:
     from pomdp_solver import Solution

@@ -10,9 +10,9 @@ import pandas as pd
 
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.lives import LifeIndex
-from bayes_iohmm.data.fleet import STEP_COUNT, Clock, Schema
 from bayes_iohmm.data.formats.cells import BadCell, label, listed, matches, quoted
 from bayes_iohmm.data.formats.raw_table import RawTable
+from bayes_iohmm.data.schema import STEP_COUNT, Clock, Schema
 from bayes_iohmm.data.time.column import ticks
 from bayes_iohmm.data.time.step_size import step_in_ticks
 
@@ -59,27 +59,32 @@ def check_first_age(age: float, cell: Any, clock: Clock) -> None:
 
 
 def age_columns(named: str | None) -> list[str]:
-    """The columns in which ages may be."""
+    """Give the columns in which ages may be."""
     return list(filter(None, [named, STEP_COUNT.column]))
 
 
 def steps_since_event(ticks: Any, schema: Schema) -> np.ndarray:
-    """The steps that a life ran before a first row which came so long after the event that began it."""
+    """Give the steps that a life ran before a first row which came so long after the event that began it."""
     steps = np.ceil(np.nan_to_num(ticks) / step_in_ticks(schema) - 1e-9) - 1
     return np.where(steps <= limits.MAX_GAP_STEPS, np.maximum(steps, 0), 0).astype(np.int64)
 
 
 def find_entry(
-    table: RawTable, lives: LifeIndex, times: pd.Index, schema: Schema, named: str | None
+    table: RawTable, lives: LifeIndex, times: pd.Index, stopped: np.ndarray, schema: Schema, named: str | None
 ) -> tuple[Clock | None, np.ndarray | None]:
-    """The clock that tells this table's ages, and `Fleet.unseen`. `named` is the user's column of ages."""
+    """Give the clock that tells this table's ages, and `Fleet.unseen`.
+
+    `named` is the user's column of ages.
+    """
     clock, remedy = schema.clock, "The model was fitted with those ages. Add them, or name them with --age."
     if named is not None:
         clock, remedy = clock if clock and matches(named, [clock.column or ""]) else None, "Correct --age."
     elif table.find(str(STEP_COUNT.column)) is not None:
         clock = STEP_COUNT
     if name := named or (clock and clock.column):
-        clock, spans = _read_ages(table, table.require(name, remedy), lives, ticks(times), schema, clock)
+        clock, spans = _read_ages(
+            table, table.require(name, remedy), lives, ticks(times), stopped, schema, clock
+        )
         table.notes += entry_notes(spans, clock, schema)
         return clock, spans.entry(clock)
 
@@ -96,9 +101,15 @@ def find_entry(
 
 
 def _read_ages(
-    table: RawTable, column: int, lives: LifeIndex, times: np.ndarray, schema: Schema, clock: Clock | None
+    table: RawTable,
+    column: int,
+    lives: LifeIndex,
+    times: np.ndarray,
+    stopped: np.ndarray,
+    schema: Schema,
+    clock: Clock | None,
 ) -> tuple[Clock, Spans]:
-    """A column of ages. If its `clock` is not known, it is found from how the ages rise."""
+    """Read a column of ages. If its `clock` is not known, it is found from how the ages rise."""
     cells, step = table.cells(column), schema.step
     if cells.dtype.kind == "m" or isinstance(cells.iloc[0], timedelta):
         spans = pd.to_timedelta(cells, errors="coerce") / pd.Timedelta(microseconds=1)
@@ -112,8 +123,10 @@ def _read_ages(
         raise table.error(lives.order[known[1:][within][np.argmax(rises < 0)]], column, AGE_FALLS)
     found = Spans.of(lives.units, lives.offsets, ages)
     if clock is None:
-        steps = np.diff(times[lives.order[known]].astype(float))[within].sum() / step_in_ticks(schema)
-        clock = clock_of_ages(table.names[column], found, rises.sum() / (steps or 1), step)
+        rows = lives.order[known]
+        ran = ~(stopped[rows[1:]] | stopped[rows[:-1]])[within]
+        steps = np.diff(times[rows].astype(float))[within][ran].sum() / step_in_ticks(schema)
+        clock = clock_of_ages(table.names[column], found, rises[ran].sum() / (steps or 1), step)
         if clock.step != step or not rises.any():
             table.notes.append(f"A step counts as {clock.step:.4g} in the ages of {quoted(clock.column)}.")
     for row, age in zip(lives.order[lives.offsets[:-1]], found.first, strict=True):
@@ -125,13 +138,16 @@ def _read_ages(
 
 
 def clock_of_ages(column: str, spans: Spans, rise: float, step: float) -> Clock:
-    """Ages may have a unit of their own, as hours do in daily rows. New is an age of 0, or of one step."""
+    """Make the clock of a column of ages, which may have a unit of their own.
+
+    New is an age of 0, or of one step.
+    """
     step = float(rise) if rise > 0 and abs(rise / step - 1) > 0.02 else step
     return Clock(column, float(np.fmin.reduce(spans.first, initial=step)), step)
 
 
 def clock_of_times(spans: Spans, failed: np.ndarray, step: float) -> Clock | None:
-    """The time column as a clock of age, if the histories show that it is one and no calendar.
+    """Give the time column as a clock of age, if the histories show that it is one and no calendar.
 
     New lives must begin together, near zero. Those that begin later were either first seen part-way or
     installed later. They then either fail at the same times as the others, or last as long.
@@ -149,7 +165,7 @@ def clock_of_times(spans: Spans, failed: np.ndarray, step: float) -> Clock | Non
 
 
 def _log_likelihood(entry: np.ndarray, lengths: np.ndarray, failed: np.ndarray) -> float:
-    """Of the best Weibull law for lives that are watched from these ages on, less a constant."""
+    """Give the best Weibull log-likelihood, less a constant, of lives watched from these ages on."""
     if not failed.any():
         return 0.0
     start, end = entry / (entry + lengths).max(), (entry + lengths) / (entry + lengths).max()
@@ -159,10 +175,10 @@ def _log_likelihood(entry: np.ndarray, lengths: np.ndarray, failed: np.ndarray) 
 
 
 def entry_notes(spans: Spans, clock: Clock | None, schema: Schema) -> list[str]:
-    """What was assumed of the lives' ages."""
-    time, own = quoted(schema.time), ~(spans.runs_on | spans.dated)
+    """Say what was assumed of the lives' ages."""
+    time, undated = quoted(schema.time), ~(spans.runs_on | spans.dated)
     if clock is None:
-        starts = spans.first[own] / step_in_ticks(schema)
+        starts = spans.first[undated] / step_in_ticks(schema)
         if len(starts) < 3 or np.ptp(starts) <= 2:
             return []
         return [
@@ -178,7 +194,7 @@ def entry_notes(spans: Spans, clock: Clock | None, schema: Schema) -> list[str]:
             else f"taking {time} for a unit's age, as in the histories. If it is not, give ages with --age."
         )
         notes.append(_part_way(spans.units, entry, basis))
-    if (late := own & clock.is_calendar(spans.first)).any():
+    if (late := undated & clock.is_calendar(spans.first)).any():
         notes.append(
             f"{time} begins too late to be an age in {_named(spans.units, late)}, so these count as new "
             "at their first row. If they are not, give ages with --age."

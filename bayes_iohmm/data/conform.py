@@ -7,51 +7,86 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm import progress
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.ages import Spans, entry_notes
 from bayes_iohmm.data.columns.actions import ActionIndex
+from bayes_iohmm.data.columns.changes import last_written
 from bayes_iohmm.data.columns.crossings import Crossings
 from bayes_iohmm.data.columns.sensors import find_sensors
-from bayes_iohmm.data.fleet import Fleet, Limit, Schema, as_ages
+from bayes_iohmm.data.columns.standstill import is_missing, numbers_fail, row_doubts, shown_standstill
+from bayes_iohmm.data.doubts import Doubt
+from bayes_iohmm.data.fleet import Fleet, as_ages
 from bayes_iohmm.data.formats.cells import BadCell, listed, matches, quoted
 from bayes_iohmm.data.formats.numerals import Marks
+from bayes_iohmm.data.quality.believing import BY_ROW_ALONE, believed, reported
+from bayes_iohmm.data.schema import Limit, Schema
 from bayes_iohmm.data.time.resampling import on_grid
 from bayes_iohmm.data.time.step_size import step_in_ticks
 from bayes_iohmm.data.work_orders import NO_EVENTS
-from bayes_iohmm.errors import InputError
 
 _ORIGIN = "The fleet"
 
 
 def conform(fleet: Fleet, schema: Schema) -> Fleet:
-    own = fleet.schema
-    if own == schema:
+    theirs = fleet.schema
+    if theirs == schema:
         return fleet
-    check_time_kind(_ORIGIN, not own.time_unit, schema)
-    said = len(fleet.notes)
-    ours = replace(fleet, schema=schema, actions=_actions(fleet, schema), readings=_readings(fleet, schema))
-    if schema.events and not (own.events or own.failed or own.replaced):
+    check_time_kind(_ORIGIN, not theirs.time_unit, schema)
+    records = fleet.as_recorded
+    ours = records.with_sensors(find_sensors(_ORIGIN, schema.sensors, theirs.sensors))
+    ours = _with_row_doubts(replace(ours, schema=schema, actions=_actions(records, schema)), records)
+    if schema.events and not (theirs.events or theirs.failed or theirs.replaced):
         ours = replace(ours, notes=(*ours.notes, NO_EVENTS))
-    if schema.fails_at and schema.fails_at != own.fails_at:
+    if schema.fails_at and schema.fails_at != theirs.fails_at:
         ours = _cut_at_limit(ours, schema.fails_at)
-    ours = _with_entry(_on_models_steps(ours, own), fleet)
-    for text in ours.notes[said:]:
-        if text not in fleet.notes:
-            progress.note(text)
-    return ours
+    return reported(believed(_with_entry(_on_models_steps(ours, theirs), records)), said=fleet.notes)
+
+
+def _with_row_doubts(ours: Fleet, records: Fleet) -> Fleet:
+    """Add the markers and the standstill that the model knows of, and the reader of `records` did not."""
+    schema, theirs, readings = ours.schema, records.schema, ours.readings.copy()
+    if schema.missing:
+        readings[is_missing(readings, schema.missing)] = np.nan
+    if theirs.running:
+        stands = np.zeros(len(readings))
+    elif not (test := schema.running):
+        stands = shown_standstill(schema, dict(zip(schema.sensors, readings.T, strict=True)))
+    elif test.is_ordering and (found := matches(test.column, theirs.sensors)):
+        stands = numbers_fail(test, records.readings[:, found[0]], schema.missing)
+    else:
+        raise InputError(
+            f"{_ORIGIN} was read without the model's test {test} for running. Pass the table itself."
+        )
+    stands[ours.stopped] = 1
+    firsts = ours.offsets[:-1][np.append(True, ours.latest[:-1])[: len(ours)]]
+    stopped, notes = (
+        stands[last_written(~np.isnan(stands), np.arange(len(stands)), firsts)] == 1,
+        list(ours.notes),
+    )
+    doubts = row_doubts(
+        schema, readings, stopped, Doubt.STOPPED if schema.running else Doubt.STANDSTILL, notes
+    )
+    doubts = (
+        doubts
+        if ours.doubts is None
+        else np.maximum(doubts, ours.doubts * np.isin(ours.doubts, BY_ROW_ALONE))
+    )
+    return replace(
+        ours, actions=ours.actions * ~stopped, readings=readings, doubts=doubts, notes=tuple(notes)
+    )
 
 
 def _with_entry(ours: Fleet, fleet: Fleet) -> Fleet:
-    """Ages that the `fleet` knew stay, in the model's steps. The others are as the model's clock says."""
-    own, schema, clock = fleet.schema, ours.schema, ours.schema.clock
+    """Keep the ages that the `fleet` knew, in the model's steps. The model's clock gives the others."""
+    theirs, schema, clock = fleet.schema, ours.schema, ours.schema.clock
     if fleet.unseen is not None:
-        scale = step_in_ticks(own) / step_in_ticks(schema)
+        scale = step_in_ticks(theirs) / step_in_ticks(schema)
         ours = replace(ours, unseen=np.rint(fleet.unseen * scale).astype(np.int64))
-    if clock is None or clock == own.clock or (own.clock and own.clock.column) or not len(fleet):
+    if clock is None or clock == theirs.clock or (theirs.clock and theirs.clock.column) or not len(fleet):
         return ours
     if clock.column in (None, schema.time):
         shown = as_ages(fleet.times)
-    elif found := matches(clock.column, own.sensors):
+    elif found := matches(clock.column, theirs.sensors):
         shown = fleet.readings[:, found[0]]
     elif fleet.unseen is not None:
         return ours
@@ -72,7 +107,9 @@ def _with_entry(ours: Fleet, fleet: Fleet) -> Fleet:
 
 def _cut_at_limit(fleet: Fleet, limit: Limit) -> Fleet:
     rows = np.flatnonzero(fleet.recorded)
-    values = fleet.readings[rows, fleet.schema.sensors.index(limit.sensor)]
+    values = np.where(fleet.stopped, np.nan, fleet.readings[:, fleet.schema.sensors.index(limit.sensor)])[
+        rows
+    ]
     crossings = Crossings(limit, values, np.searchsorted(rows, fleet.offsets))
     last = rows[crossings.rows[crossings.offsets[1:] - 1]]
     return replace(
@@ -84,12 +121,12 @@ def _cut_at_limit(fleet: Fleet, limit: Limit) -> Fleet:
     )
 
 
-def _on_models_steps(fleet: Fleet, own: Schema) -> Fleet:
+def _on_models_steps(fleet: Fleet, theirs: Schema) -> Fleet:
     schema = fleet.schema
-    grids = [(one.step, one.time_unit, one.resampled, one.on_change) for one in (own, schema)]
+    grids = [(one.step, one.time_unit, one.resampled, one.on_change) for one in (theirs, schema)]
     if grids[0] == grids[1]:
         return fleet
-    if own.resampled:
+    if theirs.resampled:
         raise InputError(f"{_ORIGIN} was not resampled as the model's histories were. Pass the table itself.")
     rows = np.flatnonzero(fleet.recorded)
     readings = fleet.readings[rows]
@@ -101,6 +138,7 @@ def _on_models_steps(fleet: Fleet, own: Schema) -> Fleet:
         actions=fleet.actions[rows],
         readings=readings,
         recorded=fleet.recorded[rows],
+        doubts=None if fleet.doubts is None else fleet.doubts[rows],
     )
     return on_grid(_ORIGIN, recorded, pd.Index(fleet.times[rows]))
 
@@ -120,30 +158,26 @@ def unseen_conditions(origin: str, conditions: list[str]) -> InputError:
     )
 
 
-def _readings(fleet: Fleet, schema: Schema) -> np.ndarray:
-    own = fleet.schema.sensors
-    if own == schema.sensors:
-        return fleet.readings
-    return np.take(fleet.readings, find_sensors(_ORIGIN, schema.sensors, own), axis=1)
-
-
 def _actions(fleet: Fleet, schema: Schema) -> np.ndarray:
-    own = fleet.schema
-    if own.actions == schema.actions:
+    theirs = fleet.schema
+    if theirs.actions == schema.actions:
         return fleet.actions
-    if len(schema.actions) == 1 and None in (own.action, schema.action):
-        if not own.controllable and len(own.actions) > 1:
-            raise unseen_conditions(_ORIGIN, list(own.actions))
+    if len(schema.actions) == 1 and None in (theirs.action, schema.action):
+        if not theirs.controllable and len(theirs.actions) > 1:
+            raise unseen_conditions(_ORIGIN, list(theirs.actions))
         return np.zeros_like(fleet.actions)
-    if own.bins or (own.action is None and len(own.actions) == 1 and own.actions[0] not in schema.actions):
+    if theirs.bins or (
+        theirs.action is None and len(theirs.actions) == 1 and theirs.actions[0] not in schema.actions
+    ):
         raise InputError(
-            f"{_ORIGIN} has the actions {listed(own.actions)}, and the model has {listed(schema.actions)}. "
-            "Pass the table itself, which is then read as the model's histories were."
+            f"{_ORIGIN} has the actions {listed(theirs.actions)}, and the model has "
+            f"{listed(schema.actions)}. Pass the table itself, which is then read as the model's "
+            "histories were."
         )
-    index, places = ActionIndex(schema), np.zeros(len(own.actions), dtype=np.int64)
+    index, places = ActionIndex(schema), np.zeros(len(theirs.actions), dtype=np.int64)
     try:
-        for action in np.unique(fleet.actions):
-            places[action] = index(own.actions[action], Marks())
+        for action in np.unique(fleet.actions[~fleet.stopped]):
+            places[action] = index(theirs.actions[action], Marks())
     except BadCell as problem:
         raise InputError(f"{_ORIGIN}: {problem}") from None
     return places[fleet.actions]

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import listed, name_key, quoted
 from bayes_iohmm.data.formats.folder import folder_keys, table_files
 from bayes_iohmm.data.formats.parquet import File, Partition
 from bayes_iohmm.data.formats.sources import Source, as_path
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.spacing import evenly_spaced
-from bayes_iohmm.workers import parallel_each
+from bayes_iohmm.runtime.workers import parallel_each
 
 _SAMPLED_PARTITIONS = 32  # from which the units come that show how to read all
 _WITNESSES = 64  # units that join those, to show each value of a flag or a load
@@ -44,15 +44,18 @@ class DataSet:
 
     @classmethod
     def at(cls, source: object, beside: Source | None) -> DataSet | None:
-        """None unless the source is a Parquet file or a folder with some. `beside` is no part of it."""
+        """Open a Parquet file or a folder with some, or give None for any other source.
+
+        `beside` is no part of it.
+        """
         if (path := as_path(source)) is None:
             return None
         leave_out = [other.resolve()] if (other := as_path(beside)) else []
         paths, skipped = table_files(path, leave_out) if path.is_dir() else ([path] * path.is_file(), [])
-        found = {own: File.at(own, folder_keys(path, own)) for own in paths}
-        skipped += [own.name for own, file in found.items() if file and not file.starts[-1]]
+        found = {part: File.at(part, folder_keys(path, part)) for part in paths}
+        skipped += [location.name for location, file in found.items() if file and not file.starts[-1]]
         files = [file for file in found.values() if file and file.starts[-1]]
-        others = [own for own, file in found.items() if not file]
+        others = [location for location, file in found.items() if not file]
         return cls(str(path), files, skipped, others, path.is_dir()) if files else None
 
     @property
@@ -72,7 +75,10 @@ class DataSet:
         return max(len(file.columns) for file in self.files)
 
     def layout(self, unit: str, time: str, telling: Sequence[Sequence[str]] = ()) -> Layout:
-        """From a pass over the unit column. The sample has each value of each group of `telling` columns."""
+        """Share out the units, from a pass over their column.
+
+        The sample has each value of each group of `telling` columns.
+        """
         if self.others:
             raise InputError(
                 f"{self.others[0]} is not Parquet, so {self.origin} cannot be read in partitions. "
@@ -94,7 +100,7 @@ class DataSet:
         return Layout(partitions, self._partitions(census, names, sampled)[0], self._notes(partitions))
 
     def _partitions(self, census: _Census, names: np.ndarray, home: np.ndarray) -> list[Partition]:
-        """`home` is each unit's partition, or -1."""
+        """Make the partitions. `home` has each unit's partition, or -1."""
         pieces: list[dict[int, list[int]]] = [{} for _ in range(home.max() + 1)]
         for file, groups in enumerate(census.units):
             for group, units in groups.items():
@@ -103,15 +109,21 @@ class DataSet:
         order = np.argsort(home, kind="stable")
         members = np.split(names[order], np.searchsorted(home[order], np.arange(len(pieces))))[1:]
         return [
-            Partition(self.origin, frozenset(units), tuple((self.files[file], own[file]) for file in own))
-            for units, own in zip(members, pieces, strict=True)
+            Partition(
+                self.origin, frozenset(units), tuple((self.files[file], groups[file]) for file in groups)
+            )
+            for units, groups in zip(members, pieces, strict=True)
         ]
 
     def _notes(self, partitions: list[Partition]) -> list[str]:
         notes = [f"Reading the {self.rows:,} rows of {self.origin} in {len(partitions):,} partitions."]
         if self.skipped:
             notes.append(f"Skipped what holds no table in {self.origin}: {listed(self.skipped, 5)}.")
-        decoded = sum(np.diff(file.starts)[groups].sum() for own in partitions for file, groups in own.pieces)
+        decoded = sum(
+            np.diff(file.starts)[groups].sum()
+            for partition in partitions
+            for file, groups in partition.pieces
+        )
         if decoded > _SLOW * self.rows:
             notes.append(
                 f"Units lie scattered over {self.origin}, so each pass reads it {decoded / self.rows:.0f} "
@@ -120,7 +132,7 @@ class DataSet:
         return notes
 
     def _check_columns(self, unit: str, time: str) -> None:
-        """A partition cannot tell that it lacks a column, or that the others keep time in another way."""
+        """Check that all files have the same columns and kind of time, which no one partition can tell."""
         first = self.files[0]
         for file in self.files:
             ours, theirs = _headings(file), _headings(first)
@@ -162,7 +174,7 @@ def _time_kind(file: File, time: str) -> str:
 
 
 class _Count(NamedTuple):
-    """Of one file."""
+    """What the census finds in one file."""
 
     rows: dict[int, dict[str, int]]  # of each unit, in each row group
     witnesses: list[Witnesses]  # for each group of telling columns
@@ -176,11 +188,10 @@ def _count(unit: str, telling: Sequence[Sequence[str]], file: File) -> _Count:
         (units, names), rows = file.units(unit, batch), found.rows.setdefault(group, {})
         for name, count in zip(names, np.bincount(units, minlength=len(names)).tolist(), strict=True):
             rows[name] = rows.get(name, 0) + count
-        for witnesses, own in zip(found.witnesses, telling, strict=True):
+        for witnesses, asked in zip(found.witnesses, telling, strict=True):
             if len(witnesses) <= limits.MAX_ACTIONS:
-                _add_witnesses(
-                    witnesses, _witnesses(units, names, [file.labels(name, batch) for name in own])
-                )
+                labels = [file.labels(name, batch) for name in asked]
+                _add_witnesses(witnesses, _witnesses(units, names, labels))
     return found
 
 
@@ -197,7 +208,10 @@ def _witnesses(units: np.ndarray, names: list[str], columns: list[tuple[np.ndarr
 
 
 def _add_witnesses(known: Witnesses, more: Witnesses) -> None:
-    """More values than there can be actions are those of a continuous load, which needs no witnesses."""
+    """Add units that show new values.
+
+    A continuous load, with more values than there can be actions, needs none.
+    """
     for value, units in more.items() if len(known) <= limits.MAX_ACTIONS else ():
         known[value] = list(dict.fromkeys([*known.get(value, ()), *units]))[:_WITNESSES]
 
@@ -218,8 +232,8 @@ class _Census:
         for group, rows in count.rows.items():
             numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in rows]
             self.rows += [0] * (len(self.numbers) - len(self.rows))
-            for number, own in zip(numbers, rows.values(), strict=True):
-                self.rows[number] += own
+            for number, unit_rows in zip(numbers, rows.values(), strict=True):
+                self.rows[number] += unit_rows
             self.units[-1][group] = np.array(numbers, dtype=np.int32)
             self._entries += len(numbers)
         if self._entries - len(self.numbers) > limits.MAX_UNIT_PIECES:
@@ -231,10 +245,10 @@ class _Census:
             _add_witnesses(known, more)
 
     def witnesses(self, rows: int) -> list[int]:
-        """A unit for each value, and more as far as these rows go."""
+        """Give a unit for each value, and more as far as these rows go."""
         lists = [
             [self.numbers[name] for name in units] for known in self._witnesses for units in known.values()
         ]
         sizes = (np.cumsum([self.rows[unit] for unit in units]) for units in lists)
-        counts = (max(int(np.searchsorted(own, rows / len(lists))), 1) for own in sizes)
+        counts = (max(int(np.searchsorted(cumulative, rows / len(lists))), 1) for cumulative in sizes)
         return [unit for units, count in zip(lists, counts, strict=True) for unit in units[:count]]

@@ -1,133 +1,24 @@
-"""A fleet's histories as flat arrays, and the schema that a model remembers of them."""
+"""A fleet's histories as flat arrays."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.formats.cells import matches, name_key
-from bayes_iohmm.errors import InputError
-
-
-class Limit(NamedTuple):
-    """A life fails when a reading first crosses this. Its last row is the one before."""
-
-    sensor: str
-    rising: bool  # True for >=, and False for <=
-    value: float
-
-    def is_passed(self, readings: Any) -> Any:
-        return readings >= self.value if self.rising else readings <= self.value
-
-    def __str__(self) -> str:
-        return f"{self.sensor} {'>=' if self.rising else '<='} {self.value:.12g}"
-
-
-class Load(NamedTuple):
-    """One of several columns whose combination is the action."""
-
-    column: str
-    bins: tuple[float, ...] = ()
-
-
-class Clock(NamedTuple):
-    """What tells a life's age at its first row. Durations are in microseconds."""
-
-    column: str | None = None  # of ages. None where the time column is only taken to be one.
-    new: float = 1.0  # what it shows at a new life's first row
-    step: float = 1.0  # and what it adds in a step
-    oldest: int = 10_000  # in steps: a time column that begins beyond this is a calendar
-
-    def entry(self, shown: Any) -> np.ndarray:
-        """The steps that lives ran before a first row at which the clock shows this."""
-        steps = np.maximum(np.rint((shown - self.new) / self.step), 0)
-        if self.column is None:  # one step late is only another way to count
-            steps = np.where((steps > 1) & ~self.is_calendar(shown), steps, 0)
-        return steps.astype(np.int64)
-
-    def is_calendar(self, shown: Any) -> Any:
-        return np.logical_and(self.column is None, (shown - self.new) / self.step > self.oldest)
-
-
-FROM_TIME_ONE = Clock()  # as simulated lives run
-# In this column `Fleet.to_frame` counts a life's steps, where nothing else would tell them.
-STEP_COUNT = Clock("age_at_row")
-
-
-@dataclass(frozen=True)
-class Schema:
-    """How a table becomes a fleet. A model keeps it, so later tables need no options."""
-
-    sensors: tuple[str, ...]
-    actions: tuple[str, ...] = ("run",)
-    unit: str = "unit"
-    time: str = "time"
-    action: str | None = None
-    failed: str | None = None
-    step: float = 1.0  # time between rows, in `time_unit`
-    time_unit: str = ""  # "days", "hours", ... for timestamps; empty for a numeric time column
-    controllable: bool = True  # False where the operator cannot choose the action
-    replaced: str | None = None
-    bins: tuple[float, ...] = ()  # the edges that cut a continuous load into `actions`
-    resampled: bool = False  # rows are averaged to one a step
-    failed_throughout: bool = False  # a failure is flagged on all of a life's rows
-    # How the histories were written, for a later table that does not show it:
-    day_first: bool | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    decimal_named: bool = False  # by the user, so it overrules what other columns show
-    encoding: str | None = None
-    sensors_named: bool = False  # by the user, so none may be left out
-    fails_at: Limit | None = None
-    clock: Clock | None = FROM_TIME_ONE  # None where nothing tells ages
-    loads: tuple[Load, ...] = ()  # if there are several. `action` then names their combination.
-    events: bool = False  # work orders ended the lives
-    component: str | None = None  # whose work orders count
-    on_change: bool = False  # a value holds until the next is written
-    by_file: bool = False  # each file may stand for a unit
-    numbered: bool = False  # the time is a row's number in its file
-
-    @property
-    def action_column(self) -> str | None:
-        return self.action or ("action" if len(self.actions) > 1 else None)
-
-    def load_columns(self, names: Sequence[str]) -> list[str]:
-        """The columns that must give the action in a table with these names."""
-        if self.action_column and matches(self.action_column, names):
-            return [self.action_column]
-        if len(self.actions) == 1 and not any(matches(load.column, names) for load in self.loads):
-            return []
-        return [load.column for load in self.loads] or [str(self.action_column)]
-
-    @property
-    def flag_columns(self) -> tuple[str | None, str | None]:
-        """Where a later table may flag failures and replacements, even if the histories did not."""
-        taken = {name_key(name) for name in (self.unit, self.time, self.action, *self.sensors)}
-        free = {"failed", "replaced"} - taken - {name_key(self.failed), name_key(self.replaced)}
-        failed, replaced = (name if name in free else None for name in ("failed", "replaced"))
-        return self.failed or failed, self.replaced or replaced
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> Schema:
-        lists: dict[str, Any] = {
-            name: tuple(value) for name, value in fields.items() if isinstance(value, list)
-        }
-        limit, clock = fields.get("fails_at"), fields.get("clock")
-        lists["loads"] = tuple(Load(column, tuple(bins)) for column, bins in fields.get("loads", ()))
-        lists |= {"fails_at": limit and Limit(*limit), "clock": clock and Clock(*clock)}
-        return cls(**fields | lists)
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.doubts import Finding, is_stopped
+from bayes_iohmm.data.schema import RAN, STEP_COUNT, Clock, Schema
+from bayes_iohmm.data.time.column import ticks
+from bayes_iohmm.data.time.step_size import step_in_ticks
 
 
 @dataclass(frozen=True, eq=False)
 class Fleet:
-    """The lives of some units, with one row for each time step. `read_fleet` makes one.
+    """The lives of some units, with one row for each step that they ran. `read_fleet` makes one.
 
     A unit that was renewed has several lives, next to each other and oldest first. `len(fleet)` counts lives.
 
@@ -146,7 +37,7 @@ class Fleet:
     actions : numpy.ndarray
         Each row's action, as a place in `schema.actions`.
     readings : numpy.ndarray
-        `[row, sensor]`, with NaN where a reading is missing.
+        `[row, sensor]`, with NaN where a reading is missing or cannot be believed.
     recorded : numpy.ndarray
         False for the rows that fill a gap in the table. They have no readings, unless the table was written
         only on change.
@@ -177,6 +68,12 @@ class Fleet:
     outcomes_known: bool = True  # False if the table did not say which units failed
     unseen: np.ndarray | None = None  # (lives,) int64: see `entry`. None where every life is seen from new.
     stands_for: np.ndarray | None = None  # (lives,): see `multiplicity`. None unless it is a weighted sample.
+    # Where anything is doubted: the same lives with their standstill, and with the readings as they came.
+    records: Fleet | None = None
+    doubts: np.ndarray | None = None  # (rows, sensors + 1) of `Doubt`. Only `records` have them.
+    findings: tuple[Finding, ...] = ()  # doubts about whole columns, and about work orders
+    # (lives,): when a part was ordered, in ticks, or infinity. None if the work orders tell of no such order.
+    ordered_at: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.units)
@@ -198,24 +95,76 @@ class Fleet:
 
     @property
     def life_of_row(self) -> np.ndarray:
-        """For each row, the number of its life."""
+        """The number of each row's life."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
     @property
     def ages(self) -> np.ndarray:
-        """For each row, the steps since the first row of its life."""
+        """The steps from the first row of its life to each row."""
         return np.arange(self.offsets[-1]) - np.repeat(self.offsets[:-1], self.lengths)
 
     @property
     def latest(self) -> np.ndarray:
-        """For each life, whether it is its unit's most recent."""
+        """Whether each life is its unit's most recent."""
         names = np.array(self.units, dtype=object)
         return np.append(names[1:] != names[:-1], True)
 
     @property
     def in_service(self) -> np.ndarray:
-        """For each life, whether it still goes on."""
+        """Whether each life still goes on."""
         return self.latest & ~self.failed & ~self.replaced
+
+    @property
+    def can_hold_out(self) -> bool:
+        """Whether there are units and failures enough to cross-validate."""
+        return len(set(self.units)) >= 3 and self.failed.sum() >= 2
+
+    @property
+    def as_recorded(self) -> Fleet:
+        """The same lives before anything was left out of them."""
+        if self.records is None:
+            return self
+        by_row = ("offsets", "times", "actions", "readings", "recorded", "doubts")
+        return replace(self, records=None, **{name: getattr(self.records, name) for name in by_row})
+
+    @property
+    def stopped(self) -> np.ndarray:
+        """Whether the machine stood still in each row. Only `records` have such rows."""
+        return np.zeros(len(self.actions), dtype=bool) if self.doubts is None else is_stopped(self.doubts)
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Whether each row is a step of its life. A life that never ran keeps its first."""
+        counted = ~self.stopped
+        counted[self.offsets[:-1]] |= ~np.logical_or.reduceat(counted, self.offsets[:-1])
+        return counted
+
+    def steps_on_order(self, rows: np.ndarray) -> np.ndarray:
+        """Give the steps for which a part has been on order at each of these rows, or NaN if none is.
+
+        An order counts from the last row before it, as a renewal does.
+        """
+        if self.ordered_at is None or not len(rows):
+            return np.full(len(rows), np.nan)
+        lives = np.searchsorted(self.offsets, rows, side="right") - 1
+        steps = (ticks(pd.Index(self.times[rows])) - self.ordered_at[lives]) / step_in_ticks(self.schema)
+        is_last = rows == self.offsets[lives + 1] - 1
+        counts = np.where(
+            is_last, np.isfinite(steps) & ~(self.failed | self.replaced)[lives], is_placed(steps)
+        )
+        return np.where(counts, steps, np.nan)
+
+    def with_sensors(self, columns: Sequence[int]) -> Fleet:
+        """Keep only these sensors. The norms, which are of all the sensors together, are dropped."""
+        names = tuple(self.schema.sensors[column] for column in columns)
+        levels = tuple(level for level in self.schema.levels if level.sensor in names)
+        return replace(
+            self,
+            schema=replace(self.schema, sensors=names, levels=levels, norms=None),
+            readings=np.take(self.readings, columns, axis=1),
+            doubts=None if self.doubts is None else np.take(self.doubts, [*columns, -1], axis=1),
+            records=self.records and self.records.with_sensors(columns),
+        )
 
     def take(
         self, lives: Sequence[int] | np.ndarray, rows: Sequence[int] | np.ndarray | None = None
@@ -242,8 +191,19 @@ class Fleet:
         whole = self.lengths[lives]
         lengths = whole if rows is None else np.minimum(rows, whole)
         offsets, index = rows_of(self.offsets[lives], lengths)
+        records = self.records
+        if records is not None:
+            ends = records.offsets[lives + 1]
+            if (cut := lengths < whole).any():
+                ends[cut] = np.flatnonzero(records.counted)[(self.offsets[lives] + lengths - 1)[cut]] + 1
+            records = records.take(lives, ends - records.offsets[lives])
+        ordered_at = None if self.ordered_at is None else self.ordered_at[lives]
+        if ordered_at is not None and rows is not None:
+            lasts = self.offsets[lives] + lengths - 1
+            ordered_at[(lengths < whole) & np.isnan(self.steps_on_order(lasts))] = np.inf
         return replace(
             self,
+            ordered_at=ordered_at,
             units=tuple(self.units[life] for life in lives),
             failed=self.failed[lives] & (lengths == whole),
             replaced=self.replaced[lives] & (lengths == whole),
@@ -254,6 +214,8 @@ class Fleet:
             recorded=self.recorded[index],
             unseen=None if self.unseen is None else self.unseen[lives],
             stands_for=None if self.stands_for is None else self.stands_for[lives],
+            records=records,
+            doubts=None if self.doubts is None else self.doubts[index],
         )
 
     def require_outcomes(self) -> None:
@@ -278,13 +240,19 @@ class Fleet:
         >>> list(bi.simulate_fleet(2).fleet.to_frame())
         ['unit', 'time', 'action', 'vibration', 'temperature', 'pressure', 'current', 'failed']
         """
+        if self.records is not None:
+            return self.as_recorded.to_frame()
         schema, (failed, replaced) = self.schema, self.schema.flag_columns
         columns = {schema.unit: np.array(self.units, dtype=object)[self.life_of_row], schema.time: self.times}
         if schema.action_column:
             columns[schema.action_column] = np.array(schema.actions, dtype=object)[self.actions]
         columns |= dict(zip(schema.sensors, self.readings.T, strict=True))
         if clock := self._written_clock():
-            columns[str(clock.column)] = clock.new + clock.step * (self.entry[self.life_of_row] + self.ages)
+            ran = np.cumsum(~self.stopped) - ~self.stopped
+            steps = ran - np.repeat(ran[self.offsets[:-1]] - self.entry, self.lengths)
+            columns[str(clock.column)] = clock.new + clock.step * steps
+        if schema.running or self.stopped.any():
+            columns[RAN.column] = 1 * ~self.stopped
         if failed and self.outcomes_known:
             columns[failed] = self._on_last_rows(self.failed)
         if replaced and (renewed := self.replaced | ~self.latest).any():
@@ -292,7 +260,7 @@ class Fleet:
         return pd.DataFrame(columns)[self.recorded].reset_index(drop=True)
 
     def _written_clock(self) -> Clock | None:
-        """The column of ages that a table needs to give `entry` back."""
+        """Give the column of ages that a table needs to give `entry` back."""
         clock = self.schema.clock
         if clock and clock.column not in (None, self.schema.time, *self.schema.sensors):
             return clock
@@ -306,14 +274,19 @@ class Fleet:
         return column
 
 
+def is_placed(steps: Any) -> Any:
+    """Tell whether an order counts at a row that lies so many steps after it."""
+    return steps > 1e-6 - 1
+
+
 def as_ages(times: np.ndarray) -> np.ndarray | None:
-    """Numbers or durations as a `Clock` shows them. None for dates, which are no ages."""
+    """Give numbers or durations as a `Clock` shows them, or None for dates, which are no ages."""
     if times.dtype.kind == "m":
         return times / np.timedelta64(1, "us")
     return times.astype(float) if times.dtype.kind in "fiu" else None
 
 
 def rows_of(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets of these runs of rows when laid end to end, and the rows."""
+    """Give the offsets of these runs of rows when laid end to end, and the rows."""
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     return offsets, np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)

@@ -6,25 +6,39 @@ import os
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.ages import age_columns, find_entry
 from bayes_iohmm.data.assembly import assemble
 from bayes_iohmm.data.columns.changes import hold_loads, hold_readings
 from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.columns.lives import cut_at_limit, find_lives
 from bayes_iohmm.data.columns.loads import add_combination
+from bayes_iohmm.data.columns.long_form import long_keys, widened
 from bayes_iohmm.data.columns.roles import Roles
 from bayes_iohmm.data.columns.sensors import find_sensors, read_readings
+from bayes_iohmm.data.columns.standstill import (
+    believable,
+    blank_missing,
+    borrow_loads,
+    named_standstill,
+    running_keys,
+    settle_stops,
+    shown_standstill,
+)
 from bayes_iohmm.data.conform import check_time_kind, conform, unseen_conditions
-from bayes_iohmm.data.fleet import Clock, Fleet, Schema
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats import cmapss
+from bayes_iohmm.data.formats.cells import matches
 from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_readings_table
 from bayes_iohmm.data.limits import within_memory
+from bayes_iohmm.data.options import amended
+from bayes_iohmm.data.schema import Clock, Schema
 from bayes_iohmm.data.time.column import is_numeric, read_times
+from bayes_iohmm.data.time.step_size import step_in_ticks
 from bayes_iohmm.data.work_orders import NO_EVENTS, read_events
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.storage import PathLike
 
 _REMEDY = "The model was fitted with that column, so add or rename it."
 
@@ -48,10 +62,12 @@ def as_fleet(
     events: Source | None = None,
     component: str | None = None,
     age: str | None = None,
+    **reading: Any,
 ) -> Fleet:
     """Read a later table as a model's histories were read, with exactly its sensors and actions.
 
     A row comes out the same whatever follows it. Other columns are ignored, and failure flags may be absent.
+    With a model's schema, readings that cannot be believed are blank.
 
     Parameters
     ----------
@@ -65,6 +81,9 @@ def as_fleet(
         Whose work orders count, if not the one that the model was fitted for.
     age : str, optional
         The column with a unit's age at each row, if the histories had none or called it otherwise.
+    **reading
+        `missing`, `running`, `tag`, `value`, `events_unit`, `events_time`, `failure_when`, `replacement_when`
+        and `ordered_when`, as for `read_fleet`, where this table differs from the histories.
 
     Returns
     -------
@@ -81,10 +100,19 @@ def as_fleet(
     if isinstance(source, Supplemented):
         return as_fleet(source.path, schema, **source.keywords)
     if isinstance(source, Fleet):
-        if not (events is None and component is None and age is None):
-            raise InputError("The fleet has been read already. Give events and ages with the table itself.")
+        check_unread(events, component, age, *reading.values())
         return conform(source, schema)
-    return read_later(source, schema, events, component, age)[0]
+    return replace(
+        read_later(source, amended(schema, component=component, **reading), events, age)[0], schema=schema
+    )
+
+
+def check_unread(*options: Any) -> None:
+    """Refuse options of reading that come with a fleet, which has been read."""
+    if any(option is not None for option in options):
+        raise InputError(
+            "The fleet has been read already. Give events, ages and the like with the table itself."
+        )
 
 
 @within_memory()
@@ -92,17 +120,26 @@ def read_later(
     source: Source,
     schema: Schema,
     events: Source | Events | None,
-    component: str | None,
     age: str | None,
     all_failed: bool = False,
 ) -> tuple[Fleet, Clock | None]:
-    """The fleet, and the clock that told its ages."""
+    """Give the fleet, and the clock that told its ages."""
     action, loads = schema.action or "action", [load.column for load in schema.loads]
     ages = age_columns(age or (schema.clock and schema.clock.column))
-    keys = Keys((schema.unit, schema.time), (action, *loads, *filter(None, schema.flag_columns), *ages))
+    keys = Keys(
+        (schema.unit, schema.time),
+        (action, *loads, *filter(None, schema.flag_columns), *ages, *running_keys(schema)),
+    )
     orders, events = (events, None) if isinstance(events, Events) else (None, events)
-    table = read_readings_table(source, keys, schema.encoding, beside=events, by_file=schema.by_file)
+    table = read_readings_table(
+        source, long_keys(keys, schema), schema.encoding, beside=events, by_file=schema.by_file
+    )
     table.read_numbers_as(Marks(schema.decimal, schema.thousands), named=schema.decimal_named)
+    is_long = bool(schema.tag or schema.value) and not all(
+        matches(name, table.names) for name in schema.sensors
+    )
+    if is_long:
+        table = widened(table, schema, keys, schema.flag_columns, step_in_ticks(schema))
     if table.numbered and not schema.numbered and (schema.step, schema.time_unit) != (1, ""):
         raise InputError(f"{table.origin} has no column {schema.time!r}. {_REMEDY}")
     outcome = None
@@ -117,19 +154,26 @@ def read_later(
     times, _ = read_times(table, roles.time, schema.day_first, numeric=not schema.time_unit)
     check_time_kind(table.origin, is_numeric(times), schema)
     flagged = roles.failed is not None or roles.replaced is not None
+    stands = named_standstill(table, schema)
+    blank_missing(table, columns, schema.missing)
+    if stands is None:
+        stands = shown_standstill(schema, dict(zip(schema.sensors, map(table.values, columns), strict=True)))
+    times, stopped = settle_stops(table, roles, times, stands)
     if events is not None:
-        chosen = replace(schema, component=component or schema.component)
-        orders = read_events(events, chosen, times, table.notes, must_match=False)
+        orders = read_events(events, schema, times, table.notes, must_match=False)
     elif schema.events and not (flagged or orders):
         table.notes.append(NO_EVENTS)
-    lives = find_lives(table, roles, times, all_failed or bool(outcome), orders)
-    clock, unseen = find_entry(table, lives, times, schema, age)
+    lives = find_lives(table, roles, times, stopped, all_failed or bool(outcome), orders)
+    clock, unseen = find_entry(table, lives, times, stopped, schema, age)
     if schema.on_change:
         hold_readings(table, columns, lives)
+    if schema.on_change or is_long:
         hold_loads(table, roles.loads, lives)
+    borrow_loads(table, roles.loads, stopped)
     if limit := schema.fails_at:
-        lives = cut_at_limit(table, lives, limit, columns[schema.sensors.index(limit.sensor)])
-    several = len(roles.loads) > 1
+        values = table.values(columns[schema.sensors.index(limit.sensor)])
+        lives = cut_at_limit(table, lives, limit, believable(schema, limit.sensor, values, stopped))
+    several = len(roles.loads) > 1 and not stopped.all()
     fleet = assemble(
         table,
         schema,
@@ -139,6 +183,8 @@ def read_later(
         if several
         else next(iter(roles.loads), None),
         readings=read_readings(table, columns, lives.order),
+        stopped=stopped,
+        orders=orders,
         unseen=unseen,
         outcomes_known=all_failed or not (outcome is None and roles.failed is None and orders is None),
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 5_000

@@ -6,27 +6,29 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm import progress
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.conform import conform
 from bayes_iohmm.data.data_set import DataSet, Layout
-from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, listed, natural_order, quoted
 from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.data.formats.parquet import Partition
 from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, RawTable
 from bayes_iohmm.data.formats.sources import Source
-from bayes_iohmm.data.later import Supplemented, as_fleet, read_later
+from bayes_iohmm.data.later import Supplemented, as_fleet, check_unread, read_later
+from bayes_iohmm.data.options import amended
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.column import read_times, ticks
 from bayes_iohmm.data.work_orders import read_events
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime import progress
+from bayes_iohmm.runtime.workers import parallel_map
 
 R = TypeVar("R")
 
@@ -43,7 +45,7 @@ class Part(NamedTuple):
     all_failed: bool
 
     def read(self, wanted: Schema) -> Fleet:
-        fleet, _ = read_later(self.partition, self.schema, self.events, None, self.age, self.all_failed)
+        fleet, _ = read_later(self.partition, self.schema, self.events, self.age, self.all_failed)
         return conform(fleet, wanted)
 
 
@@ -64,16 +66,17 @@ class PartitionedFleet(LazyTable):
         schema: Schema,
         *,
         events: Source | None,
-        component: str | None = None,
         age: str | None = None,
         all_failed: bool = False,
     ) -> PartitionedFleet:
         notes, partitions = list(layout.notes), layout.partitions
-        chosen = replace(schema, component=component or schema.component)
-        orders = [None] * len(partitions) if events is None else _shared(events, chosen, partitions, notes)
+        orders = [None] * len(partitions) if events is None else _shared(events, schema, partitions, notes)
         for text in notes:
             progress.note(text)
-        parts = (Part(one, schema, own, age, all_failed) for one, own in zip(partitions, orders, strict=True))
+        parts = (
+            Part(one, schema, events_of_part, age, all_failed)
+            for one, events_of_part in zip(partitions, orders, strict=True)
+        )
         return cls(schema, data_set.rows, tuple(parts), tuple(notes))
 
     def __repr__(self) -> str:
@@ -83,14 +86,14 @@ class PartitionedFleet(LazyTable):
         raise self.refusal()
 
     def refusal(self) -> InputError:
-        """For work that needs all the rows at once."""
+        """Make the error for work that needs all the rows at once."""
         return InputError(
             f"{self.parts[0].partition.origin} is read in partitions, which only fit, predict and decide can "
             f"work on. Give this a share of its units, of at most {limits.MAX_ROWS:,} rows, read whole."
         )
 
     def map(self, function: Callable[[Fleet], R], description: str) -> tuple[list[R], list[str]]:
-        """The function of each partition's fleet, and the reader's notes on them, which are shown too."""
+        """Apply a function to each partition's fleet. Also give the reader's notes, and show them."""
         found = parallel_map(partial(_with_notes, function, self.schema), self.parts, description)
         notes = _merged([notes for _, notes in found])
         for text in notes:
@@ -104,15 +107,17 @@ def as_fleet_or_partitions(
     *,
     every_row: bool,
     events: Source | None = None,
-    component: str | None = None,
     age: str | None = None,
+    **reading: Any,
 ) -> Fleet | PartitionedFleet:
-    """`as_fleet`, except that a large Parquet data set stays on disk. `every_row`: each gets an answer."""
+    """Do as `as_fleet` does, but leave a large Parquet data set on disk.
+
+    With `every_row`, each will get an answer.
+    """
     if isinstance(source, Supplemented):
         return as_fleet_or_partitions(source.path, schema, every_row=every_row, **source.keywords)
     if isinstance(source, PartitionedFleet):
-        if not (events is None and component is None and age is None):
-            raise InputError("The fleet has been read already. Give events and ages with the table itself.")
+        check_unread(events, age, *reading.values())
         _check_answers(source.rows * every_row)
         return replace(source, schema=schema)
     data_set = DataSet.at(source, events)
@@ -124,27 +129,29 @@ def as_fleet_or_partitions(
             if data_set.is_over_limit:
                 raise
         else:
+            schema = amended(schema, **reading)
             if age is not None:  # or each partition would find its own unit for the ages
                 with progress.quiet():
-                    schema = replace(
-                        schema, clock=read_later(layout.sample, schema, events, component, age)[1]
-                    )
-            return PartitionedFleet.of(data_set, layout, schema, events=events, component=component, age=age)
-    return as_fleet(source, schema, events=events, component=component, age=age)
+                    schema = replace(schema, clock=read_later(layout.sample, schema, events, age)[1])
+            return PartitionedFleet.of(data_set, layout, schema, events=events, age=age)
+    return as_fleet(source, schema, events=events, age=age, **reading)
 
 
 def tabulate(fleet: Fleet | PartitionedFleet, answer: Callable[[Fleet], pd.DataFrame]) -> pd.DataFrame:
-    """The table that `answer` would give for the whole fleet. It has a column `unit`, and rows in order."""
+    """Give the table that `answer` would give for the whole fleet.
+
+    It has a column `unit`, and rows in order.
+    """
     if isinstance(fleet, Fleet):
         return answer(fleet)
     tables, _ = fleet.map(answer, "Following units")
-    table = pd.concat([own for own in tables if len(own)] or tables[:1], ignore_index=True)
+    table = pd.concat([answers for answers in tables if len(answers)] or tables[:1], ignore_index=True)
     codes, units = pd.factorize(table["unit"])
     return table.iloc[np.argsort(unit_ranks(list(units))[codes], kind="stable")].reset_index(drop=True)
 
 
 def unit_ranks(units: Sequence[str]) -> np.ndarray:
-    """Each unit's place in the order that a fleet has."""
+    """Give each unit's place in the order that a fleet has."""
     ranks = {name: rank for rank, name in enumerate(sorted(set(units), key=natural_order))}
     return np.array([ranks[name] for name in units], dtype=np.int64)
 
@@ -163,10 +170,12 @@ def _with_notes(function: Callable[[Fleet], R], schema: Schema, part: Part) -> t
 
 
 def _merged(notes: list[tuple[str, ...]]) -> list[str]:
-    """The first of each kind. What it counts, it counts in one partition."""
+    """Give the first of each kind. What it counts, it counts in one partition."""
     kinds: dict[str, list[str]] = {}
-    for own in notes:
-        for kind, text in {re.sub(r"\d[\d,.]*|s\b|'.*?'", "", text)[:24]: text for text in own}.items():
+    for part_notes in notes:
+        for kind, text in {
+            re.sub(r"\d[\d,.]*|s\b|'.*?'", "", text)[:24]: text for text in part_notes
+        }.items():
             kinds.setdefault(kind, []).append(text)
     return [
         texts[0]
@@ -179,9 +188,12 @@ def _merged(notes: list[tuple[str, ...]]) -> list[str]:
 def _shared(
     source: Source, schema: Schema, partitions: list[Partition], notes: list[str]
 ) -> Sequence[Events | None]:
-    """Each partition's work orders. Whether one comes after the last row is for all partitions to say."""
+    """Give each partition's work orders.
+
+    Whether one comes after the last row is for all partitions to say.
+    """
     ends = parallel_map(partial(_last_time, schema), partitions, "Finding the last time")
-    last = max(ends, key=lambda own: ticks(own)[0])
+    last = max(ends, key=lambda end: ticks(end)[0])
     events = read_events(source, schema, last, notes, must_match=False)
     owners = events.owners([name for partition in partitions for name in partition.units])
     if (owners < 0).any():
@@ -190,10 +202,15 @@ def _shared(
             f"{(owners < 0).sum():,} of {counted(len(owners), 'event')} in {events.origin} are of no unit in "
             f"the table ({strangers}), and end no life."
         )
-    homes = np.searchsorted(np.cumsum([0, *(len(own.units) for own in partitions)]), owners, side="right") - 1
+    homes = (
+        np.searchsorted(
+            np.cumsum([0, *(len(partition.units) for partition in partitions)]), owners, side="right"
+        )
+        - 1
+    )
     return [
-        Events(events.origin, events.units[own], events.ticks[own], events.failures[own], ticks(last)[0])
-        for own in (homes == number for number in range(len(partitions)))
+        replace(events.take(homes == number), findings=(), until=ticks(last)[0])
+        for number in range(len(partitions))
     ]
 
 

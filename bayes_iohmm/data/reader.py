@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, TypeAlias
@@ -11,31 +11,45 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm import progress
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.ages import Spans, age_columns, clock_of_times, find_entry
 from bayes_iohmm.data.assembly import assemble
 from bayes_iohmm.data.columns.actions import find_actions, find_bins
 from bayes_iohmm.data.columns.changes import HELD, hold_loads, hold_readings, shows_only_changes
 from bayes_iohmm.data.columns.crossings import as_limit
+from bayes_iohmm.data.columns.events import Events, same_job
 from bayes_iohmm.data.columns.lives import LifeIndex, cut_at_limit, find_lives
 from bayes_iohmm.data.columns.loads import Bins, add_combination, find_loads
+from bayes_iohmm.data.columns.long_form import find_long_form, long_keys, widened
 from bayes_iohmm.data.columns.roles import Roles, find_roles
 from bayes_iohmm.data.columns.sensors import choose_sensors, find_limited, read_readings
+from bayes_iohmm.data.columns.standstill import (
+    believable,
+    blank_missing,
+    borrow_loads,
+    named_standstill,
+    running_keys,
+    settle_stops,
+    shown_standstill,
+)
 from bayes_iohmm.data.columns.strays import stray_rows
 from bayes_iohmm.data.data_set import DataSet
-from bayes_iohmm.data.fleet import Fleet, Limit, Schema
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats import cmapss
-from bayes_iohmm.data.formats.cells import label, matches, split_names
+from bayes_iohmm.data.formats.cells import matches, split_names
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, as_path, read_readings_table
 from bayes_iohmm.data.later import as_fleet as as_fleet
 from bayes_iohmm.data.later import read_later
+from bayes_iohmm.data.levels import learn_levels
 from bayes_iohmm.data.limits import within_memory
+from bayes_iohmm.data.options import AMENDABLE, Markers, Tests, amended, as_list, runs_always
 from bayes_iohmm.data.partitioned import PartitionedFleet
+from bayes_iohmm.data.schema import RAN, Limit, Schema
 from bayes_iohmm.data.time.column import is_numeric, read_times, ticks
 from bayes_iohmm.data.time.step_size import choose_step, describe, step_in_ticks
 from bayes_iohmm.data.work_orders import read_events
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.runtime import progress
 
 Histories: TypeAlias = Fleet | Source
 
@@ -55,7 +69,16 @@ def read_fleet(
     fails_at: str | Limit | None = None,
     events: Source | None = None,
     component: str | None = None,
+    events_unit: str | None = None,
+    events_time: str | None = None,
+    failure_when: Tests | None = None,
+    replacement_when: Tests | None = None,
+    ordered_when: Tests | None = None,
     age: str | None = None,
+    tag: str | None = None,
+    value: str | None = None,
+    missing: Markers | None = None,
+    running: str | None = None,
     bins: Bins | None = None,
     controllable: bool = True,
     resample: str | float | timedelta | None = None,
@@ -92,12 +115,26 @@ def read_fleet(
     fails_at : str, optional
         A life fails when a reading first crosses this limit, such as "crack_mm>=27".
     events : path or frame, optional
-        A table of work orders, with the same unit and time columns. Each ends a life. An optional column
-        `event` says "failure" or "replacement".
+        A table of work orders. Each ends a life, unless its status says that it was cancelled. An optional
+        column `event` says "failure", "replacement", "inspection", or that a part was "ordered".
     component : str, optional
         Use only the events whose column `component` says this.
+    events_unit, events_time : str, optional
+        The work orders' unit and time columns, if they are not named as the readings' are.
+    failure_when, replacement_when : str or list of str, optional
+        Which orders are failures and which planned replacements, such as "Order Type=PM01,PM03". Of several
+        tests, all must hold. Other orders end no life.
+    ordered_when : str or list of str, optional
+        Which orders say that a part is on its way. It is so from then until the unit's next renewal.
     age : str, optional
         The column with a unit's age at each row, for lives first seen part-way. It may be the time.
+    tag, value : str, optional
+        For a table in long form, the columns with each row's sensor and with its reading.
+    missing : float or list of float, optional
+        Readings that mean "no reading". The usual markers, such as -9999, are found without it.
+    running : str, optional
+        A test such as "current>0.5" or "state=RUN". Rows that fail it are standstill: no wear and no
+        evidence. By default, only rows whose readings plainly show a stop are. With "always", none is.
     bins : int or list of float or dict, optional
         Cut a continuous load into this many actions, or at these edges. For several loads, a dict may give
         each column its own.
@@ -145,16 +182,40 @@ def read_fleet(
             "Only a Parquet file, or a folder of them, can be read with --partitioned. Leave it out."
         )
     _check_spelling_options(decimal, encoding)
-    if component is not None and events is None:
-        raise InputError("--component chooses among work orders. Give them with --events.")
-    sensors, ignore, loads = _names(sensors), _names(ignore) or [], _names(action) or []
+    for name in (
+        "component",
+        "events_unit",
+        "events_time",
+        "failure_when",
+        "replacement_when",
+        "ordered_when",
+    ):
+        if options[name] is not None and events is None:
+            raise InputError(f"--{name.replace('_', '-')} is about work orders. Give them with --events.")
+    sensors, ignore, loads = None if sensors is None else as_list(sensors), as_list(ignore), as_list(action)
     limit = None if fails_at is None else as_limit(fails_at, decimal)
     given = {"unit": unit, "time": time, "failed": failed, "replaced": replaced}
     wanted = [role if name is None else name for role, name in given.items()]
+    schema = Schema(
+        sensors=(),
+        unit=wanted[0],
+        time=wanted[1],
+        resampled=resample is not None,
+        day_first=day_first,
+        decimal_named=decimal is not None,
+        encoding=encoding,
+        sensors_named=sensors is not None,
+        clock=None,
+        events=events is not None,
+        by_file=bool((path := as_path(source)) and path.is_dir()),
+    )
+    schema = amended(schema, **{name: options[name] for name in AMENDABLE})
     parts = split_names(action) if isinstance(action, str) else []
-    keys = Keys(wanted[:2], [*wanted[2:], *(loads or ["action"]), *parts, *age_columns(age)])
-    table = read_readings_table(source, keys, encoding, beside=events)
-    table.decimal, outcome = decimal, None
+    keys = Keys(
+        wanted[:2], [*wanted[2:], *(loads or ["action"]), *parts, *age_columns(age), *running_keys(schema)]
+    )
+    table, schema = _wide_table(source, schema, keys, wanted[2:], ignore, decimal, events)
+    outcome = None
     if cmapss.is_cmapss(table):
         conditions = cmapss.name_columns(table, wanted[0], wanted[1], loads[0] if loads else cmapss.CONDITION)
         outcome, controllable = cmapss.ran_to_failure(table.origin), controllable and len(conditions) == 1
@@ -175,42 +236,38 @@ def read_fleet(
         for column in matches(name, table.names) or [table.require(name, "Correct --ignore.")]
     }
     named = {table.find(name) for name in sensors or ()}
-    names = {role: _names(name) or [] for role, name in given.items()} | {"action": loads}
+    names = {role: as_list(name) for role, name in given.items()} | {"action": loads}
     roles = find_roles(table, names, ignored | named)
     times, day_first = read_times(table, roles.time, day_first)
-    schema = Schema(
-        sensors=(),
+    schema = replace(
+        schema,
         unit=table.names[roles.unit],
         time=table.names[roles.time],
         failed=None if roles.failed is None else table.names[roles.failed],
         replaced=None if roles.replaced is None else table.names[roles.replaced],
         controllable=controllable,
-        resampled=resample is not None,
         day_first=day_first,
         decimal=table.marks.decimal,
-        decimal_named=decimal is not None,
-        encoding=encoding,
-        sensors_named=sensors is not None,
-        clock=None,
-        events=events is not None,
-        component=None if component is None else label(component),
-        by_file=bool((path := as_path(source)) and path.is_dir()),
         numbered=table.numbered,
     )
-    lives = find_lives(table, roles, times, (all_failed and events is None) or bool(outcome), None)
+    taken = roles.columns | ignored | ({table.find(name) for name in [*age_columns(age), RAN.column]} - named)
+    schema, stands = _with_levels(table, schema, named or set(range(len(table.names))) - taken, running)
+    times, stopped = settle_stops(table, roles, times, stands)
+    all_ended = all_failed or bool(outcome)
+    lives, orders = find_lives(table, roles, times, stopped, all_ended and events is None, None), None
     if events is not None:
-        orders = read_events(
-            events, _with_step(schema, lives, times, resample), times, table.notes, must_match=True
-        )
-        lives = find_lives(table, roles, times, all_failed or bool(outcome), orders)
+        schema = _with_step(schema, lives, times, resample)
+        schema, orders = _with_orders(events, schema, table, roles, times, stopped)
+        lives = find_lives(table, roles, times, stopped, all_ended, orders)
     schema, intervals = _with_step(schema, lives, times, resample), _intervals(lives, times)
 
-    taken = roles.columns | ignored | ({table.find(name) for name in age_columns(age)} - named)
     whole, limited = lives, None
     if limit:
         limited = find_limited(table, limit.sensor, taken)
         limit = limit._replace(sensor=table.names[limited])
-        lives = cut_at_limit(table, whole, limit, limited)
+        lives = cut_at_limit(
+            table, whole, limit, believable(schema, limit.sensor, table.values(limited), stopped)
+        )
     columns = choose_sensors(table, lives, ticks(times), taken, sensors, limited)
     table.notes += stray_rows(whole, ticks(times))
     if time_unit := schema.time_unit:
@@ -223,17 +280,20 @@ def read_fleet(
         table.notes.append(HELD)
     if on_change:
         hold_readings(table, columns, whole)
+    if on_change or schema.tag:
         hold_loads(table, roles.loads, whole)
+    borrow_loads(table, roles.loads, stopped)
     column, schema = _with_actions(table, roles, bins, schema)
     readings = read_readings(table, columns, lives.order)
 
     if age is None and times.dtype.kind != "M":
         spans = Spans.of(lives.units, lives.offsets, ticks(times)[lives.order])
         schema = replace(schema, clock=clock_of_times(spans, lives.failed, step_in_ticks(schema)))
-    clock, unseen = find_entry(table, whole, times, schema, age)
+    clock, unseen = find_entry(table, whole, times, stopped, schema, age)
     schema = replace(
         schema,
-        sensors=tuple(table.names[column] for column in columns),
+        sensors=(kept := tuple(table.names[column] for column in columns)),
+        levels=tuple(level for level in schema.levels if level.sensor in kept),
         failed_throughout=lives.failed_throughout,
         thousands=table.thousands,
         fails_at=limit,
@@ -242,26 +302,103 @@ def read_fleet(
     )
     told = all_failed or not (outcome is None and roles.failed is None and events is None)
     return assemble(
-        table, schema, lives, times, action=column, readings=readings, unseen=unseen, outcomes_known=told
+        table,
+        schema,
+        lives,
+        times,
+        action=column,
+        readings=readings,
+        stopped=stopped,
+        orders=orders,
+        unseen=unseen,
+        outcomes_known=told,
     )
 
 
+def _wide_table(
+    source: Source,
+    schema: Schema,
+    keys: Keys,
+    flags: list[str],
+    ignore: list[str],
+    decimal: str | None,
+    events: Source | None,
+) -> tuple[RawTable, Schema]:
+    """Read the table with a column for each sensor, and give the schema its long form if it has one."""
+
+    def read(keys: Keys) -> RawTable:
+        table = read_readings_table(source, keys, schema.encoding, beside=events)
+        table.decimal = decimal
+        return table
+
+    path, table = as_path(source), read(long_keys(keys, schema))
+    if schema.tag is None and schema.value is None:
+        is_pipe = path is not None and not (path.is_file() or path.is_dir())
+        spoken_for = [*(keys.optional or ()), *ignore]
+        schema = find_long_form(
+            table, schema, spoken_for, lambda more: None if is_pipe else read(keys.plus(more))
+        )
+        if schema.tag is None:
+            return table, schema
+        table = read(long_keys(keys, schema))
+    schema = replace(schema, tag=schema.tag or "tag", value=schema.value or "value")
+    return widened(table, schema, keys, flags, None), schema
+
+
+def _with_levels(
+    table: RawTable, schema: Schema, candidates: Collection[int | None], running: str | None
+) -> tuple[Schema, np.ndarray]:
+    """Learn the levels of the columns that may be sensors, and tell which rows are standstill.
+
+    A row gets 1 if it is, 0 if it is not, and NaN if it cannot say.
+    """
+    stands = named_standstill(table, schema)
+    if stands is not None and not (stands == 0).any():
+        raise InputError(f"No row of {table.origin} passes the test {schema.running}. Correct --running.")
+    numeric = [
+        column
+        for column, name in enumerate(table.names)
+        if column in candidates
+        and name
+        and name not in table.unreadable
+        and not table.numerals(column).is_text
+    ]
+    blank_missing(table, numeric, schema.missing)
+    values = {table.names[column]: table.values(column) for column in numeric}
+    if runs_always(running):
+        stands = np.zeros(len(table))
+    levels = learn_levels(list(values), list(values.values()), None if stands is None else stands == 1)
+    schema = replace(schema, levels=levels)
+    return schema, shown_standstill(schema, values) if stands is None else stands
+
+
+def _with_orders(
+    events: Source, schema: Schema, table: RawTable, roles: Roles, times: pd.Index, stopped: np.ndarray
+) -> tuple[Schema, Events]:
+    """Read the work orders. The lives that they make show how close two orders for one job may lie."""
+    orders = read_events(events, schema, times, table.notes, must_match=True)
+    lives = find_lives(replace(table, notes=[]), roles, times, stopped, False, orders)
+    spans = Spans.of(lives.units, lives.offsets, ticks(times)[lives.order])
+    schema = replace(schema, same_job=same_job((spans.last - spans.first) / step_in_ticks(schema) + 1))
+    return schema, orders.one_for_each_job(schema, table.notes)
+
+
 def _partitioned(data_set: DataSet, options: dict[str, Any]) -> PartitionedFleet:
-    """Units from all over the data set show how to read it. Each partition is then read as a later table."""
+    """Learn how to read a data set from units all over it. Each partition is then read as a later table."""
     unit, time, failed, replaced = (options[role] or role for role in ("unit", "time", "failed", "replaced"))
     action, events = options["action"], options["events"]
-    loads = [action, *split_names(action)] if isinstance(action, str) else _names(action) or ["action"]
+    loads = [action, *split_names(action)] if isinstance(action, str) else as_list(action) or ["action"]
     layout = data_set.layout(unit, time, [loads, [failed], [replaced]])
     with progress.quiet():
         example = read_fleet(layout.sample, **options)
         schema, ignored = (
             replace(example.schema, by_file=data_set.is_folder),
-            tuple(_names(options["ignore"]) or ()),
+            tuple(as_list(options["ignore"])),
         )
         # Notes that a later table gets too count the sample's rows. The partitions give their own.
-        repeated = read_later(layout.sample, schema, events, None, None)[0].notes
+        repeated = read_later(layout.sample, schema, events, None)[0].notes
     layout = layout._replace(
-        partitions=[replace(own, ignored=ignored) for own in layout.partitions],
+        partitions=[replace(partition, ignored=ignored) for partition in layout.partitions],
         notes=[*layout.notes, *(text for text in example.notes if text not in repeated)],
     )
     return PartitionedFleet.of(data_set, layout, schema, events=events, all_failed=options["all_failed"])
@@ -276,15 +413,10 @@ def _check_spelling_options(decimal: str | None, encoding: str | None) -> None:
         raise InputError(f"There is no encoding {encoding!r}. Give --encoding one such as cp1251.") from None
 
 
-def _names(names: Any) -> list[str] | None:
-    """One name or several, of which any may be a number, as a DataFrame's columns may be."""
-    return None if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
-
-
 def _with_actions(
     table: RawTable, roles: Roles, bins: Bins | None, schema: Schema
 ) -> tuple[int | None, Schema]:
-    """The column that names each row's action, and the schema with what it holds."""
+    """Give the column that names each row's action, and the schema with what it holds."""
     if not roles.loads:
         if bins is not None:
             raise InputError(f"{table.origin} has no load to cut into --bins. Name its column with --action.")
@@ -305,5 +437,5 @@ def _with_step(schema: Schema, lives: LifeIndex, times: pd.Index, resample: obje
 
 
 def _intervals(lives: LifeIndex, times: pd.Index) -> np.ndarray:
-    """The time from each row to the next of the same life."""
+    """Give the time from each row to the next of the same life."""
     return np.delete(np.diff(ticks(times)[lives.order].astype(float)), lives.offsets[1:-1] - 1)

@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import Fleet, Schema
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.partitioned import Part, PartitionedFleet, unit_ranks
 from bayes_iohmm.data.sampling import Sample
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.data.schema import Schema
+from bayes_iohmm.runtime.workers import parallel_map
 
 
-class _Lives(NamedTuple):
-    """Of one partition."""
+class _Entries(NamedTuple):
+    """The lives of one partition, without their rows."""
 
     units: np.ndarray
     lengths: np.ndarray
@@ -24,7 +25,7 @@ class _Lives(NamedTuple):
     has_action: np.ndarray  # (lives, actions)
 
     @classmethod
-    def of(cls, fleet: Fleet) -> _Lives:
+    def of(cls, fleet: Fleet) -> _Entries:
         fleet.require_outcomes()
         has_action = np.zeros((len(fleet), len(fleet.schema.actions)), dtype=bool)
         has_action[fleet.life_of_row, fleet.actions] = True
@@ -46,9 +47,9 @@ class Roll:
 
     @classmethod
     def of(cls, fleet: PartitionedFleet) -> Roll:
-        found, notes = fleet.map(_Lives.of, "Listing the lives")
-        lives = _Lives(*map(np.concatenate, zip(*found, strict=True)))
-        return cls(fleet, np.cumsum([0, *(len(own.units) for own in found)]), *lives, notes)
+        found, notes = fleet.map(_Entries.of, "Listing the lives")
+        lives = _Entries(*map(np.concatenate, zip(*found, strict=True)))
+        return cls(fleet, np.cumsum([0, *(len(roll.units) for roll in found)]), *lives, notes)
 
     @property
     def offsets(self) -> np.ndarray:
@@ -59,13 +60,13 @@ class Roll:
         return np.ones(len(self.lengths))
 
     def sample(self, rows: int) -> tuple[Fleet, list[np.ndarray]]:
-        """The sample that the fleet would give if it were read whole, and each partition's lives in it."""
+        """Draw the sample that the whole fleet would give, and name each partition's lives in it."""
         order = np.argsort(unit_ranks(self.units.tolist()), kind="stable")
         needed = self.has_action[order].argmax(axis=0)
         drawn = Sample.draw(self.lengths[order], self.failed[order], needed, rows)
         chosen = np.zeros(len(order), dtype=bool)
         chosen[order[drawn.lives]] = True
-        masks, units = (np.split(own, self.bounds[1:-1]) for own in (chosen, self.units))
+        masks, units = (np.split(by_life, self.bounds[1:-1]) for by_life in (chosen, self.units))
         tasks = [task for task in zip(self.fleet.parts, units, masks, strict=True) if task[2].any()]
         found = _joined(parallel_map(partial(_read_lives, self.fleet.schema), tasks, "Drawing a sample"))
         found = found.take(np.argsort(unit_ranks(found.units), kind="stable"))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.spacing import evenly_spaced
 
-_FEWEST_LIVES = 20
+_FEWEST_LIVES = 20  # however long they are, or nothing would show how lives differ
 
 
 class Sample(NamedTuple):
@@ -19,7 +19,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, fleet: Fleet, rows: int) -> Sample:
-        """Lives with about this many rows in all, and with every action."""
+        """Pick lives that have about this many rows in all, and every action."""
         with_action = fleet.life_of_row[np.unique(fleet.actions, return_index=True)[1]]
         return cls.draw(fleet.lengths, fleet.failed, with_action, rows, fleet.stands_for)
 
@@ -32,7 +32,7 @@ class Sample(NamedTuple):
         rows: int,
         stands_for: np.ndarray | None = None,
     ) -> Sample:
-        """Evenly spaced lives, and the `needed` ones.
+        """Pick evenly spaced lives, and the `needed` ones.
 
         Where failures are rare, all are kept, up to a third of the lives. The lives that did not fail then
         weigh more, so that the sample has the fleet's ratio of failures to rows survived.
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
         return cls(lives, None if weights.max() == 1 else weights)
 
     def taken_from(self, fleet: Fleet) -> Fleet:
-        """The fleet itself, if the sample is all of it."""
+        """Give the fleet itself, if the sample is all of it."""
         if len(self.lives) == len(fleet):
             return fleet
         return replace(fleet.take(self.lives), stands_for=self.stands_for)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, listed, quoted, unit_name
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_table
-from bayes_iohmm.errors import InputError
 
 _REMEDY = "Give a table with the columns unit and rul."
 
 
 def read_true_lives(source: Source, fleet: Fleet) -> np.ndarray:
-    """The true remaining life after each unit's last row, in the time unit and in the fleet's order.
+    """Give the true remaining life after each unit's last row, in the time unit and in the fleet's order.
 
     The source is a table with the columns unit and rul or, as NASA's, one number a line for units 1, 2, ...
     """

@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.columns.actions import action_name
-from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import BadCell, label, listed, matches, quoted
-from bayes_iohmm.data.formats.files import opened, survey
 from bayes_iohmm.data.formats.numerals import Marks
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.parsing import MICROSECONDS
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.storage import PathLike
+from bayes_iohmm.decision.cost_file import MEANINGS, CostFile
 
-_KEYS = ("preventive", "corrective", "reward", "discount", "lead_time")
-_MEANINGS = {"preventive": "a planned replacement", "corrective": "a failure, replacement included"}
 _LARGEST_AMOUNT = 1e15
 _LARGEST_DISCOUNT = 1 - 1e-7  # beyond it, rounding swamps the differences between actions
-_LARGEST_FILE = 2**20
 _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(second|minute|hour|day|week)s?\s*", re.IGNORECASE)
 _LENGTHS = MICROSECONDS | {"weeks": 7 * MICROSECONDS["days"]}
 
@@ -61,7 +55,7 @@ class Costs:
     lead_time: float | str = 0.0
 
     def __post_init__(self) -> None:
-        for name, meaning in _MEANINGS.items():
+        for name, meaning in MEANINGS.items():
             cost = _amount(name, getattr(self, name))
             if cost < 0:
                 raise InputError(f"{name} is {cost:g}. Give the cost of {meaning}, without a minus sign.")
@@ -89,13 +83,15 @@ class Costs:
             )
 
     @classmethod
-    def read(cls, path: PathLike) -> Costs:
+    def read(cls, path: PathLike, component: str | None = None) -> Costs:
         """Read a cost file.
 
         Parameters
         ----------
         path : path
             A TOML file whose keys are the fields.
+        component : str, optional
+            Whose costs to give. A table of this name in the file overrules the keys above the tables.
 
         Returns
         -------
@@ -105,11 +101,7 @@ class Costs:
         --------
         >>> costs = bi.Costs.read("costs.toml")
         """
-        entries = _read_toml(Path(path))
-        try:
-            return cls(**_fields(entries))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+        return costs_in(CostFile.read(path), component)
 
     def rewards(self, schema: Schema) -> np.ndarray:
         """Look up what a step earns at each of a model's actions.
@@ -177,7 +169,15 @@ class Costs:
         return math.ceil(min(length, _LARGEST_AMOUNT) / schema.step - 1e-9)
 
 
-def as_costs(costs: Costs | PathLike | None) -> Costs:
+def costs_in(file: CostFile, component: str | None) -> Costs:
+    try:
+        return Costs(**file.fields(component))
+    except InputError as error:
+        where = f", for {quoted(component)}" if file.tables and component else ""
+        raise InputError(f"{file.path}{where}: {error}") from None
+
+
+def as_costs(costs: Costs | PathLike | None, component: str | None = None) -> Costs:
     """Read costs from wherever they are given. With none, a failure costs ten replacements."""
     if costs is None:
         return Costs(preventive=1, corrective=10)
@@ -185,7 +185,7 @@ def as_costs(costs: Costs | PathLike | None) -> Costs:
         return costs
     if isinstance(costs, Mapping):
         raise InputError("costs is a mapping. Give Costs(**costs), or the path of a cost file.")
-    return Costs.read(costs)
+    return Costs.read(costs, component)
 
 
 def _amount(name: str, value: Any) -> float:
@@ -201,64 +201,3 @@ def _as_in_a_table(name: str) -> str:
         return action_name(name, Marks(".", None))
     except BadCell:
         return name
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a cost file, in TOML.")
-    with opened(path) as stream:
-        try:
-            encoding = survey(str(path), stream, None).encoding
-        except InputError:
-            raise InputError(f"{path} is not readable text. Give a cost file, in TOML and UTF-8.") from None
-        stream.seek(0)
-        content = stream.read(_LARGEST_FILE + 1)
-    if len(content) > _LARGEST_FILE:
-        raise InputError(f"{path} is too large to be a cost file. Give one in TOML.")
-    # Text pasted from a document has no-break spaces, and old editors end lines in their own ways.
-    text = content.decode(encoding).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
-    lines = re.split(r"\r*\n|\r", text)
-    try:
-        return tomllib.loads("\n".join(lines))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}{_syntax_problem(lines, str(error))}") from None
-
-
-def _syntax_problem(lines: list[str], message: str) -> str:
-    place = re.search(r"at line (\d+)", message)
-    number = int(place[1]) if place else max(i for i, line in enumerate(lines, 1) if line.strip())
-    line = lines[number - 1].partition("#")[0]
-    if "overwrite" in message or "Duplicate" in message:
-        remedy = "gives a value for the second time. Keep one."
-    elif re.search(r"= *-?[\d.]*\d[,' ]\d", line):
-        remedy = "is not valid TOML. Write numbers with a decimal point and no grouping, such as 1200.5."
-    else:
-        remedy = (
-            "is not valid TOML. Write name = number, as in preventive = 6 or "
-            'reward = { low = 1.2, "very high" = 1.5 }, with no units.'
-        )
-    return f", line {number}: {quoted(line)} {remedy}"
-
-
-def _fields(entries: dict[str, Any]) -> dict[str, Any]:
-    for key in entries:
-        if key not in _KEYS:
-            close = difflib.get_close_matches(key.lower(), _KEYS, n=1)
-            remedy = f"Did you mean {close[0]}?" if close else f"Use only: {', '.join(_KEYS)}."
-            raise InputError(f"There is no key {quoted(key)}. {remedy}")
-    if isinstance(entries.get("reward"), dict):
-        entries["reward"] = _undotted(entries["reward"])
-        for key in entries["reward"].keys() & set(_KEYS) - entries.keys():
-            raise InputError(f"{key} stands under [reward], so it reads as an action. Move it above.")
-    for name, meaning in _MEANINGS.items():
-        if name not in entries:
-            raise InputError(f"{name} is missing. Add the cost of {meaning}, as {name} = 100.")
-    return entries
-
-
-def _undotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads the bare action name 37.5 as the key 5 in a table 37."""
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= _undotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat

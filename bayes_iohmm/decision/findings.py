@@ -37,11 +37,20 @@ class Findings:
     others: tuple[Solved, ...] = ()  # the problem and the policies of each further chain
     replayed: pd.DataFrame | None = None
     by_vectors: bool = False  # it was saved by the first release, and still chooses as it did then
+    # The member of each row of `values`. Empty in formats 1 and 2, which judged the heaviest chain alone.
+    judged_by: tuple[int, ...] = ()
 
     @property
     def solved(self) -> tuple[Solved, ...]:
         """The problem and the policies of every chain, the heaviest first."""
         return Solved(self.problem, self.policies), *self.others
+
+    @property
+    def worlds(self) -> pd.DataFrame:
+        """The `member` and its `draw` behind each row of `values`. All rows are equally likely."""
+        members = self.judged_by or (0,) * len(self.values)
+        names = [self.fit.stack.members[member].name for member in members]
+        return pd.DataFrame({"member": names, "draw": self.values.index})
 
     @property
     def actions(self) -> tuple[str, ...]:
@@ -55,15 +64,15 @@ class Findings:
 
     @cached_property
     def candidates(self) -> pd.DataFrame:
-        """By name: the mean `value`, its 90% band and `cvar`, and the `regret` against each draw's own.
+        """Each candidate's mean `value`, its 90% band and `cvar`, and its `regret` in the `worlds`.
 
-        So the regret of the `chosen` one is a lower estimate of the value of knowing the parameters.
+        So the regret of the `chosen` one is a lower estimate of the value of knowing the true world.
         """
         values = self.values.drop(columns="own")
         lower, upper = np.quantile(values, _BAND, axis=0)
         columns = {"value": values.mean(), "lower": lower, "upper": upper}
         columns |= {
             "cvar": score(values.to_numpy(), "cvar"),
-            "regret": values.rsub(self.values["own"], axis=0).mean(),
+            "regret": (self.values[["own"]].to_numpy() - values).mean(),
         }
         return pd.DataFrame(columns).rename_axis("candidate")

@@ -10,6 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.container import save_file
+from bayes_iohmm.common.display import Summarised, Summary
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.partitioned import as_fleet_or_partitions, tabulate
@@ -19,23 +23,21 @@ from bayes_iohmm.decision.policy.advice import Adviser, known_state_advice
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
 from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.decision.policy.problem import REPLACE
-from bayes_iohmm.decision.saving import fields_from, to_groups
+from bayes_iohmm.decision.policy.waiting import Waiting
+from bayes_iohmm.decision.saving import encoded
 from bayes_iohmm.decision.studies.comparison import compare
 from bayes_iohmm.decision.studies.futures import Futures
-from bayes_iohmm.decision.studies.schedule import PERIODS, schedule_of
+from bayes_iohmm.decision.studies.schedule import PERIODS, schedule_of, spares_for
+from bayes_iohmm.decision.studies.worlds import Scenario, Worlds
 from bayes_iohmm.decision.wording import plan_summary, plan_warnings
-from bayes_iohmm.display import Summarised, Summary
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.prognosis.forecast import Duration, Forecaster, in_time_unit
-from bayes_iohmm.prognosis.mixture import Chain
-from bayes_iohmm.prognosis.walk import chosen_rows, places, statuses
+from bayes_iohmm.prognosis.answers import answer_table
+from bayes_iohmm.prognosis.forecast import Duration, default_horizon, in_time_unit
+from bayes_iohmm.prognosis.stack import Stack
+from bayes_iohmm.prognosis.walk import Tracker
 from bayes_iohmm.prognosis.wording import assumed_ages
-from bayes_iohmm.progress import remind
-from bayes_iohmm.storage import PathLike, save_groups
+from bayes_iohmm.runtime.progress import remind
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from pomdp_solver import POMDP
 
 _LATEST_DATE = pd.Timedelta(days=100 * 365)  # ahead; pandas cannot hold dates much further off
@@ -45,8 +47,7 @@ _LATEST_DATE = pd.Timedelta(days=100 * 365)  # ahead; pandas cannot hold dates m
 class Plan(Findings, Summarised):
     """When to replace, and at which capacity to run until then. `plan` makes one, and `load` reads one.
 
-    Advice and the schedule come from all the fit's members. What needs one model that generates readings
-    comes from the heaviest chain: `values`, `bounds`, `savings`, `policy_map`, `simulate` and `to_pomdp`.
+    All comes from all the fit's members, but `bounds`, `policy_map` and `to_pomdp` from the heaviest chain.
     A value is the discounted return from a new unit.
 
     Attributes
@@ -62,7 +63,8 @@ class Plan(Findings, Summarised):
     bounds : tuple of float
         The chosen policy's value on the model that it was solved for, and what no policy can exceed there.
     values : pandas.DataFrame
-        A row for each draw that had no say in the choice: the value of each candidate, and of its `own`.
+        A row for each of the `worlds`, whose draws had no say in the choice. It has the value of each
+        candidate's advice there, and that of the world's `own` policy.
     savings : pandas.DataFrame
         The table of a short `simulate`, which is the model's own estimate.
     replayed : pandas.DataFrame or None
@@ -81,14 +83,19 @@ class Plan(Findings, Summarised):
         return known_state_advice(self._panel.plans[0], by_vectors=self.by_vectors)
 
     @property
-    def chains(self) -> tuple[Chain, ...]:
+    def trackers(self) -> tuple[Tracker, ...]:
         """The models under which the `adviser` wants its beliefs."""
-        return self._panel.chains
+        return self._panel.trackers
 
     @property
     def adviser(self) -> Adviser:
         """What answers each row for `decide` and the monitor."""
-        return Adviser(self._panel, self._futures.due_in, self.by_vectors)
+        return Adviser(self._panel, self._futures.due_in, self.by_vectors, strict=not self.judged_by)
+
+    @cached_property
+    def waiting(self) -> Waiting:
+        """What answers in its place where a part is on order."""
+        return Waiting(self.fit.stack, self.problem)
 
     @property
     def warnings(self) -> list[str]:
@@ -105,6 +112,7 @@ class Plan(Findings, Summarised):
         events: Source | None = None,
         component: str | None = None,
         age: str | None = None,
+        **reading: Any,
     ) -> pd.DataFrame:
         """Say what to do next with each unit, from its rows so far.
 
@@ -120,18 +128,22 @@ class Plan(Findings, Summarised):
         max_replacements : int, optional
             Replace only this many units: those for which waiting costs most. The others that are due get a
             capacity, a `due_in` of 0, and what the wait costs as a negative `margin`.
-        events, component, age
-            As for `Fit.predict`: the work orders for these rows, whose count, and the column of ages.
+        events, component, age, **reading
+            As for `Fit.predict`: the work orders for these rows, and how to read the table.
 
         Returns
         -------
         pandas.DataFrame
             `action` is a capacity's name, or "replace": now, or with a lead time, order now. `agreement` is
-            the share of draws whose own best choice is the same, and `replace_share` the share that would
+            the share of draws that favour the advice, and `replace_share` the share that would
             replace. `margin` is what the advice is worth over the next best choice, and `gain` over going
             on as now for a step. `due_in` is the median time until the advice will be to replace, or the
             unit has failed, and for timestamps `due_at` is that date. `status` is "failed" or "replaced" at
-            a row that is flagged so, and otherwise "running".
+            a row that is flagged so, "ordered" while a part is on its way, and otherwise "running".
+            `data_quality` is empty, or says what is doubtful: read it before you trust advice to run on.
+
+            A unit whose part is on order is told to run on. Its `due_in` is the time until the part comes,
+            and a further column `p_fail_waiting` has its chance of failing before then.
 
         Examples
         --------
@@ -140,10 +152,11 @@ class Plan(Findings, Summarised):
         check_rule(rule)
         _check_limit(max_replacements, every_row)
         fleet = as_fleet_or_partitions(
-            data, self.fit.schema, every_row=every_row, events=events, component=component, age=age
+            data, self.fit.schema, every_row=every_row, events=events, component=component, age=age, **reading
         )
-        remind(assumed_ages(self.chains, fleet))
-        table = tabulate(fleet, partial(_decisions, self.adviser, rule, every_row, None))
+        remind(assumed_ages(self.fit.stack, fleet))
+        self.fit.mention_unchecked()
+        table = tabulate(fleet, partial(_decisions, self.adviser, self.waiting, rule, every_row, None))
         if max_replacements is not None:
             due = table[(table["action"] == REPLACE) & (table["status"] == "running")]
             waiting = np.sort(
@@ -151,7 +164,7 @@ class Plan(Findings, Summarised):
             )
             if len(waiting):
                 patient, units = replace(self.adviser, may_replace=False), set(table["unit"][waiting])
-                later = tabulate(fleet, partial(_decisions, patient, rule, False, units))
+                later = tabulate(fleet, partial(_decisions, patient, self.waiting, rule, False, units))
                 table.loc[waiting] = later.set_index(waiting)
         return table
 
@@ -166,10 +179,12 @@ class Plan(Findings, Summarised):
         events: Source | None = None,
         component: str | None = None,
         age: str | None = None,
+        **reading: Any,
     ) -> pd.DataFrame:
         """Forecast the replacements, failures and spend in each coming period, if the advice is followed.
 
-        Each unit in service counts from its own last row, and is followed by new ones.
+        Each unit in service counts from its own last row, and is followed by new ones. A part that is on
+        order counts once: when it comes, or when the unit fails before that.
 
         Parameters
         ----------
@@ -183,8 +198,8 @@ class Plan(Findings, Summarised):
             The probability within each band.
         seed : int
             The same seed gives the same table.
-        events, component, age
-            As for `Fit.predict`: the work orders for these rows, whose count, and the column of ages.
+        events, component, age, **reading
+            As for `Fit.predict`: the work orders for these rows, and how to read the table.
 
         Returns
         -------
@@ -198,17 +213,45 @@ class Plan(Findings, Summarised):
         >>> plan.schedule("in_service.csv", period=30, periods=12).loc["all", "spend"]
         """
         period = in_time_unit("period", period, self.fit.schema) if isinstance(period, timedelta) else period
-        period = Forecaster(self.fit.mixture).horizon if period is None else period
-        fleet = as_fleet(data, self.fit.schema, events=events, component=component, age=age)
-        return schedule_of(self._panel, self._futures, fleet, period, periods, level, seed)
+        period = default_horizon(self.fit.stack) if period is None else period
+        fleet = as_fleet(data, self.fit.schema, events=events, component=component, age=age, **reading)
+        return schedule_of(self.fit.stack, self._futures, fleet, period, periods, level, seed)
+
+    def spares(self, data: Histories, *, service_level: float = 0.95, seed: int = 0, **reading: Any) -> int:
+        """Say how many spare parts to hold, so that none is lacking within the lead time.
+
+        A planned replacement has its own part ordered in time. So the spares are for the failures in the
+        `schedule`, and without a lead time none is needed.
+
+        Parameters
+        ----------
+        data : Fleet, DataFrame or path
+            The units' histories.
+        service_level : float
+            The chance that the spares are enough.
+        seed : int
+            The same seed gives the same number.
+        **reading
+            As for `Fit.predict`: the `events` for these rows, and how to read the table.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> plan.spares("in_service.csv", service_level=0.99)
+        """
+        fleet = as_fleet(data, self.fit.schema, **reading)
+        return spares_for(self.fit.stack, self._futures, fleet, service_level, seed)
 
     def simulate(self, *, runs: int = 500, steps: int = 50_000, seed: int = 0) -> pd.DataFrame:
-        """Run the heaviest chain's policy and the baselines on that chain.
+        """Follow the advice, and each baseline, on simulated units.
 
         Parameters
         ----------
         runs : int
-            The number of runs. Each starts with a new unit, under one of the draws in `values`.
+            The number of runs. Each starts with a new unit, in one of the `worlds`.
         steps : int
             The length of a run, which spans many lives.
         seed : int
@@ -226,10 +269,13 @@ class Plan(Findings, Summarised):
         --------
         >>> plan.simulate(runs=100, steps=10_000)[["strategy", "rate", "saving"]]
         """
-        policy, worlds = self.policies.take([-1]), self.fit.parameters.take(self.values.index)
-        step = self.fit.schema.step
+        stack, panel, draws = self.fit.stack, self._panel.leading, self.values.index.tolist()
+        if not self.judged_by:
+            stack, panel = Stack(stack.schema, stack.members[:1], (1.0,)), Panel(panel.plans[:1])
+        judges = list(map(Scenario, self.judged_by or [0] * len(draws), draws))
+        step = stack.schema.step
         return compare(
-            self.problem, policy, self.baselines, worlds, step=step, runs=runs, steps=steps, seed=seed
+            Worlds(stack, panel), judges, self.baselines, step=step, runs=runs, steps=steps, seed=seed
         )
 
     def to_pomdp(self) -> POMDP:
@@ -258,12 +304,7 @@ class Plan(Findings, Summarised):
         --------
         >>> plan.save("policy.nc")
         """
-        save_groups(path, "policy", *to_groups(self))
-
-    @classmethod
-    def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Plan:
-        """Rebuild a plan from the parts of a policy file. Use `load`."""
-        return cls(**fields_from(header, groups))
+        save_file(path, "policy", encoded(self))
 
     def summary(self) -> Summary:
         """Describe the plan in words: its costs, its savings and the reasons to doubt it.
@@ -281,7 +322,7 @@ class Plan(Findings, Summarised):
 
     @cached_property
     def _panel(self) -> Panel:
-        return Panel.of(self.fit, self.solved)
+        return Panel.of(self.fit.stack, self.solved)
 
     @cached_property
     def _futures(self) -> Futures:
@@ -289,20 +330,26 @@ class Plan(Findings, Summarised):
 
 
 def _decisions(
-    adviser: Adviser, rule: str, every_row: bool, units: set[str] | None, fleet: Fleet
+    adviser: Adviser, waiting: Waiting, rule: str, every_row: bool, units: set[str] | None, fleet: Fleet
 ) -> pd.DataFrame:
-    """The table of `Plan.decide`, for all the fleet's units or only for these."""
-    rows = chosen_rows(fleet, every_row)
-    if units is not None:
-        rows = rows[places(fleet, rows)["unit"].isin(units)]
-    advice = pd.DataFrame(
+    """Give the table of `Plan.decide`, for all the fleet's units or only for these."""
+    table = answer_table(partial(_advice, adviser, rule), every_row, fleet, units)
+    return with_due_dates(waiting.amend(table, fleet, every_row), fleet)
+
+
+def with_due_dates(table: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
+    """Put `due_at` into a table of advice, if the fleet's times are dates."""
+    if (unit := fleet.schema.time_unit) and fleet.times.dtype.kind != "m":
+        ahead = table["due_in"].where(table["due_in"] <= _LATEST_DATE / pd.Timedelta(1, unit))
+        due_at = pd.to_datetime(table["time"]) + pd.to_timedelta(ahead, unit).dt.round("us")
+        table.insert(table.columns.get_loc("gain") + 1, "due_at", due_at)
+    return table
+
+
+def _advice(adviser: Adviser, rule: str, fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(
         answers(adviser.panel.plans, rule, fleet, rows, adviser), columns=list(Adviser.columns)
     )
-    table = places(fleet, rows).join(advice)
-    if (unit := fleet.schema.time_unit) and fleet.times.dtype.kind != "m":
-        ahead = advice["due_in"].where(advice["due_in"] <= _LATEST_DATE / pd.Timedelta(1, unit))
-        table["due_at"] = pd.to_datetime(table["time"]) + pd.to_timedelta(ahead, unit).dt.round("us")
-    return table.assign(status=statuses(fleet, rows))
 
 
 def _check_limit(max_replacements: int | None, every_row: bool) -> None:

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.display import Summary
 from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.decision.findings import Findings
 from bayes_iohmm.decision.studies.baselines import FIXED_AGE, FORESIGHT, RUN_TO_FAILURE, THRESHOLD
 from bayes_iohmm.decision.studies.comparison import best_baselines, is_clear
-from bayes_iohmm.display import Summary
 
 _CANDIDATES = {
     "gem": "solved for the GEM estimate",
@@ -78,7 +78,7 @@ def plan_warnings(plan: Findings) -> list[str]:
 
 
 def replayed_rules(plan: Findings) -> pd.DataFrame:
-    """The rules that can be followed in `plan.replayed`, by name, and whether each saving is `clear`."""
+    """Give the rules that can be followed in `plan.replayed`, by name, and whether each saving is `clear`."""
     assert plan.replayed is not None
     rules = plan.replayed.set_index("strategy").loc[[RUN_TO_FAILURE, FIXED_AGE, THRESHOLD]]
     return rules.assign(clear=is_clear(rules["saved_share"], rules["saved_share_se"], 1.0))
@@ -99,11 +99,12 @@ def _members(plan: Findings) -> dict[str, str]:
     if len(members := plan.fit.members) == 1:
         return {}
     weights = ", ".join(f"{member.name} {member.weight:.0%}" for member in members)
-    return {"Members": f"{weights}. Value and simulation are those of the first alone."}
+    older = "" if plan.judged_by else ". Value and simulation are those of the first alone."
+    return {"Members": weights + older}
 
 
 def _replayed(plan: Findings) -> dict[str, str]:
-    """What the policy and each rule cost on held-out lives."""
+    """Say what the policy and each rule cost on held-out lives."""
     if plan.replayed is None:
         return {}
     policy = plan.replayed.iloc[0]
@@ -145,12 +146,14 @@ def _robustness(plan: Findings) -> dict[str, str]:
         + _CRITERIA[plan.criterion],
         "Value": f"{value} (90% band {_amount(figures['lower'])} to {_amount(figures['upper'])}), "
         f"on {len(plan.values)} draws that had no say in the choice",
-        "Regret": "at least {} against knowing the parameters; the GEM policy's is {}".format(*regrets),
+        "Regret": "at least {} against knowing which member and draw is true; the GEM policy's is {}".format(
+            *regrets
+        ),
     }
 
 
 def _savings(plan: Findings) -> dict[str, str]:
-    """The policy's rate, and each rule's at its best capacity."""
+    """Give the policy's rate, and each rule's at its best capacity."""
     policy, unit = plan.savings.iloc[0], _time_unit(plan)
     share = policy["failures"] / max(policy["failures"] + policy["replacements"], 1e-9)
     facts = {

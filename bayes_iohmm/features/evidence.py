@@ -29,7 +29,7 @@ class Evidence:
 
     @classmethod
     def of(cls, fleet: Fleet, features: np.ndarray, weights: np.ndarray) -> Evidence:
-        """The fleet's lives, with these features in place of its readings."""
+        """Give the fleet's lives, with these features in place of its readings."""
         by_row = fleet.actions, features, weights
         return cls(fleet.offsets, fleet.failed, *by_row, unseen=fleet.unseen, stands_for=fleet.stands_for)
 
@@ -50,7 +50,9 @@ class Evidence:
     def take(self, lives: np.ndarray) -> Evidence:
         offsets, rows = rows_of(self.offsets[lives], np.diff(self.offsets)[lives])
         by_row = self.actions[rows], self.features[rows], self.weights[rows]
-        unseen, stands_for = (None if own is None else own[lives] for own in (self.unseen, self.stands_for))
+        unseen, stands_for = (
+            None if by_life is None else by_life[lives] for by_life in (self.unseen, self.stands_for)
+        )
         return Evidence(
             offsets, self.failed[lives], *by_row, self.outlier_share, unseen, self.limit, stands_for
         )
@@ -78,13 +80,13 @@ class Evidence:
         return Growth.learn(self.features[known, 0], lives[known], true_ages(self)[known], self.limit)
 
     def action_shares(self, actions: int) -> np.ndarray:
-        """`[life, action]`: the share of each life's rows at each action."""
+        """Give the share of each life's rows at each action, as (lives, actions)."""
         lengths = np.diff(self.offsets)
         cells = np.repeat(np.arange(len(lengths)), lengths) * actions + self.actions
         return np.bincount(cells, minlength=len(lengths) * actions).reshape(-1, actions) / lengths[:, None]
 
     def from_new(self, mix: np.ndarray | None) -> tuple[Evidence, np.ndarray]:
-        """With rows of no weight for the steps before each life was seen; and where the seen rows now are."""
+        """Add blank rows for the steps before each life was seen, and give where the seen rows now are."""
         if not self.entry.any():
             return self, np.arange(len(self.actions))
         offsets = self.offsets + np.append(0, self.entry.cumsum())
@@ -103,6 +105,9 @@ class Evidence:
 
 
 def switching_mix(offsets: np.ndarray, actions: np.ndarray) -> np.ndarray | None:
-    """The actions taken for the steps before a life was seen. None if units keep theirs: then its first."""
+    """Give the actions taken for the steps before a life was seen.
+
+    None if units keep theirs: then its first.
+    """
     changes = np.delete(np.diff(actions), offsets[1:-1] - 1)
     return np.bincount(actions) / len(actions) if changes.any() else None

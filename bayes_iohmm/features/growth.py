@@ -27,7 +27,7 @@ class Growth(NamedTuple):
 
     @classmethod
     def learn(cls, readings: np.ndarray, lives: np.ndarray, ages: np.ndarray, limit: float) -> Growth:
-        """From rows that have a reading: the bend under which each life's share grows most steadily."""
+        """Find the bend under which each life's share grows most steadily, in the rows that were read."""
         young = ages <= max(np.quantile(ages, 0.02), ages.min())
         straight = cls(min(float(np.median(readings[young])), limit - 0.1), limit)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.shifts import ActionShifts
 
 _LARGEST = 1e9  # in standard deviations; keeps squares of absurd readings finite
 
@@ -33,12 +34,12 @@ class Scaling:
         same_life = ages[1:] > 0
         steady = same_life & (fleet.actions[1:] == fleet.actions[:-1])
         logged = np.array([normalise and _is_amplitude(column, steady) for column in fleet.readings.T])
-        shifts = _ActionShifts(fleet) if normalise and action_count > 1 else None
+        shifts = ActionShifts(fleet) if normalise and action_count > 1 else None
         centres, scales = np.zeros((action_count, len(logged))), np.ones(len(logged))
         for sensor, column in enumerate(fleet.readings.T):
             values = _with_logs(column[:, None], logged[sensor : sensor + 1])[:, 0]
             if shifts:
-                centres[:, sensor] = shifts.of(values)
+                centres[:, sensor] = shifts.of(values, lambda some: winsorised(some).mean())
                 values -= centres[fleet.actions, sensor]
             values = winsorised(values[~np.isnan(values)] if (~np.isnan(values)).any() else np.zeros(1))
             centres[:, sensor] += values.mean()
@@ -77,37 +78,3 @@ def _is_amplitude(values: np.ndarray, steady: np.ndarray) -> bool:
     level = np.exp(np.mean(np.log(before)))
     as_ratios = level * winsorised(np.abs(np.log(after / before))).mean()
     return bool(as_ratios < 0.98 * winsorised(np.abs(after - before)).mean())
-
-
-class _ActionShifts:
-    """How far each action moves a reading, apart from the wear that goes with it.
-
-    An action's plain mean would mislead where worn units are run gently. So the evidence is the jump in a
-    reading when a unit switches action and, more weakly, the level of young units in each action.
-    """
-
-    def __init__(self, fleet: Fleet) -> None:
-        ages, actions, count = fleet.ages, fleet.actions, len(fleet.schema.actions)
-        young = ages <= 0.3 * np.repeat(fleet.lengths, fleet.lengths)
-        switches = np.flatnonzero((ages[1:] > 0) & (actions[1:] != actions[:-1])) + 1
-        kinds = actions[switches - 1] * count + actions[switches]
-        self._switches = {divmod(int(kind), count): switches[kinds == kind] for kind in np.unique(kinds)}
-        self._young = [np.flatnonzero(young & (actions == action)) for action in range(count)]
-        self._units = [len(np.unique(fleet.life_of_row[rows])) for rows in self._young]
-
-    def of(self, values: np.ndarray) -> np.ndarray:
-        identity = np.eye(len(self._young))
-        overall = np.nanmedian(values) if not np.isnan(values).all() else 0.0
-        equations = [(unit, np.array([overall]), 1e-9) for unit in identity]
-        for (before, after), rows in self._switches.items():
-            equations.append(
-                (identity[after] - identity[before], values[rows] - values[rows - 1], len(rows) / 2)
-            )
-        for unit, rows, units in zip(identity, self._young, self._units, strict=True):
-            equations.append((unit, values[rows], units))
-        known = [(left, right[~np.isnan(right)], weight**0.5) for left, right, weight in equations]
-        design = [root * left for left, right, root in known if len(right)]
-        target = [
-            root * (winsorised(own).mean() - overall * left.sum()) for left, own, root in known if len(own)
-        ]
-        return overall + np.linalg.lstsq(np.array(design), np.array(target))[0]

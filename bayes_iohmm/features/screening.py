@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from itertools import compress
-
 import numpy as np
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.spacing import evenly_spaced
 
 _ROUNDING = 2.5e-7  # of the reading's size: the jitter of single precision
 _NEARLY_ALWAYS = 0.97
-_FEWEST_READINGS = 3
+_FEWEST_READINGS = 3  # with fewer, a sensor has no spread to speak of
 
 
 def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
@@ -28,9 +25,8 @@ def screened(fleet: Fleet) -> tuple[Fleet, list[str]]:
     listed = "; ".join(f"{', '.join(names)} ({reason})" for reason, names in groups.items())
     if len(reasons) == len(sensors):
         raise InputError(f"No sensor can be used: {listed}. Add a sensor whose readings change with wear.")
-    kept = [name not in reasons for name in sensors]
-    schema = replace(fleet.schema, sensors=tuple(compress(sensors, kept)))
-    return replace(fleet, schema=schema, readings=fleet.readings[:, kept]), [f"Sensors left out: {listed}."]
+    kept = [column for column, name in enumerate(sensors) if name not in reasons]
+    return fleet.with_sensors(kept), [f"Sensors left out: {listed}."]
 
 
 def unusable_sensors(fleet: Fleet) -> dict[str, str]:
@@ -74,8 +70,8 @@ def _uninformative(values: np.ndarray, by_action: list[np.ndarray]) -> str | Non
 
 def _usual_share(values: np.ndarray, groups: list[np.ndarray]) -> float:
     """Give the share of the readings that equal their group's median."""
-    parts = [own for rows in groups if len(own := values[np.isfinite(values) & rows])]
-    usual = sum(np.sum(np.abs(own - np.median(own)) <= _ROUNDING * np.abs(own)) for own in parts)
+    parts = [finite for rows in groups if len(finite := values[np.isfinite(values) & rows])]
+    usual = sum(np.sum(np.abs(part - np.median(part)) <= _ROUNDING * np.abs(part)) for part in parts)
     return usual / max(sum(map(len, parts)), 1)
 
 

@@ -40,7 +40,7 @@ class Lifetimes:
 
     @classmethod
     def of(cls, lives: Lives) -> Lifetimes:
-        """Of a fleet or its evidence."""
+        """Take the lengths of a fleet or of its evidence."""
         return cls(np.diff(lives.offsets) + lives.entry, lives.failed, lives.entry, lives.multiplicity)
 
     @cached_property
@@ -71,7 +71,7 @@ class Lifetimes:
         return np.where(self.failed, self.lengths, np.maximum(self._age_at(halved), self.lengths))
 
     def _age_at(self, log_survival: np.ndarray) -> np.ndarray:
-        """By Kaplan-Meier as far as the lives go, and by the log-normal's hazard beyond."""
+        """Give the age at this survival: by Kaplan-Meier, and beyond its end by a log-normal hazard."""
         curve = np.log(np.maximum(self.kaplan_meier, 1e-300))
         ages = np.searchsorted(-curve, -log_survival - 1e-9).astype(float)
         if (beyond := ages == len(curve)).any():
@@ -81,7 +81,7 @@ class Lifetimes:
         return ages
 
     def log_density(self, centre: np.ndarray, log_spread: np.ndarray, log_speed: np.ndarray) -> np.ndarray:
-        """The log-normal's log posterior. The arguments broadcast against a last axis of lives."""
+        """Give the log-normal's log posterior. The arguments broadcast against a last axis of lives."""
         centre = centre - log_speed
         spread = np.sqrt(np.exp(2 * log_spread) + _ROUNDING / np.median(self.lengths) ** 2)
         ends = (np.log(self.lengths + 0.5 * ~self.failed) - centre) / spread
@@ -93,32 +93,38 @@ class Lifetimes:
         return (terms * self.multiplicity).sum(axis=-1) - 0.5 * doubts[..., 0]
 
     def log_normal(self, shares: np.ndarray | None = None) -> LogNormal:
-        """The posterior mode. `shares` is `[life, action]`: the share of each life spent at each action."""
+        """Give the posterior mode.
+
+        `shares` is `[life, action]`: the share of each life spent at each action.
+        """
         from scipy.optimize import minimize
 
         mixes = np.ones((len(self.lengths), 1)) if shares is None else shares
-        own = mixes.shape[1] if mixes.shape[1] > 1 else 0
+        speed_count = mixes.shape[1] if mixes.shape[1] > 1 else 0
 
         def speeds(point: np.ndarray) -> np.ndarray:
-            return point[2:] - point[2:].mean() if own else np.zeros(1)
+            return point[2:] - point[2:].mean() if speed_count else np.zeros(1)
 
         def loss(point: np.ndarray) -> float:
             density = self.log_density(point[:1], point[1:2], np.log(mixes @ np.exp(speeds(point))))
             return float(0.5 * point[2:] @ point[2:] - density) / len(mixes)
 
         logs = np.log(self.lengths)
-        start = np.append([logs.mean(), np.log(logs.std() + 0.01)], np.zeros(own))
-        bounds = [(-2, 25), (-8, 1.5), *[(-5, 5)] * own]
+        start = np.append([logs.mean(), np.log(logs.std() + 0.01)], np.zeros(speed_count))
+        bounds = [(-2, 25), (-8, 1.5), *[(-5, 5)] * speed_count]
         best = minimize(loss, start, method="L-BFGS-B", bounds=bounds).x
         return LogNormal(float(best[0]), float(np.exp(best[1])), speeds(best))
 
 
 def true_ages(lives: Lives) -> np.ndarray:
-    """The rows before each row in its life, those unseen included."""
+    """Give the rows before each row in its life, those unseen included."""
     return np.arange(lives.offsets[-1]) - np.repeat(lives.offsets[:-1] - lives.entry, np.diff(lives.offsets))
 
 
 def life_fractions(lives: Lives, lengths: np.ndarray | None = None) -> np.ndarray:
-    """How far through its life, of the given or the expected length, each row is. For fitting only."""
+    """Give how far each row is through its life, of the given or the expected length.
+
+    This is for fitting only.
+    """
     lengths = Lifetimes.of(lives).expected if lengths is None else lengths
     return (true_ages(lives) + 0.5) / np.repeat(lengths, np.diff(lives.offsets))

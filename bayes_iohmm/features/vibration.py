@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm import progress
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.formats.cells import counted, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import read_table
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.storage import PathLike
+from bayes_iohmm.runtime import progress
 
 _SNAPSHOT = re.compile(r"(?!\.|~\$)(?:.*\D)?(\d{1,18})\.(?:csv|tsv|txt|parquet)(?:\.gz)?", re.IGNORECASE)
 _CLOCKS = {"t", "time", "timestamp", "sample", "index"}
@@ -156,7 +156,7 @@ def _channels(table: RawTable) -> dict[str, np.ndarray]:
 
 
 def _short_names(headings: list[str]) -> list[str]:
-    """Headings in lower case, without last words that say nothing: XJTU-SY's first is `horizontal`."""
+    """Give headings in lower case, without last words that say nothing: XJTU-SY's first is `horizontal`."""
     if not any(headings):
         return [f"channel{number}" for number in range(1, len(headings) + 1)]
     joined = ("_".join(re.findall(r"[^\W_]+", heading.lower())) for heading in headings)

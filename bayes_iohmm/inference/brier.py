@@ -11,51 +11,49 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.survival import Lifetimes
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.model.kernels.likelihood import filtered_means, observe
+from bayes_iohmm.model.kernels.likelihood import filtered_means
 from bayes_iohmm.model.lifetime import AgeOnly
 
 FLOOR = 1e-3  # added to both sides of a ratio, so that two nearly perfect scores count as equal
 
 
 class Outcomes(NamedTuple):
-    """`[row, horizon]`, twice."""
+    """Failure labels and censoring weights, each of shape (rows, horizons)."""
 
     fails: np.ndarray
-    weights: (
-        np.ndarray
-    )  # 0 where the outcome is unknown, and more for those that stand in (Graf et al., 1999)
+    weights: np.ndarray  # 0 if the outcome is unknown, and more for those that stand in (Graf et al., 1999)
 
     @classmethod
     def of(
         cls, left: np.ndarray, failed: np.ndarray, horizons: np.ndarray, counts: np.ndarray | float = 1.0
     ) -> Outcomes:
-        """From each row's steps to the end of its history, whether that is a failure, and its count."""
+        """Take each row's steps to the end of its history, whether that is a failure, and its count."""
         followed = Lifetimes(left + 1, ~failed, 0 * left, counts).kaplan_meier  # for at least so many steps
         fails = failed[:, None] & (left[:, None] <= horizons)
         known = (fails | (left[:, None] > horizons - 1)) * np.reshape(counts, (-1, 1))
         return cls(fails, known / np.maximum(followed[np.minimum(left[:, None], horizons)], 1e-12))
 
     def brier(self, chances: np.ndarray) -> np.ndarray:
-        """`[horizon]`. NaN where no outcome is known."""
+        """Give the Brier score at each horizon, or NaN where no outcome is known."""
         totals = self.weights.sum(axis=0)
         return ((chances - self.fails) ** 2 * self.weights).sum(axis=0) / np.where(totals > 0, totals, np.nan)
 
 
 def steps_left(fleet: Fleet) -> np.ndarray:
-    """From each row to the last of its life's history."""
+    """Give the steps from each row to the last of its life's history."""
     return np.repeat(fleet.lengths, fleet.lengths) - 1 - fleet.ages
 
 
 def horizons_of(fleet: Fleet, shares: tuple[float, ...]) -> np.ndarray:
-    """In steps, for these shares of the mean time from a life's first row to its end."""
+    """Give the steps in these shares of the mean time from a life's first row to its end."""
     seen = Lifetimes(fleet.lengths, fleet.failed, 0 * fleet.entry, fleet.multiplicity)
     return np.rint(np.multiply(shares, seen.restricted_mean - 1)).astype(int)
 
 
 def chain_chances(point: PointFit, evidence: Evidence, horizons: np.ndarray) -> np.ndarray:
-    """`[row, horizon]`: of failing within each, if the unit goes on switching as the fleet does."""
+    """Give each row's chance of failing within each horizon, if loads switch as the fleet's do."""
     structure, habits = point.structure, point.habits
-    parameters = structure.expand(point.estimate)
+    parameters = point.iohmm.expand(point.estimate)
     moves, stages = parameters[1], structure.stages
     jumps = [
         np.ascontiguousarray(moves[..., : stages - jump, jump]) for jump in range(structure.max_jump + 1)
@@ -67,14 +65,12 @@ def chain_chances(point: PointFit, evidence: Evidence, horizons: np.ndarray) -> 
         for jump, chances in enumerate(jumps):
             failing[..., : stages - jump] += chances * later[..., jump:]
         kept += [failing] * int(np.sum(step == horizons))
-    whole, seen = evidence.from_new(point.preprocessor.unseen_mix)
-    data = observe(
-        replace(whole, unseen=None), per_action=structure.per_action, covariance=structure.covariance
-    )
+    whole, seen = evidence.from_new(point.health_index.unseen_mix)
+    data = point.iohmm.observe(replace(whole, unseen=None))
     return filtered_means(data, np.stack(kept, axis=1), *parameters)[seen]
 
 
 def age_chances(model: AgeOnly, ages: np.ndarray, horizons: np.ndarray) -> np.ndarray:
-    """The same by age alone. `ages` count the rows before each."""
+    """Give the chances of `chain_chances` by age alone. `ages` count the rows before each."""
     logs = model.log_survival(np.arange(ages.max() + horizons.max() + 2))
     return -np.expm1(logs[ages[:, None] + 1 + horizons] - logs[ages, None])

@@ -14,7 +14,7 @@ from bayes_iohmm.model.parameters import Parameters
 
 _OPENING = 0.02  # of each row, spread over all states: EM never leaves a probability of zero
 _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # keeps a covariance invertible
 
 
 class ClassicalHMM(NamedTuple):
@@ -62,7 +62,7 @@ def freed(start: ClassicalHMM, evidence: Evidence, *, diagonal: bool, iterations
 def _rows_of_sets(chain: ClassicalHMM, evidence: Evidence) -> list[np.ndarray]:
     complete = ~np.isnan(evidence.features).any(axis=1) & (evidence.weights > 0)
     sets = evidence.actions * (len(chain.means) > 1)
-    return [np.flatnonzero(complete & (sets == own)) for own in range(len(chain.means))]
+    return [np.flatnonzero(complete & (sets == emission_set)) for emission_set in range(len(chain.means))]
 
 
 def _log_terms(chain: ClassicalHMM, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
@@ -71,9 +71,9 @@ def _log_terms(chain: ClassicalHMM, evidence: Evidence) -> tuple[np.ndarray, np.
     Those are the row's readings, the initial chances on a life's first row, and failing on its last.
     """
     terms = np.zeros((len(evidence.actions), len(chain.initial)))
-    for own, rows in enumerate(_rows_of_sets(chain, evidence)):
-        for state, mean in enumerate(chain.means[own]):
-            covariance = chain.covariances[own, state % chain.covariances.shape[1]]
+    for emission_set, rows in enumerate(_rows_of_sets(chain, evidence)):
+        for state, mean in enumerate(chain.means[emission_set]):
+            covariance = chain.covariances[emission_set, state % chain.covariances.shape[1]]
             terms[rows, state] = multivariate_normal.logpdf(evidence.features[rows], mean, covariance)
     with np.errstate(divide="ignore"):
         transitions, ends = np.log(chain.transitions), evidence.offsets[1:][evidence.failed] - 1
@@ -96,17 +96,17 @@ def _moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     means, covariances = chain.means.copy(), chain.covariances.copy()
     identity = np.eye(means.shape[-1])
-    for own, rows in enumerate(_rows_of_sets(chain, evidence)):
+    for emission_set, rows in enumerate(_rows_of_sets(chain, evidence)):
         if len(rows) == 0:
             continue
         weights, features = shares[rows] + _TRACE, evidence.features[rows]
         counts = weights.sum(axis=0)
-        means[own] = weights.T @ features / counts[:, None]
-        gaps = (features - mean for mean in means[own])
+        means[emission_set] = weights.T @ features / counts[:, None]
+        gaps = (features - mean for mean in means[emission_set])
         scatter = np.array([(gap.T * weight) @ gap for gap, weight in zip(gaps, weights.T, strict=True)])
         tied = covariances.shape[1] == 1
         spread = scatter.sum(axis=0) / counts.sum() if tied else scatter / counts[:, None, None]
-        covariances[own] = (spread * identity if diagonal else spread) + _RIDGE * identity
+        covariances[emission_set] = (spread * identity if diagonal else spread) + _RIDGE * identity
     return means, covariances
 
 
@@ -144,7 +144,7 @@ def _log_sum(values: np.ndarray) -> float:
 def _reverse_steps(
     transitions: np.ndarray, terms: np.ndarray, offsets: np.ndarray, actions: np.ndarray
 ) -> int:
-    """Viterbi's recursion, carrying along each best path's count of steps back."""
+    """Count the steps back along the likeliest paths, by Viterbi's recursion."""
     states, total = terms.shape[1], 0
     for life in range(len(offsets) - 1):
         best, backs = terms[offsets[life]].copy(), np.zeros(states, dtype=np.int64)

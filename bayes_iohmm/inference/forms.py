@@ -1,108 +1,126 @@
-"""The chains that a fit tries, with all their settings. No one form suits every fleet."""
+"""The table of forms. Each pairs a law of moves with a health index and a prior on the readings.
+
+No one form suits every fleet. Only this file knows one by its name.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.features.learning import learn_limit
-from bayes_iohmm.inference.selection import completed_steps, independent_share
-from bayes_iohmm.inference.settings import Settings
-from bayes_iohmm.inference.validation import CrossValidation
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.features.indices.base import HealthIndex
+from bayes_iohmm.features.indices.boosted import BoostedIndex, BoostedWear
+from bayes_iohmm.features.indices.limit import LimitIndex, limit_of
+from bayes_iohmm.features.indices.linear import LinearIndex
+from bayes_iohmm.inference.readings import Readings, SignReadings, SmoothReadings
+from bayes_iohmm.inference.settings import MAX_CLASSES, Settings
+from bayes_iohmm.inference.transitions.base import Sizing, Transitions
+from bayes_iohmm.inference.transitions.pace import Pace
+from bayes_iohmm.inference.transitions.skips import Skips
+from bayes_iohmm.inference.transitions.steps import FreeSteps
 
-_WARNING_STAGES, _WARNING_WEIGHT = 12, 0.3  # the index is smoothed, so its rows overlap
-_STAGES_IN_A_STEP, _LEAST_STAGES = 5, 24  # the first for a unit of typical life
-_LONGEST_JUMP = 14
-_MOST_MOVES = 520  # stages x jumps: lives that differ so much gain nothing from finer stages
-_READINGS_IN_A_STAGE = 2  # that a paced chain takes as independent, however its rows are correlated
+FREE_STEPS = "steps"  # the paper's form, which `states` alone asks for
+MOST_FREE_STAGES = 96  # that are chosen for it unasked
 
 
-class _Recipe(NamedTuple):
-    form: str
-    stages: int
+class Size(NamedTuple):
+    stages: int  # at most
     classes: int
-    baseline: bool
+    baseline: bool = False
 
 
-_RECIPES = {
-    "regular wear": _Recipe("pace", 128, 9, baseline=True),
-    "irregular wear": _Recipe("pace", 12, 3, baseline=True),
-    "absolute level": _Recipe("pace", 48, 7, baseline=False),
-    "wear to the limit": _Recipe("limit", 64, 9, baseline=False),
-    "warning signs": _Recipe("warning", _WARNING_STAGES, 1, baseline=False),
+class Form(NamedTuple):
+    transitions: type[Transitions]
+    health_index: type[HealthIndex]
+    readings: type[Readings]
+    sizes: Mapping[str, Size]  # the members that a default fit tries. With none, it searches for a size.
+    suits: Callable[[Settings, Fleet], bool] = lambda given, fleet: True  # whether a default fit tries them
+    needs_failures: bool = True  # False if it can forecast before any unit has failed
+
+
+def _suits_limit(given: Settings, fleet: Fleet) -> bool:
+    return not (given.baseline or given.project is False or given.shapes_rows) and bool(limit_of(fleet))
+
+
+def _suits_warning(given: Settings, fleet: Fleet) -> bool:
+    return _allows_warning(given) and _suits_trees(given, fleet)
+
+
+def _suits_trees(given: Settings, fleet: Fleet) -> bool:
+    return _allows_trees(given) and fleet.can_hold_out and not given.shapes_rows
+
+
+def _allows_warning(given: Settings) -> bool:
+    sizes = (given.states or 3) >= 3 and (given.classes or 1) == 1 and (given.max_jump or 2) >= 2
+    return sizes and _allows_trees(given)
+
+
+def _allows_trees(given: Settings) -> bool:
+    return not (given.baseline or given.health or given.project is False)
+
+
+_PACES = {"regular wear": Size(128, 9, baseline=True), "absolute level": Size(48, 7)}
+_SMALL = Size(12, 3, baseline=True)
+
+# The most trusted come first.
+FORMS = {
+    "limit": Form(Pace, LimitIndex, SmoothReadings, {"wear to the limit": Size(64, 9)}, _suits_limit, False),
+    "pace": Form(Pace, LinearIndex, SmoothReadings, _PACES),
+    "warning": Form(Skips, BoostedIndex, SignReadings, {"warning signs": Size(12, 1)}, _suits_warning),
+    "boosted": Form(Pace, BoostedWear, SmoothReadings, {"nonlinear wear": Size(48, 7)}, _suits_trees),
+    FREE_STEPS: Form(FreeSteps, LinearIndex, Readings, {}),
 }
 
 
-def candidate_chains(validation: CrossValidation, given: Settings) -> dict[str, Settings]:
-    """By name, and the most trusted first. A user who gives a form, `states` or a preset gets one."""
-    fleet = validation.sample
-    if given.form == "limit" and not fleet.schema.fails_at:
-        raise InputError("The limit form needs a limit. Give one with --fails-at, or drop the form.")
-    if given.form == "steps":
-        return {"free steps": completed_steps(validation, given)}
-    names = [name for name, recipe in _RECIPES.items() if _suits(recipe, given, validation)]
-    names.sort(key=lambda name: _RECIPES[name].form != "limit")
-    names = names[:1] if given.form else names
-
-    rough = _completed(_RECIPES["irregular wear"], replace(given, form=None), validation, 1.0)
-    independent = given.weight or independent_share(validation, rough) if given.form != "warning" else 1.0
-    chains = {name: _completed(_RECIPES[name], given, validation, independent) for name in names}
-    return {
-        name: own for name, own in chains.items() if own not in list(chains.values())[: names.index(name)]
-    }
+def form_of(settings: Settings) -> Form:
+    return FORMS[settings.form or FREE_STEPS]
 
 
-def _suits(recipe: _Recipe, given: Settings, validation: CrossValidation) -> bool:
-    fleet = validation.sample
-    if given.form:
-        return recipe.form == given.form
-    if recipe.form == "warning":
-        return given.suits_warning and validation.is_possible and bool(given.pooling) and not given.max_jump
-    if recipe.form == "limit":
-        own_index = given.baseline or given.project is False
-        return bool(fleet.schema.fails_at) and not own_index and bool(given.pooling) and not given.max_jump
-    return recipe.baseline or not given.baseline
+def with_form(given: Settings) -> Settings:
+    """Refuse a form that the other options contradict, and fill in the one that they imply."""
+    if given.form is not None and given.form not in FORMS:
+        raise InputError(f"form is {given.form!r}. Choose one of: {', '.join(FORMS)}.")
+    if given.preset and given.form not in (None, FREE_STEPS):
+        raise InputError("The paper's model has free steps. Drop the preset or the form.")
+    if given.form == "warning" and not _allows_warning(given):
+        raise InputError(
+            "The warning form learns an index of its own, and has 3 or more stages and one wear class. "
+            "Drop the form, or what contradicts it: states, classes, max_jump, baseline, project or health."
+        )
+    if given.form == "boosted" and not _allows_trees(given):
+        raise InputError(
+            "The boosted form learns an index of its own. Drop the form, or baseline, project and health."
+        )
+    return given.filled(form=FREE_STEPS) if given.states or given.preset else given
 
 
-def _completed(recipe: _Recipe, given: Settings, validation: CrossValidation, independent: float) -> Settings:
-    """`independent`: what a row is worth, by the autocorrelation of the readings."""
-    fleet = validation.sample
-    if recipe.form == "limit":
-        evidence = learn_limit(fleet)(fleet)
-    else:
-        evidence = Evidence.of(fleet, fleet.readings, np.empty(0))
-    life = evidence.lifetimes.typical
-    settings = given.filled(form=recipe.form, classes=recipe.classes, project=True)
+def sized(name: str, size: Size, given: Settings, fleet: Fleet, row_worth: Callable[[], float]) -> Settings:
+    """Give the complete settings of a chain of this form and size."""
+    form = FORMS[name]
+    read_from_new = (fleet.entry == 0) & ~np.isnan(fleet.readings[fleet.offsets[:-1]]).all(axis=1)
+    settings = given.filled(form=name, classes=size.classes, project=True)
     settings = settings.filled(
-        baseline=recipe.baseline and np.mean(fleet.entry == 0).item() >= 0.5,
+        baseline=size.baseline and np.mean(read_from_new).item() >= 0.5,
         covariance="full" if settings.project else "tied",
     )
-    if recipe.form == "warning":
-        affordable = 2 + 1.2 * math.sqrt(fleet.failed.sum())  # a stage that few lives pass has modes
-        stages = given.states or int(np.clip(min(life + 1, affordable), 4, recipe.stages))
-        return settings.filled(states=stages, max_jump=stages - 1, weight=_WARNING_WEIGHT)
+    sizing = Sizing(size.stages, form.health_index.outline(fleet), len(fleet.schema.actions), row_worth)
+    settings = form.transitions.sized(settings, sizing)
+    if settings.states and size.classes > 1 and not (given.classes or given.states or given.shapes_rows):
+        # Short lives need few stages. Finer classes then close the gaps between speeds, which would be modes.
+        settings = replace(settings, classes=min(size.stages * size.classes // settings.states, MAX_CLASSES))
+    if given.form or not given.shapes_rows:
+        return settings
+    # Free steps stand in. A fast unit must have rows enough to pass all their stages.
+    max_jump = given.max_jump or 1
+    most = min(size.stages, max(int(0.5 * sizing.outline.lifetimes.typical * max_jump), 4), MOST_FREE_STAGES)
+    return replace(settings, form=FREE_STEPS, states=most, max_jump=max_jump)
 
-    stages = given.states or int(min(recipe.stages, max(_STAGES_IN_A_STEP * life, _LEAST_STAGES)))
-    regular = recipe.stages >= _LEAST_STAGES
-    settings = settings.filled(
-        weight=round(max(independent, regular * min(_READINGS_IN_A_STAGE * stages / life, 1)), 3)
-    )
-    if not given.form and (given.max_jump or not given.pooling):  # only free steps have these
-        most = max(int(0.5 * life * (given.max_jump or 1)), 4)
-        return replace(settings.filled(states=min(stages, most, 96), max_jump=1), form="steps")
-    centre, spread, log_speeds = evidence.lifetimes.log_normal(
-        evidence.action_shares(len(fleet.schema.actions))
-    )
-    fastest = 1.1 * math.exp(min(2.3 * spread, 1.4) + log_speeds.max() - centre)  # in lives a step
-    while (
-        not given.states
-        and stages * math.ceil(stages * fastest + 1.5) > _MOST_MOVES
-        and stages > _LEAST_STAGES
-    ):
-        stages = (stages - 1) // 8 * 8
-    return settings.filled(states=stages, max_jump=min(math.ceil(stages * fastest + 0.5), _LONGEST_JUMP))
+
+def small_chain(given: Settings, fleet: Fleet) -> Settings:
+    """Give the settings of a chain that is quick to fit, and still follows the trend of the readings."""
+    return sized("pace", _SMALL, replace(given, form=None), fleet, lambda: 1.0)

@@ -9,52 +9,54 @@ from functools import partial, reduce
 import numpy as np
 
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.partitioned import Part
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.features.preprocessing import Preprocessor
+from bayes_iohmm.features.indices.base import HealthIndex
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.gem.ascent import GEM, expected_score
+from bayes_iohmm.inference.gem.ascent import GEM, TOLERANCE, expected_score
 from bayes_iohmm.inference.gem.paper import paper_climb
+from bayes_iohmm.inference.iohmm import IOHMM
 from bayes_iohmm.inference.point import with_ceiling
-from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.model.kernels.likelihood import Score, observe
+from bayes_iohmm.inference.structure import Estimate
+from bayes_iohmm.model.kernels.likelihood import Score
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.workers import Held, hold
+from bayes_iohmm.runtime.workers import Held, hold
 
-_TOLERANCE = 1e-6  # of the objective, for each row
-_ITERATIONS = 200
+_ITERATIONS = 200  # at most. It starts near the mode, and each one reads every partition.
 _NEGLIGIBLE = 1e-10  # a chance in one step
 
 
 def climb_on_all(
     point: PointFit, schema: Schema, parts: list[tuple[Part, np.ndarray]], rows: int
 ) -> PointFit:
-    """`point` was fitted to the sample, and keeps it as its evidence. Each part comes with its lives in that.
+    """Go on from `point`, which was fitted to the sample and keeps it as evidence.
+
+    Each part names its sampled lives.
 
     Those lives count once each, with the features that they have in `point`: trees that had learned from
     them would make their warning signs look too clear.
     """
-    structure, sampled = point.structure, replace(point.evidence, stands_for=None)
-    features = partial(_evidence, schema, replace(point.preprocessor, ceiling=None))
-    with hold(features, [own for own in parts if not own[1].all()], "Computing the health index") as held:
-        e_step = partial(_summed_score, structure, sampled, held)
+    iohmm, sampled = point.iohmm, replace(point.evidence, stands_for=None)
+    features = partial(_evidence, schema, replace(point.health_index, ceiling=None))
+    with hold(features, [pair for pair in parts if not pair[1].all()], "Computing the health index") as held:
+        e_step = partial(_summed_score, iohmm, sampled, held)
         if point.settings.preset == "paper":
-            found = paper_climb(point.estimate, structure, e_step, _ITERATIONS, _TOLERANCE * rows)
+            found = paper_climb(point.estimate, iohmm.structure, e_step, _ITERATIONS, TOLERANCE * rows)
         else:
-            state = GEM(point.evidence, structure, point.settings.priors).state_at(point.estimate)
-            gem = GEM(sampled, structure, point.settings.priors, e_step)
-            ascent = gem.climb(gem.evaluate(state, ()), _ITERATIONS, _TOLERANCE * rows)
+            state = GEM(point.evidence, iohmm).state_at(point.estimate)
+            gem = GEM(sampled, iohmm, e_step)
+            ascent = gem.climb(gem.evaluate(state, ()), _ITERATIONS, TOLERANCE * rows)
             found = ascent.estimate, ascent.objective, ascent.converged
     estimate, objective, converged = found
-    preprocessor = with_ceiling(point.preprocessor, estimate)
+    health_index = with_ceiling(point.health_index, estimate)
     return replace(
-        point, preprocessor=preprocessor, estimate=estimate, objective=objective, converged=converged
+        point, health_index=health_index, estimate=estimate, objective=objective, converged=converged
     )
 
 
 def moved(draws: Parameters, start: Parameters, end: Parameters) -> Parameters:
-    """Draws about the estimate `start`, carried along with it to `end`.
+    """Carry draws about the estimate `start` along with it to `end`.
 
     A chance that rose gains as much in each draw, and one that fell shrinks by as large a factor. So none
     goes below 0, and none that was next to 0 is multiplied into a certainty.
@@ -70,19 +72,20 @@ def moved(draws: Parameters, start: Parameters, end: Parameters) -> Parameters:
     )
 
 
-def _evidence(schema: Schema, preprocessor: Preprocessor, task: tuple[Part, np.ndarray]) -> Evidence:
+def _evidence(schema: Schema, health_index: HealthIndex, task: tuple[Part, np.ndarray]) -> Evidence:
     part, sampled = task
-    return preprocessor(part.read(schema).take(np.flatnonzero(~sampled)))
+    return health_index(part.read(schema).take(np.flatnonzero(~sampled)))
 
 
-def _score(structure: Structure, estimate: Estimate, evidence: Evidence) -> Score:
-    """A few lives at a time if they were first seen part-way, since their unseen steps become rows, twice."""
+def _score(iohmm: IOHMM, estimate: Estimate, evidence: Evidence) -> Score:
+    """Take the E-step. Lives first seen part-way go a few at a time, as their unseen steps become rows."""
     batches = np.cumsum(2 * evidence.entry) // limits.PARTITION_ROWS
     scores = []
     for batch in np.unique(batches):
-        own = evidence.take(np.flatnonzero(batches == batch)) if batches.any() else evidence
-        data = observe(own, per_action=structure.per_action, covariance=structure.covariance)
-        scores.append(expected_score(own, data, structure, estimate)._replace(by_life=np.empty(0)))
+        lives = evidence.take(np.flatnonzero(batches == batch)) if batches.any() else evidence
+        scores.append(
+            expected_score(lives, iohmm.observe(lives), iohmm, estimate)._replace(by_life=np.empty(0))
+        )
     return reduce(_added, scores)
 
 
@@ -90,13 +93,13 @@ def _added(first: Score, second: Score) -> Score:
     return Score(*map(operator.add, first, second))
 
 
-def _summed_score(structure: Structure, sampled: Evidence, held: Held[Evidence], estimate: Estimate) -> Score:
-    """The E-step. The sum is taken in the partitions' order, so it does not depend on where they are."""
-    total = _score(structure, estimate, sampled)
+def _summed_score(iohmm: IOHMM, sampled: Evidence, held: Held[Evidence], estimate: Estimate) -> Score:
+    """Take the E-step. The sum is in the partitions' order, so it does not depend on where they are."""
+    total = _score(iohmm, estimate, sampled)
 
     def add(part: Score) -> None:
         nonlocal total
         total = _added(total, part)
 
-    held.each(partial(_score, structure, estimate), "GEM over all partitions", add)
+    held.each(partial(_score, iohmm, estimate), "GEM over all partitions", add)
     return total

@@ -1,4 +1,4 @@
-"""From a fleet and complete settings to a point estimate."""
+"""From evidence and complete settings to a point estimate."""
 
 from __future__ import annotations
 
@@ -6,69 +6,63 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.features.learning import learn_limit, learn_linear
-from bayes_iohmm.features.preprocessing import Preprocessor
-from bayes_iohmm.inference.estimate import PointFit, structure_of
+from bayes_iohmm.features.indices.base import HealthIndex
+from bayes_iohmm.features.scaling import winsorised
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.forms import form_of
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.gem.paper import paper_gem
-from bayes_iohmm.inference.settings import MAX_UNPROJECTED_SENSORS, Settings
+from bayes_iohmm.inference.iohmm import IOHMM
+from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
+
+FEW_FAILURES = 3  # fewer show neither how lives vary nor the whole way to a limit
 
 _MAX_CELLS = 2**27  # rows of the longest life x states, which forward-backward holds at once
 
 
-def learn_preprocessor(fleet: Fleet, settings: Settings) -> Preprocessor:
-    if settings.form == "limit":
-        return learn_limit(fleet)
-    sensors = fleet.schema.sensors
-    if settings.health is not None and settings.health not in sensors:
-        raise InputError(
-            f"The health sensor {settings.health!r} is not a usable sensor. "
-            f"Choose from: {', '.join(sensors)}."
-        )
-    if not settings.project and len(sensors) > MAX_UNPROJECTED_SENSORS:
-        raise InputError(
-            f"{len(sensors)} sensors are too many to model one by one. "
-            f"Choose {MAX_UNPROJECTED_SENSORS} at most, or let the model learn a health index."
-        )
-    return learn_linear(
-        fleet,
-        baseline=bool(settings.baseline),
-        project=bool(settings.project),
-        normalise=bool(settings.normalise),
-        health=settings.health,
-    )
-
-
 def estimate_point(
-    evidence: Evidence,
-    settings: Settings,
-    preprocessor: Preprocessor,
-    actions: int,
-    *,
-    seed: int,
-    rough: bool,
+    evidence: Evidence, settings: Settings, index: HealthIndex, actions: int, *, seed: int, rough: bool
 ) -> PointFit:
-    """`rough` takes one start and stops early, which is enough to compare settings."""
-    structure = structure_of(settings, actions, preprocessor, evidence)
-    check_length((np.diff(evidence.offsets) + evidence.entry).max(), structure)
+    """Run GEM. A `rough` fit takes one start and stops early, which is enough to compare settings."""
+    iohmm = _iohmm_for(evidence, settings, index, actions)
+    check_length((np.diff(evidence.offsets) + evidence.entry).max(), iohmm.structure)
     if settings.preset == "paper":
-        estimate, objective, converged = paper_gem(evidence, structure, seed)
+        estimate, objective, converged = paper_gem(evidence, iohmm, seed)
     else:
-        tolerance = ((5e-5 if structure.law else 1e-5) if rough else 1e-6) * max(len(evidence.actions), 1000)
-        gem = GEM(evidence, structure, settings.priors)
-        ascent = gem.fit(
-            restarts=1 if rough or structure.law else 4,
-            seed=seed,
-            iterations=(24 if structure.law else 60) if rough else 500,
-            tolerance=tolerance,
-        )
+        ascent = GEM(evidence, iohmm).fit(seed=seed, rough=rough)
         estimate, objective, converged = ascent.estimate, ascent.objective, ascent.converged
-    preprocessor = with_ceiling(preprocessor, estimate)
-    return PointFit(settings, preprocessor, evidence, structure, estimate, objective, converged)
+    return PointFit(settings, with_ceiling(index, estimate), evidence, iohmm, estimate, objective, converged)
+
+
+def _iohmm_for(evidence: Evidence, settings: Settings, index: HealthIndex, actions: int) -> IOHMM:
+    assert settings.states and settings.classes and settings.max_jump and settings.covariance
+    form, stages = form_of(settings), settings.states
+    max_jump = max(1, min(settings.max_jump, stages - 1))
+    knots = np.arange(stages) if settings.preset == "paper" else form.transitions.knots(stages, max_jump)
+    structure = Structure(
+        stages=stages,
+        classes=settings.classes,
+        max_jump=max_jump,
+        actions=actions,
+        knot_stages=tuple(knots.tolist()),
+        direction=tuple(index.direction.tolist()),
+        per_action=settings.emissions == "per-action",
+        covariance=settings.covariance,
+        pooled=bool(settings.pooling),
+        mid_life=bool(settings.mid_life),
+        typical_life=evidence.lifetimes.typical,
+        health_spread=health_spread(evidence.features, index.direction),
+        limit=evidence.growth,
+        limit_reached=evidence.limit is not None and int(evidence.failed.sum()) >= FEW_FAILURES,
+    )
+    return IOHMM(structure, settings.priors, form.transitions, form.readings)
+
+
+def health_spread(features: np.ndarray, direction: np.ndarray) -> float:
+    return float(winsorised(np.nan_to_num(features) @ direction).std()) or 1.0
 
 
 def check_length(longest: int, structure: Structure) -> None:
@@ -79,8 +73,9 @@ def check_length(longest: int, structure: Structure) -> None:
         )
 
 
-def with_ceiling(preprocessor: Preprocessor, estimate: Estimate) -> Preprocessor:
-    if not preprocessor.has_index:
-        return preprocessor
+def with_ceiling(index: HealthIndex, estimate: Estimate) -> HealthIndex:
+    """Cap an index two deviations above the last stage's mean."""
+    if not index.is_one_number:
+        return index
     ceiling = np.max(estimate.means[:, -1, 0] + 2 * np.sqrt(estimate.covariances[:, -1, 0, 0]))
-    return replace(preprocessor, ceiling=float(ceiling))
+    return replace(index, ceiling=float(ceiling))

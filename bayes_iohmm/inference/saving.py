@@ -1,107 +1,100 @@
-"""A point estimate as a JSON header and groups of arrays, in today's file format and in format 1."""
+"""How a point estimate is saved."""
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from bayes_iohmm.common.codec import (
+    ARRAY,
+    Codec,
+    arrays_in,
+    each,
+    instance_of,
+    record,
+    row,
+    subclass_of,
+    with_arrays,
+)
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.growth import Growth
-from bayes_iohmm.features.preprocessing import Preprocessor
-from bayes_iohmm.features.trees import Trees
-from bayes_iohmm.inference.estimate import PointFit, structure_of
+from bayes_iohmm.features.indices.base import HealthIndex
+from bayes_iohmm.inference import forms as forms  # it imports every part that a file may name
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.iohmm import IOHMM
+from bayes_iohmm.inference.priors import Priors
+from bayes_iohmm.inference.readings import Readings
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Estimate, Structure
+from bayes_iohmm.inference.transitions.base import Transitions
 
-if TYPE_CHECKING:
+EVIDENCE = with_arrays(
+    Evidence,
+    "outlier_share limit",
+    "training",
+    offsets=("boundary",),
+    failed=("life",),
+    actions=("row",),
+    features=("row", "feature"),
+    weights=("row",),
+    unseen=("life",),
+    stands_for=("life",),
+)
+
+_PRIORS = record(
+    Priors,
+    "stay advance early_failures even_lives action_speed action_detail wear_spread health_range even_rises "
+    "mean_step noise noise_readings",
+)
+_SETTINGS = record(
+    Settings,
+    "form preset states classes max_jump emissions covariance baseline mid_life project health normalise "
+    "pooling weight outliers",
+    priors=_PRIORS,
+)
+_STRUCTURE = record(
+    Structure,
+    "stages classes max_jump actions per_action covariance pooled mid_life typical_life health_spread "
+    "limit_reached readings_held",
+    knots=each().of_field("knot_stages"),
+    direction=each(),
+    limit=row(Growth, "new limit bend"),
+)
+_IOHMM = record(
+    IOHMM,
+    structure=_STRUCTURE,
+    priors=_PRIORS,
+    transitions=subclass_of(Transitions).of_field("transitions_kind"),
+    readings=subclass_of(Readings).of_field("readings_kind"),
+)
+
+
+def _as_group(estimate: Estimate) -> Any:
     import xarray as xr
 
-_EMISSION_DIMS = {
-    "means": ("emission_set", "knot", "feature"),
-    "covariances": ("emission_set", "covariance_knot", "feature", "other_feature"),
-}
-_TRAINING_DIMS = {
-    "offsets": ("boundary",),
-    "failed": ("life",),
-    "actions": ("row",),
-    "features": ("row", "feature"),
-    "weights": ("row",),
-    "unseen": ("life",),
-    "stands_for": ("life",),
-}
-
-
-def point_to_groups(point: PointFit) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-    import xarray as xr
-
-    header = {
-        "settings": point.settings.to_json(),
-        "preprocessor": point.preprocessor.to_json(),
-        "structure": asdict(point.structure),
-        "converged": point.converged,
-        "drivers": None if point.drivers is None else point.drivers.tolist(),
-    }
-    dims = point.settings.priors.wear_dims(point.structure)
-    gem: dict[str, Any] = {name: (dims[name], value) for name, value in point.estimate.wear.items()}
-    gem |= {name: (dims, getattr(point.estimate, name)) for name, dims in _EMISSION_DIMS.items()}
-    training = {name: (dims, getattr(point.evidence, name)) for name, dims in _TRAINING_DIMS.items()}
-    groups = {
-        "gem": xr.Dataset(gem | {"objective": ("iteration", list(point.objective))}),
-        "training": xr.Dataset({name: entry for name, entry in training.items() if entry[1] is not None}),
-    }
-    if warning := point.preprocessor.warning:
-        arrays = zip(Trees._fields, map(np.array, zip(*warning.folds, strict=True)), strict=True)
-        groups["trees"] = xr.Dataset(
-            {name: (("fold", "tree", "node" if name == "values" else "fork"), own) for name, own in arrays}
-        )
-    return header, groups
-
-
-def point_from_groups(header: dict[str, Any], groups: dict[str, xr.Dataset]) -> PointFit:
-    settings, preprocessor = (
-        Settings.from_json(header["settings"]),
-        Preprocessor.from_json(header["preprocessor"]),
-    )
-    if preprocessor.warning:
-        folds = map(Trees, *(groups["trees"][name].to_numpy() for name in Trees._fields))
-        preprocessor = replace(preprocessor, warning=replace(preprocessor.warning, folds=tuple(folds)))
-    gem, training = (
-        {str(name): array.to_numpy() for name, array in groups[key].items()} for key in ("gem", "training")
-    )
-    objective, means, covariances = (gem.pop(name) for name in ("objective", *_EMISSION_DIMS))
-    shared: dict[str, Any] = {"outlier_share": preprocessor.outlier_share, "limit": preprocessor.limit}
-    shared.update(training)
-    evidence = Evidence(**shared)
-    if "structure" in header:
-        fields: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in header["structure"].items()
+    arrays = estimate.wear | {"means": estimate.means, "covariances": estimate.covariances}
+    return xr.Dataset(
+        {
+            name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array)
+            for name, array in arrays.items()
         }
-        fields["limit"] = fields["limit"] and Growth(*fields["limit"])
-        structure = Structure(**fields)
-    else:
-        structure = structure_of(settings, len(gem["rows"]), preprocessor, evidence)
-        structure = replace(structure, typical_life=_format_1_typical_life(evidence))
-        spread = gem.pop("spread")
-        gem |= {"wear_spread": spread} if structure.classes > 1 else {}
-    drivers = np.array(header["drivers"]) if header.get("drivers") else None
-    estimate = Estimate(gem, means, covariances)
-    return PointFit(
-        settings,
-        preprocessor,
-        evidence,
-        structure,
-        estimate,
-        tuple(objective.tolist()),
-        header["converged"],
-        drivers,
     )
 
 
-def _format_1_typical_life(evidence: Evidence) -> float:
-    """It was not saved. A censored life counted as the mean of the lives at least as long."""
-    lengths = np.diff(evidence.offsets)
-    ordered = np.sort(lengths)
-    tail_means = np.cumsum(ordered[::-1])[::-1] / np.arange(len(ordered), 0, -1)
-    return float(np.median(np.where(evidence.failed, lengths, tail_means[np.searchsorted(ordered, lengths)])))
+def _from_group(group: Any) -> Estimate:
+    wear = arrays_in(group)
+    return Estimate(means=wear.pop("means"), covariances=wear.pop("covariances"), wear=wear)
+
+
+POINT = record(
+    PointFit,
+    "converged",
+    settings=_SETTINGS,
+    health_index=instance_of(HealthIndex),
+    evidence=EVIDENCE,
+    iohmm=_IOHMM,
+    gem=Codec(_as_group, _from_group).of_field("estimate"),
+    objective=each(),
+    drivers=ARRAY,
+)

@@ -10,55 +10,56 @@ import numpy as np
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.survival import Lifetimes
 from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.forms import FREE_STEPS, MOST_FREE_STAGES
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.validation import CrossValidation
 from bayes_iohmm.model.ranks import life_ranks
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime.workers import parallel_map
 
-_LADDER = (2, 3, 4, 5, 6, 9, 14, 22, 36, 60, 96)
+_LADDER = (2, 3, 4, 5, 6, 9, 14, 22, 36, 60, MOST_FREE_STAGES)  # numbers of stages
 _CHECKPOINTS = np.linspace(0.1, 0.98, 10)  # fractions of a held-out history at which its life is predicted
 _SURPRISE = 1e-6  # the least probability that one prediction is charged for
-_LEAST_WEIGHT = 0.03
+_LEAST_WEIGHT = 0.03  # of a row, so that the readings always count for something
 # Standard errors by which another value must win. Another form of model can fail in ways that folds miss.
 _MARGINS = {"baseline": 1.0, "project": 1.0, "weight": 0.5, "covariance": 1.0}
 
 
 def held_out_losses(validation: CrossValidation, candidates: list[Settings]) -> np.ndarray:
-    """`[candidate, life]`: minus the mean log probability given to how a life ended: failure, or survival."""
+    """Give minus the mean log probability of how each life ended, as (candidates, lives)."""
     tasks = [fold for folds in validation.fold_fits(candidates) for fold in folds]
     losses = np.concatenate(parallel_map(_life_losses, tasks, "Scoring models")).reshape(len(candidates), -1)
     return losses[:, np.argsort(np.concatenate([held_out for _, held_out in validation.splits]))]
 
 
 def excess_losses(losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each candidate's mean loss beyond the best one's, and the standard error of that, life by life."""
+    """Give each candidate's mean loss beyond the best one's, and the standard error of that, life by life."""
     excess = losses - losses[losses.mean(axis=1).argmin()]
     return excess.mean(axis=1), excess.std(axis=1, ddof=1) / np.sqrt(excess.shape[1])
 
 
 def stage_ladder(validation: CrossValidation) -> list[int]:
-    """Numbers of stages worth trying. In single steps, a fast unit needs a row for each stage."""
+    """Give the numbers of stages worth trying. In single steps, a fast unit needs a row for each stage."""
     most = max(0.5 * Lifetimes.of(validation.sample).typical, 4)
     ladder = [stages for stages in _LADDER if stages <= most]
     return [*ladder, int(most)] if ladder[-1] * 1.2 < most < _LADDER[-1] else ladder
 
 
 def with_stages(given: Settings, current: Settings, stages: int) -> Settings:
-    """`current` at another size. More stages tell more speeds apart."""
+    """Give `current` at another size. More stages tell more speeds apart."""
     classes = 1 if stages < 6 else 3 if stages < 12 else 5 if stages < 48 else 7
     return replace(current, states=stages, classes=given.classes or classes)
 
 
-def completed_steps(validation: CrossValidation, given: Settings) -> Settings:
+def searched_settings(validation: CrossValidation, given: Settings) -> Settings:
     """Try each open choice in turn, and keep another value where it clearly wins."""
     ladder = stage_ladder(validation)
     current = given.filled(
-        form="steps", max_jump=1, covariance="tied", baseline=True, project=True, weight=1.0
+        form=FREE_STEPS, max_jump=1, covariance="tied", baseline=True, project=True, weight=1.0
     )
     current = with_stages(given, current, given.states or ladder[2 * len(ladder) // 3])
     if given.weight is None:
         current = replace(current, weight=independent_share(validation, current))
-    for _ in range(2 * validation.is_possible):
+    for _ in range(2 * validation.sample.can_hold_out):
         before = current
         for name, margin in _MARGINS.items():
             if getattr(given, name) is None and (values := _alternatives(validation, current)[name]):
@@ -71,8 +72,8 @@ def completed_steps(validation: CrossValidation, given: Settings) -> Settings:
 
 
 def independent_share(validation: CrossValidation, settings: Settings) -> float:
-    """What a row is worth, from the residuals of a model that follows the trend."""
-    if validation.is_possible and validation.sample is not validation.fleet:
+    """Find what a row is worth, from the residuals of a model that follows the trend."""
+    if validation.sample.can_hold_out and validation.sample is not validation.fleet:
         validation = CrossValidation(validation.sample, validation.seed)
     (point,) = validation.whole_fits([replace(settings, weight=1.0)], rough=True)
     return round(max(1 / float(point.correlation_time()), _LEAST_WEIGHT), 3)

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.features.indices.base import IndexOptions
 from bayes_iohmm.inference.priors import Priors
 
 MAX_STATES = 256
 MAX_CLASSES = 16
-MAX_UNPROJECTED_SENSORS = 64
 
 _CHOICES = {
     "emissions": ("shared", "per-action"),
     "covariance": (None, "tied", "full", "diagonal"),
     "preset": (None, "paper"),
-    "form": (None, "steps", "pace", "warning", "limit"),
 }
 _PAPER = {
     "states": 5,
@@ -74,28 +73,21 @@ class Settings:
             )
         if self.preset == "paper" and (self.classes or 1) > 1:
             raise InputError("The paper's algorithm has no wear classes. Drop the preset or the classes.")
-        if self.preset == "paper" and self.form not in (None, "steps"):
-            raise InputError("The paper's model has free steps. Drop the preset or the form.")
-        if self.form == "warning" and not self.suits_warning:
-            raise InputError(
-                "The warning form learns an index of its own, and has 3 or more stages and one wear class. "
-                "Drop the form, or what contradicts it: states, classes, max_jump, baseline, project or "
-                "health."
-            )
         if self.baseline and self.mid_life:
             raise InputError("A unit first seen mid-life has no early baseline. Turn off one of the two.")
 
     @property
-    def suits_warning(self) -> bool:
-        """Whether a chain for warning signs can have all that is given."""
-        sizes = (self.states or 3) >= 3 and (self.classes or 1) == 1 and (self.max_jump or 2) >= 2
-        return sizes and not (self.baseline or self.health or self.project is False)
+    def shapes_rows(self) -> bool:
+        """Whether an option is given that only Dirichlet rows can follow."""
+        return bool(self.max_jump or not self.pooling)
+
+    @property
+    def index_options(self) -> IndexOptions:
+        return IndexOptions(bool(self.baseline), bool(self.project), bool(self.normalise), self.health)
 
     def with_defaults(self) -> Settings:
         """Fill in all that does not depend on the data."""
         settings = self.filled(**_PAPER) if self.preset == "paper" else self
-        if self.states or self.preset:
-            settings = settings.filled(form="steps")
         settings = settings.filled(
             mid_life=settings.baseline is False, normalise=True, pooling=True, outliers=0.005
         )
@@ -104,15 +96,8 @@ class Settings:
         return settings.filled(project=False) if settings.health else settings
 
     def filled(self, **values: Any) -> Settings:
-        """With these values for the settings that are still None."""
+        """Give these values to the settings that are still None."""
         return replace(self, **{name: value for name, value in values.items() if getattr(self, name) is None})
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Settings:
-        return cls(**{"form": "steps", **saved, "priors": Priors(**saved["priors"])})
 
 
 @dataclass(frozen=True)

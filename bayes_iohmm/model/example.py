@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.model.parameters import Parameters
 
 EXAMPLE_SCHEMA = Schema(
@@ -16,7 +16,10 @@ EXAMPLE_SCHEMA = Schema(
 
 
 def example_parameters() -> Parameters:
-    """Twenty stages and three wear classes. A life lasts some 200 steps at low speed, and 70 at high."""
+    """Give a chain of twenty stages and three wear classes.
+
+    A life lasts some 200 steps at low speed, and 70 at high.
+    """
     wear = np.linspace(0, 1, 20)
     speeds = np.outer([1.0, 1.7, 3.2], [0.7, 1.0, 1.45])[..., None]  # [action, class, 1]
     advance = np.where(wear < 1, 0.11, 0.0) * speeds

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
 from bayes_iohmm.features.survival import Lifetimes, Lives
-from bayes_iohmm.model.kernels.passage import Life
+from bayes_iohmm.model.remaining_life import RemainingLife
 
 _TAIL = 3e-5  # down to which a survival curve is given, unless the caller says
 _LONGEST = 20_000  # steps in such a curve
 _TABLED = 2**18  # ages up to which survival is kept, for the many forecasts that need it
-_GRID, _DRAWS = 41, 32
+_GRID, _DRAWS = 41, 32  # points along each axis of the posterior, and the draws taken from it
 _WIDEST = 2.0  # spread. Beyond it, a mean would be all tail.
 _WELL_KNOWN = 500  # failures, with which the posterior is as good as its mode
 
@@ -33,7 +33,7 @@ class AgeOnly:
 
     @classmethod
     def fit(cls, fleet: Lives, *, posterior: bool = False) -> AgeOnly:
-        """The mode under weak priors, or evenly spread draws of the posterior. Censored lives count."""
+        """Give the mode under weak priors, or evenly spread draws of the posterior. Censored lives count."""
         lifetimes = Lifetimes.of(fleet)
         centre, spread, _ = lifetimes.log_normal()
         failures = int(fleet.failed.sum())
@@ -43,9 +43,9 @@ class AgeOnly:
         log_spreads = np.log(spread) + offsets
         centres = centre + np.outer(np.exp(log_spreads), offsets * (2 - fleet.failed.mean()))
         densities = [
-            lifetimes.log_density(own[:, None], level[None], np.zeros(1))
+            lifetimes.log_density(row_of_centres[:, None], level[None], np.zeros(1))
             + level  # a wider row has wider cells
-            for own, level in zip(centres, log_spreads, strict=True)
+            for row_of_centres, level in zip(centres, log_spreads, strict=True)
         ]
         cells = np.searchsorted(softmax(densities).cumsum(), (np.arange(_DRAWS) + 0.5) / _DRAWS)
         spreads = np.minimum(np.exp(log_spreads[cells // _GRID]), _WIDEST)
@@ -53,13 +53,23 @@ class AgeOnly:
             tuple(centres.ravel()[cells].tolist()), tuple(spreads.tolist()), (centre, min(spread, _WIDEST))
         )
 
+    def one_of(self, turn: int, turns: int) -> AgeOnly:
+        """Give one of so many draws, which are evenly spread from the shortest lives to the longest."""
+        draw = np.argsort(self.centres)[int((turn + 0.5) / turns * len(self.centres))]
+        return AgeOnly((self.centres[draw],), (self.spreads[draw],))
+
     def log_survival(self, rows: np.ndarray) -> np.ndarray:
-        """Of lasting more than this many rows. Lives are rounded to whole rows."""
+        """Give the log of the chance of lasting more than this many rows. Lives are rounded to whole rows."""
         scores = (np.array(self.centres) - np.log(rows + 0.5)[..., None]) / self.spreads
         return logsumexp(log_ndtr(scores), axis=-1) - np.log(len(self.centres))
 
-    def life(self, rows: int, *, at_least: int = 0, down_to: float = _TAIL, at_most: int = _LONGEST) -> Life:
-        """Of a unit that has this many rows. The other arguments are those of `FirstPassage.life`."""
+    def life(
+        self, rows: int, *, at_least: int = 0, down_to: float = _TAIL, at_most: int = _LONGEST
+    ) -> RemainingLife:
+        """Give the life left in a unit that has this many rows.
+
+        The other arguments are those of `FirstPassage.life`.
+        """
         steps = max(at_least, 32)
         while (survival := self._curve(rows, steps))[-1] > down_to and steps < at_most:
             steps = min(2 * steps, at_most)
@@ -68,7 +78,7 @@ class AgeOnly:
         scores, so_far = (centres - np.log(end)) / spreads, self._tabled(rows - 1, rows)[0]
         beyond = np.exp(centres + spreads**2 / 2 + log_ndtr(scores + spreads) - so_far)
         beyond -= end * np.exp(log_ndtr(scores) - so_far)
-        return Life(survival, float(survival.sum() + max(beyond.mean(), 0.0)))
+        return RemainingLife(survival, float(survival.sum() + max(beyond.mean(), 0.0)))
 
     def _curve(self, rows: int, steps: int) -> np.ndarray:
         logs = self._tabled(rows - 1, rows + steps)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.spacing import evenly_spaced
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.spacing import evenly_spaced
 
 if TYPE_CHECKING:
     import xarray as xr

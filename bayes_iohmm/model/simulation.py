@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import Fleet, Schema
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.features.evidence import Evidence, switching_mix
 from bayes_iohmm.model.example import EXAMPLE_SCHEMA, example_parameters
 from bayes_iohmm.model.parameters import Parameters
 
-_LONGEST = 100_000
+_LONGEST = 100_000  # steps, at which a life that may be endless is cut short
 _TRIES = 100
 
 

@@ -31,7 +31,7 @@ class Habits:
 
     @classmethod
     def learn(cls, evidence: Evidence, actions: int) -> Habits:
-        """By moments: the rate of changes, and how far the lives' own mixes lie apart."""
+        """Learn by moments: from the rate of changes, and from how far the lives' own mixes lie apart."""
         lengths = np.diff(evidence.offsets)
         lives = np.repeat(np.arange(len(lengths)), lengths)
         mixes = evidence.action_shares(actions)
@@ -49,14 +49,14 @@ class Habits:
         return cls(mix, float(switch), float(individuality))
 
     def use(self, last: int, counts: np.ndarray) -> Use:
-        """Of a unit that has taken each action this often: its own mix, as far as it has shown one."""
-        own = counts / counts.sum()
+        """Give the future use of a unit with these counts of actions: its own mix, as far as it has one."""
+        so_far = counts / counts.sum()
         if self.switch == 0:
-            return Use([last], np.eye(len(own))[last])
+            return Use([last], np.eye(len(so_far))[last])
         shown = self.individuality * _spells(counts.sum(), self.switch)
         trust = shown / (shown + 1 - self.individuality)
         return Use(
-            [last], trust * own + (1 - trust) * self.mix, self.switch if self.switch < _ALWAYS else 1.0
+            [last], trust * so_far + (1 - trust) * self.mix, self.switch if self.switch < _ALWAYS else 1.0
         )
 
     def after(self, actions: np.ndarray) -> Use:
@@ -64,6 +64,6 @@ class Habits:
 
 
 def _spells(rows: np.ndarray, switch: float) -> np.ndarray:
-    """How many independent draws of the action this many rows are worth."""
+    """Give how many independent draws of the action this many rows are worth."""
     keep = 1 - switch
     return np.maximum(rows**2 / ((1 + keep) / switch * rows - 2 * keep * (1 - keep**rows) / switch**2), 1.0)

@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike, check_writable
 from bayes_iohmm.data.formats.cells import label, quoted
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.monitoring.records import Row
-from bayes_iohmm.progress import note
-from bayes_iohmm.storage import PathLike, check_writable
+from bayes_iohmm.monitoring.lives import Taken
+from bayes_iohmm.monitoring.records import Row, StreamError
+from bayes_iohmm.monitoring.repeats import Past
 
 _APPLICATION_ID = int.from_bytes(b"bim1")  # the last character is the format's version
 _TABLES = f"""
@@ -32,6 +33,10 @@ INSERT INTO stream VALUES (NULL, NULL, NULL, NULL);
 PRAGMA application_id = {_APPLICATION_ID};
 COMMIT;
 """
+# An older release wrote none of this, and takes no notice of it.
+_LATER_TABLES = (
+    "CREATE TABLE IF NOT EXISTS units (unit TEXT PRIMARY KEY, past TEXT, digests BLOB, waiting TEXT)"
+)
 
 
 class Checkpoint:
@@ -44,12 +49,10 @@ class Checkpoint:
             self._file = sqlite3.connect(Path(path).resolve(), timeout=1, check_same_thread=False)
             try:
                 self._prepare()
-                stream = self._file.execute("SELECT first, last, place FROM stream").fetchone()
+                (self._first,) = self._file.execute("SELECT first FROM stream").fetchone()
             except (sqlite3.Error, InputError):
                 self._file.close()
                 raise
-        self._first, self._last, self._place = stream
-        self._rereading: bool | None = None  # unknown until the first row
 
     @property
     def unconfirmed(self) -> dict[str, Any] | None:
@@ -58,33 +61,68 @@ class Checkpoint:
         return text and json.loads(text, object_hook=_revived)
 
     def records(self) -> Iterator[tuple[dict[str, Any], bool]]:
-        """In their order, each with whether it ended a life. Of a finished life, only that one is kept."""
+        """Give the rows in order, each with whether it ended a life.
+
+        Of a finished life, only that one is kept.
+        """
         with self._explained():
             for text, ended in self._file.execute("SELECT record, ended FROM records ORDER BY rowid"):
                 yield json.loads(text, object_hook=_revived), bool(ended)
 
-    def has_taken(self, row: Row) -> bool:
-        """A stream that begins with the very first row is being read again, up to the last row taken."""
-        if self._rereading is None and self._first == _digest(row):
-            note(f"These rows were read before. Going on after {self._place}, where {self.path} stopped.")
-            self._rereading = True
-        taken = bool(self._rereading)
-        self._rereading = taken and _digest(row) != self._last
-        return taken
+    def pasts(self) -> dict[str, Past]:
+        """Give what is remembered of each unit's finished lives."""
+        with self._explained():
+            found = self._file.execute("SELECT unit, past, digests FROM units WHERE past NOT NULL").fetchall()
+        return {
+            unit: Past(**json.loads(past), digests=dict.fromkeys(np.frombuffer(digests, ">u8").tolist()))
+            for unit, past, digests in found
+        }
 
-    def add(self, record: Mapping[str, Any], row: Row, ends: bool, answer: dict[str, Any] | None) -> None:
-        cells = json.dumps(
-            {label(key): cell for key, cell in record.items() if key is not None}, default=_plain
-        )
-        digest, place = _digest(row), f"unit {quoted(row.unit)} at time {label(row.time)}"
+    def waiting(self) -> list[dict[str, Any]]:
+        """Give the cells of each row in long form that was not yet whole."""
+        with self._explained():
+            found = self._file.execute("SELECT waiting FROM units WHERE waiting NOT NULL").fetchall()
+        return [json.loads(text, object_hook=_revived) for (text,) in found]
+
+    def began_with(self, row: Row) -> bool:
+        return self._first == _digest(row)
+
+    @contextmanager
+    def changing(self) -> Iterator[None]:
+        """Keep all that is changed within the block, or none of it."""
         with self._explained(), self._file:
-            if ends:
-                self._file.execute("DELETE FROM records WHERE unit = ?", (row.unit,))
-            self._file.execute("INSERT INTO records VALUES (?, ?, ?)", (row.unit, cells, ends))
-            self._file.execute(
-                "UPDATE stream SET first = coalesce(first, ?), last = ?, place = ?, unconfirmed = ?",
-                (digest, digest, place, answer and json.dumps(answer, default=_plain)),
-            )
+            yield
+
+    def add(
+        self, record: Mapping[str, Any], row: Row, taken: Taken, past: Past, answer: dict[str, Any] | None
+    ) -> None:
+        run, of_unit = self._file.execute, "SELECT rowid FROM records WHERE unit = ? ORDER BY rowid DESC"
+        if taken.retracts:
+            run(f"DELETE FROM records WHERE rowid = ({of_unit} LIMIT 1)", (row.unit,))
+        run("INSERT INTO records VALUES (?, ?, 0)", (row.unit, _as_json(record)))
+        if taken.keep:
+            (first,) = run(f"{of_unit} LIMIT 1 OFFSET ?", (row.unit, taken.keep - 1)).fetchone()
+            run("DELETE FROM records WHERE unit = ? AND rowid < ?", (row.unit, first))
+            run("UPDATE records SET ended = 1 WHERE rowid = ?", (first,))
+            facts = {name: getattr(past, name) for name in ("earliest", "began", "runs_on", "complete")}
+            self._set(row.unit, past=json.dumps(facts), digests=np.array(list(past.digests), ">u8").tobytes())
+        run(
+            "UPDATE stream SET first = coalesce(first, ?), last = ?, place = ?, unconfirmed = ?",
+            (
+                _digest(row),
+                _digest(row),
+                f"unit {quoted(row.unit)} at time {label(row.time)}",
+                _as_json(answer),
+            ),
+        )
+
+    def set_waiting(self, unit: str, cells: Mapping[str, Any] | None) -> None:
+        self._set(unit, waiting=_as_json(cells))
+
+    def _set(self, unit: str, **columns: Any) -> None:
+        self._file.execute("INSERT OR IGNORE INTO units (unit) VALUES (?)", (unit,))
+        for name, value in columns.items():
+            self._file.execute(f"UPDATE units SET {name} = ? WHERE unit = ?", (value, unit))
 
     def confirm(self) -> None:
         with self._explained(), self._file:
@@ -92,10 +130,6 @@ class Checkpoint:
 
     def close(self) -> None:
         self._file.close()
-        if self._rereading:
-            note(
-                f"The rows ended before {self._place}, so none was new. To start afresh, delete {self.path}."
-            )
 
     def _prepare(self) -> None:
         self._file.execute("PRAGMA locking_mode = EXCLUSIVE")
@@ -106,6 +140,7 @@ class Checkpoint:
         # A commit then outlives the process at once, without waiting for the disk.
         self._file.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
         self._file.executescript(_TABLES if is_new else "BEGIN EXCLUSIVE; COMMIT;")
+        self._file.execute(_LATER_TABLES)
 
     def _foreign(self) -> InputError:
         return InputError(f"{self.path} is not a monitor's checkpoint, or is damaged. Give another path.")
@@ -119,15 +154,16 @@ class Checkpoint:
                 raise InputError(
                     f"Another monitor is using {self.path}. Stop it, or give another path."
                 ) from None
-            raise CheckpointError(f"Cannot use {self.path}: {error}. Mend that, and start again.") from error
+            raise StreamError(f"Cannot use {self.path}: {error}. Mend that, and start again.") from error
         except sqlite3.ProgrammingError:
-            raise CheckpointError(f"{self.path} was closed with its monitor. Make a new Monitor.") from None
+            raise StreamError(f"{self.path} was closed with its monitor. Make a new Monitor.") from None
         except sqlite3.DatabaseError as error:
             raise self._foreign() from error
 
 
-class CheckpointError(InputError):
-    """A row could not be kept. Unlike a bad row, this is a reason to stop."""
+def _as_json(cells: Mapping[Any, Any] | None) -> str | None:
+    named = {label(key): cell for key, cell in (cells or {}).items() if key is not None}
+    return json.dumps(named, default=_plain) if named else None
 
 
 def _digest(row: Row) -> str:

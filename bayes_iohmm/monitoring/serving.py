@@ -5,19 +5,19 @@ from __future__ import annotations
 from itertools import chain
 from typing import IO
 
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.formats.cells import counted
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.monitoring.checkpoint import CheckpointError
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.monitoring.monitor import Monitor
-from bayes_iohmm.monitoring.stream import Answers, Layout, read_lines
-from bayes_iohmm.progress import note
+from bayes_iohmm.monitoring.records import StreamError
+from bayes_iohmm.monitoring.stream import Answers, LineFormat, read_lines
+from bayes_iohmm.runtime.progress import note
 
 
 def serve(monitor: Monitor, schema: Schema, source: IO[bytes], sink: IO[bytes]) -> None:
-    """Answers are JSON lines if the rows are, and otherwise CSV."""
+    """Answer each line of a stream: in JSON lines if the rows are, and otherwise in CSV."""
     lines = enumerate(read_lines(source, schema.encoding), start=1)
-    layout, is_empty = Layout(schema), True
+    layout, is_empty = LineFormat(schema), True
     for number, line in lines:
         layout.detect(line)
         is_empty = is_empty and not line.strip()
@@ -38,7 +38,7 @@ def serve(monitor: Monitor, schema: Schema, source: IO[bytes], sink: IO[bytes]) 
         try:
             record = layout.record(line)
             answer = None if record is None else monitor.update(record)
-        except CheckpointError:
+        except StreamError:
             raise
         except InputError as error:
             skipped += 1

@@ -9,23 +9,23 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.sensors import find_sensors
 from bayes_iohmm.data.conform import unseen_conditions
-from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats import cmapss
 from bayes_iohmm.data.formats.cells import label, matches, quoted
 from bayes_iohmm.data.formats.files import marked_encoding
 from bayes_iohmm.data.formats.header import HEADER_SEARCH_ROWS, Header, find_header, split_lines
 from bayes_iohmm.data.formats.raw_table import Keys
 from bayes_iohmm.data.formats.writing import safe_cell
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.data.schema import Schema
 
 Record = Mapping[Any, Any]
 
 
 def read_lines(source: IO[bytes], code_page: str | None) -> Iterator[str]:
-    """Each line as soon as it ends, by the code page if it is not Unicode. A huge one is cut short."""
+    """Give each line as soon as it ends, by the code page if it is not Unicode. A huge one is cut short."""
     stream = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
     marked = marked_encoding(stream.peek(4)[:4])
     wide = None if marked == "utf-8-sig" else marked
@@ -44,7 +44,7 @@ def _decoded(line: bytes, code_page: str | None) -> str:
         return line.decode(code_page or "cp1252", errors="replace")
 
 
-class Layout:
+class LineFormat:
     """What a stream's lines are, which its first ones show: JSON objects, rows under a header, or C-MAPSS."""
 
     def __init__(self, schema: Schema) -> None:
@@ -72,7 +72,7 @@ class Layout:
         )
 
     def record(self, line: str) -> Record | None:
-        """None for a line that is no row, such as an empty one or the header."""
+        """Read one line, or give None if it is no row, as an empty one or the header is not."""
         if self.form is None or not line.strip():
             return None
         if len(line) > limits.MAX_LINE_BYTES // 4:
@@ -87,8 +87,12 @@ class Layout:
 
     def _check(self, names: list[str]) -> None:
         schema = self._schema
-        find_sensors("The header", schema.sensors, names)
-        for name in (schema.unit, schema.time, *schema.load_columns(names)):
+        if (schema.tag or schema.value) and matches(schema.tag or "tag", names):
+            needed = [schema.tag or "tag", schema.value or "value"]
+        else:
+            find_sensors("The header", schema.sensors, names)
+            needed = schema.load_columns(names)
+        for name in (schema.unit, schema.time, *needed):
             if len(found := matches(name, names)) > 1:
                 raise InputError(f"The header has several columns called {quoted(name)}. Keep one.")
             if not found:

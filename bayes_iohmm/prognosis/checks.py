@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.features.survival import Lifetimes, life_fractions, true_ages
-from bayes_iohmm.inference.point import estimate_point
-from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.features.survival import Lifetimes, life_fractions
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.ranks import life_ranks
 from bayes_iohmm.model.simulation import simulate_fleet
 from bayes_iohmm.model.use import Habits
 from bayes_iohmm.prognosis.evaluation import checkpoints
 from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.spacing import evenly_spaced
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.prognosis.forecast import Forecaster
+from bayes_iohmm.prognosis.stack import Stack
+from bayes_iohmm.prognosis.walk import Follower
+from bayes_iohmm.runtime.workers import parallel_map
 
-_REPLICATES = 60
-_ROWS = 25_000  # of the training lives that are checked, and so of each replicate
+_REPLICATES = 60  # simulated fleets: enough for a 90% band
+ROWS, _FEWEST_LIVES = 25_000, 20  # of the training lives that are checked, and so of each replicate
 _BAND = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 _PARTS = 20  # of a life
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
-_FOLDS = 4
+_FOLDS = 4  # each costs a rough fit of every chain
 
 
 class Checks(NamedTuple):
@@ -42,7 +43,7 @@ class Checks(NamedTuple):
     """A `statistic` (mean or spread) of each `feature`, at each `fraction` of the failed lives."""
     calibration: pd.DataFrame
     """The `coverage` of bands of each `level`: by the fit on its own "training" `lives`, and by GEM on
-    "held-out" ones. Both keep the fit's preprocessing and settings, so `evaluate` is the stricter test."""
+    "held-out" ones. Both keep the fit's health index and settings, so `evaluate` is the stricter test."""
 
 
 def check(fit: Fit, *, seed: int = 0) -> Checks:
@@ -64,14 +65,21 @@ def check(fit: Fit, *, seed: int = 0) -> Checks:
     --------
     >>> bi.check(fit).calibration.query("level == 0.9")
     """
+    return check_some(fit, ROWS, _FEWEST_LIVES, seed)
+
+
+def check_some(fit: Fit, rows: int, fewest_lives: int, seed: int) -> Checks:
+    """Run `check` on evenly spaced training lives that have about so many rows in all."""
     whole = fit.gem.evidence
-    count = max(len(whole.failed) * _ROWS // len(whole.actions), 20)
-    evidence = whole.take(evenly_spaced(len(whole.failed), count))
+    lives = evenly_spaced(
+        len(whole.failed), max(len(whole.failed) * rows // len(whole.actions), fewest_lives)
+    )
+    evidence = whole.take(lives)
     replicates = _replicates(fit.parameters, fit.gem.habits, evidence, seed)
     return Checks(
         _lifetimes(evidence, replicates, fit.schema.step),
         _paths(evidence, replicates, fit.features),
-        _calibration(fit, evidence, seed),
+        _calibration(fit.stack, lives, seed),
     )
 
 
@@ -83,11 +91,11 @@ def _replicates(parameters: Parameters, habits: Habits, evidence: Evidence, seed
     fleet = simulate_fleet(
         len(draws), parameters, draws=draws, switch=habits.switch, mix=habits.mix, longest=longest, seed=seed
     ).fleet
-    return [fleet.take(own) for own in np.arange(len(draws)).reshape(_REPLICATES, lives)]
+    return [fleet.take(replicate) for replicate in np.arange(len(draws)).reshape(_REPLICATES, lives)]
 
 
 def _banded(observed: np.ndarray, replicated: list[np.ndarray]) -> dict[str, np.ndarray]:
-    band = pd.DataFrame([own.ravel() for own in replicated]).quantile(list(_BAND.values())).to_numpy()
+    band = pd.DataFrame([values.ravel() for values in replicated]).quantile(list(_BAND.values())).to_numpy()
     return {"observed": observed.ravel(), **dict(zip(_BAND, band, strict=True))}
 
 
@@ -116,49 +124,42 @@ def _paths(evidence: Evidence, replicates: list[Fleet], features: tuple[str, ...
     return pd.DataFrame(_banded(observed, replicated), index).dropna(subset="observed").reset_index()
 
 
-def _calibration(fit: Fit, evidence: Evidence, seed: int) -> pd.DataFrame:
-    """Find how often the stack's bands held the truth. Its ranks are the weighted sum of the members'."""
-    chains = [(member.weight, member.model) for member in fit.members if isinstance(member.model, Fit)]
-    sampled = evenly_spaced(len(fit.gem.evidence.failed), len(evidence.failed))
-    fold = np.arange(len(sampled)) % _FOLDS
+def _calibration(stack: Stack, lives: np.ndarray, seed: int) -> pd.DataFrame:
+    """Find how often the bands held the truth in these training lives, and when they were held out."""
+    stack, fold = (
+        replace(stack, members=tuple(member.checkable for member in stack.members)),
+        np.arange(len(lives)) % _FOLDS,
+    )
+    trials = {"training": partial(_training_ranks, stack)}
+    if stack.heaviest.gem.evidence.failed[lives].sum() >= _FOLDS:
+        trials["held-out"] = partial(_held_out_ranks, stack.point, lives, seed)
     rows = []
-    for name in ("training", "held-out")[: 1 + (evidence.failed.sum() >= _FOLDS)]:
-        parts = [
-            (sampled[fold == own], sampled[fold != own] if name == "held-out" else None)
-            for own in np.unique(fold)
-        ]
-        tasks = [(chain, *part) for _, chain in chains for part in parts]
-        ranks = np.hstack(parallel_map(partial(_ranks, seed), tasks, "Checking the bands")).reshape(
-            2, len(chains), -1
-        )
-        below, up_to = np.array(
-            [weight for weight, _ in chains]
-        ) @ ranks + fit.mixture.age_only_weight * np.hstack(
-            [_age_ranks(fit.mixture.age_only, fit.gem.evidence.take(tried)) for tried, _ in parts]
-        )
+    for name, trial in trials.items():
+        folds = [lives[fold == number] for number in np.unique(fold)]
+        below, up_to = np.concatenate(parallel_map(trial, folds, "Checking the bands")).T
         for level in _LEVELS if len(below) else ():
             rows.append((name, level, np.mean((up_to >= (1 - level) / 2) & (below < (1 + level) / 2))))
     return pd.DataFrame(rows, columns=["lives", "level", "coverage"])
 
 
-def _ranks(seed: int, task: tuple[Fit, np.ndarray, np.ndarray | None]) -> np.ndarray:
-    """Find where the true remaining life fell in a chain's forecasts, at each 5% of some lives.
-
-    The task is the chain, those lives, and other lives to fit it to first, or None to take it as it is.
-    """
-    chain, lives, others = task
-    parameters, tried = chain.mixture.chains[0].parameters, chain.gem.evidence.take(lives)
-    if others is not None:
-        seen = chain.gem.evidence.take(others)
-        parameters = estimate_point(
-            seen, chain.settings, chain.preprocessor, parameters.actions, seed=seed, rough=True
-        ).parameters
-    return life_ranks(parameters, chain.gem.habits, tried, checkpoints(tried.offsets, tried.failed)[0])
+def _training_ranks(stack: Stack, tried: np.ndarray) -> np.ndarray:
+    return _ranks(stack, [chain.training_lives.take(tried) for _, chain, _ in stack.chains])
 
 
-def _age_ranks(model: AgeOnly | None, lives: Evidence) -> np.ndarray:
-    rows, left = checkpoints(lives.offsets, lives.failed)
-    if model is None:
-        return np.zeros((2, len(rows)))
-    ages = true_ages(lives)[rows]
-    return -np.expm1(model.log_survival(ages + left + [[0], [1]]) - model.log_survival(ages))
+def _held_out_ranks(stack: Stack, lives: np.ndarray, seed: int, tried: np.ndarray) -> np.ndarray:
+    others = np.setdiff1d(lives, tried)
+    unseen = [replace(chain, view=None).training_lives.take(tried) for _, chain, _ in stack.chains]
+    return _ranks(stack.relearned(lambda chain: chain.refitted(others, seed)), unseen)
+
+
+def _ranks(stack: Stack, evidence: list[Evidence]) -> np.ndarray:
+    """Find where the truth fell in `predict`'s forecast, at each 5% of the lives that the chains see."""
+    forecaster, lives, ranks = Forecaster(stack), evidence[0], []
+    follower = Follower(forecaster.trackers)
+    for life in np.flatnonzero(lives.failed)[:, None]:
+        seen = [by_chain.take(life) for by_chain in evidence]
+        rows, lefts = checkpoints(seen[0].offsets, seen[0].failed)
+        moments = follower.moments_in(follower.start(int(seen[0].entry[0])), seen, rows)
+        for moment, left in zip(moments, lefts.tolist(), strict=True):
+            ranks.append(forecaster.life(moment, at_least=left + 1).ranks(left))
+    return np.reshape(ranks, (-1, 2))

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.display import Summarised, Summary
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.data.true_lives import read_true_lives
-from bayes_iohmm.display import Summarised, Summary
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.inference.brier import Outcomes, age_chances, horizons_of, steps_left
 from bayes_iohmm.inference.priors import Priors
@@ -27,12 +27,11 @@ from bayes_iohmm.prognosis.fitting import checked_options, fit_silently, trainin
 from bayes_iohmm.prognosis.forecast import Forecaster, check_forecast
 from bayes_iohmm.prognosis.options import given_options, naming_options
 from bayes_iohmm.prognosis.scores import SMALLEST_TAIL, judged, scores
-from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
-from bayes_iohmm.prognosis.wording import describe_chain
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.prognosis.walk import Moment, chosen_rows, places
+from bayes_iohmm.runtime.workers import parallel_map
 
 if TYPE_CHECKING:
-    from bayes_iohmm.storage import PathLike
+    from bayes_iohmm.common.storage import PathLike
 
 _FRACTIONS = np.arange(1, 20) / 20  # of a whole life, at which it is predicted
 _SHOWN = ("form", "states", "classes", "max_jump", "baseline", "project", "covariance")
@@ -67,13 +66,13 @@ class Evaluation(Summarised):
     @cached_property
     def settings(self) -> pd.DataFrame:
         """A row for each `fold` and `member` of its fit, with the `weight` and the settings of a chain."""
-        rows = [
-            {"fold": fold, "member": name, "weight": weight}
-            | ({key: getattr(model.settings, key) for key in _SHOWN} if isinstance(model, Fit) else {})
-            | ({"row_weight": model.settings.weight} if isinstance(model, Fit) else {})
-            for fold, (fit, _) in enumerate(self.folds, start=1)
-            for name, weight, model in fit.members
-        ]
+        rows = []
+        for fold, (fit, _) in enumerate(self.folds, start=1):
+            for weight, member in zip(fit.stack.weights, fit.stack.members, strict=True):
+                rows.append({"fold": fold, "member": member.name, "weight": weight})
+                for _, chain in member.chains[:1]:
+                    rows[-1] |= {key: getattr(chain.gem.settings, key) for key in _SHOWN}
+                    rows[-1]["row_weight"] = chain.gem.settings.weight
         return pd.DataFrame(rows).convert_dtypes()
 
     def summary(self) -> Summary:
@@ -97,8 +96,8 @@ class Evaluation(Summarised):
             )
         for fold, (fit, _) in enumerate(self.folds, start=1):
             facts[f"Fit {fold}"] = "; ".join(
-                f"{name} {weight:.0%}" + (f" ({describe_chain(model.gem)})" if isinstance(model, Fit) else "")
-                for name, weight, model in fit.members
+                f"{member.name} {weight:.0%} ({member.description})"
+                for weight, member in zip(fit.stack.weights, fit.stack.members, strict=True)
             )
         return Summary(
             f"Remaining life of {self.predictions['life'].nunique():,} held-out lives", facts, self.warnings
@@ -232,15 +231,13 @@ def _predictions(
     step, seen, lives = fit.schema.step, true_ages(fleet)[rows] + 1, fleet.life_of_row[rows]
     cap, truth_at = None if cap is None else cap / step, dict(zip(rows.tolist(), left.tolist(), strict=True))
     found = {
-        model.method: ask_at(
-            model.mixture.chains, fleet, rows, partial(_judge, Forecaster(model.mixture), truth_at, cap)
-        )
+        model.method: Forecaster(model.stack).ask(fleet, rows, partial(_judge, truth_at, cap))
         for model in dict.fromkeys([fit, fit.point])
     }
     age_only = AgeOnly.fit(train)
     found["age-only"] = [
         judged(
-            age_only.life(n, down_to=SMALLEST_TAIL, at_most=_FARTHEST * fit.mixture.longest_life),
+            age_only.life(n, down_to=SMALLEST_TAIL, at_most=_FARTHEST * fit.stack.longest_life),
             truth,
             cap,
             step,
@@ -249,7 +246,10 @@ def _predictions(
     ]
     moments = {"life": lives, **places(fleet, rows), "age": seen * step, "fraction": seen / (seen + left)}
     return pd.concat(
-        [pd.DataFrame({"model": name, **moments}).join(pd.DataFrame(own)) for name, own in found.items()]
+        [
+            pd.DataFrame({"model": name, **moments}).join(pd.DataFrame(judgements))
+            for name, judgements in found.items()
+        ]
     )
 
 
@@ -263,15 +263,15 @@ def _by_horizon(
     rows = scored_rows(fleets, horizons) if truths is None else [chosen_rows(fleets[0], False)]
     chances: dict[str, list[np.ndarray]] = {}
     left, failed, lives, first = [], [], [], 0
-    for (fit, fleet), train, own in zip(pairs, trainings, rows, strict=True):
+    for (fit, fleet), train, asked in zip(pairs, trainings, rows, strict=True):
         for model in dict.fromkeys([fit, fit.point]):
-            chances.setdefault(model.method, []).append(chances_at(model.mixture, fleet, own, horizons))
+            chances.setdefault(model.method, []).append(chances_at(model.stack, fleet, asked, horizons))
         chances.setdefault("age-only", []).append(
-            age_chances(AgeOnly.fit(train), true_ages(fleet), horizons)[own]
+            age_chances(AgeOnly.fit(train), true_ages(fleet), horizons)[asked]
         )
-        left.append(steps_left(fleet)[own] if truths is None else np.ceil(truths - 1e-9).astype(int))
-        failed.append(fleet.failed[fleet.life_of_row[own]] | (truths is not None))
-        lives.append(first + fleet.life_of_row[own])
+        left.append(steps_left(fleet)[asked] if truths is None else np.ceil(truths - 1e-9).astype(int))
+        failed.append(fleet.failed[fleet.life_of_row[asked]] | (truths is not None))
+        lives.append(first + fleet.life_of_row[asked])
         first += len(fleet)
     outcomes, times = (
         Outcomes.of(np.concatenate(left), np.concatenate(failed), horizons),
@@ -280,16 +280,16 @@ def _by_horizon(
     return pd.concat(
         [
             pd.DataFrame({"model": name, "horizon": times}).join(
-                horizon_scores(outcomes, np.concatenate(own), np.concatenate(lives))
+                horizon_scores(outcomes, np.concatenate(by_fold), np.concatenate(lives))
             )
-            for name, own in chances.items()
+            for name, by_fold in chances.items()
         ],
         ignore_index=True,
     )
 
 
 def _judge(
-    forecaster: Forecaster, truths: dict[int, float], cap: float | None, moment: Moment
+    truths: dict[int, float], cap: float | None, forecaster: Forecaster, moment: Moment
 ) -> dict[str, float]:
     truth = truths[moment.row]
     life = forecaster.life(moment, at_least=math.floor(max(truth, cap or 0)) + 1, down_to=SMALLEST_TAIL)

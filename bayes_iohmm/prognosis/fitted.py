@@ -2,46 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.fleet import Fleet, Schema
-from bayes_iohmm.data.formats.cells import listed
+from bayes_iohmm.common.codec import Codec, each, record, row
+from bayes_iohmm.common.container import Saved, save_file
+from bayes_iohmm.common.display import Summarised, Summary
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.partitioned import as_fleet_or_partitions, tabulate
 from bayes_iohmm.data.reader import Histories, as_fleet
-from bayes_iohmm.display import Summarised, Summary
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.features.preprocessing import Preprocessor
-from bayes_iohmm.features.survival import Lifetimes
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
-from bayes_iohmm.inference.posterior.draws import kept_parameters
 from bayes_iohmm.inference.posterior.versions import as_trace, groups_of, import_arviz, observed_once
-from bayes_iohmm.inference.saving import point_from_groups, point_to_groups
 from bayes_iohmm.inference.settings import Settings
-from bayes_iohmm.inference.stacking import Verdict
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.prognosis.answers import answer_table
 from bayes_iohmm.prognosis.forecast import Duration, Forecaster, Future
-from bayes_iohmm.prognosis.mixture import Chain, Mixture
-from bayes_iohmm.prognosis.walk import ask_at, chosen_rows, places, statuses
+from bayes_iohmm.prognosis.members.base import Member
+from bayes_iohmm.prognosis.older_files import upgraded_model
+from bayes_iohmm.prognosis.stack import STACK, Stack, Verdict
 from bayes_iohmm.prognosis.wording import (
+    UNCHECKED,
     Size,
     assumed_ages,
-    chain_doubts,
-    describe_chain,
+    describe_members,
     describe_sample,
-    describe_sampling,
     fleet_doubts,
 )
-from bayes_iohmm.progress import remind
-from bayes_iohmm.storage import PathLike, save_groups
+from bayes_iohmm.runtime.progress import is_quiet, note, remind
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -49,14 +47,10 @@ if TYPE_CHECKING:
 
     from bayes_iohmm.inference.posterior.graph import Graph
 
-AGE_ALONE = "age alone"
-
-_TRACE_GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data")
 _PYMC_DEEPEST_TREE = 10
-_REFITS_SHARE = 0.75  # of their chain's weight
 
 
-class Member(NamedTuple):
+class WeightedMember(NamedTuple):
     """One model of a stack."""
 
     name: str
@@ -74,12 +68,6 @@ class Fit(Summarised):
 
     Attributes
     ----------
-    schema : Schema
-        How the histories were read, and so how later tables will be.
-    parameters : Parameters
-        The draws that forecasts use.
-    diagnostics : Diagnostics or None
-        R-hat, ESS, divergences and saturated trees. None for a point estimate.
     notes : tuple of str
         What was done to the data in reading and screening it.
 
@@ -90,27 +78,46 @@ class Fit(Summarised):
     >>> fit.predict("in-service.csv")
     """
 
-    schema: Schema
-    parameters: Parameters
-    gem: PointFit
-    samples: Mapping[str, xr.Dataset] = field(default_factory=dict)
-    diagnostics: Diagnostics | None = None
+    stack: Stack
     notes: tuple[str, ...] = ()
-    others: tuple[Member, ...] = ()  # the members besides the heaviest chain, which the fields above describe
-    name: str = "free steps"
-    verdict: Verdict | None = None
-    """How it did on held-out units. None where too few could be held out, and in files of format 1."""
-    held_out: tuple[
-        tuple[Fit, Fleet], ...
-    ] = ()  # the folds behind the verdict, for replay. They are not saved.
+    cautions: tuple[str, ...] = ()  # what is doubtful in the histories themselves
     whole: Size | None = None  # of a partitioned fleet, of which `gem.evidence` is then only a sample
-    refits: tuple[Fit, ...] = ()  # the heaviest chain and its index, learned again without each fold of units
+    held_out: tuple[tuple[Fit, Fleet], ...] = ()  # the folds behind the verdict, for replay
 
-    @classmethod
-    def of(cls, members: Sequence[Member]) -> Fit:
-        first, *others = sorted(members, key=lambda own: (isinstance(own.model, AgeOnly), -own.weight))
-        assert isinstance(first.model, Fit)
-        return replace(first.model, others=tuple(others))
+    @property
+    def schema(self) -> Schema:
+        """How the histories were read, and so how later tables will be."""
+        return self.stack.schema
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """How it did on held-out units. None where too few could be held out, and in files of format 1."""
+        return self.stack.verdict
+
+    @property
+    def name(self) -> str:
+        """The heaviest chain's name."""
+        return self.stack.heaviest.name
+
+    @property
+    def parameters(self) -> Parameters:
+        """The heaviest chain's draws, of which forecasts are made."""
+        return self.stack.heaviest.parameters
+
+    @property
+    def gem(self) -> PointFit:
+        """The heaviest chain's point estimate, with its `objective` after each iteration."""
+        return self.stack.heaviest.gem
+
+    @property
+    def samples(self) -> Mapping[str, xr.Dataset]:
+        """The groups of `trace`, by name."""
+        return self.stack.heaviest.samples
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """R-hat, ESS, divergences and saturated trees. None for a point estimate."""
+        return self.stack.heaviest.diagnostics
 
     @property
     def method(self) -> str:
@@ -123,60 +130,27 @@ class Fit(Summarised):
         return self.gem.settings
 
     @property
-    def preprocessor(self) -> Preprocessor:
-        """What turns readings into the heaviest chain's features."""
-        return self.gem.preprocessor
-
-    @property
     def features(self) -> tuple[str, ...]:
         """What the model sees: the sensors, or one index of them."""
         return self.gem.features(self.schema)
 
-    @property
-    def members(self) -> tuple[Member, ...]:
+    @cached_property
+    def members(self) -> tuple[WeightedMember, ...]:
         """The stacked models and their weights, which sum to 1. The heaviest chain comes first."""
-        weight = 1 - sum(member.weight for member in self.others)
-        return Member(self.name, weight, self.heaviest), *self.others
-
-    @cached_property
-    def heaviest(self) -> Fit:
-        """The heaviest chain, as a fit of its own."""
-        return replace(self, others=(), verdict=None, held_out=()) if self.others else self
-
-    @property
-    def own_share(self) -> float:
-        """The share of the heaviest chain's weight that its `parameters` have. Its `refits` have the rest."""
-        return 1 - _REFITS_SHARE * bool(self.refits)
-
-    @property
-    def weighted_chains(self) -> list[tuple[float, Fit]]:
-        """Each member that is a chain, the heaviest first, and after each its refits."""
-        found = []
-        for _, weight, model in self.members:
-            if isinstance(model, Fit):
-                found.append((weight * model.own_share, model))
-                found += [(weight * _REFITS_SHARE / len(model.refits), own) for own in model.refits]
-        return found
-
-    @cached_property
-    def mixture(self) -> Mixture:
-        """The members, with the draws that forecasts use."""
-        chains = tuple(
-            Chain(own.preprocessor, own.parameters, weight) for weight, own in self.weighted_chains
+        pairs = zip(self.stack.weights, self.stack.members, strict=True)
+        return tuple(
+            WeightedMember(member.name, weight, member.standalone(self._alone)) for weight, member in pairs
         )
-        age_only = next((model for *_, model in self.others if isinstance(model, AgeOnly)), None)
-        longest = int(Lifetimes.of(self.gem.evidence).lengths.max())
-        return Mixture(self.schema, chains, self.gem.habits, self.typical_life, longest, age_only).thinned()
+
+    def _alone(self, member: Member) -> Fit:
+        if len(self.stack.members) == 1:
+            return self
+        return replace(self, stack=Stack(self.schema, (member,), (1.0,)), held_out=())
 
     @cached_property
     def point(self) -> Fit:
         """The same members at their GEM estimates, as a fit of one draw."""
-        if not self.samples:
-            return self
-        others = tuple(member._replace(model=member.model.point) for member in self.others)
-        return replace(
-            self, parameters=self.gem.parameters, samples={}, diagnostics=None, others=others, refits=()
-        )
+        return replace(self, stack=self.stack.point) if self.samples else self
 
     @cached_property
     def trace(self) -> Any:
@@ -204,7 +178,7 @@ class Fit(Summarised):
         return build_graph(self.gem, self.schema, priors)
 
     def model_with(self, **priors: Any) -> pm.Model:
-        """A new `model`, with other priors on the named free variables.
+        """Build a new `model`, with other priors on the named free variables.
 
         Parameters
         ----------
@@ -223,7 +197,7 @@ class Fit(Summarised):
         return self._built(priors).model
 
     def with_trace(self, trace: Any) -> Fit:
-        """This fit, with the heaviest chain's draws taken from a trace of your own.
+        """Give this fit with the heaviest chain's draws taken from a trace of your own.
 
         Parameters
         ----------
@@ -244,32 +218,26 @@ class Fit(Summarised):
             raise InputError(
                 f"trace is a {type(trace).__name__} with no posterior. Give what pm.sample returns."
             )
-        return self.with_samples(samples, Diagnostics.of(samples, _PYMC_DEEPEST_TREE))
-
-    def with_samples(self, samples: Mapping[str, xr.Dataset], diagnostics: Diagnostics) -> Fit:
-        kept = {name: samples[name].drop_attrs() for name in _TRACE_GROUPS if name in samples}
-        parameters = kept_parameters(self.gem, samples)
-        return replace(self, parameters=parameters, samples=kept, diagnostics=diagnostics, refits=())
+        chain = self.stack.heaviest.with_samples(samples, Diagnostics.of(samples, _PYMC_DEEPEST_TREE))
+        return replace(self, stack=replace(self.stack, members=(chain, *self.stack.members[1:])))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached: a PyMC model does not pickle."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        """Leave out what is cached, since a PyMC model does not pickle."""
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @property
     def warnings(self) -> list[str]:
         """Every reason not to trust the fit, in plain words."""
-        found = fleet_doubts(self.gem, self.verdict)
-        for name, weight, chain in self.members:
-            if isinstance(chain, Fit):
-                about = f"For {name} (weight {weight:.0%}): " if self.others else ""
-                problems = chain_doubts(chain.gem) + (chain.diagnostics.problems if chain.diagnostics else [])
-                found += [about + problem for problem in problems]
+        found = [*self.cautions, *fleet_doubts(self.gem, self.verdict)]
+        for weight, chain in self.stack.leaders:
+            about = f"For {chain.name} (weight {weight:.0%}): " if len(self.stack.members) > 1 else ""
+            found += [about + problem for problem in chain.problems]
         return found
 
     @property
     def typical_life(self) -> float:
         """The median life of the training units, in steps, with the censored ones counted."""
-        return self.gem.structure.typical_life
+        return self.stack.typical_life
 
     @property
     def action_mix(self) -> np.ndarray:
@@ -289,6 +257,7 @@ class Fit(Summarised):
         events: Source | None = None,
         component: str | None = None,
         age: str | None = None,
+        **reading: Any,
     ) -> pd.DataFrame:
         """Forecast each unit's remaining life, from its rows up to the one forecast.
 
@@ -310,24 +279,33 @@ class Fit(Summarised):
             action, and switches as often as the training units did.
         events, component, age : optional
             Work orders, their component, and the column of ages, as for `read_fleet`.
+        **reading
+            The further keywords of `as_fleet`, such as `missing` and `running`.
 
         Returns
         -------
         pandas.DataFrame
             `unit` and `time`; `rul_mean`, `rul_median`, `rul_lower` and `rul_upper` in the unit of time;
-            `p_fail` and its `horizon`; the heaviest chain's expected `stage`; and a `status` of "running",
-            "failed" or "replaced".
+            `p_fail` and its `horizon`; the heaviest chain's expected `stage`; a `status` of "running",
+            "ordered", "failed" or "replaced"; and `data_quality`, which is empty or says what is doubtful.
 
         Examples
         --------
         >>> fit.predict("in-service.csv", level=0.9, horizon=30)
         """
         fleet = as_fleet_or_partitions(
-            data, self.schema, every_row=every_row, events=events, component=component, age=age
+            data, self.schema, every_row=every_row, events=events, component=component, age=age, **reading
         )
-        forecaster = Forecaster(self.mixture, level=level, cap=cap, horizon=horizon, future=future)
-        remind(assumed_ages(self.mixture.chains, fleet))
-        return tabulate(fleet, partial(_forecasts, forecaster, every_row))
+        forecaster = Forecaster(self.stack, level=level, cap=cap, horizon=horizon, future=future)
+        remind(assumed_ages(self.stack, fleet))
+        self.mention_unchecked()
+        return tabulate(fleet, partial(answer_table, partial(_forecasts, forecaster), every_row))
+
+    def mention_unchecked(self) -> None:
+        """Say once that a model from an older file cannot check its readings."""
+        if self.schema.norms is None and not is_quiet() and not self.__dict__.get("_mentioned"):
+            self.__dict__["_mentioned"] = True
+            note(UNCHECKED)
 
     def drivers(
         self,
@@ -336,14 +314,15 @@ class Fit(Summarised):
         events: Source | None = None,
         component: str | None = None,
         age: str | None = None,
+        **reading: Any,
     ) -> pd.DataFrame | pd.Series:
-        """Which sensors drive the forecast, as the members' health indices weigh them.
+        """Say which sensors drive the forecast, as the members' health indices weigh them.
 
         Parameters
         ----------
         data : Fleet, DataFrame or path, optional
             The units to explain. Leave it out for the training fleet as a whole.
-        events, component, age : optional
+        events, component, age, **reading
             As for `predict`.
 
         Returns
@@ -357,16 +336,16 @@ class Fit(Summarised):
         --------
         >>> fit.drivers().nlargest(3)
         """
-        chains = [(weight, model) for _, weight, model in self.members if isinstance(model, Fit)]
-        sensors = list(self.schema.sensors)
+        chains, sensors = self.stack.leaders, list(self.schema.sensors)
         if data is None:
-            moved = np.sum(
-                [weight * chain.gem.sensor_shares(len(sensors)) for weight, chain in chains], axis=0
-            )
+            at_ends = [(weight, np.asarray(chain.gem.drivers)) for weight, chain in chains]
+            moved = np.sum([weight * drivers / (drivers.sum() or 1.0) for weight, drivers in at_ends], axis=0)
             return pd.Series(moved / (moved.sum() or 1.0), sensors, name="share")
-        fleet = as_fleet(data, self.schema, events=events, component=component, age=age)
+        fleet = as_fleet(data, self.schema, events=events, component=component, age=age, **reading)
         fleet = fleet.take(np.flatnonzero(fleet.latest))
-        moved = np.sum([weight * chain.preprocessor.contributions(fleet) for weight, chain in chains], axis=0)
+        moved = np.sum(
+            [weight * chain.gem.health_index.contributions(fleet) for weight, chain in chains], axis=0
+        )
         return pd.DataFrame(moved, pd.Index(fleet.units, name="unit"), sensors)
 
     def save(self, path: PathLike) -> None:
@@ -381,54 +360,7 @@ class Fit(Summarised):
         --------
         >>> fit.save("model.nc")
         """
-        save_groups(path, "model", *self.to_groups())
-
-    def to_groups(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-        header, groups = point_to_groups(self.gem)
-        groups |= {**self.samples, "parameters": self.parameters.to_dataset()}
-        header |= {
-            "schema": self.schema.to_json(),
-            "diagnostics": self.diagnostics and asdict(self.diagnostics),
-            "notes": self.notes,
-            "name": self.name,
-            "verdict": self.verdict and asdict(self.verdict),
-            "whole": self.whole,
-            "others": [],
-            "refits": [],
-        }
-        for number, (name, weight, model) in enumerate(self.others):
-            own, arrays = model.to_groups() if isinstance(model, Fit) else (asdict(model), {})
-            header["others"].append({"name": name, "weight": weight, "model": own})
-            groups |= {f"member{number}_{key}": group for key, group in arrays.items()}
-        for number, refit in enumerate(self.refits):
-            own, arrays = refit.to_groups()
-            header["refits"].append(own)
-            groups |= {f"refit{number}_{key}": group for key, group in arrays.items()}
-        return header, groups
-
-    @classmethod
-    def from_groups(cls, header: dict[str, Any], groups: dict[str, xr.Dataset]) -> Fit:
-        others = []
-        for number, saved in enumerate(header.get("others", ())):
-            own = _with_prefix(f"member{number}_", groups)
-            model = cls.from_groups(saved["model"], own) if own else AgeOnly(**_with_tuples(saved["model"]))
-            others.append(Member(saved["name"], saved["weight"], model))
-        return cls(
-            Schema.from_json(header["schema"]),
-            Parameters.from_dataset(groups["parameters"]),
-            point_from_groups(header, groups),
-            {name: groups[name] for name in _TRACE_GROUPS if name in groups},
-            header["diagnostics"] and Diagnostics(**header["diagnostics"]),
-            tuple(header["notes"]),
-            tuple(others),
-            header.get("name", cls.name),
-            header.get("verdict") and Verdict(**_with_tuples(header["verdict"])),
-            whole=Size(*header["whole"]) if header.get("whole") else None,
-            refits=tuple(
-                cls.from_groups(saved, _with_prefix(f"refit{number}_", groups))
-                for number, saved in enumerate(header.get("refits", ()))
-            ),
-        )
+        save_file(path, "model", {"model": MODEL.encode(self)})
 
     def summary(self) -> Summary:
         evidence, schema = self.gem.evidence, self.schema
@@ -440,23 +372,7 @@ class Fit(Summarised):
             + ("" if schema.controllable else " (not the operator's choice)"),
             "Readings": ", ".join(schema.sensors),
         }
-        for name, weight, model in self.members:
-            how = describe_chain(model.gem) if isinstance(model, Fit) else "a log-normal lifetime"
-            facts[name.capitalize()] = f"weight {weight:.0%}: {how}" if self.others else how
-        if sampled := [m.diagnostics for *_, m in self.members if isinstance(m, Fit) and m.diagnostics]:
-            facts["Sampling"] = describe_sampling(sampled)
-        if held := [
-            own.name for _, own in self.weighted_chains if own.samples and own.gem.structure.readings_held
-        ]:
-            facts["Stages held"] = (
-                f"The sampler could not settle the stages' readings and the wear classes for {listed(held)}. "
-                "They are held at GEM's estimate, so the posterior leaves out the doubt about them."
-            )
-        if self.refits:
-            facts["Few failures"] = (
-                f"Each chain and its health index were also learned {len(self.refits)} times with some units "
-                f"left out. Those refits have {_REFITS_SHARE:.0%} of its weight."
-            )
+        facts |= describe_members(self.stack)
         if self.verdict:
             facts["Verdict"] = str(self.verdict)
         return Summary(
@@ -464,16 +380,22 @@ class Fit(Summarised):
         )
 
 
-def _forecasts(forecaster: Forecaster, every_row: bool, fleet: Fleet) -> pd.DataFrame:
-    rows = chosen_rows(fleet, every_row)
-    answers = ask_at(forecaster.mixture.chains, fleet, rows, forecaster)
-    table = places(fleet, rows).join(pd.DataFrame(answers, columns=list(forecaster.columns)))
-    return table.assign(status=statuses(fleet, rows))
+def _forecasts(forecaster: Forecaster, fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
+    answers = forecaster.ask(fleet, rows, Forecaster.__call__)
+    return pd.DataFrame(answers, columns=list(forecaster.columns))
 
 
-def _with_prefix(prefix: str, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    return {key.removeprefix(prefix): group for key, group in groups.items() if key.startswith(prefix)}
+# The folds are not saved, since they hold the readings.
+MODEL = record(
+    Fit,
+    stack=STACK,
+    notes=each(),
+    cautions=each(),
+    whole=row(Size, "lives failures rows"),
+    held_out=Codec(lambda folds: [], tuple),
+)
 
 
-def _with_tuples(saved: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in saved.items()}
+def saved_model(saved: Saved) -> Fit:
+    """Rebuild the model in a file of any format."""
+    return MODEL.decode(saved.content["model"] if saved.version >= 3 else upgraded_model(saved))

@@ -3,34 +3,36 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bayes_iohmm.common.errors import FitWarning, InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.partitioned import PartitionedFleet
 from bayes_iohmm.data.reader import Histories, read_fleet
-from bayes_iohmm.errors import FitWarning, InputError
-from bayes_iohmm.features.screening import screened
-from bayes_iohmm.first_run import compile_ahead
-from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.forms import candidate_chains
-from bayes_iohmm.inference.posterior.versions import import_arviz
+from bayes_iohmm.features.histories import prepared
+from bayes_iohmm.inference.candidates import candidate_chains
+from bayes_iohmm.inference.forms import form_of, with_form
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.settings import Sampling, Settings
-from bayes_iohmm.inference.stacking import stack
 from bayes_iohmm.inference.validation import CrossValidation
 from bayes_iohmm.model.lifetime import AgeOnly
-from bayes_iohmm.prognosis.fitted import AGE_ALONE, Fit, Member
+from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.members.age_alone import AgeAlone
+from bayes_iohmm.prognosis.members.base import Member
+from bayes_iohmm.prognosis.members.chain import Chain
+from bayes_iohmm.prognosis.members.refits import WithRefits
 from bayes_iohmm.prognosis.options import given_options, naming_options
 from bayes_iohmm.prognosis.partitioned import fit_partitioned
-from bayes_iohmm.progress import note
-from bayes_iohmm.workers import one_blas_thread
-
-_FAILURES_WITH_REFITS = 15  # at most: with so few, a posterior also doubts the health index
+from bayes_iohmm.prognosis.stack import Stack
+from bayes_iohmm.prognosis.weighing import Weighing, weigh
+from bayes_iohmm.runtime.first_run import compile_ahead
+from bayes_iohmm.runtime.progress import note
+from bayes_iohmm.runtime.workers import one_blas_thread
 
 
 @naming_options
@@ -73,9 +75,9 @@ def fit(
         The posterior by the No-U-Turn Sampler, or only its mode by generalised EM, which is faster.
     seed : int
         The same seed gives the same fit, on any number of cores.
-    form : {"pace", "warning", "limit", "steps"}, optional
-        A steady pace through equal shares of a life; warning signs, with skips towards failure; a pace
-        towards the fleet's `fails_at` limit; or free steps, with a row of chances for each stage.
+    form : {"pace", "boosted", "warning", "limit", "steps"}, optional
+        A steady pace through equal shares of a life; the same on an index by boosted trees; warning signs,
+        with skips towards failure; a pace towards a limit; or free steps, with a row for each stage.
     states : int, optional
         Working stages, up to 256. Failure is one more state. Without `form`, the steps are free.
     classes : int, optional
@@ -144,33 +146,34 @@ def fit(
 
 @one_blas_thread()
 def fit_silently(data: Histories, *, method: str, seed: int, judged: bool = False, **options: Any) -> Fit:
-    """`fit` for callers that make many fits: no warnings and, unless `judged`, no verdict on a lone chain."""
+    """Fit with no warnings and, unless `judged`, no verdict on a lone chain, as studies need."""
     given, sampling = checked_options(method, seed, options)
-    fleet, notes = screened(training_fleet(data))
+    fleet, notes, cautions = prepared(training_fleet(data))
     if given.preset and method == "gem" and given.priors != Priors():
         notes.append("The paper's algorithm has no priors, so those given count only under NUTS.")
     for text in notes:
         note(text)
     compile_ahead()
     validation = CrossValidation(fleet, seed)
-    chains, verdict = candidate_chains(validation, given), None
-    held_out: tuple[tuple[Fit, Fleet], ...] = ()
-    if validation.is_possible and (judged or not given.form):
-        weights, verdict, fold_weights, lifetimes = stack(
-            validation, list(chains.values()), alone=bool(given.form)
-        )
-        held_out = _held_out(validation, chains, fold_weights, lifetimes)
-    else:
-        weights = _untried_weights(list(chains.values()))
-    kept = {name: chains[name] for name, weight in zip(chains, weights, strict=False) if weight}
-    points = dict(zip(kept, validation.whole_fits(list(kept.values())), strict=True))
-    lifetime = AgeOnly.fit(fleet, posterior=method == "nuts") if weights[-1] else None
-    members = _members(fleet, [(name, points.get(name)) for name in chains], lifetime, weights)
-    if method == "nuts":
-        members = [member._replace(model=_with_posterior(member.model, sampling, seed)) for member in members]
-        if held_out and not given.form and fleet.failed.sum() <= _FAILURES_WITH_REFITS:
-            members = [_with_refits(member, validation) for member in members]
-    return replace(Fit.of(members), notes=(*fleet.notes, *notes), verdict=verdict, held_out=held_out)
+    candidates = candidate_chains(validation, given)
+    is_weighed = validation.sample.can_hold_out and (judged or not given.form)
+    weighing = weigh(validation, list(candidates.values()), alone=bool(given.form)) if is_weighed else None
+    *weights, by_age = (weighing.pool.weights if weighing else _untried_weights(candidates.values())).tolist()
+
+    kept = {name: weight for name, weight in zip(candidates, weights, strict=True) if weight}
+    members: list[tuple[float, Member]] = []
+    for name, point in zip(kept, validation.whole_fits([candidates[name] for name in kept]), strict=True):
+        view = point.health_index(fleet) if point.health_index.cross_fitted else None
+        chain = Chain(name, point, point.parameters, view=view)
+        if method == "nuts":
+            chain = chain.sampled(fleet.schema, sampling, seed)
+        doubts_index = method == "nuts" and weighing and not given.form
+        members.append((kept[name], WithRefits.where_needed(chain, validation) if doubts_index else chain))
+    if by_age:
+        members.append((by_age, AgeAlone(AgeOnly.fit(fleet, posterior=method == "nuts"))))
+    stack = Stack.of(fleet.schema, members, *((weighing.verdict, weighing.pool.odds) if weighing else ()))
+    held_out = _held_out(validation, candidates, weighing) if weighing else ()
+    return Fit(stack, (*fleet.notes, *notes), tuple(cautions), held_out=held_out)
 
 
 def training_fleet(data: Histories) -> Fleet:
@@ -188,55 +191,27 @@ def checked_options(method: str, seed: int, options: dict[str, Any]) -> tuple[Se
         raise InputError(f"seed is {seed}. Give 0 or more.")
     sampler = {field.name for field in fields(Sampling)}
     settings = Settings(**{name: value for name, value in options.items() if name not in sampler})
-    return settings.with_defaults(), Sampling(**{name: options[name] for name in sampler & options.keys()})
+    return with_form(settings).with_defaults(), Sampling(
+        **{name: options[name] for name in sampler & options.keys()}
+    )
 
 
-def _untried_weights(chains: list[Settings]) -> np.ndarray:
-    """Where no units can be held out: all on a known limit, or else shared by the first two chains."""
-    weights = np.arange(len(chains) + 1) < (1 if chains[0].form == "limit" else min(len(chains), 2))
-    return weights / weights.sum()
-
-
-def _members(
-    fleet: Fleet, points: Sequence[tuple[str, PointFit | None]], lifetime: AgeOnly | None, weights: np.ndarray
-) -> list[Member]:
-    """Those that have weight. The last weight is the lifetime's."""
-    models: list[tuple[str, Fit | AgeOnly | None]] = [
-        (name, Fit(fleet.schema, point.parameters, point, name=name) if point else None)
-        for name, point in points
-    ]
-    weighed = zip([*models, (AGE_ALONE, lifetime)], weights.tolist(), strict=True)
-    return [Member(name, weight, model) for (name, model), weight in weighed if weight and model]
+def _untried_weights(chains: Collection[Settings]) -> np.ndarray:
+    """Share the weight between the first two chains, or give it all to a first that needs no failures."""
+    trusted = min(len(chains), 2) if form_of(next(iter(chains))).needs_failures else 1
+    return (np.arange(len(chains) + 1) < trusted) / trusted
 
 
 def _held_out(
-    validation: CrossValidation,
-    chains: dict[str, Settings],
-    weights: list[np.ndarray],
-    lifetimes: list[AgeOnly],
+    validation: CrossValidation, candidates: dict[str, Settings], weighing: Weighing
 ) -> tuple[tuple[Fit, Fleet], ...]:
-    """Each fold's stack, with the units that it has not seen."""
-    fleet, fits, pairs = replace(validation.sample, notes=()), validation.fold_fits(list(chains.values())), []
-    for fold, (_, lives) in enumerate(validation.splits):
-        points = [(name, own[fold][0]) for name, own in zip(chains, fits, strict=True)]
-        pairs.append((Fit.of(_members(fleet, points, lifetimes[fold], weights[fold])), fleet.take(lives)))
+    """Give each fold's stack, with the units that it has not seen."""
+    fleet, pairs = replace(validation.sample, notes=()), []
+    by_candidate = dict(zip(candidates, validation.fold_fits(list(candidates.values())), strict=True))
+    for fold, (_, held_out) in enumerate(validation.splits):
+        chains = [Chain.of(name, fits[fold].point) for name, fits in by_candidate.items()]
+        pool, members = weighing.fold_pools[fold], [*chains, AgeAlone(weighing.fold_lifetimes[fold])]
+        weighted = [pair for pair in zip(pool.weights.tolist(), members, strict=True) if pair[0]]
+        stack = Stack.of(fleet.schema, weighted, odds=pool.odds)
+        pairs.append((Fit(stack), fleet.take(held_out)))
     return tuple(pairs)
-
-
-def _with_refits(member: Member, validation: CrossValidation) -> Member:
-    """NUTS takes the index as known. Each fit to the folds learned its own, which brings in that doubt."""
-    if isinstance(chain := member.model, AgeOnly):
-        return member
-    (folds,) = validation.fold_fits([chain.settings])
-    refits = tuple(Fit(chain.schema, point.parameters, point, name=chain.name) for point, _ in folds)
-    return member._replace(model=replace(chain, refits=refits))
-
-
-def _with_posterior(model: Fit | AgeOnly, sampling: Sampling, seed: int) -> Fit | AgeOnly:
-    if isinstance(model, AgeOnly):
-        return model
-    import_arviz()  # before PyMC does, with a notice that our users cannot act on
-    from bayes_iohmm.inference.posterior.sampling import sample_or_hold
-
-    point, samples, diagnostics = sample_or_hold(model.gem, model.schema, sampling, seed, model.name)
-    return replace(model, gem=point).with_samples(samples, diagnostics)

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from functools import partial
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.spacing import shared_out
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.parsing import MICROSECONDS
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.model.kernels.passage import FirstPassage, Life
+from bayes_iohmm.model.kernels.simd import LANES
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.model.remaining_life import RemainingLife
 from bayes_iohmm.model.use import Habits, Use
-from bayes_iohmm.prognosis.mixture import Mixture
-from bayes_iohmm.prognosis.walk import Moment
+from bayes_iohmm.prognosis.members.base import Curve
+from bayes_iohmm.prognosis.pool import MEAN_DOWN_TO
+from bayes_iohmm.prognosis.stack import Stack
+from bayes_iohmm.prognosis.walk import Moment, ask_at
 
 Future = str | Sequence[str] | Mapping[str, float] | None
 Duration = float | timedelta
@@ -24,82 +33,86 @@ Duration = float | timedelta
 SO_FAR = "so-far"
 _FARTHEST = 100  # times the longest training life; a quantile beyond it is given as infinite
 _SPENT = 1e-4  # of the least survival that is asked for: a member's own then counts as 0
-_AGE_PART = 0.6  # of that least survival, left to age alone on the first try. The chains get the rest.
 
 
 class Forecaster:
     """Turns what is believed of a unit at one row into its remaining life.
 
-    Calling it with a `Moment` gives one row of `Fit.predict`, whose arguments it takes.
+    Calling it with a `Moment` gives one row of `Fit.predict`, whose arguments it takes. `pick` may keep
+    fewer of each chain's draws, for a quicker answer.
     """
 
     columns = ("rul_mean", "rul_median", "rul_lower", "rul_upper", "p_fail", "horizon", "stage")
 
     def __init__(
         self,
-        mixture: Mixture,
+        stack: Stack,
         *,
         level: float = 0.95,
         cap: Duration | None = None,
         horizon: Duration | None = None,
         future: Future = None,
+        pick: Callable[[Parameters], Parameters] = lambda draws: draws,
     ) -> None:
-        schema = mixture.schema
+        schema = stack.schema
         cap, horizon = in_time_unit("cap", cap, schema), in_time_unit("horizon", horizon, schema)
         check_forecast(schema, level=level, cap=cap, horizon=horizon, future=future)
-        self.mixture, self.level, self.cap, self.step = mixture, level, cap, schema.step
-        self.horizon = (
-            float(f"{max(0.1 * mixture.typical_life, 1) * self.step:.1g}") if horizon is None else horizon
-        )
-        self._farthest = _FARTHEST * max(mixture.longest_life, 100)
-        self._passages = [FirstPassage(chain.parameters) for chain in mixture.chains]
-        self._weights = np.array([*(chain.weight for chain in mixture.chains), mixture.age_only_weight])
-        self._use = _use_rule(future, schema, mixture.habits)
+        self.level, self.cap, self.step = level, cap, schema.step
+        self.horizon = default_horizon(stack) if horizon is None else horizon
+        (self.trackers, self._curves), self._pool = stack.forecast_models(pick), stack.pool
+        self._world_weights = stack.as_worlds(self._pool.weights, len(self.trackers))
+        self._farthest = _FARTHEST * max(stack.longest_life, 100)
+        self._use = _use_rule(future, schema, stack.heaviest.gem.habits)
 
-    def life(self, moment: Moment, *, at_least: int = 0, down_to: float) -> Life:
-        """Mix the members' survival curves and mean lives, in steps.
+    def ask(self, fleet: Fleet, rows: np.ndarray, question: Callable[[Forecaster, Moment], Any]) -> list[Any]:
+        """Follow the fleet, and put a question to this forecaster at each of the rows, which rise."""
+        return ask_at(self.trackers, fleet, rows, partial(question, self))
 
-        The curve has at least `at_least` steps, and goes on until it has fallen to `down_to`.
-        """
-        use, needed = self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
-        members = [
-            partial(own.life, belief, use)
-            for own, belief in zip(self._passages, moment.beliefs, strict=False)
+    def life(
+        self, moment: Moment, *, at_least: int = 0, down_to: float = 1.0, use: Use | None = None
+    ) -> RemainingLife:
+        """Pool the models' curves, for `at_least` so many steps and until survival is `down_to` that."""
+        use, needed = use or self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
+        beliefs = moment.beliefs[: len(self.trackers)]
+        models = [
+            partial(curve.life, belief, use, moment.age, at_least=needed)
+            for curve, belief in zip_longest(self._curves, beliefs)
         ]
-        if self.mixture.age_only:
-            members.append(partial(self.mixture.age_only.life, moment.age))
         # The heaviest shows how far to go. Only another with a far longer tail makes all go further.
-        first = members[0](
-            at_least=needed,
-            down_to=down_to / (1 + 3 * (1 - self._weights[0]) * (down_to < 1)),
-            at_most=self._farthest,
-        )
-        steps = max(len(first.survival), self._reach_by_age(moment.age, down_to))
-        lives, weights, spent = [first] * len(members), self._weights[: len(members)], _SPENT * down_to
-        while len(members) > 1:
-            for index, member in enumerate(members):
-                known = lives[index].survival
-                if (index and lives[index] is first) or (len(known) < steps and known[-1] > spent):
-                    lives[index] = member(at_least=needed, down_to=spent, at_most=steps)
-            survival = np.zeros(steps)
-            for weight, life in zip(weights, lives, strict=True):
-                survival[: len(life.survival)] += weight * life.survival[:steps]
-            if survival[-1] <= down_to or steps >= self._farthest:
-                return Life(survival, float(weights @ [life.mean for life in lives]))
+        others = (1 - self._pool.weights[0]) * (down_to < 1)
+        lives = [models[0](down_to=down_to / (1 + 3 * others), at_most=self._farthest)]
+        if len(models) == 1 and not self._pool.odds:
+            return lives[0]
+        steps, spent = len(lives[0].survival), _SPENT * down_to
+        lives += [model(down_to=spent, at_most=steps) for model in models[1:]]
+        while True:
+            for place, (survival, _) in enumerate(lives):
+                if len(survival) < steps and survival[-1] > spent:
+                    lives[place] = models[place](down_to=spent, at_most=steps)
+            life = self._pool.life(lives, steps)
+            if life.survival[-1] <= down_to or steps >= self._farthest:
+                return life
             steps = min(3 * steps, self._farthest)
-        return first
 
-    def _reach_by_age(self, age: int, down_to: float) -> int:
-        """The steps in which age alone's share falls well below `down_to`. Its tail is often the longest."""
-        if not self.mixture.age_only or self._weights[-1] <= down_to:
-            return 0
-        level = _AGE_PART * down_to / self._weights[-1]
-        life = self.mixture.age_only.life(age, down_to=level, at_most=self._farthest)
-        return int(min(life.quantile(1 - level), self._farthest))
+    def fails_within(self, moment: Moment, horizons: np.ndarray) -> np.ndarray:
+        """Give the chance of failing within each of these numbers of steps, which rise."""
+        return self.life(moment, at_least=int(horizons[-1]) + 1).fails_within(horizons)
+
+    def worlds(self, count: int) -> list[tuple[int, int, Curve]]:
+        """Give so many equally likely worlds. Each is a model's place, that of a draw, and its own curve."""
+        turns = shared_out(self._world_weights, count)
+        counts = Counter(model for model, _ in turns)
+        return [(model, *self._curves[model].one_of(turn, counts[model])) for model, turn in turns]
+
+    def in_world(self, model: int, draw: int, curve: Curve, moment: Moment, steps: int) -> RemainingLife:
+        """Give at least so many steps of the curve in one of the `worlds`."""
+        belief = moment.beliefs[model].take([draw] * LANES, axis=-1) if model < len(self.trackers) else None
+        use, steps = self._use(moment.action, moment.action_counts), min(steps, self._farthest + 1)
+        return curve.life(belief, use, moment.age, at_least=steps, down_to=1.0, at_most=steps)
 
     def stage_probs(self, moment: Moment) -> np.ndarray:
-        """The probability of each stage of the heaviest chain."""
-        draws = self.mixture.chains[0].parameters.draws
+        """Give the probability of each stage of the heaviest chain."""
+        draws = self.trackers[0].parameters.draws
         return moment.beliefs[0][..., :draws].sum(axis=(0, 2)) / draws
 
     def __call__(self, moment: Moment) -> tuple[float, ...]:
@@ -107,12 +120,19 @@ class Forecaster:
         horizon = min(int(self.horizon / self.step + 1e-9), self._farthest)
         cap = math.inf if self.cap is None else self.cap / self.step
         needed = horizon if self.cap is None else max(horizon, min(int(cap), self._farthest))
-        life = self.life(moment, at_least=needed + 1, down_to=tail if self.cap is None else 1.0)
+        life = self.life(
+            moment, at_least=needed + 1, down_to=min(tail, MEAN_DOWN_TO) if self.cap is None else 1.0
+        )
         steps = life.capped_mean(cap), *(min(life.quantile(p), cap) for p in (0.5, tail, 1 - tail))
         by_stage = self.stage_probs(moment)
         stage = float(by_stage @ np.arange(1, len(by_stage) + 1))
-        chance = min(max(1 - float(life.survival[horizon]), 0.0), 1.0)
+        chance = float(life.fails_within(horizon))
         return *(count * self.step for count in steps), chance, self.horizon, stage
+
+
+def default_horizon(stack: Stack) -> float:
+    """Give a round number near a tenth of a typical life, in the unit of time."""
+    return float(f"{max(0.1 * stack.typical_life, 1) * stack.schema.step:.1g}")
 
 
 def in_time_unit(name: str, value: Duration | None, schema: Schema) -> float | None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, ParamSpec, TypeVar
 
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.inference.settings import Sampling, Settings
 
 P = ParamSpec("P")

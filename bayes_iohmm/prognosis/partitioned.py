@@ -12,11 +12,12 @@ from bayes_iohmm.inference.partitioned import climb_on_all, moved
 from bayes_iohmm.inference.point import check_length
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.members.chain import Chain
 from bayes_iohmm.prognosis.wording import Size, describe_sample
-from bayes_iohmm.progress import note
-from bayes_iohmm.workers import one_blas_thread
+from bayes_iohmm.runtime.progress import note
+from bayes_iohmm.runtime.workers import one_blas_thread
 
-SAMPLE_ROWS = 100_000
+SAMPLE_ROWS = 100_000  # held in memory, for the settings, the weights and the posterior
 
 
 @one_blas_thread()
@@ -28,16 +29,12 @@ def fit_partitioned(fleet: PartitionedFleet, fit_whole: Callable[[Fleet], Fit]) 
     fitted, size = fit_whole(sample), Size.of(roll)
     parts = list(zip(fleet.parts, sampled, strict=True))
 
-    def on_all(model: Fit | AgeOnly) -> Fit | AgeOnly:
-        if isinstance(model, AgeOnly):
-            return AgeOnly.fit(roll, posterior=fitted.method == "nuts")
-        check_length(int((roll.lengths + roll.entry).max()), model.gem.structure)
-        point = climb_on_all(model.gem, fitted.schema, parts, size.rows)
-        draws = moved(model.parameters, model.gem.parameters, point.parameters) if model.samples else None
-        return replace(model, gem=point, parameters=draws or point.parameters)
+    def on_all(chain: Chain) -> Chain:
+        check_length(int((roll.lengths + roll.entry).max()), chain.gem.structure)
+        point = climb_on_all(chain.gem, fitted.schema, parts, size.rows)
+        draws = moved(chain.parameters, chain.gem.parameters, point.parameters) if chain.samples else None
+        return replace(chain, gem=point, parameters=draws or point.parameters)
 
     note(text := describe_sample(Size.of(sample), fitted.method))
-    whole = Fit.of([member._replace(model=on_all(member.model)) for member in fitted.members])
-    return replace(
-        whole, notes=(*fitted.notes, text), verdict=fitted.verdict, held_out=fitted.held_out, whole=size
-    )
+    stack = fitted.stack.relearned(on_all, lambda _: AgeOnly.fit(roll, posterior=fitted.method == "nuts"))
+    return replace(fitted, stack=stack, notes=(*fitted.notes, text), whole=size)

@@ -7,11 +7,11 @@ import math
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.model.kernels.passage import Life
+from bayes_iohmm.model.remaining_life import RemainingLife
 
 LEVELS = (50, 80, 90, 95)  # of the bands, in per cent
 SMALLEST_TAIL = 1e-3  # down to which a survival curve is needed
-_ALPHA = 0.2
+_ALPHA = 0.2  # and the next: the usual settings of the alpha-lambda score
 _LAMBDA = 0.5
 
 
@@ -22,7 +22,7 @@ def crps(survival: np.ndarray, truth: float) -> float:
     return float(before @ (1 - survival) ** 2 + (1 - before) @ survival**2 + beyond * (1 - survival[-1]) ** 2)
 
 
-def judged(life: Life, truth: float, cap: float | None, step: float) -> dict[str, float]:
+def judged(life: RemainingLife, truth: float, cap: float | None, step: float) -> dict[str, float]:
     """Put one forecast beside the truth, as a row of `Evaluation.predictions`.
 
     `life`, `truth` and `cap` are in steps. The row is in the unit of time, of which a step has `step`.
@@ -62,7 +62,7 @@ def nasa_score(errors: np.ndarray) -> float:
 
 
 def _on_target(life: pd.DataFrame) -> bool:
-    """Whether the prediction nearest to mid-life is within a fifth of the true remaining life."""
+    """Tell whether the prediction nearest to mid-life is within a fifth of the true remaining life."""
     row = life.loc[(life["fraction"] - _LAMBDA).abs().idxmin()]
     return abs(row["median"] - row["true"]) <= _ALPHA * row["true"]
 

@@ -8,14 +8,15 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import Histories
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.features.screening import screened
+from bayes_iohmm.features.histories import prepared
+from bayes_iohmm.inference.forms import FREE_STEPS
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.selection import (
-    completed_steps,
     excess_losses,
     held_out_losses,
+    searched_settings,
     stage_ladder,
     with_stages,
 )
@@ -88,14 +89,14 @@ def select(
     """
     given = checked_options("gem", seed, given_options(locals() | {"states": None}))[0]
     sizes = None if states is None else sorted({Settings(states=size).states or 0 for size in states})
-    fleet = screened(training_fleet(data))[0]
+    fleet = prepared(training_fleet(data))[0]
     if len(set(fleet.units)) < 2 or sizes == []:
         raise InputError("Comparing sizes needs 2 or more units, and a number of states. Give more.")
-    if given.form not in (None, "steps"):
+    if given.form not in (None, FREE_STEPS):
         raise InputError("Sizes are compared for chains of free steps. Drop the form.")
     validation = CrossValidation(fleet, seed)
     sizes = sizes or list(_PAPER_LADDER if given.preset else stage_ladder(validation))
-    common = completed_steps(validation, given)
+    common = searched_settings(validation, given)
     candidates = [with_stages(given, common, size) for size in sizes]
     points, losses = validation.whole_fits(candidates), held_out_losses(validation, candidates)
     log_likelihood = np.array([point.log_likelihood() for point in points])

@@ -1,4 +1,4 @@
-"""A fit in plain words: what its chains are, and the reasons not to trust it."""
+"""A fit in plain words: what it rests on, and the reasons not to trust it."""
 
 from __future__ import annotations
 
@@ -8,16 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.formats.cells import counted
+from bayes_iohmm.data.formats.cells import listed
 from bayes_iohmm.data.partitioned import PartitionedFleet
 from bayes_iohmm.features.survival import Lifetimes, Lives
 from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.point import FEW_FAILURES
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
-from bayes_iohmm.inference.stacking import Verdict
-from bayes_iohmm.prognosis.mixture import Chain
+from bayes_iohmm.prognosis.stack import Stack, Verdict
 
-_FEW_FAILURES = 3
-_NEVER = 1e-8
+UNCHECKED = (
+    "This model is from an older release, so it cannot tell frozen, rescaled or stepped readings from real "
+    "ones, and data_quality stays empty of them. Fit it again to have them checked."
+)
+
 _MOST_SURVIVING = 0.7  # at the longest life seen
 
 
@@ -35,7 +38,7 @@ class Size(NamedTuple):
 
 
 def describe_sample(sample: Size, method: str) -> str:
-    """What a partitioned fleet's fit took from a sample."""
+    """Say what a partitioned fleet's fit took from a sample."""
     posterior = " NUTS ran on the sample, and its draws were moved to that estimate." * (method == "nuts")
     return (
         f"Settings, health index, stack weights and verdict come from a weighted sample of {sample}. "
@@ -43,38 +46,51 @@ def describe_sample(sample: Size, method: str) -> str:
     )
 
 
-def describe_chain(point: PointFit) -> str:
-    structure, preprocessor = point.structure, point.preprocessor
-    size = counted(structure.stages, "stage") + f" x {structure.classes} wear classes" * (
-        structure.classes > 1
-    )
-    seen = "a linear health index" if preprocessor.health else "every sensor"
-    seen = {"warning": "a health index by boosted trees", "limit": "the reading that has the limit"}.get(
-        structure.form, seen
-    )
-    baseline = f", less each unit's first {preprocessor.baseline_rows} rows" * bool(
-        preprocessor.baseline_rows
-    )
-    return f"{size}, on {seen}{baseline}"
+def describe_members(stack: Stack) -> dict[str, str]:
+    """Give the lines of a summary that say what the members are, and how they were sampled."""
+    facts, chains = {}, [chain for _, chain in stack.leaders]
+    for weight, member in zip(stack.weights, stack.members, strict=True):
+        share = f"weight {weight:.0%}: " if len(stack.members) > 1 else ""
+        facts[member.name.capitalize()] = share + member.description
+    if stack.odds:
+        facts["Pool"] = "in log odds, with a sharpness of {:.2f} and a bias of {:.2f}".format(*stack.odds)
+    limits = [chain.gem.health_index.limit_in(stack.schema) for chain in chains]
+    if not stack.schema.fails_at and (limit := next(filter(None, limits), None)):
+        facts["Limit"] = (
+            f"The failures all came at about {limit}. If that is the rule, give it with --fails-at."
+        )
+    if sampled := [chain.diagnostics for chain in chains if chain.diagnostics]:
+        facts["Sampling"] = _describe_sampling(sampled)
+    if held := [chain.name for chain in chains if chain.samples and chain.gem.structure.readings_held]:
+        facts["Stages held"] = (
+            f"The stages' readings of {listed(held)} are held at GEM's estimate, so the posterior leaves out "
+            "the doubt about them. Fit again to sample them."
+        )
+    if refits := [share for share, _ in stack.members[0].chains[1:]]:
+        facts["Few failures"] = (
+            f"Each chain and its health index were also learned {len(refits)} times with some units "
+            f"left out. Those refits have {sum(refits):.0%} of its weight."
+        )
+    return facts
 
 
-def describe_sampling(chains: Sequence[Diagnostics]) -> str:
-    """The worst over the members."""
+def _describe_sampling(chains: Sequence[Diagnostics]) -> str:
+    """Give the worst figures over the members."""
     divergent, saturated, draws = np.sum(
-        [(own.divergences, own.saturated, own.draws) for own in chains], axis=0
+        [(chain.divergences, chain.saturated, chain.draws) for chain in chains], axis=0
     )
+    bulk, tail = np.min([(chain.ess_bulk, chain.ess_tail) for chain in chains], axis=0)
     return (
-        f"R-hat {max(own.r_hat for own in chains):.3f}, ESS {min(own.ess_bulk for own in chains):.0f} in the "
-        f"bulk and {min(own.ess_tail for own in chains):.0f} in the tails; of {draws:,} draws, {divergent:,} "
-        f"diverged and {saturated:,} reached the deepest tree"
+        f"R-hat {max(chain.r_hat for chain in chains):.3f}, ESS {bulk:.0f} in the bulk and {tail:.0f} in the "
+        f"tails; of {draws:,} draws, {divergent:,} diverged and {saturated:,} reached the deepest tree"
     )
 
 
 def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
-    """Those that hold for every chain fitted to these lives."""
+    """Give the warnings that hold for every chain fitted to these lives."""
     evidence, found = point.evidence, []
     failures, surviving = int(evidence.failed.sum()), Lifetimes.of(evidence).kaplan_meier[-1]
-    if failures < _FEW_FAILURES and evidence.limit is not None:
+    if failures < FEW_FAILURES and evidence.limit is not None:
         found.append(
             f"{f'Only {failures}' if failures else 'None'} of the lives reached the limit, so the rest of "
             "the way is taken to follow the curve seen so far. If wear speeds up late, lives will be "
@@ -85,7 +101,7 @@ def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
             "No unit failed, so remaining lives come from the prior and say only that units last longer than "
             "these did. Add histories that end in failure."
         )
-    elif failures < _FEW_FAILURES:
+    elif failures < FEW_FAILURES:
         found.append(
             f"Only {failures} of the lives ended in failure, too few to learn how much lives vary or to "
             "check the model. Add more histories that end in failure."
@@ -103,26 +119,12 @@ def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
     return found
 
 
-def assumed_ages(chains: Sequence[Chain], fleet: Fleet | PartitionedFleet) -> list[str]:
-    """What a baseline takes for granted, where nothing tells how old the units are."""
+def assumed_ages(stack: Stack, fleet: Fleet | PartitionedFleet) -> list[str]:
+    """Say what a baseline takes for granted, where nothing tells how old the units are."""
     told = fleet.schema.clock or (isinstance(fleet, Fleet) and fleet.unseen is not None)
-    if told or not any(chain.preprocessor.baseline_rows for chain in chains):
+    if told or not any(chain.gem.health_index.baseline_rows for _, chain in stack.leaders):
         return []
     return [
         "Nothing tells the units' ages, so each counts as new at its first row, and wear is measured from "
         "its first readings. If some were worn by then, give their rows from new, or their ages with --age."
     ]
-
-
-def chain_doubts(point: PointFit) -> list[str]:
-    found = []
-    if point.evidence.failed.any() and point.parameters.moves[..., 1:].sum(axis=-1).min() < _NEVER:
-        found.append(
-            "Some stage was never left under some action, so lives that reach it look endless. "
-            "Fit again with fewer states, or without the preset."
-        )
-    if not point.converged:
-        found.append(
-            "GEM was still improving when it stopped. Try another seed, or fewer states if you gave them."
-        )
-    return found

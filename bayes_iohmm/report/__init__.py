@@ -2,7 +2,7 @@
 
 from bayes_iohmm.report.figures.checks import plot_calibration, plot_lifetimes, plot_paths
 from bayes_iohmm.report.figures.fleet import plot_failures, plot_fleet
-from bayes_iohmm.report.figures.model import plot_mean_life, plot_wear
+from bayes_iohmm.report.figures.model import plot_mean_life, plot_rows, plot_wear
 from bayes_iohmm.report.figures.policy import plot_policy_map, plot_savings
 from bayes_iohmm.report.figures.unit import plot_remaining_life, plot_sensor, plot_states
 
@@ -15,6 +15,7 @@ __all__ = [
     "plot_paths",
     "plot_policy_map",
     "plot_remaining_life",
+    "plot_rows",
     "plot_savings",
     "plot_sensor",
     "plot_states",

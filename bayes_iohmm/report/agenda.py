@@ -17,16 +17,19 @@ class Agenda(NamedTuple):
     total: pd.Series
     later: int
     """Units that fall due after the last period."""
+    listed: int
+    """Those that fall due before. A unit whose part is on order is neither."""
 
 
 def agenda_of(plan: Plan, outlook: Outlook, table: pd.DataFrame) -> Agenda:
-    """A period is the outlook's horizon. `table` is that of `unit_table`."""
+    """Lay out the coming periods, each as long as the outlook's horizon. `table` is that of `unit_table`."""
     schema = plan.fit.schema
     period = min(
         max(outlook.horizon, schema.step), longest_span(plan.fit.typical_life) * schema.step / PERIODS
     )
     schedule = plan.schedule(outlook.fleet, period=period, level=outlook.level)
     periods, running = schedule.drop("all"), table[table["in_service"]].sort_values("due_in", kind="stable")
+    running = running[~running["on_order"]]
     places = periods["end"].searchsorted(running["due_in"] * (1 + 1e-9), side="right")
     due = [list(running["unit"][places == place]) for place in range(PERIODS)]
     last = ((periods["end"] / schema.step).round() - 1) * schema.step
@@ -36,4 +39,4 @@ def agenda_of(plan: Plan, outlook: Outlook, table: pd.DataFrame) -> Agenda:
     ):  # else each unit's periods have their own dates
         dates = pd.Timestamp(running["time"].iloc[0]) + pd.to_timedelta(last, schema.time_unit).dt.round("us")
     rows = list(periods.assign(due=due, last=last, date=dates).itertuples())
-    return Agenda(rows, schedule.loc["all"], int((places == PERIODS).sum()))
+    return Agenda(rows, schedule.loc["all"], int((places == PERIODS).sum()), int((places < PERIODS).sum()))

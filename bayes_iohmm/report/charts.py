@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
+from bayes_iohmm.report.doubts import findings_by_life
 from bayes_iohmm.report.figures.style import action_colours
 from bayes_iohmm.report.figures.unit import health_index
 from bayes_iohmm.report.outlook import Outlook
 from bayes_iohmm.report.tracks import Track, tracks_of
-from bayes_iohmm.spacing import evenly_spaced
 
-_DRAWS = 8
-_MOST_SENSORS = 23
-_MOST_DRIVERS, _LEAST_SHARE = 4, 0.05
+_DRAWS = 8  # one vector of them. A chart's last point is the exact forecast.
+_MOST_SENSORS = 23  # with the index, they fill a grid of 24 charts
+_MOST_DRIVERS, _LEAST_SHARE = 4, 0.05  # named for a unit. More, or smaller ones, would not be read.
 _LEAST_MOVEMENT = 0.25  # in spreads of the health index; less is noise
-_STAGE_BANDS = 32
+_STAGE_BANDS = 32  # at most: finer ones would not show
 _FORECASTS = (2_000_000, 12, 40)  # times the states, in all; and the least and most for a unit
 _FEWEST_STATES = 250  # a smaller chain is no quicker
 _READINGS = (1_000_000, 48, 300)  # in all; and the least and most for a unit's sensor
@@ -28,9 +29,15 @@ _MISSING = 255  # the other bytes run from the lowest value to the highest
 
 def chart_data(fit: Fit, outlook: Outlook, *, cap: float | None, future: Future) -> dict[str, Any]:
     lives, schema = outlook.fleet, fit.schema
-    thinned = fit.mixture.thinned(_DRAWS)
-    forecaster = Forecaster(thinned, level=outlook.level, cap=cap, horizon=0, future=future)
-    states = max(sum(chain.parameters.initial[0].size for chain in thinned.chains), _FEWEST_STATES)
+    forecaster = Forecaster(
+        fit.stack,
+        level=outlook.level,
+        cap=cap,
+        horizon=0,
+        future=future,
+        pick=lambda draws: draws.thinned(_DRAWS),
+    )
+    states = max(sum(tracker.parameters.initial[0].size for tracker in forecaster.trackers), _FEWEST_STATES)
     tracks = tracks_of(forecaster, lives, _share(_FORECASTS, len(lives) * states))
     for track, exact in zip(
         tracks, outlook.units[["rul_median", "rul_lower", "rul_upper"]].values, strict=True
@@ -38,17 +45,20 @@ def chart_data(fit: Fit, outlook: Outlook, *, cap: float | None, future: Future)
         track.remaining[-1] = exact
 
     sensors = np.sort(np.argsort(-fit.drivers().to_numpy(), kind="stable")[:_MOST_SENSORS])
-    moved = fit.drivers(lives).to_numpy()
-    values = np.column_stack([health_index(fit, lives), lives.readings[:, sensors]])
+    moved, records = fit.drivers(lives).to_numpy(), lives.as_recorded
+    values = np.column_stack([health_index(fit, lives), records.readings[records.counted][:, sensors]])
     points = _share(_READINGS, len(lives) * values.shape[1])
     units = [
         {
             **_beliefs(track),
-            "drivers": [(schema.sensors[sensor], share) for sensor, share in _unit_drivers(own)],
+            **doubts,
+            "drivers": [(schema.sensors[sensor], share) for sensor, share in _unit_drivers(by_sensor)],
             "readings": [_readings(column, points) for column in values[start:end].T],
             "actions": _packed(_spaced(lives.actions[start:end], points)) if len(schema.actions) > 1 else "",
         }
-        for track, own, start, end in zip(tracks, moved, lives.offsets, lives.offsets[1:], strict=False)
+        for track, by_sensor, doubts, start, end in zip(
+            tracks, moved, findings_by_life(lives), lives.offsets, lives.offsets[1:], strict=False
+        )
     ]
     return {
         "stages": fit.parameters.stages,
@@ -64,7 +74,7 @@ def _share(budget: tuple[int, int, int], takers: int) -> int:
 
 
 def _unit_drivers(moved: np.ndarray) -> list[tuple[int, float]]:
-    """The sensors that move a unit most towards failure, with their shares of all such movement."""
+    """Give the sensors that move a unit most towards failure, with their shares of all such movement."""
     towards = np.nan_to_num(moved).clip(0)
     if towards.sum() < _LEAST_MOVEMENT:
         return []
@@ -87,7 +97,7 @@ def _beliefs(track: Track) -> dict[str, Any]:
 
 
 def _readings(values: np.ndarray, points: int) -> list[Any] | None:
-    """The lowest value, the highest, and a line between them that keeps every peak."""
+    """Give the lowest value, the highest, and a line between them that keeps every peak."""
     if np.isnan(values).all():
         return None
     if len(values) > points:

@@ -26,7 +26,7 @@ _FONT = "<style>text{font-family:system-ui,'Segoe UI',Roboto,Arial,sans-serif!im
 
 
 def image_address(plot: Callable[..., Any]) -> str:
-    """A `data:` address of what `plot(ax=...)` draws, whatever the user's matplotlib settings."""
+    """Give a `data:` address of what `plot(ax=...)` draws, whatever the user's matplotlib settings."""
     with style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure, text = Figure(SIZE, dpi=72), io.StringIO()

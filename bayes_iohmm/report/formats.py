@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import listed
+from bayes_iohmm.data.schema import Schema
 
 _TIME_WORD = re.compile(  # at the end of a column's name, as in "run_hours" or "Age (kilocycles)"
     r"(?<![a-z])((?:kilo|mega)?cycle|second|minute|hour|day|week|month|year|flight|shift|mile)s?\W*$"
@@ -42,7 +42,7 @@ def chance(value: float) -> str:
 
 
 def unit_names(names: Sequence[str], most: int) -> str:
-    """Names that are numbers would read as counts, so those are called units."""
+    """List some units. Names that are numbers would read as counts, so those are called units."""
     if names and all(name.isdigit() for name in names):
         return f"{'unit' if len(names) == 1 else 'units'} {listed(names, most)}"
     return listed(names, most)
@@ -67,7 +67,7 @@ def duration(value: float, schema: Schema) -> str:
 
 
 def moment(time: Any, schema: Schema) -> str:
-    """A cell of the time column, no finer than the step needs."""
+    """Give a cell of the time column, no finer than the step needs."""
     if not schema.time_unit:
         return f"{time:.12g}"
     clock = {"days": "", "seconds": " %H:%M:%S"}.get(schema.time_unit, " %H:%M")

@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.model.kernels.simd import LANES
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
-from bayes_iohmm.prognosis.mixture import Mixture
-from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows, places
-from bayes_iohmm.spacing import evenly_spaced
+from bayes_iohmm.prognosis.members.base import Curve
+from bayes_iohmm.prognosis.walk import Moment, chosen_rows, places
+from bayes_iohmm.report.doubts import doubts_at_ends
 
-_HORIZONS_AHEAD = 3
-_TIMES = 60
-_DRAWS = 12  # for the band of the count
-_FUTURES = 4000
+_HORIZONS_AHEAD = 3  # that the plot of failures shows
+_TIMES = 60  # points in that plot
+_WORLDS = 32  # for the band of the count: each is a model and one of its draws
+_HALVINGS = 16  # of the step in a search for a shift
+_FUTURES = 4000  # simulated, so that the edges of a 95% band are steady
 
 
 class Outlook(NamedTuple):
     fleet: Fleet
     """Each unit's latest life."""
     units: pd.DataFrame
-    """The table of `Fit.predict`, and whether the unit is `in_service`."""
+    """Give the table of `Fit.predict`, with the columns `in_service` and `unsure` (of its records)."""
     failures: pd.DataFrame
     """By the time ahead: the `mean`, `lower` and `upper` count of units in service that will have failed."""
     level: float
@@ -46,20 +46,17 @@ def outlook_of(
     fit: Fit, fleet: Fleet, *, level: float, horizon: float | None, future: Future, cap: float | None = None
 ) -> Outlook:
     lives = latest_lives(fleet)
-    forecaster = Forecaster(fit.mixture, level=level, cap=cap, horizon=horizon, future=future)
+    forecaster = Forecaster(fit.stack, level=level, cap=cap, horizon=horizon, future=future)
     due = int(min(forecaster.horizon / forecaster.step + 1e-9, 1e15))
     ahead = np.union1d(np.linspace(0, _HORIZONS_AHEAD * max(due, 1), _TIMES).astype(int), due)
-    draws = max(chain.parameters.draws for chain in fit.mixture.chains)
-    alone = {
-        draw: Forecaster(_one_draw(fit.mixture, draw), future=future)
-        for draw in evenly_spaced(draws, _DRAWS).tolist()
-    }
-
     rows = chosen_rows(lives, every_row=False)
-    answers = ask_at(fit.mixture.chains, lives, rows, partial(_at_last_row, forecaster, alone, ahead))
+    answers = forecaster.ask(lives, rows, partial(_at_last_row, forecaster.worlds(_WORLDS), ahead))
     forecasts, chances, by_draw = (np.array(part) for part in zip(*answers, strict=True))
-    units = places(lives, rows).assign(in_service=lives.in_service)
-    lower, upper = _count_band(by_draw[lives.in_service], level)
+    records = lives.as_recorded
+    units = places(records, records.offsets[1:] - 1).assign(
+        in_service=lives.in_service, **doubts_at_ends(lives)
+    )
+    lower, upper = _count_band(_centred(by_draw, chances)[lives.in_service], level)
     failures = {"mean": chances[lives.in_service].sum(axis=0), "lower": lower, "upper": upper}
     return Outlook(
         lives,
@@ -70,30 +67,26 @@ def outlook_of(
     )
 
 
-def _one_draw(mixture: Mixture, draw: int) -> Mixture:
-    chains = (c._replace(parameters=c.parameters.take([draw % c.parameters.draws])) for c in mixture.chains)
-    return replace(mixture, chains=tuple(chains))
-
-
 def _at_last_row(
-    forecaster: Forecaster, alone: dict[int, Forecaster], ahead: np.ndarray, moment: Moment
+    worlds: list[tuple[int, int, Curve]], ahead: np.ndarray, forecaster: Forecaster, moment: Moment
 ) -> tuple[tuple[float, ...], np.ndarray, list[np.ndarray]]:
-    """The forecast, and the chances of failing: across all draws, and under each of a few."""
-    by_draw, counts = [], [chain.parameters.draws for chain in forecaster.mixture.chains]
-    for draw, own in alone.items():
-        lanes = zip(moment.beliefs, counts, strict=True)
-        beliefs = tuple(belief.take([draw % count] * LANES, axis=-1) for belief, count in lanes)
-        by_draw.append(_failed_by(ahead, own, moment._replace(beliefs=beliefs)))
-    return forecaster(moment), _failed_by(ahead, forecaster, moment), by_draw
+    """Give the forecast, and the chances of failing: in all, and in each of the worlds."""
+    by_world = [
+        forecaster.in_world(*world, moment, int(ahead[-1]) + 1).fails_within(ahead) for world in worlds
+    ]
+    return forecaster(moment), forecaster.fails_within(moment, ahead), by_world
 
 
-def _failed_by(ahead: np.ndarray, forecaster: Forecaster, moment: Moment) -> np.ndarray:
-    survival = forecaster.life(moment, at_least=int(ahead[-1]) + 1, down_to=1.0).survival
-    return np.clip(1 - survival.take(ahead, mode="clip"), 0, 1)
+def _centred(by_world: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Shift the log odds of (units, worlds, times) until the worlds' mean is the forecast's chance."""
+    logs, shifts = logit(by_world.clip(1e-12, 1 - 1e-12)), np.zeros_like(chances)
+    for halvings in range(_HALVINGS):
+        shifts += np.sign(chances - expit(logs + shifts[:, None]).mean(axis=1)) * 16 / 2**halvings
+    return expit(logs + shifts[:, None])
 
 
 def _count_band(chances: np.ndarray, level: float) -> np.ndarray:
-    """From `[unit, draw, time]`. Units share their parameters, so they are independent only within a draw."""
+    """Give the band from chances of (units, worlds, times). Units are independent only within a world."""
     units, draws, _ = chances.shape
     luck = np.random.default_rng(0).random
     counts = [(luck((units, 1)) < chances[:, future % draws]).sum(axis=0) for future in range(_FUTURES)]

@@ -5,39 +5,40 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
+import pandas as pd
 
-from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.data.formats.cells import counted, listed
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike, check_writable
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.formats.cells import listed
 from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.reader import Histories, as_fleet
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.advice import CONVINCING
 from bayes_iohmm.decision.studies.baselines import FIXED_AGE
 from bayes_iohmm.decision.studies.comparison import best_baselines
 from bayes_iohmm.decision.wording import replayed_rules
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import SO_FAR, Duration, Future, in_time_unit
-from bayes_iohmm.prognosis.wording import assumed_ages
-from bayes_iohmm.progress import note
+from bayes_iohmm.prognosis.wording import UNCHECKED, assumed_ages
 from bayes_iohmm.report import formats
 from bayes_iohmm.report.agenda import agenda_of
 from bayes_iohmm.report.charts import chart_data
 from bayes_iohmm.report.embedding import image_address
 from bayes_iohmm.report.figures.checks import plot_calibration, plot_lifetimes, plot_paths
 from bayes_iohmm.report.figures.fleet import draw_failures
-from bayes_iohmm.report.figures.model import plot_mean_life, plot_wear
+from bayes_iohmm.report.figures.model import plot_mean_life, plot_rows, plot_wear
 from bayes_iohmm.report.figures.policy import plot_policy_map, plot_savings
 from bayes_iohmm.report.outlook import Outlook, outlook_of
+from bayes_iohmm.report.rendering import write_html
 from bayes_iohmm.report.table import statuses, unit_table
-from bayes_iohmm.report.trust import further_warnings, quick_check, verdicts
-from bayes_iohmm.storage import PathLike, atomic_path, check_writable
+from bayes_iohmm.report.trust import assurances, further_warnings, quick_check
+from bayes_iohmm.runtime.progress import note
 
 _DRIVERS = 8
 
@@ -54,6 +55,7 @@ def write_report(
     events: Source | None = None,
     component: str | None = None,
     age: str | None = None,
+    **reading: Any,
 ) -> None:
     """Write the report on the units in `data`, atomically.
 
@@ -69,8 +71,8 @@ def write_report(
         The HTML file to write.
     level, horizon, future, cap
         Those of `Fit.predict`. The horizon is also the length of the schedule's periods.
-    events, component, age
-        As for `Fit.predict`: the work orders for these rows, whose count, and the column of ages.
+    events, component, age, **reading
+        As for `Fit.predict`: the work orders for these rows, and how to read the table.
 
     Examples
     --------
@@ -78,19 +80,53 @@ def write_report(
     """
     if not isinstance(source, Plan | Fit):
         raise InputError(f"source is a {type(source).__name__}. Give what `plan`, `fit` or `load` returns.")
-    check_writable(path, reads=[own for own in (data, events) if isinstance(own, str | os.PathLike)])
+    check_writable(path, reads=[table for table in (data, events) if isinstance(table, str | os.PathLike)])
+    fit = source.fit if isinstance(source, Plan) else source
+    fleet = as_fleet(data, fit.schema, events=events, component=component, age=age, **reading)
+    write_page(source, fleet, path, level=level, horizon=horizon, future=future, cap=cap)
+
+
+class Page(NamedTuple):
+    """What a written page says, for a page above it."""
+
+    units: pd.DataFrame  # of `unit_table`
+    warnings: list[str]
+
+
+def write_page(
+    source: Plan | Fit,
+    fleet: Fleet,
+    path: PathLike,
+    advice: pd.DataFrame | None = None,
+    component: str | None = None,
+    *,
+    level: float = 0.95,
+    horizon: Duration | None = None,
+    future: Future = None,
+    cap: Duration | None = None,
+) -> Page:
+    """Write the report, with this `advice` if it is known. A `component`'s page leads to the work list."""
     plan, fit = (source, source.fit) if isinstance(source, Plan) else (None, source)
     schema = fit.schema
-    fleet = as_fleet(data, schema, events=events, component=component, age=age)
+    fit.mention_unchecked()
     cap, horizon = in_time_unit("cap", cap, schema), in_time_unit("horizon", horizon, schema)
     outlook = outlook_of(fit, fleet, level=level, horizon=horizon, future=future, cap=cap)
-    table, checks = unit_table(outlook, plan, cap), quick_check(fit)
+    table, checks = unit_table(outlook, plan, advice, cap), quick_check(fit)
     warnings = further_warnings(fit, checks, outlook)
     for warning in warnings:
         note(f"Warning: {warning}")
+    warnings = [
+        *[UNCHECKED] * (schema.norms is None),
+        *fit.warnings,
+        *warnings,
+        *(plan.warnings if plan else []),
+    ]
 
-    template = _templates(schema).get_template("page.html")
-    page = template.render(
+    write_html(
+        "page.html",
+        schema,
+        path,
+        component=component,
         fit=fit,
         plan=plan,
         outlook=outlook,
@@ -99,25 +135,25 @@ def write_report(
         agenda=agenda_of(plan, outlook, table) if plan and outlook.fleet.in_service.any() else None,
         cap=cap,
         future=_future_in_words(future, schema),
-        warnings=[*fit.warnings, *warnings, *(plan.warnings if plan else [])],
-        verdicts=verdicts(fit, checks),
+        warnings=warnings,
+        verdicts=assurances(fit, checks),
         fixed_age=best_baselines(plan.savings).loc[FIXED_AGE] if plan else None,
         replayed_age=replayed_rules(plan).loc[FIXED_AGE] if plan and plan.replayed is not None else None,
         convincing=CONVINCING,
         members=[member[:2] for member in fit.members],
         drivers=fit.drivers().nlargest(_DRIVERS).loc[lambda shares: shares >= 0.005],
-        notes=list(dict.fromkeys([*fit.notes, *fleet.notes, *assumed_ages(fit.mixture.chains, fleet)])),
+        notes=list(dict.fromkeys([*fit.notes, *fleet.notes, *assumed_ages(fit.stack, fleet)])),
         images={name: image_address(plot) for name, plot in _figures(fit, plan, outlook, checks).items()},
         charts=chart_data(fit, outlook, cap=cap, future=future),
     )
-    with atomic_path(path) as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="replace")
+    return Page(table, warnings)
 
 
 def _figures(fit: Fit, plan: Plan | None, outlook: Outlook, checks: Checks) -> dict[str, Callable[..., Any]]:
-    """A function that draws each figure, for those that have something to show."""
+    """Give a function that draws each figure, for those that have something to show."""
     figures: dict[str, Callable[..., Any]] = {
         "wear": partial(plot_wear, fit, level=outlook.level),
+        **{move: partial(plot_rows, fit, move, level=outlook.level) for move in ("advance", "fail")},
         "lifetimes": lambda ax: plot_lifetimes(checks, ax=ax).set_xlabel(
             f"Age ({formats.time_unit(fit.schema)})"
         ),
@@ -130,7 +166,9 @@ def _figures(fit: Fit, plan: Plan | None, outlook: Outlook, checks: Checks) -> d
         figures |= {"policy_map": partial(plot_policy_map, plan), "savings": partial(plot_savings, plan)}
     if len(checks.calibration):
         figures["calibration"] = partial(plot_calibration, checks)
-    if (telling := fit.features[np.abs(fit.preprocessor.direction).argmax()]) in set(checks.paths["feature"]):
+    if (telling := fit.features[np.abs(fit.gem.health_index.direction).argmax()]) in set(
+        checks.paths["feature"]
+    ):
         figures["paths"] = partial(plot_paths, checks, telling)
     return figures
 
@@ -147,26 +185,3 @@ def _future_in_words(future: Future, schema: Schema) -> str:
         return f"every unit runs {listed(shares)}"
     *first, last = map(str, [future] if isinstance(future, str | int | float) else future)
     return f"every unit runs {f'a step each at {listed(first)}, and then ' if first else ''}at {last}"
-
-
-def _templates(schema: Schema) -> Environment:
-    templates = Environment(
-        loader=PackageLoader(__package__),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    templates.globals |= {"time_unit": formats.time_unit(schema), "version": version("bayes-iohmm")}
-    templates.filters |= {
-        "band_name": formats.band_name,
-        "chance": formats.chance,
-        "counted": counted,
-        "duration": partial(formats.duration, schema=schema),
-        "mean_count": formats.mean_count,
-        "moment": partial(formats.moment, schema=schema),
-        "number": formats.number,
-        "unit_names": formats.unit_names,
-    }
-    return templates

@@ -14,6 +14,8 @@ from bayes_iohmm.report.outlook import Outlook
 
 _STATUSES = {
     "replace": "Replace now",
+    "check": "Check the unit",
+    "ordered": "Part on order",
     "change": "Change capacity",
     "run": "Keep running",
     "failed": "Failed",
@@ -24,20 +26,25 @@ _BAR_REACH = 0.9  # the quantile of the upper bounds that a bar spans
 
 
 def statuses(plan: Plan | None) -> dict[str, str]:
-    """What each `status` is called."""
+    """Say what each `status` is called."""
     if plan is None:
         return _STATUSES | {"run": "In service"}
     return _STATUSES | ({"replace": "Order now"} if plan.problem.lead else {})
 
 
-def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.DataFrame:
-    """`Outlook.units` and `Plan.decide`, with a `status`, and `advice`, `life` and `band` in words.
+def unit_table(
+    outlook: Outlook, plan: Plan | None, advice: pd.DataFrame | None, cap: float | None
+) -> pd.DataFrame:
+    """Join `Outlook.units` and the advice, and add a `status`, and `advice`, `life` and `band` in words.
 
     The index still gives each unit's place in the outlook.
     """
     lives, units = outlook.fleet, outlook.units.assign(status="run", advice="In service")
     if plan:
-        units = _advised(units, plan, lives)
+        units = _advised(units, plan, plan.decide(lives) if advice is None else advice, lives)
+    unsure = units["unsure"] & (units["status"] != "replace")
+    units["otherwise"] = units["advice"].where(unsure & bool(plan), "")
+    units.loc[unsure, ["status", "advice"]] = "check", _STATUSES["check"]
     for status, ended in {"failed": lives.failed, "replaced": lives.replaced}.items():
         units.loc[ended, ["status", "advice"]] = status, _STATUSES[status]
     by_name = sorted(units.index, key=lambda place: natural_order(lives.units[place]))
@@ -54,26 +61,25 @@ def unit_table(outlook: Outlook, plan: Plan | None, cap: float | None) -> pd.Dat
     keys = [units["rul_median"], -units["p_fail"].clip(0.01)]
     if plan:
         keys += [-units["margin"].where(units["status"] == "replace", 0), units["due_in"]]
-        keys.append(units["status"].map(list(_STATUSES).index))
-    order = np.lexsort(keys)
+    order = np.lexsort([*keys, units["status_rank"]])
     running = units.iloc[order].query("in_service")
     return pd.concat([running, units[~lives.in_service].sort_values("name_rank")])
 
 
-def _advised(units: pd.DataFrame, plan: Plan, lives: Fleet) -> pd.DataFrame:
-    units = units.join(plan.decide(lives).drop(columns=["unit", "time", "status"])).assign(
-        advice=_STATUSES["run"]
-    )
+def _advised(units: pd.DataFrame, plan: Plan, advice: pd.DataFrame, lives: Fleet) -> pd.DataFrame:
+    units = units.join(advice.drop(columns=["unit", "time", "status", "data_quality"]))
+    units = units.assign(advice=_STATUSES["run"], on_order=advice["status"] == "ordered")
     if len(plan.problem.capacities) > 1:
         changes = units["action"] != np.take(lives.schema.actions, lives.actions[lives.offsets[1:] - 1])
         units["advice"] = changes.map({True: "Change to ", False: "Keep at "}) + units["action"]
         units.loc[changes, "status"] = "change"
     units.loc[units["action"] == REPLACE, ["status", "advice"]] = "replace", statuses(plan)["replace"]
+    units.loc[units["on_order"], ["status", "advice"]] = "ordered", _STATUSES["ordered"]
     return units
 
 
 def _bars(units: pd.DataFrame) -> dict[str, pd.Series]:
-    """The band and the median on one scale for all units, in per cent of the bar's width."""
+    """Give the band and the median on one scale for all units, in per cent of the bar's width."""
     lives = units[["rul_lower", "rul_median", "rul_upper"]]
     longest = lives[units["in_service"]].where(np.isfinite).max(axis=1).quantile(_BAR_REACH)
     scaled = (100 * lives / (longest if longest > 0 else 1)).clip(upper=100).round(1)

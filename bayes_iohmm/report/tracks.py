@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.prognosis.forecast import Forecaster
-from bayes_iohmm.prognosis.walk import Moment, ask_at
-from bayes_iohmm.spacing import evenly_spaced
+from bayes_iohmm.prognosis.walk import Moment
 
 _HEADROOM = 2.5  # times the highest median: a band that reaches further runs off the plot
 
@@ -33,11 +32,11 @@ class Track(NamedTuple):
 
 def tracks_of(forecaster: Forecaster, lives: Fleet, points: int) -> list[Track]:
     steps = [evenly_spaced(length, points) for length in lives.lengths]
-    rows = np.concatenate([first + own for first, own in zip(lives.offsets, steps, strict=False)])
-    answers = ask_at(forecaster.mixture.chains, lives, rows, partial(_at_row, forecaster))
-    cuts = np.cumsum([len(own) for own in steps])[:-1]
+    rows = np.concatenate([first + places for first, places in zip(lives.offsets, steps, strict=False)])
+    answers = forecaster.ask(lives, rows, _at_row)
+    cuts = np.cumsum([len(places) for places in steps])[:-1]
     stages, bands = (np.split(np.array(part), cuts) for part in zip(*answers, strict=True))
-    ages = [(entry + own) * forecaster.step for entry, own in zip(lives.entry, steps, strict=True)]
+    ages = [(entry + places) * forecaster.step for entry, places in zip(lives.entry, steps, strict=True)]
     return list(map(Track, ages, stages, bands, lives.failed.tolist()))
 
 

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.formats.cells import counted, listed
 from bayes_iohmm.inference.posterior.diagnostics import HIGHEST_R_HAT, LEAST_ESS, MOST_DIVERGENT
-from bayes_iohmm.model.kernels.simd import LANES
-from bayes_iohmm.prognosis.checks import Checks, check
+from bayes_iohmm.prognosis.checks import ROWS, Checks, check, check_some
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.report.outlook import Outlook
-from bayes_iohmm.spacing import evenly_spaced
 
 _CHECKED_CELLS, _FEWEST_LIVES = 10_000_000, 30  # rows x states
 _LEVEL = 0.9
@@ -22,71 +20,62 @@ _TOLERANCE = 0.1  # of coverage, however many lives there are
 _LEAST_INSIDE = 0.5  # of ages. Neighbours leave the band together, so a good model often falls short of 0.9.
 
 
-class Verdict(NamedTuple):
+class Assurance(NamedTuple):
     question: str
     passed: bool | None  # None: it could not be checked
     evidence: str
 
 
 def quick_check(fit: Fit) -> Checks:
-    """`check` averages over many rows, so a few draws serve. A large chain gets a sample of the lives."""
-    evidence = fit.gem.evidence
-    share = _CHECKED_CELLS / (fit.parameters.initial[0].size * len(evidence.actions))
-    lives = evenly_spaced(len(evidence.failed), max(int(share * len(evidence.failed)), _FEWEST_LIVES))
-    return check(_thinned(fit, lives if evidence.failed[lives].sum() >= _FEWEST_LIVES else None))
+    """Run `check`, on fewer lives if the chain is large and enough of those have failed."""
+    rows, evidence = min(_CHECKED_CELLS // fit.parameters.initial[0].size, ROWS), fit.gem.evidence
+    lives = max(len(evidence.failed) * rows // len(evidence.actions), _FEWEST_LIVES)
+    enough = evidence.failed[evenly_spaced(len(evidence.failed), lives)].sum() >= _FEWEST_LIVES
+    return check_some(fit, rows, _FEWEST_LIVES, seed=0) if enough else check(fit)
 
 
-def _thinned(fit: Fit, lives: np.ndarray | None) -> Fit:
-    others = (
-        own._replace(model=_thinned(own.model, lives)) if isinstance(own.model, Fit) else own
-        for own in fit.others
-    )
-    gem = fit.gem if lives is None else replace(fit.gem, evidence=fit.gem.evidence.take(lives))
-    return replace(fit, parameters=fit.parameters.thinned(LANES), gem=gem, others=tuple(others))
-
-
-def verdicts(fit: Fit, checks: Checks) -> list[Verdict]:
+def assurances(fit: Fit, checks: Checks) -> list[Assurance]:
     return [*_sampling(fit), _bands(fit, checks), _lifetimes(fit, checks)]
 
 
 def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
-    """The report's own warnings, beyond those of the fit and the plan."""
+    """Give the report's own warnings, beyond those of the fit and the plan."""
     found, bands, lives = [], _bands(fit, checks), outlook.fleet
     if bands.passed is False:
         found.append(f"The bands may be too narrow. {bands.evidence} Allow a wider margin than they show.")
     if (lifetimes := _lifetimes(fit, checks)).passed is False:
         found.append(f"The model's lifetimes are off. {lifetimes.evidence} Distrust the simulated savings.")
-    old = lives.in_service & (lives.entry + lives.lengths > fit.mixture.longest_life)
+    old = lives.in_service & (lives.entry + lives.lengths > fit.stack.longest_life)
     if old.any():
         names = listed([lives.units[life] for life in np.flatnonzero(old)], 6)
         found.append(f"No life in the histories was as long as these units have run, so check them: {names}.")
     return found
 
 
-def _sampling(fit: Fit) -> list[Verdict]:
+def _sampling(fit: Fit) -> list[Assurance]:
     figures = fit.diagnostics
     if figures is None:
         evidence = "A point estimate takes them as known. Fit by NUTS for bands that allow for doubt."
         return [
-            Verdict(
+            Assurance(
                 "Did the fit settle?",
                 fit.gem.converged,
                 f"GEM ran {counted(len(fit.gem.objective), 'iteration')}.",
             ),
-            Verdict("Are the parameters well known?", None, evidence),
+            Assurance("Are the parameters well known?", None, evidence),
         ]
     return [
-        Verdict(
+        Assurance(
             "Do independent runs of the sampler agree?",
             figures.r_hat <= HIGHEST_R_HAT,
             f"The worst R-hat is {figures.r_hat:.3f}, and should be at most {HIGHEST_R_HAT}.",
         ),
-        Verdict(
+        Assurance(
             "Are there enough draws?",
             figures.ess_bulk >= LEAST_ESS,
             f"They are worth at least {figures.ess_bulk:,.0f} independent ones, and {LEAST_ESS} are needed.",
         ),
-        Verdict(
+        Assurance(
             "Did the sampler run smoothly?",
             figures.divergences < MOST_DIVERGENT * figures.draws,
             f"{figures.divergences:,} of {figures.draws:,} draws diverged, "
@@ -95,22 +84,22 @@ def _sampling(fit: Fit) -> list[Verdict]:
     ]
 
 
-def _bands(fit: Fit, checks: Checks) -> Verdict:
+def _bands(fit: Fit, checks: Checks) -> Assurance:
     question, table = "Are the bands wide enough?", checks.calibration
     held_out = table["coverage"][(table["lives"] == "held-out") & (table["level"] == _LEVEL)]
     if held_out.empty:
-        return Verdict(question, None, "Too few lives ended in failure to hold some out.")
+        return Assurance(question, None, "Too few lives ended in failure to hold some out.")
     # Predictions along one life miss together, so each life counts as one trial.
     noise = 2 * math.sqrt(_LEVEL * (1 - _LEVEL) / fit.gem.evidence.failed.sum())
     coverage = float(held_out.iloc[0])
     evidence = f"On held-out lives, GEM's {_LEVEL:.0%} bands held the truth {coverage:.0%} of the time."
-    return Verdict(question, coverage >= _LEVEL - max(noise, _TOLERANCE), evidence)
+    return Assurance(question, coverage >= _LEVEL - max(noise, _TOLERANCE), evidence)
 
 
-def _lifetimes(fit: Fit, checks: Checks) -> Verdict:
+def _lifetimes(fit: Fit, checks: Checks) -> Assurance:
     question, table = "Are the lifetimes realistic?", checks.lifetimes
     if not fit.gem.evidence.failed.any():
-        return Verdict(question, None, "No life ended in failure.")
+        return Assurance(question, None, "No life ended in failure.")
     inside = float(table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9).mean())
     evidence = f"Survival matches that of simulated fleets at {inside:.0%} of ages. Half is needed."
-    return Verdict(question, inside >= _LEAST_INSIDE, evidence)
+    return Assurance(question, inside >= _LEAST_INSIDE, evidence)

@@ -1,13 +1,13 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import as_fleet, read_fleet
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.data.saving import SCHEMA
+from bayes_iohmm.prognosis.older_files import _ABSENT_FROM_SCHEMA
+from made_up import saved_and_loaded
 
 
 def lives(*spans):
@@ -39,7 +39,7 @@ CLOCKS = {
 @pytest.mark.parametrize("separately", [False, True])
 @pytest.mark.parametrize("clock", CLOCKS.values(), ids=list(CLOCKS))
 def test_a_unit_that_begins_well_after_the_histories_is_seen_part_way(clock, separately, capsys):
-    schema = Schema.from_json(json.loads(json.dumps(read_fleet(clock(HISTORY)).schema.to_json())))
+    schema = saved_and_loaded(read_fleet(clock(HISTORY)).schema)
     fleet = as_fleet(read_fleet(clock(RECENT)) if separately else clock(RECENT), schema)
     assert fleet.entry.tolist() == [0, 0, 59, 90]
     assert "First seen part-way, after up to 90 steps: 2 of 4 lives" in capsys.readouterr().err
@@ -56,8 +56,8 @@ def test_simulated_lives_begin_at_one_and_old_files_tell_no_age():
     fleet = bi.simulate_fleet(3).fleet
     recent = fleet.to_frame().groupby("unit").tail(10)
     assert as_fleet(recent, fleet.schema).entry.tolist() == (fleet.lengths - 10).tolist()
-    older = {name: value for name, value in fleet.schema.to_json().items() if name != "clock"}
-    assert not as_fleet(recent, Schema.from_json(older)).entry.any()
+    older = SCHEMA.decode(SCHEMA.encode(fleet.schema) | _ABSENT_FROM_SCHEMA)
+    assert not as_fleet(recent, older).entry.any()
 
 
 @pytest.mark.parametrize(

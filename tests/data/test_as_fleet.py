@@ -1,14 +1,14 @@
-import json
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import as_fleet, read_fleet
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.true_lives import read_true_lives
-from bayes_iohmm.errors import InputError
+from made_up import saved_and_loaded
 
 SCHEMA = Schema(("b", "a"), ("high", "low", "off"), "pump", "day", "speed", "broke", step=2)
 COLUMNS = {"unit": "pump", "time": "day", "action": "speed"}
@@ -79,7 +79,7 @@ def test_flags_count_even_if_the_histories_had_none():
 def test_the_saved_schema_remembers_how_the_histories_were_written(read, saved):
     history = "unit;time;x\n Двигун;12/01/2024;0,5\n Двигун;13/01/2024;1,5\n"
     fitted = read(history.encode("cp1251"), encoding="cp1251").schema
-    schema = Schema.from_json(json.loads(json.dumps(fitted.to_json())))
+    schema = saved_and_loaded(fitted)
     assert schema == fitted
     fleet = as_fleet(saved("unit;time;x\n Двигун;01/02/2024;1,234\n".encode("cp1251")), schema)
     assert (fleet.units, fleet.times[0], fleet.readings[0, 0]) == (

@@ -3,9 +3,9 @@ import gzip
 import numpy as np
 import pytest
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import as_fleet, read_fleet
 from bayes_iohmm.data.true_lives import read_true_lives
-from bayes_iohmm.errors import InputError
 
 
 def engines(*settings):

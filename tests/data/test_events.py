@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import as_fleet, read_fleet
-from bayes_iohmm.errors import InputError
 
 DAYS = pd.date_range("2024-01-10", periods=8)
 READINGS = pd.DataFrame({"pump": np.repeat(["007", "B"], 8), "day": [*DAYS] * 2, "x": np.sin(range(16))})
@@ -59,7 +59,7 @@ def test_a_later_table_without_events_draws_a_warning_and_an_empty_list_none(sav
 @pytest.mark.parametrize(
     ("orders", "component", "message"),
     [
-        (ORDERS, None, "row 4, column 'Event': 'inspection' is no known event"),
+        (ORDERS.replace("inspection", "ZM07"), None, "row 4, column 'Event': 'ZM07' is no known event"),
         (ORDERS, "shaft", "no event of 'shaft', only of 'Seal', 'motor', 'seal'"),
         ("pump,day\nB,2024-01-12\n", "seal", "no column 'component'"),
         ("pump,date\nB,2024-01-12\n", None, "no column 'day'"),
@@ -86,4 +86,4 @@ def test_the_published_work_orders_give_each_components_failures(real_data):
 def test_orders_whose_kind_is_under_another_heading_get_a_note_that_names_it(saved, end):
     orders = saved(end.join(["pump,day,Type", "B,2024-01-12,Breakdown", "B,2024-01-14,Inspection", ""]))
     (note,) = (own for own in read_fleet(READINGS, **COLUMNS, events=orders).notes if "failures" in own)
-    assert "call the column that says so 'event' (the others are 'Type')" in note
+    assert "--failure-when and --replacement-when (the other columns are 'Type')" in note

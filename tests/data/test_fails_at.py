@@ -1,12 +1,11 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_iohmm.data.fleet import Limit, Schema
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import as_fleet, read_fleet
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.data.schema import Limit
+from made_up import saved_and_loaded
 
 
 def cracks(**units):
@@ -25,7 +24,7 @@ def test_a_life_ends_on_the_row_before_it_crosses(assert_same, sign, limit):
     assert (fleet.lengths.tolist(), fleet.failed.tolist()) == ([2, 3, 1, 1], [True, False, True, True])
     assert fleet.schema.fails_at == Limit("crack mm", sign > 0, sign * 5)
     assert (fleet.schema.sensors, fleet.schema.sensors_named) == (("x", "crack mm"), True)
-    assert Schema.from_json(json.loads(json.dumps(fleet.schema.to_json()))) == fleet.schema
+    assert saved_and_loaded(fleet.schema) == fleet.schema
     assert_same(as_fleet(fleet.to_frame(), fleet.schema), fleet)
     notes = " ".join(fleet.notes)
     assert "3 of 4 lives are past" in notes and "very first row: 'c'" in notes and "limit in 'd'" in notes

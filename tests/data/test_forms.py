@@ -14,9 +14,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.formats import delimited
 from bayes_iohmm.data.reader import read_fleet
-from bayes_iohmm.errors import InputError
 
 CLEAN = """\
 unit,time,action,vib,temp,failed

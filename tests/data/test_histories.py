@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import as_fleet, read_fleet
-from bayes_iohmm.errors import InputError
 
 
 def unit(failed, **more):

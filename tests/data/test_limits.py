@@ -5,9 +5,9 @@ import sys
 import pandas as pd
 import pytest
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.reader import read_fleet
-from bayes_iohmm.errors import InputError
 
 TABLE = pd.DataFrame({"unit": "a", "time": [1, 2, 3, 30], "action": list("pqrs"), "x": 1.5, "y": 2.5})
 
@@ -37,7 +37,7 @@ def test_each_limit_holds_for_each_form(tmp_path, monkeypatch, form, limit, valu
 PEAK_GROWTH = """
 import resource, sys
 from bayes_iohmm.data.reader import read_fleet
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 for path in sys.argv[1:]:
     try:

@@ -1,16 +1,16 @@
 """Folders, Arrow frames, several loads, truth values and logs that are written on change."""
 
 import gzip
-import json
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import as_fleet, read_fleet
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.data.schema import Schema
+from made_up import saved_and_loaded
 
 TABLE = pd.DataFrame(
     {
@@ -111,7 +111,7 @@ def test_an_action_is_the_combination_of_several_loads(assert_same, action, bins
     ]
     assert [fleet.schema.actions[index] for index in fleet.actions] == expected
     assert fleet.schema.sensors == ("x",)
-    schema = Schema.from_json(json.loads(json.dumps(fleet.schema.to_json())))
+    schema = saved_and_loaded(fleet.schema)
     assert schema == fleet.schema
     for source in (LOADED, fleet.to_frame()):
         assert_same(as_fleet(source, schema), fleet)

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.features.learning import learn_linear
+from bayes_iohmm.features.indices.base import IndexOptions
+from bayes_iohmm.features.indices.linear import LinearIndex
 from bayes_iohmm.features.screening import gauges, screened, unusable_sensors
 from bayes_iohmm.features.survival import life_fractions
 
@@ -29,7 +30,7 @@ def noisy(rng, values, scale=0.1):
 
 
 def index_of(fleet):
-    evidence = learn_linear(fleet, baseline=True, project=True, normalise=True)(fleet)
+    evidence = LinearIndex.learn(fleet, IndexOptions(baseline=True))(fleet)
     return evidence.features[:, 0], life_fractions(fleet) ** 3
 
 
@@ -69,7 +70,7 @@ def test_only_amplitudes_are_logged():
     fleet = fleet_of(
         lambda rng, wear: {"rms": np.exp(noisy(rng, 3 * wear)), "heat": noisy(rng, 20 + 40 * wear, 1)}
     )
-    scaling = learn_linear(fleet, baseline=False, project=True, normalise=True).scaling
+    scaling = LinearIndex.learn(fleet, IndexOptions(baseline=False)).scaling
     assert scaling.logged.tolist() == [True, False]
 
 
@@ -78,7 +79,7 @@ def test_a_condition_is_told_from_the_wear_that_goes_with_it():
         gentle = rng.random(len(wear)) < 0.1 + 0.8 * (wear > 0.3)
         return {"action": np.where(gentle, "gentle", "hard"), "heat": noisy(rng, 10 * wear - 3.0 * gentle)}
 
-    centres = learn_linear(fleet_of(make), baseline=False, project=True, normalise=True).scaling.centres
+    centres = LinearIndex.learn(fleet_of(make), IndexOptions(baseline=False)).scaling.centres
     assert centres[1, 0] - centres[0, 0] == pytest.approx(3, abs=0.1)
 
 
@@ -97,9 +98,9 @@ def test_faults_that_move_a_sensor_opposite_ways_both_raise_the_index():
 
 def test_a_missing_sensor_lowers_the_weight_and_does_not_shift_the_index():
     fleet = fleet_of(lambda rng, wear: {"a": noisy(rng, wear), "b": noisy(rng, -wear)})
-    preprocessor = learn_linear(fleet, baseline=False, project=True, normalise=True)
-    whole = preprocessor(fleet)
+    index = LinearIndex.learn(fleet, IndexOptions(baseline=False))
+    whole = index(fleet)
     fleet.readings[:, 1] = np.nan
-    half = preprocessor(fleet)
+    half = index(fleet)
     assert np.polyfit(whole.features[:, 0], half.features[:, 0], 1)[0] == pytest.approx(1, abs=0.05)
     assert half.weights.mean() == pytest.approx(0.5, abs=0.1)

@@ -10,13 +10,14 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.doubts import is_stopped
 from bayes_iohmm.data.formats.cells import label, natural_order
 from bayes_iohmm.data.formats.numerals import Numbers, parse_reading
 from bayes_iohmm.data.formats.writing import write_table
 from bayes_iohmm.data.reader import as_fleet, read_fleet
 from bayes_iohmm.data.work_orders import read_events
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.monitoring.lives import Lives
+from bayes_iohmm.monitoring.lives import UnitsInService
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 quick = settings(
@@ -93,6 +94,15 @@ def records(draw):
     if draw(st.booleans()):
         table["hours"], options["age"] = draw(st.integers(0, 30)) + table.groupby("unit").cumcount(), "hours"
     if draw(st.booleans()):
+        options["missing"] = [1]
+    if draw(st.booleans()):
+        # A life ends on a row that ran: a stream cannot know that a later end will join an earlier one.
+        stops = np.array(
+            draw(st.lists(st.sampled_from(["on", "on", "off", ""]), min_size=len(table), max_size=len(table)))
+        )
+        ends = table.filter(["failed", "replaced"]).any(axis=1) | (np.arange(len(table)) == 0)
+        table["state"], options["running"] = np.where(ends, "on", stops), "state=on"
+    elif draw(st.booleans()):
         events = table[["unit", "time"]].iloc[draw(st.lists(st.integers(0, len(table) - 1), max_size=3))]
         kinds = np.resize(["failure", "replacement"], len(events))
         options["events"] = events.assign(
@@ -111,17 +121,19 @@ def test_records_one_by_one_give_the_tables_lives(case):
         if "events" in options
         else None
     )
-    lives, seen = Lives(fleet.schema, events), {}
+    lives, seen = UnitsInService(fleet.schema, events), {}
     for record in csv.DictReader(io.StringIO(table.to_csv(index=False))):
-        life, _ = lives.take(*lives.read(record))
-        seen[life] = None
+        seen[lives.take(*lives.read(record)).life] = None
     found = sorted(filter(None, seen), key=lambda life: natural_order(life.last.unit))
     assert [(life.last.unit, life.entry) for life in found] == list(
         zip(fleet.units, fleet.entry, strict=True)
     )
-    readings, actions = map(np.concatenate, zip(*(life.collect() for life in found), strict=True))
-    np.testing.assert_array_equal(actions, fleet.actions)
-    np.testing.assert_allclose(readings, fleet.readings, rtol=1e-6)
+    steps = [step for life in found for step in life.steps]
+    actions, readings, doubts, recorded = map(np.array, zip(*steps, strict=True))
+    whole, ran = fleet.as_recorded, ~is_stopped(doubts)
+    assert (ran.tolist(), recorded.tolist()) == ((~whole.stopped).tolist(), whole.recorded.tolist())
+    np.testing.assert_array_equal(actions[ran], whole.actions[ran])
+    np.testing.assert_allclose(readings[ran], whole.readings[ran], rtol=1e-6)
     if events is None:
         assert [life.status == "failed" for life in found] == fleet.failed.tolist()
 
@@ -137,7 +149,8 @@ def test_a_table_reads_the_same_by_its_schema_from_arrow_and_from_a_folder(
         write_table(rows, folder / f"{number}.csv")
     again = [as_fleet(table, fleet.schema, events=options.get("events"))]
     again += [read_fleet(source, **options) for source in (pa.Table.from_pandas(table), folder)]
-    if not (options["resample"] and options["on_change"]):  # whose rows are means of the step before
+    # A log of changes gives means of the step before, and cannot write "no reading" as an empty cell.
+    if not (options["on_change"] and (options["resample"] or "missing" in options)):
         again.append(as_fleet(fleet.to_frame(), fleet.schema))
     for other in again:
         assert_same(other, fleet)

@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from bayes_iohmm.data.fleet import Schema
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.monitoring.lives import Lives
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.schema import Schema
+from bayes_iohmm.monitoring.lives import UnitsInService
 from bayes_iohmm.monitoring.records import RowParser, as_record
 
 SCHEMA = Schema(("vib", "temp"), ("900", "high"), "pump", "day", "speed", "broke", step=0.5)
@@ -71,10 +71,10 @@ def test_gaps_repeats_and_stray_times_can_be_told():
 
 @pytest.mark.parametrize(("flags", "failures"), [("111", [0, 0, 0]), ("001", [0, 0, 1])])
 def test_a_flag_on_all_of_a_units_rows_is_not_a_failure_at_each(read, flags, failures):
-    lives, found = Lives(read("unit,time,x,failed\na,1,5,1\na,2,6,1\n").schema), []
+    lives, found = UnitsInService(read("unit,time,x,failed\na,1,5,1\na,2,6,1\n").schema), []
     for time, flag in enumerate(flags):
         record = {"unit": "b", "time": time, "x": 1, "failed": flag}
-        found.append(lives.take(*lives.read(record))[1])
+        found.append(lives.take(*lives.read(record)).life.status == "failed")
         with pytest.raises(InputError, match=r"goes back|already has"):  # and must change nothing
             lives.take(*lives.read(record | {"time": time if found[-1] else -1, "failed": flag == "0"}))
     assert found == failures
@@ -90,7 +90,7 @@ def test_a_row_comes_in_any_python_form():
 
 
 def test_ages_that_the_model_did_not_have_give_the_entry_and_must_rise(capsys):
-    lives = Lives(SCHEMA, age="days run")
+    lives = UnitsInService(SCHEMA, age="days run")
 
     def take(day, age):
         return lives.take(*lives.read(RECORD | {"day": day, "Days run": age}))[0]

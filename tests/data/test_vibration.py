@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.reader import read_fleet
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.vibration import signal_features, vibration_features
 
 

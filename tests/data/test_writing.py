@@ -5,9 +5,9 @@ import sys
 import pandas as pd
 import pytest
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.formats.writing import write_table
 from bayes_iohmm.data.reader import read_fleet
-from bayes_iohmm.errors import InputError
 
 NAMES = ["=1+1", "+A1", "-A1", "@SUM(A1)", "a;=1", '="x"', "007", "NA", "Süd", "a,b", "it's", "'q", "-5"]
 

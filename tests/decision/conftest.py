@@ -1,5 +1,4 @@
 from dataclasses import replace
-from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -9,8 +8,8 @@ import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.policies import joined
 from bayes_iohmm.decision.studies.futures import Futures
 from bayes_iohmm.model.lifetime import AgeOnly
-from bayes_iohmm.prognosis.fitted import Member
 from bayes_iohmm.prognosis.fitting import fit_silently
+from made_up import changed, stacked
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +21,7 @@ def _on_one_core():
 @pytest.fixture(scope="session")
 def point(point):
     """Without its folds, which every plan would replay."""
-    return replace(point, held_out=(), verdict=None)
+    return changed(point, held_out=(), verdict=None)
 
 
 @pytest.fixture(scope="session")
@@ -39,7 +38,7 @@ def posterior(point):
         odds = model.moves * np.exp(0.4 * rng.standard_normal(model.moves.shape))
         means = model.means + 0.05 * rng.standard_normal(model.means.shape)
         draws.append(replace(model, moves=odds / odds.sum(axis=-1, keepdims=True), means=means))
-    return replace(point, parameters=joined(*draws), samples={"posterior": model.to_dataset()})
+    return changed(point, parameters=joined(*draws), samples={"posterior": model.to_dataset()})
 
 
 @pytest.fixture(scope="session")
@@ -57,8 +56,7 @@ def plan(posterior, costs):
 def stack(posterior, history, fit_small):
     """Two chains that see different features, and age alone."""
     other = fit_small(history, states=12, classes=1, baseline=False, outliers=0.05)
-    others = Member("other", 0.3, other), Member("age alone", 0.2, AgeOnly((np.log(120),), (0.35,)))
-    return replace(posterior, others=others)
+    return stacked(posterior, (0.3, changed(other, name="other")), (0.2, AgeOnly((np.log(120),), (0.35,))))
 
 
 @pytest.fixture(scope="session")
@@ -96,9 +94,3 @@ def in_service():
     table.loc[::11, "vibration"] = np.nan
     gaps = (table.index % 13 > 10) & (table["failed"] + table["replaced"] == 0)
     return table[~gaps].sort_values("time", kind="stable").reset_index(drop=True)
-
-
-@pytest.fixture(scope="session")
-def command(command):
-    """A monitor that waits for more input must not hang the suite."""
-    return partial(command, timeout=300)

@@ -2,8 +2,6 @@ import io
 import os
 import subprocess
 import sys
-import warnings
-from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -11,7 +9,6 @@ from pandas.testing import assert_frame_equal
 
 import bayes_iohmm as bi
 import pomdp_solver as ps
-from bayes_iohmm.cli.app import main
 
 
 @pytest.fixture
@@ -22,46 +19,31 @@ def folder(tmp_path, point, in_service):
     return tmp_path
 
 
-@pytest.fixture
-def invoke(monkeypatch, capsys):
-    """`command`, but in this process, which spares each call its imports."""
-
-    def run(folder, *arguments):
-        monkeypatch.chdir(folder)
-        monkeypatch.setattr(sys, "argv", ["bayes-iohmm", *map(str, arguments)])
-        monkeypatch.setattr("bayes_iohmm.cli.app.gc", Mock())
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-            main()
-        return subprocess.CompletedProcess(arguments, stop.value.code, *capsys.readouterr())
-
-    return run
-
-
 def table_of(result):
     assert result.returncode == 0, result.stderr
-    return pd.read_csv(io.StringIO(result.stdout))
+    return pd.read_csv(io.StringIO(result.stdout), dtype={"data_quality": str}).fillna({"data_quality": ""})
 
 
-def test_plan_then_decide_and_simulate_without_the_model_file(invoke, folder, point, in_service):
-    planned = invoke(folder, "plan", "model.nc", "--costs", "costs.toml", "-o", "p.nc", "--pomdp", "p.pomdp")
+def test_plan_then_decide_and_simulate_without_the_model_file(command, folder, point, in_service):
+    planned = command(folder, "plan", "model.nc", "--costs", "costs.toml", "-o", "p.nc", "--pomdp", "p.pomdp")
     assert (planned.returncode, planned.stdout) == (0, "")
     assert "fixed age" in planned.stderr
     assert ps.read_pomdp(folder / "p.pomdp").n_states == 13
     (folder / "model.nc").unlink()
     plan = bi.plan(point, bi.Costs(6, 60, 1))
-    decided = table_of(invoke(folder, "decide", "p.nc", "now.csv", "--every-row"))
+    decided = table_of(command(folder, "decide", "p.nc", "now.csv", "--every-row"))
     assert_frame_equal(decided, plan.decide(in_service, every_row=True), check_dtype=False)
-    limited = table_of(invoke(folder, "decide", "p.nc", "now.csv", "--max-replacements", 0))
+    limited = table_of(command(folder, "decide", "p.nc", "now.csv", "--max-replacements", 0))
     assert_frame_equal(limited, plan.decide(in_service, max_replacements=0), check_dtype=False)
-    simulated = table_of(invoke(folder, "simulate", "p.nc", "--runs", 5, "--steps", 900))
+    simulated = table_of(command(folder, "simulate", "p.nc", "--runs", 5, "--steps", 900))
     assert simulated["total"].tolist() == pytest.approx(plan.simulate(runs=5, steps=900)["total"].tolist())
 
 
 @pytest.mark.slow
-def test_sensitivity_writes_the_studies_asked_for(invoke, history, tmp_path):
+def test_sensitivity_writes_the_studies_asked_for(command, history, tmp_path):
     history.to_frame().to_csv(tmp_path / "history.csv", index=False)
     flags = ["--studies=costs", "--states=4", "--classes=1", "--baseline", "--project", "--jobs=1"]
-    assert set(table_of(invoke(tmp_path, "sensitivity", "history.csv", *flags))["study"]) == {
+    assert set(table_of(command(tmp_path, "sensitivity", "history.csv", *flags))["study"]) == {
         "base",
         "costs",
     }
@@ -75,18 +57,18 @@ def test_sensitivity_writes_the_studies_asked_for(invoke, history, tmp_path):
         ("decide model.nc now.csv", "holds a model, and a policy is needed"),
     ],
 )
-def test_bad_input_exits_2_with_one_message(invoke, folder, words, message):
-    result = invoke(folder, *words.split())
+def test_bad_input_exits_2_with_one_message(command, folder, words, message):
+    result = command(folder, *words.split())
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert message in result.stderr
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["decide", "monitor"])
-def test_deciding_imports_nothing_heavy(command, folder, policy_file, name):
+def test_deciding_imports_nothing_heavy(process, folder, policy_file, name):
     words = [name, policy_file, "now.csv"][: 3 if name == "decide" else 2]
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
-    result = command(folder, *words, env=environment, input=(folder / "now.csv").read_text())
+    result = process(folder, *words, env=environment, input=(folder / "now.csv").read_text())
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert len(table_of(result)) >= 3
     assert "pandas" in imported
@@ -101,21 +83,21 @@ def test_deciding_imports_nothing_heavy(command, folder, policy_file, name):
 
 
 @pytest.mark.slow
-def test_a_killed_monitor_resumes_with_nothing_lost(command, folder, policy_file, plan, in_service):
+def test_a_killed_monitor_resumes_with_nothing_lost(process, folder, policy_file, plan, in_service):
     lines = (folder / "now.csv").read_text().splitlines(keepends=True)
     words = ["monitor", str(policy_file), "--checkpoint", str(folder / "rows.db")]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-m", "bayes_iohmm", *words], **pipes) as process:
+    with subprocess.Popen([sys.executable, "-m", "bayes_iohmm", *words], **pipes) as running:
         before = []
         for line in lines[:60]:  # each is answered before the next is sent
-            print(line, end="", file=process.stdin, flush=True)
-            before.append(process.stdout.readline())
-        print(*lines[60:120], sep="", end="", file=process.stdin, flush=True)
-        before.append(process.stdout.readline())
-        process.kill()
-        before.append(process.stdout.read())
-    after = table_of(command(folder, *words, input="".join(lines)))
-    answers = pd.concat([pd.read_csv(io.StringIO("".join(before))), after])
+            print(line, end="", file=running.stdin, flush=True)
+            before.append(running.stdout.readline())
+        print(*lines[60:120], sep="", end="", file=running.stdin, flush=True)
+        before.append(running.stdout.readline())
+        running.kill()
+        before.append(running.stdout.read())
+    after = table_of(process(folder, *words, input="".join(lines)))
+    answers = pd.concat([pd.read_csv(io.StringIO("".join(before))), after]).fillna({"data_quality": ""})
     assert len(answers) <= len(in_service) + 1
     answers = answers.drop_duplicates().sort_values(["unit", "time"]).reset_index(drop=True)
     expected = plan.decide(in_service, every_row=True).merge(plan.fit.predict(in_service, every_row=True))

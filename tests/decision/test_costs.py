@@ -3,7 +3,7 @@ import re
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.data.schema import Schema
 
 TEXT = 'preventive = 6  # €\ncorrective = 25.5\ndiscount = 0.999\n[reward]\nlow = 1.2\n"très haut" = 1.5\n'
 

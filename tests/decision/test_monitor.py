@@ -10,13 +10,15 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_iohmm as bi
-from bayes_iohmm.data.fleet import Limit
 from bayes_iohmm.data.formats.cmapss import SENSORS
+from bayes_iohmm.data.schema import Limit
 from bayes_iohmm.monitoring.serving import serve
+from made_up import changed
 
 
 def in_order(answers):
     table = pd.DataFrame([answer for answer in answers if answer]) if isinstance(answers, list) else answers
+    table = table.fillna({"data_quality": ""})  # as it comes back from CSV
     return table.astype({"unit": str}).sort_values(["unit", "time"]).reset_index(drop=True)
 
 
@@ -122,7 +124,7 @@ def test_a_checkpoint_that_cannot_serve_is_refused_and_left_alone(plan, records,
         monitor.update(records[0])
         with pytest.raises(bi.InputError, match="Another monitor"):
             bi.Monitor(plan, checkpoint=path)
-    stranger = replace(plan, fit=replace(plan.fit, schema=replace(plan.fit.schema, unit="pump")))
+    stranger = replace(plan, fit=changed(plan.fit, schema=replace(plan.fit.schema, unit="pump")))
     with pytest.raises(bi.InputError, match="do not suit this policy"):
         bi.Monitor(stranger, checkpoint=path)
 
@@ -184,7 +186,7 @@ def test_cmapss_lines_are_read_as_they_are(real_data, fit_small, tmp_path, name)
 
 def reading(plan, **changes):
     """The plan, as if its histories had been read in another way."""
-    return replace(plan, fit=replace(plan.fit, schema=replace(plan.fit.schema, **changes)))
+    return replace(plan, fit=changed(plan.fit, schema=replace(plan.fit.schema, **changes)))
 
 
 def test_rows_of_a_dataframe_are_records(plan, in_service):

@@ -11,6 +11,7 @@ from bayes_iohmm.decision.policy.candidates import propose
 from bayes_iohmm.decision.policy.criteria import score
 from bayes_iohmm.decision.policy.policies import joined
 from bayes_iohmm.decision.policy.problem import Problem
+from made_up import changed
 
 
 def dense_beliefs(model, evidence, likelihood):
@@ -41,7 +42,7 @@ def dense_values(plan, index, beliefs):
 @pytest.mark.parametrize("rule", ["readings", "hard", "soft", "one-reading"])
 def test_decisions_follow_a_dense_lookahead_from_textbook_beliefs(plan, rule):
     fleet = bi.simulate_fleet(1, seed=5).fleet
-    evidence, symbols, values = plan.fit.preprocessor(fleet), plan.problem.symbols, []
+    evidence, symbols, values = plan.fit.gem.health_index(fleet), plan.problem.symbols, []
     share, shares = evidence.outlier_share, symbols.responsibilities(evidence.features)
     for index in range(len(plan.policies)):
         model = plan.policies.models.take([index])
@@ -68,7 +69,9 @@ def test_decisions_follow_a_dense_lookahead_from_textbook_beliefs(plan, rule):
     chosen = np.where(convincing, deciding, -np.inf).argmax(axis=1)
     others = np.where(np.arange(4) == chosen[:, None], -np.inf, deciding).max(axis=1)
     assert decided["action"].tolist() == np.take(plan.actions, chosen).tolist()
-    assert np.allclose(decided["agreement"], (own == chosen).mean(axis=0))
+    backs = [draw[rows, chosen] > np.maximum(draw[rows, present], draw[:, -1]) for draw in draws]
+    is_change = (chosen != present) & (chosen != 3)
+    assert np.allclose(decided["agreement"], np.where(is_change, backs, own == chosen).mean(axis=0))
     assert np.allclose(decided["replace_share"], (own == 3).mean(axis=0))
     assert np.allclose(decided["margin"], (deciding[rows, chosen] - others).clip(0), atol=1e-4)
     assert np.allclose(decided["gain"], deciding[rows, chosen] - deciding[rows, present], atol=1e-4)
@@ -82,7 +85,7 @@ def test_a_change_of_capacity_is_advised_only_where_the_draws_agree_that_it_pays
     odds[np.arange(12), np.arange(12) // 4, ..., 1:] *= 1.3
     draws = replace(point.parameters.take([0] * 12), moves=odds / odds.sum(axis=-1, keepdims=True))
     fit, young = (
-        replace(posterior, parameters=draws),
+        changed(posterior, parameters=draws),
         bi.simulate_fleet(12, seed=4).fleet.take(range(12), [9] * 12),
     )
     present = np.take(young.schema.actions, young.actions[young.offsets[1:] - 1])
@@ -106,7 +109,7 @@ def test_the_draws_that_judge_have_no_say_in_the_policy(plan, posterior, costs):
     judges, draws = plan.values.index, posterior.parameters
     means = draws.means.copy()
     means[judges] *= 0.2
-    other = bi.plan(replace(posterior, parameters=replace(draws, means=means)), costs)
+    other = bi.plan(changed(posterior, parameters=replace(draws, means=means)), costs)
     assert np.array_equal(other.to_pomdp().observations, plan.to_pomdp().observations)
     assert (other.chosen, other.bounds) == (plan.chosen, plan.bounds)
     assert len(judges) == 4
@@ -117,7 +120,7 @@ def test_where_gem_misses_a_danger_the_posterior_policy_avoids_it(point, posteri
     odds = posterior.parameters.moves.copy()
     odds[..., 2:, -1] += 0.05
     risky = replace(posterior.parameters, moves=odds / odds.sum(axis=-1, keepdims=True))
-    wary = bi.plan(replace(posterior, parameters=risky), costs)
+    wary = bi.plan(changed(posterior, parameters=risky), costs)
     regret = wary.candidates["regret"]
     assert wary.chosen != "gem"
     assert regret["gem"] > 5 * regret[wary.chosen]
@@ -127,9 +130,10 @@ def test_cvar_picks_the_cautious_policy_where_the_mean_does_not(point, posterior
     odds = point.parameters.moves.copy()
     odds[..., 2:, -1] += 0.005
     risky = replace(point.parameters, moves=odds / odds.sum(axis=-1, keepdims=True))
-    fit = replace(posterior, parameters=joined(*[point.parameters] * 8, risky, risky))
+    fit = changed(posterior, parameters=joined(*[point.parameters] * 8, risky, risky))
     problem = Problem.of(fit, costs)
-    assert propose(fit, problem, "cvar", 0)[1] == "cautious" != propose(fit, problem, "mean", 0)[1]
+    by_cvar, by_mean = (propose(fit.stack, [problem], criterion, 0).chosen for criterion in ("cvar", "mean"))
+    assert by_cvar == "cautious" != by_mean
     assert score(np.arange(10.0)[::-1, None], "cvar") == 0.5
 
 

@@ -8,10 +8,11 @@ import bayes_iohmm as bi
 import pomdp_solver as ps
 from bayes_iohmm.decision.policy.candidates import pooled, solve
 from bayes_iohmm.decision.policy.problem import Problem
+from made_up import changed
 
 
 def with_schema(fit, **changes):
-    return replace(fit, schema=replace(fit.schema, **changes))
+    return changed(fit, schema=replace(fit.schema, **changes))
 
 
 def test_running_follows_the_model_and_every_replacement_starts_anew(point, costs):
@@ -74,7 +75,7 @@ def test_with_readings_that_show_the_stage_the_value_is_that_of_the_mdp(history,
     sharp = replace(
         fit.parameters, means=np.arange(6.0).reshape(1, 1, 6, 1) / 2, covariances=np.full((1,) * 5, 1e-6)
     )
-    problem = Problem.of(replace(fit, parameters=sharp), replace(costs, discount=0.99))
+    problem = Problem.of(changed(fit, parameters=sharp), replace(costs, discount=0.99))
     moves, values = sharp.transitions()[:, :-1], np.zeros(7)
     for _ in range(3000):
         running = np.array([[1.0], [1.08], [1.2]]) + 0.99 * moves @ values

@@ -7,9 +7,11 @@ from scipy.stats import norm
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.orders import Terms
-from bayes_iohmm.decision.studies.hindsight import Lives, best_age, outcomes
+from bayes_iohmm.decision.studies.hindsight import KnownLives, best_age, outcomes
+from made_up import changed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "lead"), [("posterior", 0), ("stack", 12)])
 def test_replay_charges_what_following_decide_would_have_cost(advised, request, costs, model, lead):
     whole, costs = request.getfixturevalue(model), replace(costs, lead_time=lead)
@@ -18,7 +20,7 @@ def test_replay_charges_what_following_decide_would_have_cost(advised, request, 
     assert "not a change of capacity" in table.attrs["caveat"]
     table = table.set_index("strategy")
 
-    as_it_ran = replace(whole, schema=replace(whole.schema, controllable=False))
+    as_it_ran = replace(whole, stack=replace(whole.stack, schema=replace(whole.schema, controllable=False)))
     ends = pd.Series(held_out.lengths, held_out.units)
     for name, fit in (("policy", as_it_ran), ("GEM policy", as_it_ran.point)):
         decisions = advised(bi.plan(fit, costs), held_out)
@@ -46,7 +48,7 @@ def test_replay_charges_what_following_decide_would_have_cost(advised, request, 
 def random_lives(rng, count):
     """Log-normal, of which about a third are censored."""
     lives, watched = np.rint(rng.lognormal(np.log(200), 0.2, count)), rng.integers(20, 600, count)
-    return Lives(
+    return KnownLives(
         np.minimum(lives, watched).astype(int), np.zeros(count, int), lives <= watched, np.ones(count)
     )
 
@@ -78,7 +80,8 @@ def test_the_tuned_age_is_nearer_the_true_best_than_the_edge_of_the_lives():
 def test_where_age_tells_nothing_the_tuned_age_does_no_harm():
     lengths = np.random.default_rng(0).geometric(0.02, 2000)
     assert (
-        best_age(Terms(0, 1, 3, 1, 0), Lives(lengths, 0 * lengths, lengths > 0, np.ones(len(lengths)))) > 100
+        best_age(Terms(0, 1, 3, 1, 0), KnownLives(lengths, 0 * lengths, lengths > 0, np.ones(len(lengths))))
+        > 100
     )
 
 
@@ -132,7 +135,7 @@ def test_a_model_from_a_file_is_replayed_by_fitting_its_features_again(history, 
 def test_replay_follows_decide_through_gaps_and_late_starts(point, rule):
     table = bi.simulate_fleet(8, seed=11).fleet.to_frame()
     table = table[(table["time"] > 15) & ((table["time"] % 5 < 3) | (table["failed"] == 1))]
-    fit, costs = replace(point, schema=replace(point.schema, controllable=False)), bi.Costs(1, 10)
+    fit, costs = changed(point, schema=replace(point.schema, controllable=False)), bi.Costs(1, 10)
     due = bi.plan(fit, costs).decide(table, every_row=True, rule=rule).query("action == 'replace'")
     unused = table.groupby("unit")["time"].max() - due.groupby("unit")["time"].min()
     replayed = bi.replay([(fit, table)], costs, rule=rule).iloc[0]

@@ -7,7 +7,9 @@ import bayes_iohmm as bi
 import pomdp_solver as ps
 from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far, mean_remaining
-from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, operate
+from bayes_iohmm.decision.studies.simulator import World, operate
+from bayes_iohmm.decision.studies.strategies import Observers, Strategy
+from made_up import changed
 
 
 @pytest.fixture(
@@ -15,7 +17,7 @@ from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, op
 )
 def planned(request, point, costs):
     controllable, lead_time = request.param
-    fit = replace(point, schema=replace(point.schema, controllable=controllable))
+    fit = changed(point, schema=replace(point.schema, controllable=controllable))
     return bi.plan(fit, replace(costs, lead_time=lead_time))
 
 
@@ -85,11 +87,11 @@ def test_the_solvers_own_simulator_agrees(planned, table):
 
 def test_skipping_plain_beliefs_changes_nothing(planned):
     policy, problem = planned.policies.take([-1]), planned.problem
-    strategy = Strategy.of(problem, policy)
-    setting = World.of(problem, policy.models), Observer.of(problem, policy.models)
+    strategy = Strategy.of(planned.adviser.panel)
+    setting = World.of(problem, policy.models), Observers.of([(0, problem, policy.models)])
     quick, slow = (
-        operate(*setting, one, 20_000, np.random.default_rng(0), np.empty((0, 3)))
-        for one in (strategy, strategy._replace(plain=0))
+        operate(*setting, one, 20_000, 20_000, np.random.default_rng(0), np.empty((0, 3)))
+        for one in (strategy, strategy._replace(plain=0 * strategy.plain))
     )
     assert strategy.plain > 0
     assert (quick[0].tolist(), quick[1]) == (slow[0].tolist(), slow[1])
@@ -124,7 +126,7 @@ def test_the_best_cut_is_the_best_of_trying_every_level(lead):
 
 
 def test_rates_and_settings_are_in_the_time_columns_unit(point, costs):
-    plain, slow = (bi.plan(replace(point, schema=replace(point.schema, step=step)), costs) for step in (1, 4))
+    plain, slow = (bi.plan(changed(point, schema=replace(point.schema, step=step)), costs) for step in (1, 4))
     assert np.allclose(slow.savings["rate"], plain.savings["rate"] / 4)
     assert np.allclose(slow.savings["setting"], plain.savings["setting"] * 4, equal_nan=True)
 

@@ -11,7 +11,8 @@ from bayes_iohmm.decision.policy.age import AgePlan
 from bayes_iohmm.decision.policy.candidates import Draws
 from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.model.lifetime import AgeOnly
-from bayes_iohmm.prognosis.fitted import Member
+from bayes_iohmm.prognosis.pool import LogOdds
+from made_up import changed, stacked
 
 LIFETIME = AgeOnly((np.log(30),), (0.3,))
 
@@ -23,7 +24,7 @@ def advantages(fit, costs, fleet):
 
 
 def as_it_ran(fit):
-    return replace(fit, schema=replace(fit.schema, controllable=False))
+    return changed(fit, schema=replace(fit.schema, controllable=False))
 
 
 @pytest.mark.parametrize("lead", [0, 1, 5])
@@ -46,22 +47,25 @@ def test_age_alone_is_solved_as_by_value_iteration_over_age_and_wait(lead, corre
     assert np.allclose(plan.advantages, running - ordered)
 
 
+@pytest.mark.slow
 def test_a_stack_values_a_choice_at_the_weighted_sum_of_its_members(point, stack):
     fleet, costs = bi.simulate_fleet(2, seed=5).fleet, bi.Costs(1, 10, discount=0.998)
-    chains = as_it_ran(point), as_it_ran(stack.others[0].model)
-    by_age = AgePlan.of(1.0, stack.others[1].model, Terms(0, 1, 10, 0.998, 0), 5000)
+    chains = as_it_ran(point), as_it_ran(stack.members[1].model)
+    by_age = AgePlan.of(1.0, stack.members[2].model, Terms(0, 1, 10, 0.998, 0), 5000)
     by_chains = 0.5 * advantages(chains[0], costs, fleet) + 0.3 * advantages(chains[1], costs, fleet)
     limits = by_age.at_the_margin[fleet.ages], by_age.advantages[fleet.ages]
     expected = by_chains + 0.2 * np.clip(by_chains / 0.8, *limits)
-    found = advantages(replace(chains[0], others=stack.others), costs, fleet)
+    found = advantages(stacked(chains[0], *(member[1:] for member in stack.members[1:])), costs, fleet)
     assert np.allclose(found, expected, atol=1e-6)
     assert found.min() < 0 < found.max()
 
 
-def test_a_long_tail_of_age_alone_does_not_outvote_a_chain_that_sees_failure_coming(point):
+@pytest.mark.slow
+@pytest.mark.parametrize("odds", [None, LogOdds(1, 0)])
+def test_a_long_tail_of_age_alone_does_not_outvote_a_chain_that_sees_failure_coming(point, odds):
     fleet, costs = bi.simulate_fleet(10, seed=5).fleet, bi.Costs(1, 10)
     wide = AgeOnly((np.log(point.typical_life),), (2.0,))
-    fit = replace(as_it_ran(point), others=(Member("age alone", 0.7, wide),))
+    fit = changed(stacked(as_it_ran(point), (0.7, wide)), odds=odds)
     advice = bi.plan(fit, costs).decide(fleet, every_row=True)["action"]
     # Running is charged at the forecast's chance, and no step is worth a tenth of a replacement.
     risky = fit.predict(fleet, every_row=True, horizon=0)["p_fail"] > 0.1 / 9
@@ -69,8 +73,32 @@ def test_a_long_tail_of_age_alone_does_not_outvote_a_chain_that_sees_failure_com
     assert (advice[risky & (fleet.ages > 20)] == "replace").all()
 
 
+@pytest.mark.parametrize("lead", [0, 4])
+def test_waiting_is_charged_at_the_chance_that_predict_gives(point, lead):
+    """Two pools of the same members differ in their margins by what the failures between them cost."""
+    fleet, costs = bi.simulate_fleet(2, seed=5).fleet, bi.Costs(1, 10, discount=0.998, lead_time=lead)
+    fits = [changed(stacked(as_it_ran(point), (0.3, LIFETIME)), odds=LogOdds(1, bias)) for bias in (0, -1)]
+    mix = dict(zip(point.schema.actions, point.action_mix, strict=True))
+    risks = np.array(
+        [
+            [fit.predict(fleet, every_row=True, horizon=h, future=mix).p_fail for h in range(lead + 1)]
+            for fit in fits
+        ]
+    )
+    last_step = np.diff(risks, axis=1, prepend=0)[:, -1]
+    wary, bold = (advantages(fit, costs, fleet) for fit in fits)
+    in_time = risks[0, -1] < 0.4
+    assert (bold - wary).max() > 0.1
+    np.testing.assert_allclose(
+        (bold - wary)[in_time],
+        (9 * 0.998 ** (lead + 1) * (last_step[0] - last_step[1]))[in_time],
+        atol=0.02,
+        rtol=0.15,
+    )
+
+
 def test_where_only_age_counts_the_advice_and_the_countdown_are_by_age(point):
-    fit = replace(as_it_ran(point), others=(Member("age alone", 1.0, LIFETIME),))
+    fit = stacked(as_it_ran(point), (1.0, LIFETIME))
     table = bi.plan(fit, bi.Costs(1, 10)).decide(bi.simulate_fleet(1, seed=5).fleet, every_row=True)[:30]
     reached = np.append(1, LIFETIME.life(1).survival)
     best = ((reached + 10 * (1 - reached)) / np.cumsum(reached)).argmin()
@@ -79,8 +107,8 @@ def test_where_only_age_counts_the_advice_and_the_countdown_are_by_age(point):
 
 
 def test_light_members_solve_fewer_draws_and_judges_stay_apart(posterior):
-    many = replace(posterior, parameters=posterior.parameters.take(np.arange(100) % 8))
-    whole, light = Draws.of(many), Draws.of(many, 0.15)
+    many = changed(posterior, parameters=posterior.parameters.take(np.arange(100) % 8))
+    whole, light = (Draws.of(many.stack.heaviest, weight) for weight in (1, 0.15))
     assert (len(whole.solved), len(light.solved)) == (32, 4)
     assert not set(light.judges) & {*light.choosers, *light.pooled}
 

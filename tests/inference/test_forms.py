@@ -5,13 +5,17 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit, logit
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import bayes_iohmm as bi
-from bayes_iohmm.features.trees import Trees
+from bayes_iohmm.features.indices.limit import limit_of
+from bayes_iohmm.features.indices.trees import Trees
+from bayes_iohmm.inference import forms
 from bayes_iohmm.inference.brier import Outcomes, chain_chances
-from bayes_iohmm.inference.laws import Pace
-from bayes_iohmm.inference.stacking import _weights
+from bayes_iohmm.inference.structure import Structure
+from bayes_iohmm.inference.transitions.pace import Pace
+from made_up import changed
 
 
 def fleet_of(make, units, seed=0):
@@ -46,7 +50,7 @@ def by_alarms():
 
 @pytest.mark.parametrize("speed", [0.02, 0.4, 0.9, 1.5, 3.3])
 def test_a_paced_step_advances_by_the_speed_with_little_spread(speed):
-    law = Pace(stages=60, max_jump=14, class_scores=np.zeros(1), knots=np.array([0, 59]))
+    law = Pace(Structure(stages=60, classes=1, max_jump=14, actions=1, knot_stages=(0, 59)), bi.Priors())
     moves = np.exp(law.log_moves({"pace": np.log(speed), "hazard_level": -30.0, "hazard_tilt": 0.0}))[0, 0]
     np.testing.assert_allclose(moves.sum(axis=-1), 1)
     jumps, chances = np.arange(15), moves[0, :-1]
@@ -58,7 +62,7 @@ def test_a_paced_step_advances_by_the_speed_with_little_spread(speed):
 
 def test_a_units_own_threshold_ends_lives_as_its_law_says():
     """So slow a unit skips no stage, and either fails in one or passes it."""
-    law = Pace(stages=100, max_jump=4, class_scores=np.zeros(1), knots=np.array([0, 60, 99]))
+    law = Pace(Structure(stages=100, classes=1, max_jump=4, actions=1, knot_stages=(0, 60, 99)), bi.Priors())
     wear = {"pace": np.log(0.02), "hazard_level": -30.0, "hazard_tilt": 0.0, "threshold_spread": 0.1}
     rows = np.exp(law.log_moves(wear))[0, 0][np.searchsorted(law.origins, np.arange(100), "right") - 1]
     passes = np.cumprod(1 - rows[:, -1] / (1 - rows[:, 0]))
@@ -90,6 +94,7 @@ def test_saved_trees_predict_as_scikit_learn_does():
     assert np.abs(parts).mean(axis=0).argmin() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "spread"), [(9, 0.1), (300, 0.01)])
 def test_regular_lives_get_narrow_bands_that_hold(rows, spread):
     def make(rng):
@@ -133,16 +138,30 @@ def pumps():
     return bi.fit(bi.simulate_fleet(40, seed=3).fleet, method="gem")
 
 
-def test_a_forecast_is_the_weighted_mixture_of_the_members(pumps):
-    units = bi.simulate_fleet(5, censored=1, seed=4).fleet
-    chains = [member for member in pumps.members if isinstance(member.model, bi.Fit)]
-    assert len(chains) > 1 and sum(member.weight for member in pumps.members) == pytest.approx(1)
-    expected = sum(w * chain.predict(units, horizon=30)[["rul_mean", "p_fail"]] for _, w, chain in chains)
-    for _, weight, lifetime in pumps.members[len(chains) :]:
-        lives = [lifetime.life(rows) for rows in units.lengths]
-        expected += weight * np.array([(life.mean, 1 - life.survival[30]) for life in lives])
+@pytest.mark.parametrize("in_odds", [True, False])
+def test_a_forecast_is_the_pool_of_the_members(pumps, in_odds):
+    pumps, units = (
+        changed(pumps, odds=pumps.stack.odds if in_odds else None),
+        bi.simulate_fleet(5, censored=1, seed=4).fleet,
+    )
+    weights = np.array([member.weight for member in pumps.members])
+    assert len(weights) > 1 and weights.sum() == pytest.approx(1)
+    chances = np.array(
+        [
+            model.predict(units, horizon=30).p_fail
+            if isinstance(model, bi.Fit)
+            else [1 - model.life(rows).survival[30] for rows in units.lengths]
+            for _, _, model in pumps.members
+        ]
+    )
+    expected = weights @ chances
+    if in_odds:
+        sharpness, bias = pumps.stack.odds
+        expected = expit(bias + sharpness * weights @ logit(0.99 * chances + 0.01 * chances.mean(axis=0)))
     found = pumps.predict(units, horizon=30, level=0.9)
-    np.testing.assert_allclose(found[["rul_mean", "p_fail"]], expected, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(found["p_fail"], expected, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(found["rul_mean"], pumps.predict(units, cap=5000).rul_mean, rtol=0.02)
+    np.testing.assert_allclose(found["rul_mean"], pumps.predict(units, level=0.999).rul_mean, rtol=1e-4)
     for unit, upper in enumerate(found.rul_upper):
         at_upper, before = (
             pumps.predict(units.take([unit]), horizon=h).p_fail[0] for h in (upper, upper - 1)
@@ -153,14 +172,14 @@ def test_a_forecast_is_the_weighted_mixture_of_the_members(pumps):
 def test_the_quick_chances_of_the_stack_are_those_of_predict():
     history, units = (bi.simulate_fleet(n, switch=0, seed=n).fleet for n in (20, 3))
     fit = bi.fit(history, method="gem", form="pace", states=40, classes=3)
-    found = chain_chances(fit.gem, fit.preprocessor(bi.as_fleet(units, fit.schema)), np.array([0, 12]))
+    found = chain_chances(fit.gem, fit.gem.health_index(bi.as_fleet(units, fit.schema)), np.array([0, 12]))
     expected = [fit.predict(units, every_row=True, horizon=steps).p_fail for steps in (0, 12)]
     np.testing.assert_allclose(found.T, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("form", [None, "warning"])
+@pytest.mark.parametrize("form", [None, "warning", "boosted"])
 def test_the_index_does_not_absorb_the_effect_of_load(pumps, form):
-    # The warning index lags, which blurs the effect of a load that switches. So its units keep theirs.
+    # A boosted index lags, which blurs the effect of a load that switches. So its units keep theirs.
     steady = bi.simulate_fleet(40, switch=0, seed=3).fleet
     fit = pumps if form is None else bi.fit(steady, method="gem", form=form)
     new = bi.simulate_fleet(1).fleet.take([0], [1])
@@ -170,6 +189,7 @@ def test_the_index_does_not_absorb_the_effect_of_load(pumps, form):
     assert low / high == pytest.approx(lives[0] / lives[1], rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_verdict_tells_sensors_that_help_from_those_that_do_not(pumps):
     assert (
         pumps.verdict.ratio < 0.8
@@ -180,13 +200,6 @@ def test_the_verdict_tells_sensors_that_help_from_those_that_do_not(pumps):
     with pytest.warns(bi.FitWarning, match="sensors add nothing"):
         blind = bi.fit(table.assign(hum=np.random.default_rng(0).normal(size=len(table))), method="gem")
     assert 0.8 < blind.verdict.ratio < 1.15
-
-
-def test_weights_minimise_the_score_and_drop_what_adds_nothing():
-    errors = np.random.default_rng(0).normal(size=(3, 20_000)) * [[0.2], [0.3], [0.1]]
-    errors[2] += 3 * errors[0]  # the first model's errors, only worse
-    grams = (errors @ errors.T / errors.shape[1])[None]
-    np.testing.assert_allclose(_weights(grams, failures=10**6), [0.09 / 0.13, 0.04 / 0.13, 0], atol=0.02)
 
 
 def test_the_brier_score_under_censoring_is_that_of_the_whole_lives():
@@ -202,12 +215,24 @@ def test_the_brier_score_under_censoring_is_that_of_the_whole_lives():
     np.testing.assert_allclose(outcomes.brier(chances), whole, rtol=0.02)
 
 
-def test_a_chain_that_gains_under_a_hundredth_is_dropped_but_age_alone_is_not():
-    """Two models with errors this alike gain (1 - correlation) / 2 from mixing."""
-    for correlation, chains in ((0.99, 1), (0.96, 2)):
-        grams = np.array([[[1, correlation, 2], [correlation, 1, 2], [2, 2, 9.0]]])
-        assert np.count_nonzero(_weights(grams, failures=10**6)) == chains
-    assert _weights(np.array([[[1, 0.99], [0.99, 1.0]]]), failures=10**6) == pytest.approx([0.5, 0.5])
+@pytest.mark.slow
+@pytest.mark.parametrize("index_of", ["pace", "warning", "limit"])
+@pytest.mark.parametrize("law_of", ["pace", "warning", "steps"])
+def test_a_new_row_pairs_any_law_with_any_index(law_of, index_of, monkeypatch, tmp_path):
+    def make(rng):
+        wear = np.linspace(0, 1.02, int(rng.lognormal(np.log(40), 0.4)))
+        return {"crack": 10 * wear + 0.1 * rng.normal(size=len(wear))}
+
+    parts = {"health_index": forms.FORMS[index_of].health_index, "sizes": {"new chain": forms.Size(8, 1)}}
+    monkeypatch.setitem(forms.FORMS, "new", forms.FORMS[law_of]._replace(**parts))
+    history, test = (bi.read_fleet(fleet_of(make, 16, seed), fails_at="crack>=10") for seed in (0, 1))
+    with warnings.catch_warnings(action="ignore", category=bi.FitWarning):
+        bi.fit(history, form="new", draws=10, tune=10, chains=2).save(tmp_path / "model.nc")
+    fit = bi.load(tmp_path / "model.nc")
+    assert fit.name == "new chain" and type(fit.gem.health_index) is parts["health_index"]
+    left = np.repeat(test.lengths, test.lengths) - 1 - test.ages
+    found = fit.predict(test, every_row=True, horizon=5).p_fail
+    assert found[left <= 2].mean() > 0.5 > 0.1 > found[left > 20].mean()
 
 
 def test_a_limit_tells_which_units_will_reach_it_before_any_has():
@@ -223,3 +248,23 @@ def test_a_limit_tells_which_units_will_reach_it_before_any_has():
     found = fit.predict(fleet, horizon=4)
     np.testing.assert_allclose(found.rul_median[8:], (10 / rates - 13)[8:], atol=2)
     assert np.mean((found.p_fail - (17 * rates >= 10)) ** 2) < 0.06
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_limit_that_the_failures_show_is_found_and_said(sign):
+    def make(rng):
+        wear = np.cumsum(rng.gamma(4, rng.lognormal(-5, 0.3), 400))
+        wear = wear[wear < 1]
+        alarm = np.arange(len(wear)) == len(wear) - 1
+        return {"gap": 20 + sign * 7 * wear, "hum": wear * rng.uniform(1, 3), "alarm": 1 * alarm}
+
+    table = fleet_of(make, 20)
+    limit = limit_of(bi.read_fleet(table))
+    assert (limit.sensor, limit.rising, limit.value) == (
+        "gap",
+        sign > 0,
+        pytest.approx(20 + sign * 7, abs=0.1),
+    )
+    assert limit_of(bi.read_fleet(table.drop(columns="gap"))) is None
+    said = bi.fit(table.drop(columns="alarm"), method="gem", form="limit").summary().facts["Limit"]
+    assert f"gap {'>=' if sign > 0 else '<='} {limit.value:.4g}" in said

@@ -16,7 +16,7 @@ def fleet(truth):
 @pytest.mark.parametrize("options", [{}, {"pooling": False}, {"preset": "paper"}])
 def test_recovers_a_known_model_with_switching_and_censoring(truth, fleet, plain, options):
     fit = bi.fit(fleet, method="gem", **plain | options)
-    scaling, found = fit.preprocessor.scaling, fit.parameters
+    scaling, found = fit.gem.health_index.scaling, fit.parameters
     np.testing.assert_allclose(found.transitions(), truth.transitions(), atol=0.03)
     np.testing.assert_allclose(found.means * scaling.scales + scaling.centres[0], truth.means, atol=0.05)
     covariance = found.covariances * np.outer(scaling.scales, scaling.scales)
@@ -58,7 +58,7 @@ def test_the_objective_never_falls_and_stages_stay_in_order(fleet, plain, option
     gem = bi.fit(few, method="gem", **plain | options).gem
     assert len(gem.objective) > 3
     assert np.diff(gem.objective).min() > -1e-8
-    assert np.diff(gem.parameters.means @ gem.preprocessor.direction).min() > 0
+    assert np.diff(gem.parameters.means @ gem.health_index.direction).min() > 0
     assert not np.tril(gem.parameters.transitions(), -1).any()
     assert gem.parameters.moves[..., -1].min() > 0
 

@@ -60,13 +60,13 @@ def test_the_tape_equals_pymc_and_finite_differences(fleet, plain, options):
 @pytest.mark.slow
 def test_the_op_compiles_under_numba(fleet, plain):
     fit = bi.fit(fleet.take(range(3)), method="gem", **plain)
-    initial, moves, means, covariances = fit.gem.structure.expand(fit.gem.estimate)
+    initial, moves, means, covariances = fit.gem.iohmm.expand(fit.gem.estimate)
     given = [
         np.log(moves + 1e-300),
         means,
         np.linalg.inv(covariances),
         initial,
-        *fit.gem.observations(by_life=True),
+        *fit.gem.iohmm.observe(fit.gem.evidence, by_life=True),
     ]
     symbols = [pytensor.shared(array).type() for array in given]
     by_life = MarginalLikelihood()(*symbols)[0]
@@ -90,6 +90,7 @@ def test_a_graph_that_the_tape_cannot_hold_is_compiled_and_says_so(fleet, plain)
     assert np.isclose(gradient[:-1], slopes).sum() == len(slopes) - 1
 
 
+@pytest.mark.slow
 def test_the_rows_transform_inverts_and_has_the_right_jacobian():
     transform = RowOdds(np.array([1.0, 2.0, 0.3, 0.05]), np.array([200.0, 30.0, 9.0, 0.05]))
     free = pytensor.tensor.dvector()

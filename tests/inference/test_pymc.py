@@ -44,7 +44,9 @@ def test_the_trace_holds_each_lifes_likelihood(fit):
     saved = fit.samples["log_likelihood"]["lives"]
     assert saved.dims == ("chain", "draw", "life")
     draw = [own[0] for own in (fit.parameters.initial, fit.parameters.moves, fit.parameters.means)]
-    by_life = score(fit.gem.observations(by_life=True), *draw, fit.parameters.covariances[0]).by_life
+    by_life = score(
+        fit.gem.iohmm.observe(fit.gem.evidence, by_life=True), *draw, fit.parameters.covariances[0]
+    ).by_life
     np.testing.assert_allclose(saved[0, 0], by_life, rtol=1e-8)
     few = (
         fit.trace.isel(draw=slice(3), missing_dims="ignore")

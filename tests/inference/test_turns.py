@@ -1,5 +1,6 @@
 """The sampler for nearly normal posteriors, and the choice between it and NUTS."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 from scipy import stats
 
 import bayes_iohmm as bi
-from bayes_iohmm.inference.posterior import sampling
+from bayes_iohmm.inference.posterior import diagnostics, sampling, stopping
 from bayes_iohmm.inference.posterior.density import Density
+from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.inference.posterior.turns import Turns
 from bayes_iohmm.inference.posterior.whitening import Whitening
 
@@ -42,8 +44,8 @@ def test_a_step_beyond_the_support_diverges_and_is_refused():
 @pytest.mark.slow
 def test_the_default_goes_on_by_turns_and_agrees_with_nuts(monkeypatch):
     # A short trial decides on turns, and chance can refuse them to so small a fleet.
-    monkeypatch.setattr(sampling, "_SHORT_TREES", 20)
-    monkeypatch.setattr(sampling, "_LEAST_ACCEPTED", 0.4)
+    monkeypatch.setattr(stopping, "_SHORT_TREES", 20)
+    monkeypatch.setattr(stopping, "_LEAST_ACCEPTED", 0.4)
     fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet
     options = {"form": "pace", "states": 8, "classes": 1, "max_jump": 1, "weight": 0.3}
     by_turns, by_nuts = bi.fit(fleet, **options), bi.fit(fleet, **options, draws=300)
@@ -59,6 +61,7 @@ def test_the_default_goes_on_by_turns_and_agrees_with_nuts(monkeypatch):
         np.testing.assert_allclose(ours.std(("chain", "draw")), theirs.std(("chain", "draw")), rtol=0.2)
 
 
+@pytest.mark.slow
 def test_turns_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
     taken = []
 
@@ -66,16 +69,36 @@ def test_turns_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
         def __call__(self, task):
             run = super().__call__(task)
             taken.append(self.draws)
-            vectors = run.vectors if self.draws == sampling._OPENING else run.vectors[[0] * self.draws]
+            vectors = run.vectors if self.draws == stopping.OPENING else run.vectors[[0] * self.draws]
             return run._replace(vectors=vectors, acceptance_rate=np.ones(self.draws))
 
     monkeypatch.setattr(sampling, "Turns", Sticking)
-    monkeypatch.setattr(sampling, "_SHORT_TREES", np.inf)
-    monkeypatch.setattr(sampling, "_diverges", lambda _: False)
+    monkeypatch.setattr(stopping, "_SHORT_TREES", np.inf)
+    monkeypatch.setattr(sampling, "MOST_DIVERGENT", 2)
     fit = bi.fit(bi.simulate_fleet(8, mix=[0, 0, 1]).fleet, form="warning", states=3)
-    assert max(taken) > sampling._OPENING
+    assert max(taken) > stopping.OPENING
     assert (fit.samples["sample_stats"]["tree_depth"] > 0).all()
     assert fit.diagnostics.problems == []
+
+
+@pytest.mark.parametrize(
+    ("draws", "r_hat", "ess", "gradients", "wanted"),
+    [
+        (30, None, None, 1e6, 270),
+        (30, None, None, 500, 50),  # trees so deep that even the fewest draws are too much work
+        (80, None, None, 100, 0),
+        (300, 1.005, 500, 1e6, 0),
+        (300, 1.005, 100, 1e6, 300),  # at most twice as many
+        (300, 1.005, 100, 1000, 100),  # as far as the work allows
+        (300, 1.5, 10, 1e6, 300),
+        (600, 1.5, 10, 1e6, 0),  # the chains sit in different modes
+    ],
+)
+def test_the_rule_for_stopping(draws, r_hat, ess, gradients, wanted):
+    run = SimpleNamespace(vectors=np.zeros(draws), n_steps=np.full(draws, 10), tree_depth=np.full(draws, 3))
+    found = r_hat and Diagnostics(r_hat, ess, ess, 0, 4 * draws)
+    state = stopping.State([run] * 4, None, 0.8, gradients)
+    assert stopping.further_draws(state, found) == wanted
 
 
 @pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
@@ -91,16 +114,15 @@ def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
         np.testing.assert_allclose(slopes, exact_slopes, atol=0.1)
 
 
-def test_stages_that_the_sampler_cannot_settle_are_held_and_the_fit_says_so(monkeypatch, tmp_path):
-    monkeypatch.setattr(sampling, "_FIRST_TRY", sampling._FIRST_TRY._replace(work=0, least_gradients=0))
+def test_runs_that_fall_short_are_warned_of_and_nothing_is_held(monkeypatch):
+    monkeypatch.setattr(sampling, "sample", partial(sampling.sample, effort=stopping.Effort(0, 0)))
+    monkeypatch.setattr(diagnostics, "LEAST_ESS", 10_000)
     fleet = bi.simulate_fleet(8, mix=[0, 0, 1]).fleet
-    bi.fit(fleet, form="pace", states=8, classes=3, max_jump=1, weight=0.3).save(tmp_path / "model.nc")
-    fit = bi.load(tmp_path / "model.nc")
-    assert "Stages held" in str(fit) and fit.diagnostics.problems == []
-    np.testing.assert_allclose(fit.parameters.means[-1], fit.point.parameters.means[0])
-    assert fit.samples["posterior"]["pace"].std() > 0.03
+    with pytest.warns(bi.FitWarning, match="worth only"):
+        fit = bi.fit(fleet, form="pace", states=8, classes=3, max_jump=1, weight=0.3)
+    assert fit.parameters.means.std(axis=0).min() > 0.01
     free = {variable.name for variable in fit.model.free_RVs}
-    assert "pace" in free and not free & {"first_health", "health_rise", "log_noise", "wear_spread"}
+    assert free >= {"pace", "first_health", "health_rise", "log_noise", "wear_spread"}
 
 
 def test_an_effect_given_its_pooling_keeps_its_prior_and_comes_back():

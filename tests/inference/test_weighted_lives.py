@@ -8,7 +8,7 @@ import pytest
 import bayes_iohmm as bi
 from bayes_iohmm.data.sampling import Sample
 from bayes_iohmm.decision.policy.orders import Terms
-from bayes_iohmm.decision.studies.hindsight import Lives, best_age, outcomes
+from bayes_iohmm.decision.studies.hindsight import KnownLives, best_age, outcomes
 from bayes_iohmm.features.survival import Lifetimes
 from bayes_iohmm.inference.brier import Outcomes, steps_left
 from bayes_iohmm.inference.gem.ascent import GEM
@@ -56,7 +56,7 @@ def test_a_fleet_with_many_failures_needs_no_weights(history):
 
 def test_a_weight_counts_as_copies_in_lifetimes_and_scores(twins):
     def figures(fleet):
-        lifetimes, lives, terms = Lifetimes.of(fleet), Lives.of([fleet]), Terms(0, 1, 8, 1, 0)
+        lifetimes, lives, terms = Lifetimes.of(fleet), KnownLives.of([fleet]), Terms(0, 1, 8, 1, 0)
         rows = fleet.life_of_row
         known = Outcomes.of(
             steps_left(fleet), fleet.failed[rows], np.array([5, 40]), fleet.multiplicity[rows]
@@ -76,12 +76,9 @@ def test_a_weight_counts_as_copies_in_lifetimes_and_scores(twins):
 
 @pytest.mark.parametrize("outliers", [0.0, 0.005])
 def test_a_weight_counts_as_copies_in_gem(twins, point, outliers):
-    preprocessor = replace(point.preprocessor, outlier_share=outliers)
+    index = replace(point.gem.health_index, outlier_share=outliers)
     # The actions before a life's first row are filled in by the rows' mix, which one action leaves alone.
-    gems = [
-        GEM(replace(preprocessor(own), actions=0 * own.actions), point.gem.structure, point.settings.priors)
-        for own in twins
-    ]
+    gems = [GEM(replace(index(own), actions=0 * own.actions), point.gem.iohmm) for own in twins]
     state = gems[0].init().state
     weighted, repeated = (gem.climb(gem.evaluate(state, ()), 3, 0.0) for gem in gems)
     np.testing.assert_allclose(weighted.objective, repeated.objective, rtol=1e-7)

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.model.kernels.bundles import with_bundles
-from bayes_iohmm.model.kernels.likelihood import observe, score, stage_posterior
+from bayes_iohmm.model.kernels.likelihood import score, stage_posterior
+from bayes_iohmm.model.kernels.observations import observe
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.simulation import simulate_fleet
 
@@ -144,7 +144,7 @@ def test_exact_where_the_likeliest_stage_is_out_of_reach(reference, trouble, out
     covariance=st.sampled_from(["tied", "full", "diagonal"]),
     outliers=st.sampled_from([0, 0.01]),
 )
-def test_bundles_of_lives_match_the_dense_recursion_and_one_life_at_a_time(
+def test_each_life_matches_the_dense_recursion_and_counts_by_its_power(
     reference, seed, stages, classes, jump, lives, covariance, outliers
 ):
     rng = np.random.default_rng(seed)
@@ -153,23 +153,21 @@ def test_bundles_of_lives_match_the_dense_recursion_and_one_life_at_a_time(
     evidence = reference.evidence(seed, lengths, weight=0.6, outliers=outliers)
     evidence = replace(evidence, actions=np.arange(sum(lengths)) // 97 % 2)
     evidence.features[::7], evidence.weights[::7] = np.nan, 0
-    alone = laid_out(parameters, evidence, covariance)
-    alone = alone._replace(powers=rng.uniform(-1, 3, len(lengths)))
-    bundled = with_bundles(alone, stages)
-    assert len(bundled.bundles)
-    for ours, expected in zip(*(score(own, *arrays(parameters)) for own in (bundled, alone)), strict=True):
-        np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-8)
+    powers = rng.uniform(0.5, 3, len(lengths))
+    data = observe(
+        replace(evidence, stands_for=powers), per_action=False, covariance=covariance, by_life=True
+    )
+    found = score(data, *arrays(parameters))
     second = reference.recursion(parameters, evidence.take(np.array([1])))[0]
-    whole = with_bundles(observe(evidence, per_action=False, covariance=covariance, by_life=True), stages)
-    assert score(whole, *arrays(parameters)).by_life[1] == pytest.approx(second, rel=1e-10)
+    assert found.by_life[1] == pytest.approx(second, rel=1e-10)
+    assert found.log_likelihood == pytest.approx(powers @ found.by_life, rel=1e-10)
 
 
-def test_a_bundle_with_a_life_out_of_reach_stays_exact(reference):
+def test_a_fleet_with_one_life_out_of_reach_stays_exact(reference):
     parameters = chain(16, 0.3, 4.0)
     evidence = as_evidence(simulate_fleet(16, parameters, seed=1).fleet)
     evidence.features[2] = 1000
-    data = with_bundles(laid_out(parameters, evidence, "full"), 16)
-    assert 0 in data.bundles
+    data = laid_out(parameters, evidence, "full")
     found = score(data, *arrays(parameters))
     assert found.log_likelihood == pytest.approx(reference.recursion(parameters, evidence)[0], rel=1e-11)
     assert found.counts.sum() == pytest.approx(len(evidence.actions))

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 import bayes_iohmm as bi
 from bayes_iohmm.data import limits
 from bayes_iohmm.prognosis import partitioned
-from bayes_iohmm.workers import Held, parallel_map
+from bayes_iohmm.runtime.workers import Held, parallel_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
 

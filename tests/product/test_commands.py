@@ -18,12 +18,12 @@ QUICK = [*SMALL, "--method", "gem"]
 
 def table_of(result):
     assert result.returncode == 0, result.stderr
-    return pd.read_csv(io.StringIO(result.stdout))
+    return pd.read_csv(io.StringIO(result.stdout), dtype={"data_quality": str}).fillna({"data_quality": ""})
 
 
 @pytest.mark.slow
-def test_the_demo_writes_everything_without_a_warning(command, tmp_path):
-    result = command(tmp_path, "demo", "-o", "out")
+def test_the_demo_writes_everything_without_a_warning(process, tmp_path):
+    result = process(tmp_path, "demo", "-o", "out")
     assert (result.returncode, result.stdout) == (0, ""), result.stderr
     assert "Warning:" not in result.stderr
     assert set(FILES) <= set(os.listdir(tmp_path / "out"))
@@ -146,12 +146,13 @@ def test_bad_input_exits_2_with_one_message_before_any_work(command, folder, his
         ("predict model.nc history.csv", {"pymc", "pytensor", "arviz", "sklearn", "matplotlib"}),
     ],
 )
-def test_quick_commands_import_nothing_heavy(command, folder, arguments, heavy):
-    result = command(folder, *arguments.split(), env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+def test_quick_commands_import_nothing_heavy(process, folder, arguments, heavy):
+    result = process(folder, *arguments.split(), env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "typer" in imported and not imported & heavy
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_ctrl_c_while_sampling_stops_cleanly(folder, jobs):
@@ -159,7 +160,7 @@ def test_ctrl_c_while_sampling_stops_cleanly(folder, jobs):
     # A parent in the background ignores the signal, and a log is told of progress only now and then.
     script = """
 import signal
-from bayes_iohmm import progress
+from bayes_iohmm.runtime import progress
 from bayes_iohmm.cli.app import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 progress._SECONDS_BETWEEN_LOG_LINES = 1

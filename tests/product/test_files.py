@@ -14,7 +14,9 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
-from bayes_iohmm.storage import FORMAT_VERSION, check_writable
+from bayes_iohmm.common.codec import record
+from bayes_iohmm.common.container import FORMAT_VERSION
+from bayes_iohmm.common.storage import check_writable
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -26,10 +28,43 @@ def test_a_file_of_each_format_gives_what_it_gave_when_written(version):
     folder = SAVED / f"format-{version}"
     fit, plan = bi.load(folder / "model.nc"), bi.load(folder / "policy.nc")
     for name, ask in {"rul.csv": fit.predict, "decisions.csv": plan.decide}.items():
-        found, saved = ask(folder / "units.csv", every_row=True), pd.read_csv(folder / name)
+        found = ask(folder / "units.csv", every_row=True)
+        saved = pd.read_csv(folder / name, dtype={"data_quality": str}).fillna({"data_quality": ""})
         pd.testing.assert_frame_equal(found.iloc[:, : saved.shape[1]], saved, check_dtype=False, rtol=1e-9)
     assert fit.trace["posterior"].sizes["chain"] == 2
     assert plan.fit.settings == fit.settings
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_models_point_estimate_and_new_plan_are_those_of_version_0_2(version):
+    """These expand the saved coefficients again, so they show whether a law has changed under its name."""
+    folder = SAVED / f"format-{version}"
+    fit, units = bi.load(folder / "model.nc"), folder / "units.csv"
+    plan = bi.plan(fit, bi.load(folder / "policy.nc").costs, symbols=8)
+    point, planned = (
+        pd.read_csv(SAVED / f"answers/format-{version}-{name}.csv") for name in ("point", "planned")
+    )
+    found = fit.point.predict(units, every_row=True)
+    pd.testing.assert_frame_equal(found[point.columns], point, check_dtype=False, rtol=1e-9)
+    # The solver's path turns on rounding, so its values agree only to its precision.
+    found, kept = plan.decide(units, every_row=True), ["unit", "time", "action", "margin"]
+    pd.testing.assert_frame_equal(found[kept], planned[kept], check_dtype=False, rtol=0.02, atol=0.05)
+
+
+def test_a_stack_of_format_2_keeps_its_refits_and_age_alone_when_saved_again(tmp_path):
+    old, units = bi.load(SAVED / "format-2" / "policy.nc"), SAVED / "format-2" / "units.csv"
+    old.save(tmp_path / "policy.nc")
+    new = bi.load(tmp_path / "policy.nc")
+    assert [member.name for member in new.fit.members] == ["warning signs", "irregular wear", "age alone"]
+    assert "Those refits have 75% of its weight" in new.fit.summary().facts["Few failures"]
+    pd.testing.assert_frame_equal(new.decide(units), old.decide(units), check_exact=True)
+    pd.testing.assert_frame_equal(new.fit.predict(units), old.fit.predict(units), check_exact=True)
+    assert len(bi.check(new.fit).calibration) == 20
+
+
+def test_a_field_that_its_codec_does_not_name_is_refused():
+    with pytest.raises(TypeError, match="lead_time"):
+        record(bi.Costs, "preventive corrective reward discount")
 
 
 def test_everything_comes_back(point, folder):
@@ -93,10 +128,10 @@ fit.save("model.nc")
 
 
 @pytest.mark.parametrize(("kept", "padded"), [(9, False), (2000, False), (-1, False), (100, True)])
-def test_the_command_ends_cleanly_after_a_cut_file(tmp_path, command, kept, padded):
+def test_the_command_ends_cleanly_after_a_cut_file(tmp_path, process, kept, padded):
     content = (SAVED / "format-1" / "policy.nc").read_bytes()
     (tmp_path / "cut.nc").write_bytes(content[:kept].ljust(padded * len(content), b"\0"))
-    result = command(tmp_path, "decide", "cut.nc", SAVED / "format-1" / "units.csv")
+    result = process(tmp_path, "decide", "cut.nc", SAVED / "format-1" / "units.csv")
     assert (result.returncode, result.stderr.count("\n")) == (2, 1)
 
 

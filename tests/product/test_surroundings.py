@@ -13,9 +13,9 @@ import pytest
 
 import bayes_iohmm as bi
 import pomdp_solver
-from bayes_iohmm import progress
-from bayes_iohmm.first_run import is_cached
-from bayes_iohmm.workers import parallel_map, task_reporter
+from bayes_iohmm.runtime import progress
+from bayes_iohmm.runtime.first_run import is_cached
+from bayes_iohmm.runtime.workers import parallel_map, task_reporter
 
 KERNELS = {
     "bayes_iohmm": "import bayes_iohmm.model.kernels.filtering, pomdp_solver.solver, pymc",

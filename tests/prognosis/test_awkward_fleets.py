@@ -78,7 +78,9 @@ def assert_usable(fit, table, folder):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, EVERY_SENSOR, {"preset": "paper"}], ids=["default", "every sensor", "paper"]
+    "options",
+    [pytest.param({}, marks=pytest.mark.slow), EVERY_SENSOR, {"preset": "paper"}],
+    ids=["default", "every sensor", "paper"],
 )
 @pytest.mark.parametrize("case", CASES)
 def test_gem(table, tmp_path, case, options):
@@ -86,6 +88,7 @@ def test_gem(table, tmp_path, case, options):
     assert_usable(fitted(table, method="gem", **options), table, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("case", "warning"), [("no failures", "No unit failed"), ("one unit", "Only 1 of")])
 def test_nuts_on_too_little_says_so(table, tmp_path, case, warning):
     table = CASES[case](table)

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import bayes_iohmm as bi
-from bayes_iohmm.model.kernels.passage import Life
 from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.model.remaining_life import RemainingLife
 from bayes_iohmm.prognosis.scores import crps, judged, scores
 
 
@@ -23,7 +23,7 @@ def test_crps_equals_its_form_in_expected_distances(truth):
 
 def test_scores_worked_by_hand():
     def certain(steps):
-        return Life(1.0 * (np.arange(100) < steps), steps)
+        return RemainingLife(1.0 * (np.arange(100) < steps), steps)
 
     # One life of 100 steps, each half a unit of time.
     rows = [
@@ -48,6 +48,7 @@ def test_the_age_only_model_allows_for_censoring():
     assert model.life(60).mean == pytest.approx((lives[lives >= 60] - 60).mean(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_cross_validation_holds_each_unit_out_once(history, quick):
     found = bi.evaluate(history, folds=3, method="gem", **quick)
     assert sorted(unit for _, fleet in found.folds for unit in fleet.units) == list(history.units)
@@ -95,6 +96,7 @@ def outside(table):
     return np.mean((table.observed < table.lower) | (table.observed > table.upper))
 
 
+@pytest.mark.slow
 def test_checks_pass_a_good_model_and_fail_a_bad_one(history, posterior, quick):
     good = bi.check(posterior)
     bad = bi.check(bi.fit(history, method="gem", **quick | {"states": 1, "classes": 1}))

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
+from bayes_iohmm.prognosis.evaluation import checkpoints
+from made_up import changed
 
 SMALL = {"classes": 1, "baseline": True}
 
@@ -29,10 +31,11 @@ def units():
 
 
 def test_each_refit_has_an_index_of_its_own_and_a_share_of_the_forecast(fit, units):
-    chain = fit.heaviest
-    assert len({own.preprocessor.health.weights.tobytes() for own in (chain, *chain.refits)}) == 6
-    alone = replace(chain, refits=(), parameters=chain.mixture.chains[0].parameters)
-    sampled, *refits = (own.predict(units, horizon=20).p_fail for own in (alone, *chain.refits))
+    chain = fit.members[0].model
+    parts = [weighted.chain for weighted in chain.stack.chains]
+    assert len({part.gem.health_index.projection.weights.tobytes() for part in parts}) == 6
+    parts[0] = replace(parts[0], parameters=parts[0].forecast_draws(0.25))
+    sampled, *refits = (changed(chain, members=(part,)).predict(units, horizon=20).p_fail for part in parts)
     expected = 0.25 * sampled + 0.75 * np.mean(refits, axis=0)
     np.testing.assert_allclose(chain.predict(units, horizon=20).p_fail, expected, atol=1e-6)
 
@@ -44,10 +47,22 @@ def test_the_point_estimate_is_that_of_gem_alone(fit, history, units):
     )
 
 
+@pytest.mark.slow
+def test_the_checks_judge_the_very_bands_that_predict_gives(fit, history, tmp_path):
+    fit.save(tmp_path / "model.nc")
+    found = bi.check(bi.load(tmp_path / "model.nc")).calibration.query("lives == 'training'")
+    rows, left = checkpoints(history.offsets, history.failed)
+    for level in (0.2, 0.5, 0.9):
+        bands = fit.predict(history, every_row=True, level=level).iloc[rows]
+        held = (bands["rul_lower"] <= left) & (left <= bands["rul_upper"])
+        assert found.set_index("level")["coverage"][level] == pytest.approx(held.mean())
+
+
+@pytest.mark.slow
 def test_refits_take_turns_in_the_draws_and_come_back_from_a_file(fit, units, tmp_path):
     plan = bi.plan(fit, bi.Costs(1, 10))
     weights = plan._panel._weights[..., 0]
-    np.testing.assert_allclose(weights.sum(axis=0), 1 - fit.mixture.age_only_weight)
+    np.testing.assert_allclose(weights.sum(axis=0), sum(weighted.weight for weighted in fit.stack.chains))
     np.testing.assert_allclose(weights[:, :-1].mean(axis=1), weights[:, -1], atol=0.05)
     assert ((weights[:6, :-1] > 0).sum(axis=0) == 1).all()
     plan.save(tmp_path / "policy.nc")

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import bayes_iohmm as bi
 from bayes_iohmm.cli.app import app
 from bayes_iohmm.data import limits
+from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.partitioned import _score, moved
 from bayes_iohmm.prognosis import partitioned
@@ -40,24 +41,24 @@ def young(tmp_path_factory):
 @pytest.mark.parametrize("form", [{}, {"form": "pace", "states": 12, "max_jump": None}])
 def test_gem_ends_at_the_mode_of_the_whole_fleet(young, small, form):
     fit = bi.fit(bi.read_fleet(young, partitioned=True, age="time"), **small | form)
-    whole, point = bi.read_fleet(young, age="time"), fit.gem
+    whole, point = as_fleet(young, fit.schema), fit.gem
     assert len(point.evidence.failed) < len(whole) / 3 and point.evidence.stands_for.max() > 2
     assert fit.whole == (400, whole.failed.sum(), len(whole.actions)) and whole.entry.any()
 
-    gem = GEM(replace(point.preprocessor, ceiling=None)(whole), point.structure, point.settings.priors)
+    gem = GEM(replace(point.health_index, ceiling=None)(whole), point.iohmm)
     here = gem.evaluate(gem.state_at(point.estimate), ())
     assert here.objective[-1] == pytest.approx(point.objective[-1], abs=0.05)
-    from_scratch = gem.fit(restarts=1, seed=0).objective[-1]
+    from_scratch = gem.fit(seed=0).objective[-1]
     assert point.objective[0] + 5 < from_scratch < point.objective[-1] + 2
 
 
 def test_lives_that_were_long_unseen_are_scored_in_batches_to_the_same_sum(history, point, monkeypatch):
     late = replace(point.gem.evidence, actions=0 * history.actions, unseen=np.arange(len(history)) * 2)
-    whole = GEM(late, point.gem.structure, point.settings.priors)
+    whole = GEM(late, point.gem.iohmm)
     state = whole.state_at(point.gem.estimate)
     expected = whole.evaluate(state, ())
     monkeypatch.setattr(limits, "PARTITION_ROWS", 200)
-    found = _score(point.gem.structure, expected.estimate, late)
+    found = _score(point.gem.iohmm, expected.estimate, late)
     for own, other in zip(found[:-1], expected.score[:-1], strict=True):
         np.testing.assert_allclose(own, other, rtol=1e-8, atol=1e-8)
 
@@ -65,7 +66,7 @@ def test_lives_that_were_long_unseen_are_scored_in_batches_to_the_same_sum(histo
 def test_the_papers_algorithm_goes_on_too(young):
     table = pd.read_parquet(young).drop(columns="bucket")
     fit = bi.fit(bi.read_fleet(young, partitioned=True), method="gem", preset="paper", states=2)
-    point = replace(fit.gem, evidence=fit.preprocessor(bi.read_fleet(table)))
+    point = replace(fit.gem, evidence=fit.gem.health_index(as_fleet(table, fit.schema)))
     assert fit.gem.objective[-1] == pytest.approx(point.log_likelihood(), rel=1e-9)
 
 
@@ -98,7 +99,8 @@ def test_the_commands_take_a_folder_over_the_limit(young, tmp_path, monkeypatch)
     _, said = run("fit", young, "-o", model, *fixed.split())
     fit = bi.load(model)
     assert "a weighted sample of" in said and "400 lives" in fit.summary().facts["Data"]
-    found = pd.read_csv(io.StringIO(run("predict", model, young)[0]))
+    found = pd.read_csv(io.StringIO(run("predict", model, young)[0]), dtype={"data_quality": str})
+    found = found.fillna({"data_quality": ""})
     pd.testing.assert_frame_equal(found, fit.predict(whole), check_dtype=False)
     with pytest.raises(bi.InputError, match="--current"):
         run("run", young, "-o", tmp_path / "out")

@@ -11,9 +11,9 @@ from scipy import stats
 import bayes_iohmm as bi
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.model.lifetime import AgeOnly
-from bayes_iohmm.prognosis.fitted import Member
 from bayes_iohmm.prognosis.forecast import Forecaster
 from bayes_iohmm.prognosis.walk import ask_at
+from made_up import changed, stacked
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +94,7 @@ def test_wild_readings_do_not_age_a_unit_for_good(point, deviations):
     assert point.predict(wild).rul_mean[0] == pytest.approx(point.predict(table).rul_mean[0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_autocorrelated_readings_get_less_weight(history, quick):
     drift = pd.DataFrame(np.random.default_rng(0).normal(size=history.readings.shape)).ewm(alpha=0.1).mean()
     drifting = replace(history, readings=history.readings + (drift * [4, 22, 2, 12]).to_numpy())
@@ -131,11 +132,11 @@ def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, 
     point = bi.fit(history, method="gem", **quick | {"states": 90, "classes": 7})
     model = point.parameters.take([0] * 63)
     model.means[1::2] += 1  # the draws that are left out
-    fit, fleet = replace(point, parameters=model), bi.read_fleet(in_service)
+    fit, fleet = changed(point, parameters=model), bi.read_fleet(in_service)
     expected = point.predict(fleet)
     pd.testing.assert_frame_equal(fit.predict(fleet), expected, rtol=1e-9, atol=1e-9)
-    from_every_belief = ask_at(
-        fit.mixture.chains, as_fleet(fleet, fit.schema), fleet.offsets[1:] - 1, Forecaster(fit.mixture)
+    from_every_belief = Forecaster(fit.stack).ask(
+        as_fleet(fleet, fit.schema), fleet.offsets[1:] - 1, Forecaster.__call__
     )
     np.testing.assert_allclose(from_every_belief, expected[list(Forecaster.columns)], rtol=1e-9, atol=1e-9)
 
@@ -143,9 +144,9 @@ def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, 
 @pytest.mark.parametrize("spread", [0.2, 1.5])
 def test_a_stacks_band_is_that_of_its_members_whole_curves(point, in_service, spread):
     by_age = AgeOnly((np.log(point.typical_life),), (spread,))
-    stack = replace(point, others=(Member("age alone", 0.3, by_age),))
-    fleet, alone = as_fleet(in_service, point.schema), Forecaster(point.mixture)
-    moments = ask_at(point.mixture.chains, fleet, fleet.offsets[1:] - 1, lambda moment: moment)
+    stack = stacked(point, (0.3, by_age))
+    fleet, alone = as_fleet(in_service, point.schema), Forecaster(point.stack)
+    moments = ask_at(alone.trackers, fleet, fleet.offsets[1:] - 1, lambda moment: moment)
     for moment, row in zip(moments, stack.predict(fleet).itertuples(), strict=True):
         ages = moment.age + np.arange(-1, 9000) + 0.5
         outlives = stats.lognorm.sf(ages, spread, scale=point.typical_life)
@@ -156,9 +157,9 @@ def test_a_stacks_band_is_that_of_its_members_whole_curves(point, in_service, sp
 
 
 def test_light_chains_mix_fewer_draws(point):
-    many = replace(point, parameters=point.parameters.take([0] * 100))
-    stack = replace(many, others=(Member("light", 0.22, many), Member("lighter", 0.02, many)))
-    assert [chain.parameters.draws for chain in stack.mixture.chains] == [100, 48, 8]
+    many = changed(point, parameters=point.parameters.take([0] * 100))
+    forecaster = Forecaster(stacked(many, (0.22, many), (0.02, many)).stack)
+    assert [tracker.parameters.draws for tracker in forecaster.trackers] == [100, 48, 8]
 
 
 @pytest.mark.parametrize(

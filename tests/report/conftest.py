@@ -10,6 +10,7 @@ import pytest
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.policies import joined
+from made_up import changed
 
 matplotlib.use("agg")
 
@@ -71,7 +72,7 @@ def in_service():
 @pytest.fixture(scope="session")
 def point(point):
     """Without its folds, which every plan would replay."""
-    return replace(point, held_out=(), verdict=None)
+    return changed(point, held_out=(), verdict=None)
 
 
 @pytest.fixture(scope="session")
@@ -81,7 +82,7 @@ def posterior(point):
     for speed in np.exp(np.linspace(-0.7, 0.7, 20)):
         odds = model.moves * speed ** np.array([0, 1, 1, 4])  # stay, one stage, two stages, fail
         draws.append(replace(model, moves=odds / odds.sum(axis=-1, keepdims=True)))
-    return replace(point, parameters=joined(*draws))
+    return changed(point, parameters=joined(*draws))
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,4 @@
 import io
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 import bayes_iohmm as bi
 from bayes_iohmm import report
 from bayes_iohmm.report.outlook import outlook_of
+from made_up import changed
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def test_every_figure_takes_axes_or_makes_its_own(name, ax, plan, in_service, ch
     arguments = {
         **dict.fromkeys(["plot_remaining_life", "plot_sensor", "plot_states"], (fit, in_service, "U07")),
         **dict.fromkeys(["plot_failures", "plot_fleet"], (fit, in_service)),
-        **dict.fromkeys(["plot_mean_life", "plot_wear"], (fit,)),
+        **dict.fromkeys(["plot_mean_life", "plot_rows", "plot_wear"], (fit,)),
         **dict.fromkeys(["plot_calibration", "plot_lifetimes", "plot_paths"], (checks,)),
         **dict.fromkeys(["plot_policy_map", "plot_savings"], (plan,)),
     }[name]
@@ -90,7 +90,7 @@ def test_wear_ends_at_the_mean_life_of_the_whole_chain(ax, point):
 
 
 def test_gem_stands_beside_the_draws(ax, posterior):
-    fit = replace(posterior, samples={"posterior": None})
+    fit = changed(posterior, samples={"posterior": None})
     draws = report.plot_mean_life(fit, ax=ax).lines[0].get_xdata().reshape(20, 3)
     assert draws[13] == pytest.approx([mean_life(fit.parameters, 13, action) for action in range(3)])
     marks = [segment[0, 0] for segment in ax.collections[0].get_segments()]

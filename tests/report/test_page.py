@@ -13,6 +13,7 @@ import pytest
 import bayes_iohmm as bi
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.report.formats import chance, number, time_unit
+from made_up import changed
 
 
 def unpacked(text):
@@ -163,13 +164,13 @@ def test_assumed_costs_are_marked_and_a_point_estimate_claims_no_agreement(page,
 
 def test_warnings_stand_above_the_headline(write, point, in_service):
     sound = Diagnostics(r_hat=1.01, ess_bulk=900, ess_tail=900, divergences=0, draws=1000)
-    assert "Yes Do independent" in write(replace(point, diagnostics=sound), in_service).text
-    text = write(replace(point, diagnostics=replace(sound, r_hat=1.4)), in_service).text
+    assert "Yes Do independent" in write(changed(point, diagnostics=sound), in_service).text
+    text = write(changed(point, diagnostics=replace(sound, r_hat=1.4)), in_service).text
     assert text.index("The chains disagree") < text.index("20 units in service")
     assert "No Do independent" in text
 
 
-@pytest.mark.filterwarnings("ignore::bayes_iohmm.errors.FitWarning")
+@pytest.mark.filterwarnings("ignore::bayes_iohmm.common.errors.FitWarning")
 def test_a_model_that_misses_the_lifetimes_is_warned_of(write, small, history, in_service):
     """One stage means a constant hazard."""
     top = write(bi.fit(history, **small | {"states": 1, "classes": 1}), in_service).text.split("in service")[
@@ -198,7 +199,7 @@ def test_no_failures_and_a_life_without_bound(write, small, history, in_service)
     moves = fit.parameters.moves.copy()
     moves[..., 0] += moves[..., -1]
     moves[..., -1] = 0
-    page = write(replace(fit, parameters=replace(fit.parameters, moves=moves)), in_service.take([10]))
+    page = write(changed(fit, parameters=replace(fit.parameters, moves=moves)), in_service.take([10]))
     assert list(page.table["band"]) == ["∞ to ∞"]
     assert "No unit failed" in page.text and "Do the bands hold the truth?" not in page.text
 

@@ -6,14 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bayes_iohmm.cli.options.data import ROW_FLAGS
 from bayes_iohmm.cli.options.flags import Command, Flag, flag_group, passed_as
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 
-_FLAGS = [
-    Flag("--events", Path, "FILE", "The work orders for these rows: each ends a life."),
-    Flag("--component", str, "NAME", "Whose work orders count. Default: as when fitting."),
-    Flag("--age", str, "COLUMN", "A unit's age at each row. Default: as when fitting."),
-]
+_PANEL = "Data (default: as when fitting, but for --events)"
 
 
 def _supplemented(command: Any, parameter: str, keywords: dict[str, Any]) -> Any:
@@ -24,13 +21,15 @@ def _supplemented(command: Any, parameter: str, keywords: dict[str, Any]) -> Any
 
 
 with_current_options = flag_group(
-    "Data", _FLAGS, lambda command, given: _supplemented(command, "data", given)
+    _PANEL, ROW_FLAGS, lambda command, given: _supplemented(command, "data", given)
 )
-with_stream_options = passed_as("stream", "Data", _FLAGS)
+with_stream_options = passed_as("stream", _PANEL, ROW_FLAGS)
 
 
 def with_events_for(parameter: str) -> Callable[[Command], Command]:
-    """For a command that fits too: its second table has the histories' events, unless it is given its own.
+    """Add `--events` for the second table of a command that also fits.
+
+    By default it has the histories' events.
 
     It goes below `with_table_options`.
     """

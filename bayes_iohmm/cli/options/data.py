@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_iohmm.cli.options.flags import Flag, passed_as
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 
 
 def _names(text: str) -> list[str]:
@@ -16,7 +16,7 @@ def _names(text: str) -> list[str]:
 
 
 def _bins(text: str) -> Any:
-    """A count or edges or, for several loads, `speed=3;torque=40,70`."""
+    """Read a count, some edges or, for several loads, text such as `speed=3;torque=40,70`."""
     if "=" in text:
         pairs = (part.rpartition("=") for part in text.split(";") if part.strip())
         return {name.strip(): _bins(cuts) for name, _, cuts in pairs}
@@ -27,6 +27,22 @@ def _bins(text: str) -> Any:
             f"Cannot cut at {text!r}. Give --bins a count, such as 3, or edges: 40,70."
         ) from None
 
+
+# A model remembers these, but a later table may need them again or otherwise.
+ROW_FLAGS = [
+    Flag("--events", Path, "FILE", "Work orders: each failure or replacement ends a life."),
+    Flag("--component", str, "NAME", "Use only this component's work orders. For run, 'all' does each."),
+    Flag("--events-unit", str, "COLUMN", "The work orders' unit column, if it has another name."),
+    Flag("--events-time", str, "COLUMN", "The work orders' time column, if it has another name."),
+    Flag("--failure-when", list[str], "'A=X,Y'", "Which orders are failures. Given twice, both must hold."),
+    Flag("--replacement-when", list[str], "'A=X,Y'", "Which orders are planned replacements."),
+    Flag("--ordered-when", list[str], "'A=X,Y'", "Which orders say that a part is on its way."),
+    Flag("--age", str, "COLUMN", "A unit's age at each row, for lives first seen part-way."),
+    Flag("--tag", str, "COLUMN", "In long form, with a row for each sensor and time: the sensor."),
+    Flag("--value", str, "COLUMN", "In long form: the reading."),
+    Flag("--missing", str, "A,B", "Values that mean no reading, as in --missing=-9999,0."),
+    Flag("--running", str, "'A>N'", "Rows that fail this test are standstill. With 'always', none is."),
+]
 
 with_table_options = passed_as(
     "table",
@@ -41,9 +57,7 @@ with_table_options = passed_as(
         ),
         Flag("--all-failed", bool, None, "Every unit ran to failure."),
         Flag("--fails-at", str, "'A>=N'", "A life fails when a reading first crosses this: >= or <=."),
-        Flag("--events", Path, "FILE", "Work orders, with the same unit and time columns: each ends a life."),
-        Flag("--component", str, "NAME", "Use only this component's work orders."),
-        Flag("--age", str, "COLUMN", "A unit's age at each row, for lives first seen part-way."),
+        *ROW_FLAGS,
         Flag("--sensors", str, "A,B", "Use only these readings.", _names),
         Flag("--ignore", str, "A,B", "Leave these columns out.", _names),
         Flag("--bins", str, "N|A,B", "Cut a continuous load into N actions, or at these edges.", _bins),

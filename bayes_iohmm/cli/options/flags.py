@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from bayes_iohmm.storage import check_spared
+from bayes_iohmm.common.storage import check_spared
 
 Command = Callable[..., Any]
 
@@ -45,7 +45,7 @@ class Flag(NamedTuple):
 def flag_group(
     panel: str, flags: list[Flag], call: Callable[[Command, dict[str, Any]], Any], replaces: str | None = None
 ) -> Callable[[Command], Command]:
-    """A decorator that adds the flags, and runs `call(command, given)` with those that were given."""
+    """Make a decorator that adds the flags, and runs `call(command, given)` with those that were given."""
 
     def parameter(flag: Flag) -> inspect.Parameter:
         option = typer.Option(
@@ -60,33 +60,33 @@ def flag_group(
         @functools.wraps(command)
         def wrapper(**named: Any) -> Any:
             values = [(flag, named.pop(flag.name, None)) for flag in flags]
-            given = {flag.name: flag.convert(value) for flag, value in values if value is not None}
+            given = {flag.name: flag.convert(value) for flag, value in values if value not in (None, [])}
             _spare_inputs(named, [value for value in given.values() if isinstance(value, Path)])
             return call(functools.partial(command, **named), given)
 
         signature = inspect.signature(command, eval_str=True)
-        parameters = [own for own in signature.parameters.values() if own.name != replaces]
+        parameters = [parameter for parameter in signature.parameters.values() if parameter.name != replaces]
         parameters += map(parameter, flags)
         wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-        wrapper.__annotations__ = {own.name: own.annotation for own in parameters}
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return wrapper
 
     return decorate
 
 
 def _spare_inputs(named: dict[str, Any], inputs: list[Path]) -> None:
-    """A command does not know the files that a group of flags reads, so it cannot avoid them itself."""
+    """Keep the output from overwriting a file that a group of flags reads, unknown to the command."""
     for name in ("output", "predictions", "checkpoint"):
         check_spared(named.get(name), inputs)
 
 
 def passed_as(name: str, panel: str, flags: list[Flag]) -> Callable[[Command], Command]:
-    """A decorator that replaces the command's parameter `name` by the flags."""
+    """Make a decorator that replaces the command's parameter `name` by the flags."""
     return flag_group(panel, flags, lambda command, given: command(**{name: given}), replaces=name)
 
 
 def _in_parallel(command: Command, given: dict[str, Any]) -> Any:
-    from bayes_iohmm.workers import parallel
+    from bayes_iohmm.runtime.workers import parallel
 
     with parallel(**given):
         return command()

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from bayes_iohmm.cli.options.flags import Flag, passed_as
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 
 if TYPE_CHECKING:
     from bayes_iohmm.inference.priors import Priors
@@ -40,7 +40,7 @@ def _future(text: str) -> str | list[str] | dict[str, float]:
 
 _PANEL = "Model (by default, a weighted set of chains chosen on held-out units)"
 _SHAPE = [
-    Flag("--form", str, "pace|warning|limit|steps", "Fit one chain of this form."),
+    Flag("--form", str, "pace|boosted|warning|limit|steps", "Fit one chain of this form."),
     Flag("--classes", int, "N", "Hidden wear speeds. 1 turns them off."),
     Flag("--max-jump", int, "N", "The most stages that one step can advance."),
     Flag("--emissions", str, "shared|per-action", "Default: shared."),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bayes_iohmm.cli.options.flags import Flag, passed_as
-from bayes_iohmm.progress import note
+from bayes_iohmm.runtime.progress import note
 
 if TYPE_CHECKING:
     from bayes_iohmm.decision.plan import Plan
@@ -29,6 +29,11 @@ MaxReplacements = Annotated[
     typer.Option(metavar="N", min=0, help="Replace only the N units for which waiting costs most."),
 ]
 
+ServiceLevel = Annotated[
+    float | None,
+    typer.Option(metavar="P", help="The chance that the spares last through the lead time. Default: 0.95."),
+]
+
 with_plan_options = passed_as(
     "planning",
     "Policy",
@@ -42,7 +47,7 @@ with_plan_options = passed_as(
 
 
 def load_and_warn(policy: Path) -> Plan:
-    from bayes_iohmm.loading import load_plan
+    from bayes_iohmm.decision.loading import load_plan
 
     plan = load_plan(policy)
     for warning in (*plan.fit.warnings, *plan.warnings):

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.fleet import Schema
 from bayes_iohmm.data.formats.cells import BadCell, label, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.formats.numerals import DOUBTFUL_MARKS, WORD, Marks, parse_number
 from bayes_iohmm.data.formats.raw_table import RawTable
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.data.levels import is_usual_marker
+from bayes_iohmm.data.schema import Schema
 
 _MISSING = {"", "nan", "n/a", "#n/a", "null", "#value!", "#div/0!", "#ref!", "#name?", "#num!"}
 _MANY = 12
@@ -25,7 +26,7 @@ JOINT = "/"  # between the loads in an action's name
 
 
 def action_name(cell: Any, marks: Marks) -> str:
-    """A label as it is, and a number in one spelling: 1500, 1500.0 and 1.5e3 are the same speed."""
+    """Give a label as it is, and a number in one spelling: 1500, 1500.0 and 1.5e3 are the same speed."""
     name = label(cell)
     if name.lower() in _MISSING:
         raise BadCell(
@@ -35,11 +36,17 @@ def action_name(cell: Any, marks: Marks) -> str:
     value, form = parse_number(cell)
     if form <= WORD or re.match(r"0\d", name):
         return name
+    _check_load(value)
     return label((marks.read(cell) if form in DOUBTFUL_MARKS else value) + 0.0)
 
 
+def _check_load(load: float) -> None:
+    if load < 0 and is_usual_marker(load):
+        raise BadCell(f"{label(load)} stands for no reading, and is no load. Fill it in, or delete the row.")
+
+
 def _key(name: str) -> str:
-    """Equal for spellings of one action, in each of its loads."""
+    """Give a key that is the same for all spellings of one action, in each of its loads."""
     return JOINT.join(map(name_key, name.split(JOINT)))
 
 
@@ -53,6 +60,7 @@ class ActionIndex:
 
     def __call__(self, cell: Any, marks: Marks) -> int:
         if self._schema.bins and not np.isnan(load := marks.read(cell)):
+            _check_load(load)
             return bisect_right(self._schema.bins, load)
         name = action_name(cell, marks)
         index = self._exact.get(name, self._loose.get(_key(name)))
@@ -73,7 +81,7 @@ def read_actions(table: RawTable, column: int, schema: Schema) -> np.ndarray:
 
 
 def find_actions(table: RawTable, column: int) -> tuple[str, ...]:
-    """The column's actions, in natural order. Of several spellings, the commonest is the name."""
+    """Give the column's actions, in natural order. Of several spellings, the commonest is the name."""
     marks, heading = table.marks_in(column), quoted(table.names[column])
     seen: set[str] = set()
 
@@ -113,7 +121,7 @@ def _numbers_first(name: str) -> tuple[Any, ...]:
 def find_bins(
     table: RawTable, column: int, bins: int | Sequence[float]
 ) -> tuple[tuple[float, ...], tuple[str, ...]]:
-    """The edges between bins, and the bins' names. A load on an edge belongs to the bin above."""
+    """Give the edges between bins, and the bins' names. A load on an edge belongs to the bin above."""
     loads, heading = table.values(column), quoted(table.names[column])
     loads = loads[~np.isnan(loads)]
     if len(loads) == 0 or loads.min() == loads.max():

@@ -14,7 +14,7 @@ from bayes_iohmm.data.formats.raw_table import RawTable
 
 _TELLING_REPEATS = 20  # so many would be expected by chance, and there is none
 _GAPS = 0.2  # the share of rows that must come late
-_SAMPLE = 20_000
+_SAMPLE = 20_000  # rows, which are enough to tell a log of changes
 
 HELD = (
     "The table has a row only when a value changes, so each value holds until the next. "
@@ -23,7 +23,7 @@ HELD = (
 
 
 def shows_only_changes(table: RawTable, columns: Sequence[int], lives: LifeIndex, steps: np.ndarray) -> bool:
-    """Whether rows come at odd times, and never repeat the one before although their values often recur.
+    """Tell whether rows come at odd times, and never repeat the one before although their values often recur.
 
     `steps` lie between the rows of each life.
     """
@@ -32,7 +32,10 @@ def shows_only_changes(table: RawTable, columns: Sequence[int], lives: LifeIndex
     rows = lives.order[:_SAMPLE]
     life = np.searchsorted(lives.offsets, np.arange(len(rows)), side="right")
     cells = [table.columns[column] for column in columns]
-    values = [own.values[rows] if isinstance(own, Numbers) else own.iloc[rows].to_numpy() for own in cells]
+    values = [
+        column.values[rows] if isinstance(column, Numbers) else column.iloc[rows].to_numpy()
+        for column in cells
+    ]
     frame = pd.DataFrame(dict(enumerate([life, *values])))
     states = pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0]
     expected = ((np.bincount(states)[states] - 1) / np.bincount(life)[life]).sum()
@@ -43,20 +46,20 @@ def hold_readings(table: RawTable, columns: Sequence[int], lives: LifeIndex) -> 
     """Fill empty cells from the row before. A new life inherits no reading."""
     for column in columns:
         numbers = table.numerals(column)
-        table.columns[column] = numbers[_sources(numbers.forms != BLANK, lives.order, lives.offsets[:-1])]
+        table.columns[column] = numbers[last_written(numbers.forms != BLANK, lives.order, lives.offsets[:-1])]
 
 
 def hold_loads(table: RawTable, columns: Sequence[int], lives: LifeIndex) -> None:
-    """The same for loads, which go on through a renewal."""
+    """Hold each load until the next is written. Unlike readings, loads go on through a renewal."""
     starts = lives.offsets[np.unique(np.array(lives.units, dtype=object), return_index=True)[1]]
     for column in columns:
         codes, names = table.convert(column, label)
         written = np.array(list(map(bool, names)))[codes]
-        table.columns[column] = table.cells(column).iloc[_sources(written, lives.order, starts)]
+        table.columns[column] = table.cells(column).iloc[last_written(written, lives.order, starts)]
 
 
-def _sources(written: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """For each of the table's rows, the last that was written, looking back no further than a start."""
+def last_written(written: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Give for each of the table's rows the last that was written, looking back no further than a start."""
     stops = written[order]
     stops[starts] = True
     sources = np.arange(len(written))

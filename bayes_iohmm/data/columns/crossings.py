@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import Limit, rows_of
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.fleet import rows_of
 from bayes_iohmm.data.formats.cells import BadCell, counted, label, listed, quoted
 from bayes_iohmm.data.formats.numerals import Marks
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.data.schema import Limit
 
 _RISING = {">=": True, "≥": True, "<=": False, "≤": False}
 
 
 def as_limit(given: Any, decimal: str | None) -> Limit:
-    """From text such as `crack_mm>=27`."""
+    """Read a limit from text such as `crack_mm>=27`."""
     if isinstance(given, Limit):
         return given
     if parts := isinstance(given, str) and re.fullmatch(r"(.+?)(>=|<=|≥|≤)([^<>=]+)", label(given)):

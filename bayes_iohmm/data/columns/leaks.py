@@ -1,6 +1,7 @@
 """Columns that give away the end of life. A model fitted on one looks perfect, and is useless in service.
 
-Such a column was computed, so it follows the end of life exactly. A real sensor never does, however smooth.
+Such a column was computed, so it follows the end of life exactly, or knows from a life's first row how long
+that life will be. A real sensor does neither, however smooth.
 """
 
 from __future__ import annotations
@@ -17,9 +18,11 @@ _TELLING_NAME = re.compile(
     r"|(life|cycles|time|hours|days) (remaining|left)|(to|until|till|before) (fail|failure|breakdown)"
     r"|life (fraction|frac|percent|percentage|pct|ratio|used)|(fraction|percent|pct) (of )?life)\b"
 )
-_LIVES_TO_CHECK = 60
+_LIVES_TO_CHECK = 60  # a leak shows in as few, and more would slow the reader
 _FEWEST_ROWS = 10  # in fewer, a pattern may be chance
 _EXACT = 1e-6  # of the column's range: single precision passes
+_NEARLY = 0.25  # of the spread of the lives' lengths: nothing that is measured tells a length so well
+_FEWEST_LIVES = 8  # in fewer, that may be chance
 
 
 def name_tells_life(name: str) -> bool:
@@ -70,15 +73,34 @@ class EndOfLife:
             _is_monotone_in(clock[known], values) for clock in self._clocks()
         )
 
+    def is_nearly_told_by(self, column: np.ndarray) -> bool:
+        """Tell whether a column holds each life's end, or the time left, with some rounding or noise."""
+        values, firsts = column[self._rows], self._age == 0
+        known = ~np.isnan(values)
+        durations = (self._last - self._first)[firsts & known]
+        if (
+            len(durations) < _FEWEST_LIVES
+            or len(set(values[firsts & known])) < _FEWEST_LIVES
+            or not durations.std()
+        ):
+            return False
+        if not np.diff(values[known])[np.diff(self._life[known]) == 0].any():
+            ends = (self._last[firsts & known], durations)
+            return any(_line(values[firsts & known], end)[2] < _NEARLY * durations.std() for end in ends)
+        left = (self._last - self._time)[known]
+        slope, at_zero, error = _line(values[known], left)
+        counts_down = slope > 0 and abs(at_zero) < _NEARLY * durations.mean()
+        return bool(counts_down and error < _NEARLY * durations.std())
+
     def _clocks(self) -> list[np.ndarray]:
-        """The usual ways to say how near the end a row is."""
+        """Give the usual ways to say how near the end a row is."""
         age, count, time, first, last = self._age, self._count, self._time, self._first, self._last
         with np.errstate(invalid="ignore", divide="ignore"):
             fractions = [(age + start) / (count + end) for start, end in ((0, -1), (0, 0), (1, 0), (1, 1))]
             return [last - time, count - age, (time - first) / (last - first), time / last, *fractions]
 
     def _is_outcome(self, values: np.ndarray) -> bool:
-        """From the first row on, one number in the lives that fail and another in the rest."""
+        """Tell whether a column always has one number in the lives that fail, and another in the rest."""
         failed, others = values[self._outcomes], values[~self._outcomes]
         return (
             len(values) >= _FEWEST_ROWS
@@ -87,7 +109,7 @@ class EndOfLife:
         )
 
     def _lands_together(self, values: np.ndarray, known: np.ndarray) -> bool:
-        """Every life ends in a straight line, on one value, wherever that line began."""
+        """Tell whether every life ends in a straight line, on one value, wherever that line began."""
         tails = [life[-4:] for life in np.split(values, np.flatnonzero(np.diff(self._life[known])) + 1)]
         if min(map(len, tails)) < 4:
             return False
@@ -96,22 +118,32 @@ class EndOfLife:
         return bool(straight and np.ptp([tail[-1] for tail in tails]) <= _EXACT * np.ptp(values))
 
     def _is_length(self, values: np.ndarray, known: np.ndarray) -> bool:
-        """One number for each life, in proportion to its length."""
+        """Tell whether a column has one number for each life, in proportion to its length."""
         measures = (self._count[known], self._last[known], (self._last - self._first)[known])
         return any(
             len(set(size)) > 2 and abs(np.corrcoef(size, values)[0, 1]) > 1 - 1e-9 for size in measures
         )
 
     def _counts_down(self, values: np.ndarray, known: np.ndarray, within: np.ndarray) -> bool:
-        """Falls at one rate in every life, and runs out in some. That holds in censored lives too."""
+        """Tell whether a column falls at one rate in every life, and runs out in some.
+
+        Censored lives show that too.
+        """
         falls = -np.diff(values)[within]
         rates = falls / np.diff(self._time[known])[within]
         steady = rates.min() > 0 and np.ptp(rates) <= 1e-3 * rates.min()
         return bool(steady and -_EXACT <= values.min() <= falls.min() + _EXACT)
 
 
+def _line(values: np.ndarray, times: np.ndarray) -> tuple[float, float, float]:
+    """Fit the times by a line in the values, and give its slope, its height at 0, and its typical error."""
+    apart, later = values - values.mean(), times - times.mean()
+    slope = apart @ later / (apart @ apart)
+    return slope, times.mean() - slope * values.mean(), (later - slope * apart).std()
+
+
 def _is_monotone_in(clock: np.ndarray, values: np.ndarray) -> bool:
-    """Whether the values are one function of the clock, in all lives, that only rises or only falls."""
+    """Tell whether the values are one function of the clock, in all lives, that only rises or only falls."""
     defined = np.isfinite(clock)
     if defined.sum() < _FEWEST_ROWS:
         return False

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.columns.crossings import Crossings
 from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.columns.roles import Roles
-from bayes_iohmm.data.fleet import Limit
 from bayes_iohmm.data.formats.cells import flag, natural_order, quoted, unit_key, unit_name
 from bayes_iohmm.data.formats.raw_table import RawTable
+from bayes_iohmm.data.schema import Limit
 from bayes_iohmm.data.time.column import ticks
 from bayes_iohmm.data.time.daylight import clock_change
-from bayes_iohmm.errors import InputError
 
 
 class LifeIndex(NamedTuple):
@@ -29,12 +29,18 @@ class LifeIndex(NamedTuple):
 
 
 def find_lives(
-    table: RawTable, roles: Roles, times: pd.Index, all_failed: bool, events: Events | None
+    table: RawTable,
+    roles: Roles,
+    times: pd.Index,
+    stopped: np.ndarray,
+    all_failed: bool,
+    events: Events | None,
 ) -> LifeIndex:
-    names, units = _units(table, roles.unit)
-    failed, replaced = _flags(table, roles.failed), _flags(table, roles.replaced)
+    """Sort the table's rows into lives. `stopped` marks the rows in which the machine stood still."""
+    names, units = unit_numbers(table, roles.unit)
+    failed, replaced = read_flags(table, roles.failed), read_flags(table, roles.replaced)
     order = _order(table, roles, units, times, failed | replaced)
-    units, failed, replaced = units[order], failed[order], replaced[order]
+    units, failed, replaced, stopped = units[order], failed[order], replaced[order], stopped[order]
 
     ends = np.append(units[1:] != units[:-1], True) | replaced
     starts = np.flatnonzero(np.append(True, ends[:-1]))
@@ -42,18 +48,21 @@ def find_lives(
         np.repeat(np.logical_and.reduceat(failed, starts), np.diff(starts, append=len(order))) & ~ends
     )
     failed &= ~throughout
-    if roles.failed is not None and (twice := np.flatnonzero(failed[:-1] & failed[1:] & ~ends[:-1])).size:
+    twice = np.flatnonzero(failed[:-1] & failed[1:] & ~ends[:-1] & ~stopped[1:])
+    if roles.failed is not None and twice.size:
         raise table.error(
             order[twice[0] + 1],
             roles.failed,
             f"unit {quoted(names[units[twice[0]]])} fails on two rows running. Flag only the last row before "
-            "each failure, and delete the rows on which the unit was down.",
+            "each failure, or say with --running on which rows the unit was down.",
         )
 
     endings = events and events.at_rows(names, units, ticks(times)[order], table.notes)
     if endings:
         failed, replaced = failed | endings.failed, replaced | endings.replaced
-    last = np.flatnonzero(ends | failed | replaced)
+    if stopped.any():
+        failed, replaced = _one_end_for_each_stop(units, stopped, failed, replaced)
+    last = np.flatnonzero(np.append(units[1:] != units[:-1], True) | failed | replaced)
     outcomes = failed[last]
     if all_failed:
         survivors = last[~outcomes & ~replaced[last]]
@@ -77,8 +86,25 @@ def find_lives(
     )
 
 
-def cut_at_limit(table: RawTable, lives: LifeIndex, limit: Limit, column: int) -> LifeIndex:
-    crossings = Crossings(limit, table.values(column)[lives.order], lives.offsets)
+def _one_end_for_each_stop(
+    units: np.ndarray, stopped: np.ndarray, failed: np.ndarray, replaced: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Join the ends between which a unit never ran, as a failure and its repair. A failure counts first."""
+    ran, rows = pd.Series(~stopped).groupby(units).cumsum().to_numpy(), np.flatnonzero(failed | replaced)
+    ends = pd.DataFrame({"row": rows, "failed": failed[rows]}).groupby([units[rows], ran[rows]]).max()
+    is_last = np.append(units[1:] != units[:-1], True)
+    ends = ends[(ran > 0)[ends["row"]] | is_last[ends["row"]]]
+    failed, replaced = np.zeros((2, len(units)), dtype=bool)
+    failed[ends["row"]], replaced[ends["row"]] = ends["failed"], ~ends["failed"]
+    return failed, replaced
+
+
+def cut_at_limit(table: RawTable, lives: LifeIndex, limit: Limit, values: np.ndarray) -> LifeIndex:
+    """End each life where it crosses the limit.
+
+    `values` has that sensor's readings, or NaN where they are doubted.
+    """
+    crossings = Crossings(limit, values[lives.order], lives.offsets)
     table.notes += crossings.notes(lives.units)
     return lives._replace(
         order=lives.order[crossings.rows],
@@ -88,7 +114,7 @@ def cut_at_limit(table: RawTable, lives: LifeIndex, limit: Limit, column: int) -
     )
 
 
-def _units(table: RawTable, column: int) -> tuple[list[str], np.ndarray]:
+def unit_numbers(table: RawTable, column: int) -> tuple[list[str], np.ndarray]:
     codes, spelled = table.convert(column, unit_name)
     names = sorted(set(spelled), key=natural_order)
     index = {name: number for number, name in enumerate(names)}
@@ -103,7 +129,7 @@ def _units(table: RawTable, column: int) -> tuple[list[str], np.ndarray]:
     return names, np.array([index[name] for name in spelled])[codes]
 
 
-def _flags(table: RawTable, column: int | None) -> np.ndarray:
+def read_flags(table: RawTable, column: int | None) -> np.ndarray:
     if column is None:
         return np.zeros(len(table), dtype=bool)
     codes, meanings = table.convert(column, flag)
@@ -130,7 +156,8 @@ def _order(table: RawTable, roles: Roles, units: np.ndarray, times: pd.Index, en
         f"{table.place(first, second)}: unit {unit} has the time {time} twice. "
         + (
             clock_change(times[first], times[first])
-            or "Delete or correct one. If a new life starts, flag the last row of the old one "
-            "as failed or replaced."
+            or "Delete or correct one. If a new life starts, flag the last row of the old one as failed or "
+            "replaced. If the machine stood still, say when with --running. If the table is in long form, "
+            "with a row for each tag, pass --tag and --value."
         )
     )

@@ -11,20 +11,20 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.actions import JOINT, action_name, bin_names, find_bins
-from bayes_iohmm.data.fleet import Load
 from bayes_iohmm.data.formats.cells import BadCell, quoted
 from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.data.formats.raw_table import RawTable
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.data.schema import Load
 
 Cuts: TypeAlias = int | Sequence[float]
 Bins: TypeAlias = Cuts | Mapping[str, Cuts]
 
 
 def level(load: Load, cell: Any, marks: Marks) -> str:
-    """One column's part of an action's name."""
+    """Give one column's part of an action's name."""
     name = action_name(cell, marks)
     if not load.bins:
         return name
@@ -34,10 +34,10 @@ def level(load: Load, cell: Any, marks: Marks) -> str:
 
 
 def find_loads(table: RawTable, columns: Sequence[int], bins: Bins | None) -> tuple[Load, ...]:
-    """A count of bins cuts each column of numbers that has more values than that."""
+    """Find each load's levels. A count of bins cuts each column of numbers that has more values than that."""
     cuts: dict[int, Any] = {}
     if isinstance(bins, Mapping):
-        cuts = {table.require(name, "Correct --bins."): own for name, own in bins.items()}
+        cuts = {table.require(name, "Correct --bins."): edges for name, edges in bins.items()}
         if not cuts.keys() <= set(columns):
             raise InputError("--bins names a column that is no load. Add it to --action.")
     elif bins is not None:

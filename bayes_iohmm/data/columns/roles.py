@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.formats.cells import matches, quoted
 from bayes_iohmm.data.formats.raw_table import RawTable
-from bayes_iohmm.errors import InputError
 
 
 class Roles(NamedTuple):
@@ -25,7 +25,7 @@ class Roles(NamedTuple):
 
 
 def find_roles(table: RawTable, given: Mapping[str, Sequence[str]], spoken_for: set[int | None]) -> Roles:
-    """`given` has the names that the user gave for each role, if any.
+    """Find the column of each role. `given` has the names that the user gave, if any.
 
     Otherwise a column takes the role of its own name, unless the user has given it another use.
     """

@@ -7,13 +7,13 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.leaks import EndOfLife, name_tells_life
 from bayes_iohmm.data.columns.lives import LifeIndex
 from bayes_iohmm.data.formats.cells import counted, listed, matches, quoted
 from bayes_iohmm.data.formats.numerals import BLANK, WORD
 from bayes_iohmm.data.formats.raw_table import RawTable
-from bayes_iohmm.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
 _TELLS_LIFE = "gives away the end of life"
@@ -27,7 +27,7 @@ def choose_sensors(
     named: Sequence[str] | None,
     limited: int | None,
 ) -> list[int]:
-    """The `named` columns or, by default, every column of honest numbers that is not `taken`.
+    """Give the `named` columns or, by default, every column of honest numbers that is not `taken`.
 
     The `limited` column, whose limit is failure, is always one.
     """
@@ -35,7 +35,11 @@ def choose_sensors(
 
     def tells_life(column: int) -> bool:
         values = table.numerals(column).values
-        return column != limited and (name_tells_life(table.names[column]) or end.is_told_by(values))
+        # A lone sensor that falls evenly to 0 may be just what it seems.
+        nearly = len(table.names) - len(set(taken) - {None}) > 1 and end.is_nearly_told_by(values)
+        return column != limited and (
+            name_tells_life(table.names[column]) or nearly or end.is_told_by(values)
+        )
 
     if named is not None:
         columns = [table.require(name, "Correct --sensors.") for name in named]
@@ -72,6 +76,7 @@ def choose_sensors(
             reasons.append(f"{name} (the row number)")
         elif tells_life(column):
             reasons.append(f"{name} ({_TELLS_LIFE})")
+            table.left_out[name] = _TELLS_LIFE
         else:
             columns.append(table.require(name, ""))
     left_out = f"Not used as sensors: {listed(reasons, 30)}." if reasons else ""
@@ -111,7 +116,7 @@ def _checked(table: RawTable, columns: list[int], left_out: str) -> list[int]:
 
 
 def find_sensors(origin: str, sensors: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Where a model's sensors are among these names. One column never stands in for two that are alike."""
+    """Find a model's sensors among these names. One column never stands in for two that are alike."""
     found = {
         sensor: [
             index for index in matches(sensor, names) if names[index] == sensor or names[index] not in sensors

@@ -9,17 +9,17 @@ import numpy as np
 from bayes_iohmm.data.columns.lives import LifeIndex
 from bayes_iohmm.data.formats.cells import listed, name_key, quoted
 
-_MOST_CHECKED = 20
+_MOST_CHECKED = 20  # units of one row. Where there are more, they are no slips.
 
 
 def stray_rows(lives: LifeIndex, ticks: np.ndarray) -> list[str]:
-    """A note on those that are found. A life that is merely short draws none."""
+    """Give a note on any rows that seem to have a mistyped unit. A life that is merely short draws none."""
     names, first = np.unique(np.array(lives.units, dtype=object), return_index=True)
     bounds = np.append(lives.offsets[np.sort(first)], len(lives.order))
     times = dict(zip(names[np.argsort(first)], np.split(ticks[lives.order], bounds[1:-1]), strict=True))
     found = []
-    for name in [name for name, own in times.items() if len(own) == 1][:_MOST_CHECKED]:
-        homes = (other for other, own in times.items() if _has_room(own, times[name][0]))
+    for name in [name for name, unit_times in times.items() if len(unit_times) == 1][:_MOST_CHECKED]:
+        homes = (other for other, unit_times in times.items() if _has_room(unit_times, times[name][0]))
         if home := next((other for other in homes if _one_slip_apart(name, other)), None):
             found.append(f"{quoted(name)} (perhaps {quoted(home)})")
     return [f"Only one row in a life of {listed(found, 5)}. Check the spelling."] if found else []

@@ -26,7 +26,7 @@ class BadCell(ValueError):
 
 
 def label(cell: Any) -> str:
-    """A cell as a name: `007` and `NA` stay as they are, and the number 7.0 is `7`. Empty if missing."""
+    """Give a cell as a name: `007` and `NA` stay as they are, and the number 7.0 is `7`. Empty if missing."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="backslashreplace")
     if isinstance(cell, str):
@@ -38,35 +38,35 @@ def label(cell: Any) -> str:
 
 
 def defused(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula. `label` undoes it."""
+    """Make text that a spreadsheet will not run as a formula. `label` undoes it."""
     return _FORMULA.sub(r"\1'", text)
 
 
 def name_key(name: Any) -> str:
-    """Equal for names that differ only in letter case, width, a full stop or how words are joined."""
+    """Give a key that ignores letter case, width, a full stop and how words are joined."""
     return _WORD_BREAK.sub("", unicodedata.normalize("NFKC", label(name)).casefold()).removesuffix(".")
 
 
 def unit_key(name: str) -> str:
-    """Equal for units' names that look alike, as 007, 7 and 7.0 do."""
+    """Give a key that is the same for units' names that look alike, as 007, 7 and 7.0 do."""
     return re.sub(r"(?<![\d.])0+(?=\d)|\.0*$", "", name_key(name))
 
 
 def split_names(text: str) -> list[str]:
-    """Names between commas. One that holds a comma goes in double quotes."""
+    """Split names at commas. One that holds a comma goes in double quotes."""
     names = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
     return [name.strip() for name in names if name.strip()]
 
 
 def matches(wanted: Any, names: Iterable[str]) -> list[int]:
-    """Where a name is among these: exactly or, failing that, loosely."""
+    """Find a name among these: exactly or, failing that, loosely."""
     names, exact, loose = list(names), label(wanted), name_key(wanted)
     found = [index for index, name in enumerate(names) if name == exact]
     return found or [index for index, name in enumerate(names) if name_key(name) == loose]
 
 
 def natural_order(name: str) -> tuple[list[Any], str]:
-    """A sort key that puts P2 before P10."""
+    """Give a sort key that puts P2 before P10."""
     parts = re.split(r"([0-9]{1,30})", name)
     return [int(part) if index % 2 else part.casefold() for index, part in enumerate(parts)], name
 
@@ -88,7 +88,7 @@ def flag(cell: Any) -> bool:
 
 
 def quoted(cell: Any) -> str:
-    """A cell as a message shows it."""
+    """Give a cell as a message shows it."""
     text = label(cell)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 

@@ -47,7 +47,7 @@ def condition_name(altitude: float, mach: float, throttle: float) -> str:
 
 
 def ran_to_failure(origin: str) -> bool | None:
-    """What the file's name says: training engines failed, and test engines were cut short."""
+    """Tell from the file's name whether the engines failed, as only the training ones did."""
     words = set(re.findall("[a-z]+", Path(origin).name.lower()))
     train, test = bool(words & {"train", "training"}), bool(words & {"test", "testing"})
     return train if train != test else None

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.data.formats.files import survey
@@ -26,7 +27,6 @@ from bayes_iohmm.data.formats.header import (
 )
 from bayes_iohmm.data.formats.numerals import Numbers
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
-from bayes_iohmm.errors import InputError
 
 _BLOCK_CHARACTERS = 2**21
 _BATCH_CELLS = 250_000
@@ -65,7 +65,7 @@ def _batches(origin: str, lines: IO[str], header: Header) -> Iterator[Batch]:
 
 
 def _tidy_batch(block: str, header: Header) -> Batch | None:
-    """Arrow's fast reader, if the block has one row a line and the same number of cells in each."""
+    """Read a block by Arrow's fast reader, if it has one row a line and the same number of cells in each."""
     width, spaced = len(header.names), header.separator == " "
     if ("\t" in block and spaced) or (' "' in block and header.separator + ' "' in block):
         return None

@@ -15,9 +15,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import listed, quoted
-from bayes_iohmm.errors import InputError
 
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -43,7 +43,7 @@ _NAME_THE_ENCODING = "Save it as UTF-8, or name its code page with --encoding wh
 
 @contextmanager
 def opened(path: Path) -> Iterator[IO[bytes]]:
-    """A file's content as a stream that can be rewound, decompressed whatever the file is called."""
+    """Give a file's content as a stream that can be rewound, decompressed whatever the file is called."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give one file here.")
     try:
@@ -91,7 +91,7 @@ def _in_memory(origin: str, pipe: IO[bytes]) -> IO[bytes]:
 
 
 def _unzipped(origin: str, stream: IO[bytes]) -> IO[bytes]:
-    """The one file in an archive. A workbook is an archive too, and stays whole."""
+    """Give the one file in an archive. A workbook is an archive too, and stays whole."""
     try:
         archive = zipfile.ZipFile(stream)
         limits.check_bytes(origin, sum(member.file_size for member in archive.infolist()))
@@ -148,7 +148,7 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def _scan(origin: str, stream: IO[bytes], encoding: str) -> tuple[int, list[str]]:
-    """The number of lines, and some of the words that are not ASCII."""
+    """Give the number of lines, and some of the words that are not ASCII."""
     stream.seek(0)
     decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
     lines, size, last = 0, 0, "\n"
@@ -168,6 +168,9 @@ def _scan(origin: str, stream: IO[bytes], encoding: str) -> tuple[int, list[str]
 
 
 def _looks_western(words: list[str]) -> bool:
-    """Other scripts come out of Windows-1252 as runs of accents, and UTF-8 with a stray byte as pairs."""
+    """Tell whether words look Western.
+
+    In Windows-1252, other scripts are runs of accents, and stray UTF-8 is pairs.
+    """
     text = " ".join(words)
     return not re.search(r"[^\x00-\x7f]{4}", text) and text.encode("cp1252").decode(errors="ignore").isascii()

@@ -11,12 +11,12 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm import progress
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import counted, label, listed, name_key, natural_order, quoted
-from bayes_iohmm.data.formats.numerals import BLANK, Numbers
+from bayes_iohmm.data.formats.numerals import Numbers
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.runtime import progress
 
 _ENDING = re.compile(r"(\.(csv|tsv|txt|dat|log|xlsx?|parquet))?(\.(gz|bz2|xz|zip))?$", re.IGNORECASE)
 _NO_DATA = re.compile(r"readme|licen[cs]e", re.IGNORECASE)
@@ -48,34 +48,69 @@ def read_folder(
 
 
 def table_files(folder: Path, leave_out: Collection[Path]) -> tuple[list[Path], list[str]]:
-    """Those in the folder and in its subfolders called `column=value`, and the names of what is skipped."""
+    """Give the tables in a folder, and the names of what is skipped.
+
+    Parquet is known by its content, and found wherever Arrow looks: at any depth, but not under a name that
+    begins with "." or "_". Other tables need their ending, and their subfolders a name like `column=value`.
+    """
+    paths, skipped = _listing(folder, leave_out, anywhere=True)
+    if all(map(_is_parquet, paths)):
+        return paths, skipped
+    return _listing(folder, leave_out, anywhere=False)
+
+
+def _listing(
+    folder: Path, leave_out: Collection[Path], *, anywhere: bool, keyed: bool = True
+) -> tuple[list[Path], list[str]]:
+    """List a folder's tables, and what is skipped.
+
+    With `anywhere`, all subfolders count, and not only `keyed` ones.
+    """
     try:
         entries = sorted(folder.iterdir(), key=lambda path: natural_order(path.name))
     except OSError as error:
         raise InputError(f"Cannot read {folder}: {error.strerror}. Check the folder.") from error
     paths, skipped = list[Path](), list[str]()
     for path in entries:
-        if path.name.startswith((".", "~$")) or path.resolve() in leave_out:
+        has_ending = _ENDING.sub("", path.name) != path.name and not _NO_DATA.match(path.name)
+        is_key, is_marker = _KEY_FOLDER.fullmatch(path.name), path.name.endswith("_$folder$")
+        if path.name.startswith((".", "~$")) or is_marker or path.resolve() in leave_out:
             continue
-        if path.is_dir() and _KEY_FOLDER.fullmatch(path.name):
-            found, others = table_files(path, leave_out)
+        if path.name.startswith("_") and (
+            not has_ending or _is_parquet(path)
+        ):  # Spark's own files, and its drafts
+            continue
+        if path.is_dir() and (is_key or (anywhere and not path.is_symlink())):
+            found, others = _listing(path, leave_out, anywhere=anywhere, keyed=keyed and bool(is_key))
             paths += found
-            skipped += others
-        elif path.is_file() and _ENDING.sub("", path.name) != path.name and not _NO_DATA.match(path.name):
+            skipped += others if found or is_key else [path.name]
+        elif path.is_file() and ((has_ending and keyed) or _is_parquet(path)):
             paths.append(path)
         else:
             skipped.append(path.name)
     return paths, skipped
 
 
+def _is_parquet(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            return file.read(4) == b"PAR1"
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the file.") from error
+
+
 def folder_keys(folder: Path, path: Path) -> dict[str, str]:
-    """The value that each subfolder on the way to a file gives a column."""
-    pairs = (part.split("=", 1) for part in path.relative_to(folder).parts[:-1])
+    """Give the value that each subfolder on the way to a file gives a column."""
+    pairs = (
+        part.split("=", 1) for part in path.relative_to(folder).parts[:-1] if _KEY_FOLDER.fullmatch(part)
+    )
     return {label(unquote(name)): "" if value == _NO_VALUE else unquote(value) for name, value in pairs}
 
 
 def add_folder_keys(table: RawTable, values: dict[str, str], keys: Keys) -> None:
-    """Only those that have a role become columns: a bucket's number must not pass for a sensor."""
+    """Add the folders' keys that have a role as columns. A bucket's number must not pass for a sensor."""
     for (name, value), is_key in zip(values.items(), keys.among(list(values)), strict=True):
         if is_key and table.find(name) is None:
             table.add(name, pd.Series(value, index=range(len(table)), dtype=object))
@@ -88,7 +123,10 @@ def unit_of_file(origin: str) -> str:
 
 
 def joined(origin: str, tables: list[RawTable], unit: str, time: str) -> RawTable:
-    """The files' rows in turn. Without such columns, a file's name is the unit and its rows count time."""
+    """Give the files' rows in turn.
+
+    Without such columns, a file's name is the unit and its rows count time.
+    """
     _check_alike(tables, unit, time)
     notes = list(dict.fromkeys(text for table in tables for text in table.notes))
     notes[6:] = [f"And {counted(len(notes) - 6, 'more such note')}."] if len(notes) > 6 else []
@@ -133,7 +171,7 @@ def joined(origin: str, tables: list[RawTable], unit: str, time: str) -> RawTabl
 
 
 def _places(name: str, names: list[str], neighbours: list[str]) -> list[int]:
-    """Where a column goes: under its own name, or one spelled otherwise that its file does not have too."""
+    """Find a column's place: under its own name, or another spelling that its file does not have too."""
     if name in names:
         return [names.index(name)]
     key = name_key(name)
@@ -141,7 +179,7 @@ def _places(name: str, names: list[str], neighbours: list[str]) -> list[int]:
 
 
 def _check_alike(tables: list[RawTable], unit: str, time: str) -> None:
-    """A stray file must not pass for a unit."""
+    """Refuse a file that is unlike the others, since a stray one must not pass for a unit."""
     headers = [
         frozenset(map(name_key, table.names)) - {name_key(unit), name_key(time), ""} for table in tables
     ]
@@ -162,10 +200,10 @@ def _stacked(parts: dict[int, pd.Series | Numbers], sizes: list[int]) -> pd.Seri
         alike = len(series) == len(sizes) and len({cells.dtype for cells in series}) == 1
         every = (parts.get(number, [None] * size) for number, size in enumerate(sizes))
         return pd.concat(
-            series if alike else [pd.Series(own, dtype=object) for own in every], ignore_index=True
+            series if alike else [pd.Series(part, dtype=object) for part in every], ignore_index=True
         )
     starts = np.cumsum([0, *sizes])
-    whole = Numbers(np.full(starts[-1], np.nan), np.full(starts[-1], BLANK, dtype=np.uint8))
+    whole = Numbers.blank(starts[-1])
     for number, cells in parts.items():
         whole[starts[number] : starts[number + 1]] = cells
     return whole

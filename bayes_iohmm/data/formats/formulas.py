@@ -12,7 +12,7 @@ _TO_BE_WORKED_OUT = re.compile(rb"fullCalcOnLoad=\"(1|true)\"")
 
 
 def unsaved_formulas(stream: IO[bytes], sheet: Any, header: int) -> dict[int, Any]:
-    """For each column that has one, the first such cell from the `header` row down."""
+    """Find each column's first formula without a saved value, from the `header` row down."""
     import openpyxl
 
     with zipfile.ZipFile(stream) as archive:

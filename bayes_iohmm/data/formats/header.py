@@ -7,11 +7,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import counted, label
 from bayes_iohmm.data.formats.numerals import WORD, parse_number
 from bayes_iohmm.data.formats.raw_table import Keys
-from bayes_iohmm.errors import InputError
 
 HEADER_SEARCH_ROWS = 100
 _SEPARATORS = "\t;|, "  # a comma may be a decimal mark and a space is in many names, so they come last
@@ -23,7 +23,10 @@ class Header(NamedTuple):
     skip: int  # rows before the data, the header among them
 
     def fitted(self, cells: list[str]) -> list[str] | None:
-        """A row with a cell for each name, all empty for a remark. None if it has too few or too many."""
+        """Give a row with a cell for each name, all empty for a remark.
+
+        None if it has too few or too many.
+        """
         width = len(self.names)
         if len(cells) == width:
             return cells
@@ -42,7 +45,7 @@ def split_lines(lines: Iterable[str], separator: str, strict: bool = False) -> I
 
 
 def find_header(origin: str, lines: list[str], keys: Keys) -> Header | None:
-    """The first line with the required names, under the first separator that gives them."""
+    """Give the first line with the required names, under the first separator that gives them."""
     for separator, records in _splits(origin, lines):
         if (row := keys.header_in(records)) is not None:
             return _header(separator, records[row], row + 1)
@@ -64,7 +67,7 @@ def _splits(origin: str, lines: list[str]) -> Iterator[tuple[str, list[list[str]
 
 
 def guess_header(origin: str, lines: list[str]) -> Header:
-    """Without known names to go by: the first separator that splits most rows, from its first full row."""
+    """Guess the header: the first full row, under the first separator that splits most rows."""
     if not (splits := dict(_splits(origin, lines))):
         raise InputError(f"{origin} has a cell that is far too long. Check that its quotes are closed.")
     widths = {

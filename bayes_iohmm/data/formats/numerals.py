@@ -34,7 +34,7 @@ _NO_READING_FROM = 1e36  # loggers write 9.9e37 or the largest float when they h
 
 
 def parse_number(cell: Any) -> tuple[float, int]:
-    """A cell's value and form. A doubtful numeral is read as if its mark were the decimal one."""
+    """Give a cell's value and form. A doubtful numeral is read as if its mark were the decimal one."""
     if isinstance(cell, str):
         value, form = _parse_text(cell.strip())
     elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
@@ -48,7 +48,7 @@ def parse_number(cell: Any) -> tuple[float, int]:
 
 
 def parse_reading(cell: Any) -> tuple[float, int]:
-    """`parse_number`, with true and false as 1 and 0."""
+    """Do as `parse_number` does, with true and false as 1 and 0."""
     value, form = parse_number(cell)
     if form == WORD and (truth := _TRUTHS.get(label(cell).lower())) is not None:
         return truth, UNMARKED
@@ -90,11 +90,11 @@ class Marks(NamedTuple):
         return cls(decimal, "," if decimal == "." else ".")
 
     def unless_shown(self, points: int, commas: int) -> Marks:
-        """The marks that these counts of clear numerals speak for, or these marks if they are silent."""
+        """Give the marks that these counts of clear numerals speak for, or these marks if they are silent."""
         return self if points == commas else self.with_decimal("." if points > commas else ",")
 
     def settle(self, values: Any, form: int) -> Any:
-        """The true values of doubtful numerals of one form."""
+        """Give the true values of doubtful numerals of one form."""
         mark = DOUBTFUL_MARKS[form]
         if mark == self.thousands:
             return np.rint(values * 1000)
@@ -138,6 +138,10 @@ class Numbers:
         return cls(np.empty(rows), np.empty(rows, dtype=np.uint8))
 
     @classmethod
+    def blank(cls, rows: int) -> Numbers:
+        return cls(np.full(rows, np.nan), np.full(rows, BLANK, dtype=np.uint8))
+
+    @classmethod
     def of_series(cls, cells: pd.Series) -> Numbers:
         if cells.dtype.kind in "fiub":
             return cls._of_floats(cells.to_numpy(np.float64, na_value=np.nan), UNMARKED)
@@ -151,7 +155,7 @@ class Numbers:
 
     @classmethod
     def of_text(cls, text: pa.Array) -> Numbers:
-        """`parse_reading` for each cell, with the usual cases done in bulk."""
+        """Apply `parse_reading` to each cell, with the usual cases done in bulk."""
         if any(parse_number(cell.as_py())[1] == POINT for cell in text[:20]):
             try:
                 return cls._of_floats(_floats(text), POINT)
@@ -189,7 +193,7 @@ def is_arrow_text(cells: pd.Series) -> bool:
 
 
 def distinct_cells(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Each row's index into the different cells, which come in order of appearance."""
+    """Give each row's index into the different cells, which come in order of appearance."""
     try:
         codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     except (TypeError, NotImplementedError):  # cells that hold lists

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats import files
 from bayes_iohmm.data.formats.cells import label, matches
@@ -18,7 +19,6 @@ from bayes_iohmm.data.formats.folder import add_folder_keys, joined, unit_of_fil
 from bayes_iohmm.data.formats.numerals import distinct_cells
 from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, RawTable
 from bayes_iohmm.data.formats.sources import from_arrow, from_frame, parquet_file
-from bayes_iohmm.errors import InputError
 
 _BATCH_ROWS = 2**16
 
@@ -31,7 +31,7 @@ class File(NamedTuple):
 
     @classmethod
     def at(cls, path: Path, keys: dict[str, str]) -> File | None:
-        """None unless it is Parquet."""
+        """Open a file, or give None unless it is Parquet."""
         with files.opened(path) as stream:
             if files.head(stream, 4) != b"PAR1":
                 return None
@@ -42,18 +42,18 @@ class File(NamedTuple):
         return cls(path.absolute(), keys, columns, np.cumsum([0, *sizes]))
 
     def column(self, name: str) -> str | None:
-        """What the file itself calls that column."""
+        """Give the file's own name for that column."""
         names = list(self.columns)
         return next((names[index] for index in matches(name, map(label, names))), None)
 
     def key(self, name: str) -> str | None:
-        """What a folder's name says of that column."""
+        """Give the value that a folder's name has for that column."""
         return next((list(self.keys.values())[index] for index in matches(name, self.keys)), None)
 
     def batches(
         self, groups: Sequence[int], columns: Sequence[str] | None = None
     ) -> Iterator[tuple[int, int, pa.Table]]:
-        """A few rows at a time, each with their row group and the number of rows before them."""
+        """Give a few rows at a time, each with their row group and the number of rows before them."""
         with files.opened(self.path) as stream, parquet_file(str(self.path), stream) as file:
             for group in groups:
                 start = int(self.starts[group])
@@ -63,14 +63,14 @@ class File(NamedTuple):
                     start += len(batch)
 
     def labels(self, name: str, batch: pa.Table) -> tuple[np.ndarray, list[str]]:
-        """Each row's index into the different cells of a column, and those cells as names."""
+        """Give each row's index into the different cells of a column, and those cells as names."""
         if (column := self.column(name)) is None:
             return np.zeros(len(batch), dtype=np.int64), [label(self.key(name))]
         codes, cells = distinct_cells(from_arrow(pa.table([batch[column]], ["cells"]))["cells"])
         return codes, [label(cell) for cell in cells]
 
     def units(self, unit: str, batch: pa.Table) -> tuple[np.ndarray, list[str]]:
-        """`labels` for the unit, which may also be the file's name."""
+        """Give the `labels` of the unit, which may also be the file's name."""
         codes, names = self.labels(unit, batch)
         return codes, names if self.column(unit) or self.keys else [unit_of_file(str(self.path))]
 
@@ -101,7 +101,7 @@ class Partition(LazyTable):
     def _rows_in(
         self, file: File, groups: list[int], unit: str, rows: int
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        """The units' rows and their places in the file. `rows` have been read from other files."""
+        """Give the units' rows and their places in the file. `rows` have been read from other files."""
         ignored = {file.column(name) for name in self.ignored}
         columns = [name for name in file.columns if name not in ignored]
         batches, numbers = [], []

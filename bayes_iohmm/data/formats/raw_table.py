@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.formats.cells import BadCell, counted, label, listed, matches, name_key, quoted
 from bayes_iohmm.data.formats.numerals import (
     BLANK,
@@ -23,18 +24,20 @@ from bayes_iohmm.data.formats.numerals import (
     Numbers,
     distinct_cells,
 )
-from bayes_iohmm.errors import InputError
 
 
 class Keys(NamedTuple):
     """The columns whose cells are kept as they are. The others are read as numbers, to save memory."""
 
     required: Sequence[str] = ()  # these tell the header from the rows above it
-    optional: Sequence[str] = ()
+    optional: Sequence[str] | None = ()  # None: every column
 
     def among(self, names: Sequence[Any]) -> list[bool]:
-        keys = {name_key(name) for name in (*self.required, *self.optional)}
-        return [name_key(name) in keys for name in names]
+        keys = {name_key(name) for name in (*self.required, *(self.optional or ()))}
+        return [self.optional is None or name_key(name) in keys for name in names]
+
+    def plus(self, names: Sequence[str]) -> Keys:
+        return self if self.optional is None else Keys(self.required, [*self.optional, *names])
 
     def header_in(self, records: Sequence[Sequence[Any]]) -> int | None:
         wanted = {name_key(name) for name in self.required}
@@ -55,6 +58,7 @@ class RawTable:
     files: np.ndarray | None = None  # each row's file, in a table made of several
     unreadable: dict[str, str] = field(default_factory=dict)  # why, for columns that must not be used
     numbered: bool = False  # the time is only the number of each row in its file
+    left_out: dict[str, str] = field(default_factory=dict)  # why, for columns that give away the end of life
 
     @classmethod
     def from_frame(cls, origin: str, frame: pd.DataFrame, keys: Keys, rows: np.ndarray) -> RawTable:
@@ -69,7 +73,10 @@ class RawTable:
         return len(self.rows)
 
     def read_numbers_as(self, usual: Marks, *, named: bool) -> None:
-        """As an earlier table's were. A decimal mark that the user `named` overrules what this one shows."""
+        """Read numbers as an earlier table's were.
+
+        A decimal mark that the user `named` overrules what this one shows.
+        """
         self.usual_marks, self.decimal = usual, usual.decimal if named else None
 
     def find(self, name: str) -> int | None:
@@ -94,7 +101,7 @@ class RawTable:
         return InputError(f"{self.place(row)}, column {name}: {problem}")
 
     def place(self, row: int, other: int | None = None) -> str:
-        """Where a row, or two, came from."""
+        """Say where a row, or two, came from."""
         origin = self.origin if self.files is None else self.files[row]
         if other is None:
             return f"{origin}, row {self.rows[row]}"
@@ -113,7 +120,7 @@ class RawTable:
         return cells
 
     def convert(self, column: int, meaning: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
-        """The meaning of each different cell of a key column, and each row's index into those."""
+        """Give the meaning of each different cell of a key column, and each row's index into those."""
         codes, distinct = distinct_cells(self.cells(column))
         meanings: list[Any] = []
         try:
@@ -130,7 +137,7 @@ class RawTable:
         return cells if isinstance(cells, Numbers) else Numbers.of_series(cells)
 
     def values(self, column: int) -> np.ndarray:
-        """A column's numbers, NaN where a cell holds none."""
+        """Give a column's numbers, NaN where a cell holds none."""
         numbers = self.numerals(column)
         values, marks = numbers.values, self._marks_of(numbers)
         for form, mark in DOUBTFUL_MARKS.items():
@@ -200,7 +207,7 @@ class LazyTable(ABC):
 
 
 def _as_written(cells: pd.Series) -> pd.Series:
-    """Single precision 0.1 is 0.1, and not 0.10000000149."""
+    """Widen single precision so that 0.1 stays 0.1, and does not become 0.10000000149."""
     if isinstance(cells.dtype, pd.SparseDtype):
         cells = cells.sparse.to_dense()
     if cells.dtype.kind == "f" and cells.dtype.itemsize < 8:

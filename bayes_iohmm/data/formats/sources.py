@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, Protocol, TypeAlias
@@ -13,14 +15,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats import files
+from bayes_iohmm.data.formats.cells import name_key
 from bayes_iohmm.data.formats.delimited import read_delimited
 from bayes_iohmm.data.formats.folder import joined, read_folder
 from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, RawTable
 from bayes_iohmm.data.formats.workbook import read_workbook
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.storage import PathLike
 
 
 class ArrowFrame(Protocol):
@@ -32,10 +35,25 @@ class ArrowFrame(Protocol):
 Source: TypeAlias = PathLike | pd.DataFrame | ArrowFrame | LazyTable
 
 
+_files_read: ContextVar[dict[Any, RawTable] | None] = ContextVar("files_read", default=None)
+
+
+@contextmanager
+def reading_once() -> Iterator[None]:
+    """Keep each file that is read inside a `with` block, so that reading it again costs only a copy."""
+    token = _files_read.set({})
+    try:
+        yield
+    finally:
+        _files_read.reset(token)
+
+
 def read_readings_table(
     source: Source, keys: Keys, encoding: str | None, *, beside: Source | None, by_file: bool = False
 ) -> RawTable:
-    """`read_table` for a source that may be a folder. The keys required are the unit and the time.
+    """Do as `read_table` does, for a source that may be a folder.
+
+    The keys required are the unit and the time.
 
     beside: another input, which is no unit's file even if it lies in the folder.
     by_file: a single file too may stand for its unit.
@@ -60,7 +78,7 @@ def read_table(
     called: str = "The DataFrame",
 ) -> RawTable:
     path = as_path(source)
-    table = _from_file(path, keys, encoding) if path else from_frame(called, as_pandas(source), keys, 0)
+    table = _once(path, keys, encoding) if path else from_frame(called, as_pandas(source), keys, 0)
     table.drop_filler()
     pa.default_memory_pool().release_unused()
     if len(table) == 0 and not may_be_empty:
@@ -102,6 +120,15 @@ def from_arrow(content: pa.Table) -> pd.DataFrame:
     return content.to_pandas(split_blocks=True, integer_object_nulls=True)
 
 
+def _once(path: Path, keys: Keys, encoding: str | None) -> RawTable:
+    if (tables := _files_read.get()) is None:
+        return _from_file(path, keys, encoding)
+    key = path, encoding, *(tuple(map(name_key, names or ())) for names in keys)
+    if key not in tables:
+        tables[key] = _from_file(path, keys, encoding)
+    return deepcopy(tables[key])
+
+
 def _from_file(path: Path, keys: Keys, encoding: str | None) -> RawTable:
     origin = str(path)
     with files.opened(path) as stream:
@@ -122,7 +149,10 @@ def _from_file(path: Path, keys: Keys, encoding: str | None) -> RawTable:
 
 
 def from_frame(origin: str, frame: pd.DataFrame, keys: Keys, rows: np.ndarray | int) -> RawTable:
-    """`rows` are the numbers by which messages name its rows, or the first of them."""
+    """Make a table of a frame.
+
+    `rows` are the numbers by which messages name its rows, or the first of them.
+    """
     limits.check_size(origin, *frame.shape)
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     if levels := [name for name, is_key in zip(levels, keys.among(levels), strict=True) if is_key]:

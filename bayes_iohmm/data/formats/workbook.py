@@ -10,12 +10,12 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import label, listed
 from bayes_iohmm.data.formats.formulas import unsaved_formulas
 from bayes_iohmm.data.formats.header import HEADER_SEARCH_ROWS, skipped_above
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
-from bayes_iohmm.errors import InputError
 
 
 def read_workbook(origin: str, stream: IO[bytes], keys: Keys) -> RawTable:
@@ -51,7 +51,7 @@ def read_workbook(origin: str, stream: IO[bytes], keys: Keys) -> RawTable:
 
 
 def _find_table(origin: str, sheets: list[Any], keys: Keys) -> tuple[Any, int]:
-    """The sheet and row of the header or, if there is none, the fullest row, to report what it holds."""
+    """Give the sheet and row of the header or, if there is none, the fullest row, to report what it holds."""
     tops = {}
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state a wrong size

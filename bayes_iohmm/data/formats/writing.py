@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_iohmm.common.storage import PathLike, atomic_path
 from bayes_iohmm.data.formats.cells import defused
-from bayes_iohmm.storage import PathLike, atomic_path
 
 
 def write_table(frame: pd.DataFrame, path: PathLike | None = None) -> None:

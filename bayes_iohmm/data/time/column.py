@@ -27,7 +27,10 @@ _EARLIEST, _LATEST = (since_epoch(datetime(year, 1, 1)) for year in (1800, 9000)
 def read_times(
     table: RawTable, column: int, day_first: bool | None, *, numeric: bool = False
 ) -> tuple[pd.Index, bool | None]:
-    """Each row's time, and whether dates have the day first. `numeric`: 20240131 is a number, not a date."""
+    """Give each row's time, and whether dates have the day first.
+
+    `numeric`: 20240131 is a number, not a date.
+    """
     times, day_first = _any_kind(table, column, day_first, numeric)
     if times.dtype.kind == "M":
         placeholders = (ticks(times) < _EARLIEST) | (ticks(times) > _LATEST)
@@ -117,19 +120,19 @@ def kind_of(times: pd.Index) -> str:
 
 
 def ticks(times: pd.Index) -> np.ndarray:
-    """Times as numbers: their own, or microseconds."""
+    """Give times as numbers: their own, or microseconds."""
     return times.to_numpy() if is_numeric(times) else times.as_unit("us").asi8
 
 
 def later(times: pd.Index, amounts: np.ndarray) -> pd.Index:
-    """The times, each moved on by so many ticks."""
+    """Give the times, each moved on by so many ticks."""
     if not is_numeric(times):
         return times + pd.TimedeltaIndex(np.rint(amounts).astype("timedelta64[us]"))
     return times + (amounts if times.dtype.kind == "f" else np.rint(amounts).astype(np.int64))
 
 
 def as_array(times: pd.Index) -> np.ndarray:
-    """NumPy has no time zones, so zoned times are objects, shared between the rows that have the same one."""
+    """Give times as an array. NumPy has no zones, so zoned times are objects, which equal rows share."""
     if getattr(times, "tz", None) is None:
         return times.to_numpy(copy=True)
     codes, distinct = pd.factorize(times)

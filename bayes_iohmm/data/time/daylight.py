@@ -15,7 +15,7 @@ _HOUR = timedelta(hours=1)
 
 
 def clock_change(start: Any, end: Any) -> str:
-    """The remedy, if these times have no zone and clocks changed about then. Otherwise empty."""
+    """Give the remedy, if these times have no zone and clocks changed about then. Otherwise empty."""
     if (
         not all(isinstance(one, datetime) and one.tzinfo is None for one in (start, end))
         or abs(end - start) > 48 * _HOUR

@@ -67,18 +67,18 @@ def parse_timestamp(cell: Any, day_first: bool | None) -> datetime:
 
 
 def since_epoch(moment: datetime) -> int:
-    """In microseconds. A time without a zone counts as UTC."""
+    """Give the microseconds since 1970. A time without a zone counts as UTC."""
     return (moment - (_EPOCH if moment.tzinfo is None else _EPOCH_UTC)) // _MICROSECOND
 
 
 def shown_order(cells: Iterable[Any]) -> bool | None:
-    """Whether the day comes first, by the first date that tells."""
+    """Tell whether the day comes first, by the first date that tells."""
     dates = (_EITHER_ORDER.fullmatch(label(cell).lower()) for cell in cells if not _is_iso(cell))
     return next((order for order in map(_own_order, filter(None, dates)) if order is not None), None)
 
 
 def are_packed_dates(numbers: np.ndarray) -> bool:
-    """Whether these are dates such as 202401 or 202401310800, which must not be subtracted as numbers."""
+    """Tell whether these are dates such as 202401, which must not be subtracted as numbers."""
     if not all(_PACKED.fullmatch(label(end)) for end in (numbers.min(), numbers.max())):
         return False
     if numbers.max() < 1e6 and np.ptp(numbers) < 12:  # months of one year, or just as well a counter

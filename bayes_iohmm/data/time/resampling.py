@@ -7,17 +7,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
+from bayes_iohmm.data.doubts import Doubt
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, quoted
 from bayes_iohmm.data.time.column import as_array, later, ticks
 from bayes_iohmm.data.time.daylight import clock_change
 from bayes_iohmm.data.time.step_size import describe, is_whole, position, step_in_ticks, step_of
-from bayes_iohmm.errors import InputError
 
 
 def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
-    """`fleet` holds only recorded rows, in order, and `times` are theirs."""
+    """Give a fleet one row for each step.
+
+    `fleet` holds only recorded rows, in order, and `times` are theirs.
+    """
     schema, notes = fleet.schema, []
     step = describe(schema.step, schema.time_unit)
     raw, raw_times = fleet, times
@@ -48,12 +52,13 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
         )
     if missing:
         limits.check_size(f"{origin}, with its gaps filled,", int(whole.sum()), len(schema.sensors))
-        longest = int(whole.argmax())
-        notes.append(
-            f"{counted(int(missing), 'step')} without a row count as running with "
-            f"{'unchanged' if schema.on_change else 'no'} readings. "
-            f"The longest gap is in unit {_unit(fleet, longest)}, after {times[longest]}."
-        )
+        if (gaps := (whole - 1) * ~fleet.stopped).any():  # a stopped machine stays so until its next row
+            longest = int(gaps.argmax())
+            notes.append(
+                f"{counted(int(gaps.sum()), 'step')} without a row count as running with "
+                f"{'unchanged' if schema.on_change else 'no'} readings. "
+                f"The longest gap is in unit {_unit(fleet, longest)}, after {times[longest]}."
+            )
         fleet, times = _filled(fleet, times, whole.astype(np.int64))
     if schema.resampled and schema.on_change:
         fleet = _weighed_by_time(fleet, raw, ticks(raw_times) / step_in_ticks(schema))
@@ -61,13 +66,13 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
 
 
 def pool(
-    window: np.ndarray, actions: np.ndarray, readings: np.ndarray, weights: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each window's commonest action (the latest, in a tie), and its mean readings under that action.
+    window: np.ndarray, actions: np.ndarray, readings: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give each window's commonest action, its mean readings under that action, and whether it has weight.
 
-    `window` numbers the rows 0, 0, 1, 2, 2, ... in order.
+    `window` numbers the rows 0, 0, 1, 2, 2, ... in order. A tie goes to the latest action. A row in which the
+    machine stood still has no weight.
     """
-    weights = np.ones(len(window)) if weights is None else weights
     _, pair = np.unique(window * (actions.max() + 1) + actions, return_inverse=True)
     shares = np.bincount(pair, weights)[pair].round(6)
     most = np.maximum.reduceat(shares, starts := np.flatnonzero(np.diff(window, prepend=-1)))
@@ -78,11 +83,13 @@ def pool(
         used = weights * ~np.isnan(values)
         with np.errstate(invalid="ignore"):
             means[:, sensor] = np.bincount(window, used * np.nan_to_num(values)) / np.bincount(window, used)
-    return chosen, means
+    return chosen, means, most > 0
 
 
-def pool_held(places: np.ndarray, actions: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`pool` for each step that ends among these rows, where a row counts for as long as it held.
+def pool_held(
+    places: np.ndarray, actions: np.ndarray, readings: np.ndarray, running: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Apply `pool` to each step that ends among these rows. A `running` row counts for as long as it held.
 
     `places` are the rows' times in steps, and must span the end of a step.
     """
@@ -93,23 +100,36 @@ def pool_held(places: np.ndarray, actions: np.ndarray, readings: np.ndarray) -> 
     held = np.minimum(places[source + 1], step + 1) - np.maximum(places[source], step)
     ended = step < steps[-1]
     source, window = source[ended], (step[ended] - steps[0]).astype(np.int64)
-    return pool(window, actions[source], readings[source], np.maximum(held[ended], 0))
+    return pool(window, actions[source], readings[source], np.maximum(held[ended], 0) * running[source])
+
+
+def pooled_doubts(doubts: np.ndarray, ran: np.ndarray, stop: int) -> np.ndarray:
+    """Give pooled steps the markers of the rows that stand for them, and `stop` if nothing ran in them."""
+    return np.column_stack([doubts[:, :-1] * ran[:, None], np.where(ran, Doubt.NONE, stop)]).astype(np.int8)
 
 
 def _weighed_by_time(fleet: Fleet, raw: Fleet, places: np.ndarray) -> Fleet:
-    """Every row but a life's first becomes the mean over the step before it."""
-    actions, readings = fleet.actions.copy(), fleet.readings.copy()
+    """Replace every row but a life's first by the mean over the step before it."""
+    actions, readings, ran, running = (
+        fleet.actions.copy(),
+        fleet.readings.copy(),
+        ~fleet.stopped,
+        ~raw.stopped,
+    )
     for life in np.flatnonzero(fleet.lengths > 1):
-        own, rows = (
+        of_life, rows = (
             slice(*raw.offsets[life : life + 2]),
             slice(fleet.offsets[life] + 1, fleet.offsets[life + 1]),
         )
-        actions[rows], readings[rows] = pool_held(places[own], raw.actions[own], raw.readings[own])
-    return replace(fleet, actions=actions, readings=readings)
+        actions[rows], readings[rows], ran[rows] = pool_held(
+            places[of_life], raw.actions[of_life], raw.readings[of_life], running[of_life]
+        )
+    doubts = None if fleet.doubts is None else pooled_doubts(fleet.doubts, ran, _kind_of_stop(raw))
+    return replace(fleet, actions=actions, readings=readings, doubts=doubts)
 
 
 def _resampled(fleet: Fleet, times: pd.Index) -> tuple[Fleet, pd.Index]:
-    """The first row in each step stands for it, pooled with the later rows of the step before.
+    """Let the first row in each step stand for it, pooled with the later rows of the step before.
 
     So a row never changes when more data arrives.
     """
@@ -119,11 +139,22 @@ def _resampled(fleet: Fleet, times: pd.Index) -> tuple[Fleet, pd.Index]:
     kept = np.flatnonzero(closes)
     window = np.cumsum(closes) - closes
     used = closes | np.append(advance[kept] == 1, False)[window]
-    actions, readings = pool(window[used], fleet.actions[used], fleet.readings[used])
-    offsets = np.searchsorted(kept, fleet.offsets)
-    return replace(fleet, offsets=offsets, actions=actions, readings=readings, recorded=closes[kept]), times[
-        kept
-    ]
+    actions, readings, ran = pool(
+        window[used], fleet.actions[used], fleet.readings[used], ~fleet.stopped[used]
+    )
+    resampled = replace(
+        fleet,
+        offsets=np.searchsorted(kept, fleet.offsets),
+        actions=actions,
+        readings=readings,
+        recorded=closes[kept],
+        doubts=None if fleet.doubts is None else pooled_doubts(fleet.doubts[kept], ran, _kind_of_stop(fleet)),
+    )
+    return resampled, times[kept]
+
+
+def _kind_of_stop(fleet: Fleet) -> int:
+    return 0 if fleet.doubts is None else int(fleet.doubts[:, -1].max())
 
 
 def _steps_to_next(fleet: Fleet, times: pd.Index) -> np.ndarray:
@@ -141,18 +172,22 @@ def _between(origin: str, fleet: Fleet, times: pd.Index, row: int) -> str:
 
 
 def _filled(fleet: Fleet, times: pd.Index, steps: np.ndarray) -> tuple[Fleet, pd.Index]:
-    """Each row, followed by the steps that it leaves empty. Those keep its action."""
+    """Give each row, followed by the steps that it leaves empty. Those keep its action, or its standstill."""
     starts = np.concatenate([[0], np.cumsum(steps)])
     source = np.repeat(np.arange(len(steps)), steps)
     since = np.arange(starts[-1]) - starts[source]
     readings = fleet.readings[source]
     if not fleet.schema.on_change:
         readings[since > 0] = np.nan
+    doubts = None if fleet.doubts is None else fleet.doubts[source]
+    if doubts is not None:
+        doubts[since > 0, :-1] = Doubt.NONE
     filled = replace(
         fleet,
         offsets=starts[fleet.offsets],
         actions=fleet.actions[source],
         readings=readings,
         recorded=since == 0,
+        doubts=doubts,
     )
     return filled, later(times[source], since * step_in_ticks(fleet.schema))

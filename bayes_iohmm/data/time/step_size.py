@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.parsing import MICROSECONDS
-from bayes_iohmm.errors import InputError
 
 _JITTER = 0.25  # of a step: how far from a whole number of steps two rows may be
 _DRIFT = 0.005  # and this much more for each step, since the step is an estimate
@@ -28,7 +28,7 @@ def step_in_ticks(schema: Schema) -> float:
 
 
 def position(ticks: Any, schema: Schema) -> Any:
-    """Where times lie on the axis, in steps. With resampling, the step that each falls in."""
+    """Give where times lie on the axis, in steps. With resampling, give the step that each falls in."""
     steps = ticks / step_in_ticks(schema)
     return step_of(steps) if schema.resampled else steps
 
@@ -38,13 +38,16 @@ def step_of(steps: Any) -> Any:
 
 
 def is_whole(steps: Any) -> Any:
-    """Whether rows this many steps apart are on the grid, give or take a logger's jitter."""
+    """Tell whether rows this many steps apart are on the grid, give or take a logger's jitter."""
     whole = np.rint(steps)
     return (whole >= 1) & (np.abs(steps - whole) <= _JITTER + _DRIFT * (whole - 1))
 
 
 def find_step(intervals: np.ndarray) -> float | None:
-    """The longest step that all the intervals between rows are multiples of. Failing that, the usual one."""
+    """Give the longest step that all the intervals between rows are multiples of.
+
+    Failing that, the usual one.
+    """
     if len(intervals) == 0:
         return None
     usual, short = np.quantile(intervals, [0.5, _OFTEN], method="lower").astype(float)
@@ -53,7 +56,7 @@ def find_step(intervals: np.ndarray) -> float | None:
 
 
 def _refined(intervals: np.ndarray, rough: float) -> float:
-    """The roundest number that agrees with the intervals of about this length."""
+    """Give the roundest number that agrees with the intervals of about this length."""
     near = intervals[np.abs(intervals / rough - 1) < 0.45]
     if np.mean(near == rough) > 0.8:
         return float(f"{rough:.12g}")
@@ -63,13 +66,13 @@ def _refined(intervals: np.ndarray, rough: float) -> float:
 
 
 def in_own_unit(microseconds: float) -> tuple[float, str]:
-    """A duration in the largest unit that it fills."""
+    """Give a duration in the largest unit that it fills."""
     unit = next((unit for unit, size in MICROSECONDS.items() if microseconds >= 0.95 * size), "seconds")
     return microseconds / MICROSECONDS[unit], unit
 
 
 def choose_step(intervals: np.ndarray, numeric: bool, resample: object) -> tuple[float, str]:
-    """The step and its time unit, from the intervals between rows in ticks, unless `resample` gives one."""
+    """Give the step and its time unit, from `resample` or else the ticks between rows."""
     if resample is not None:
         return (_number(resample), "") if numeric else in_own_unit(_duration(resample))
     if numeric:

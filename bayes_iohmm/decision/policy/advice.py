@@ -33,6 +33,7 @@ class Adviser:
     panel: Panel
     due_in: Callable[[Moment, int], float]  # for a unit that runs on at a capacity
     by_vectors: bool = False  # choose as the first release did, for the policies that it saved
+    strict: bool = False  # count agreement as files of formats 1 and 2 did: by each draw's own best choice
     may_replace: bool = True
 
     columns = Advice._fields
@@ -49,6 +50,10 @@ class Adviser:
         held_back = is_due and not self.may_replace
         if held_back:
             chosen[-1] = steady_choice(values[:, :-1], present, with_replace=False)
+        if chosen[-1] not in (present, replace) and not self.strict:
+            # A draw backs a change if that beats going on as now, though a third capacity may be better yet.
+            rivals = values[:-1, [present, replace]].max(axis=1)
+            chosen[:-1][values[:-1, chosen[-1]] > rivals] = chosen[-1]
         margin = deciding[chosen[-1]] - np.delete(deciding, chosen[-1]).max()
         return Advice(
             choices[chosen[-1]],
@@ -60,12 +65,15 @@ class Adviser:
 
 
 def best_choices(values: np.ndarray) -> np.ndarray:
-    """The place of the highest value along the last axis. A tie goes to the later, and so to replacing."""
+    """Give the place of the highest value along the last axis.
+
+    A tie goes to the later, and so to replacing.
+    """
     return values.shape[-1] - 1 - values[..., ::-1].argmax(axis=-1)
 
 
 def steady_choice(values: np.ndarray, present: int, *, with_replace: bool = True) -> int:
-    """The best choice in the last row, leaving out changes of capacity that too few of the draws favour."""
+    """Give the last row's best choice, but no change of capacity that too few of the draws favour."""
     draws = values[:-1] if len(values) > 1 else values
     allowed = (draws > draws[:, [present]]).mean(axis=0) >= CONVINCING
     allowed[present] = True
@@ -74,7 +82,10 @@ def steady_choice(values: np.ndarray, present: int, *, with_replace: bool = True
 
 
 def known_state_advice(plan: ChainPlan, *, by_vectors: bool) -> pd.DataFrame:
-    """The table of `Plan.policy_map`. A unit comes to a stage at the capacity advised in the one before."""
+    """Give the table of `Plan.policy_map`.
+
+    A unit comes to a stage at the capacity advised in the one before.
+    """
     panel, models, choices = Panel((plan._replace(weight=1.0),)), plan.policies.models, plan.problem.choices
     belief, rows, present = np.zeros((models.classes, models.stages, models.draws)), [], 0
     for c, k in np.ndindex(models.classes, models.stages):
@@ -93,5 +104,5 @@ def known_state_advice(plan: ChainPlan, *, by_vectors: bool) -> pd.DataFrame:
 
 
 def _shares(chosen: np.ndarray, replace: int) -> tuple[float, float]:
-    """The shares of the draws that choose as the last entry does, and that replace."""
+    """Give the shares of the draws that choose as the last entry does, and that replace."""
     return float((chosen[:-1] == chosen[-1]).mean()), float((chosen[:-1] == replace).mean())

@@ -9,15 +9,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.decision.policy.panel import ChainPlan
 from bayes_iohmm.decision.policy.tracking import WILD, by_state, jump_probs, update_each
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.kernels.filtering import Filter
-from bayes_iohmm.model.kernels.likelihood import filtered_means, observe
+from bayes_iohmm.model.kernels.likelihood import filtered_means
+from bayes_iohmm.model.kernels.observations import observe
 from bayes_iohmm.prognosis.walk import Moment, ask_at
-from bayes_iohmm.progress import track
+from bayes_iohmm.runtime.progress import track
 
 R = TypeVar("R")
 
@@ -32,13 +33,13 @@ def check_rule(rule: str) -> None:
 def answers(
     plans: Sequence[ChainPlan], rule: str, fleet: Fleet, rows: np.ndarray, question: Callable[[Moment], R]
 ) -> list[R]:
-    """The answer at each of the rows, which rise, from a belief under the models of each plan."""
+    """Give the answer at each of the rows, which rise, from a belief under the models of each plan."""
     if rule == "readings":
-        return ask_at([plan.chain for plan in plans], fleet, rows, question)
+        return ask_at([plan.tracker for plan in plans], fleet, rows, question)
     wanted, found, counts = set(rows.tolist()), [], np.zeros(len(fleet.schema.actions))
     steps = fleet.ages
     ages = steps + fleet.entry[fleet.life_of_row] + 1
-    by_row = zip(*(_by_symbols(plan, plan.preprocessor(fleet), rule) for plan in plans), strict=True)
+    by_row = zip(*(_by_symbols(plan, plan.health_index(fleet), rule) for plan in plans), strict=True)
     for row, beliefs in enumerate(track(by_row, "Following units", len(ages))):
         action = int(fleet.actions[row])
         counts = counts * (steps[row] > 0) + (np.arange(len(counts)) == action)
@@ -48,29 +49,29 @@ def answers(
 
 
 def life_beliefs(plan: ChainPlan, rule: str) -> Callable[[Evidence, np.ndarray], Iterator[np.ndarray]]:
-    """A function from one life's evidence, and rising rows of it, to the belief at each of those."""
+    """Give a function from one life's evidence, and rising rows of it, to the belief at each of those."""
     states = Filter(plan.policies.models)
 
     def follow(life: Evidence, rows: np.ndarray) -> Iterator[np.ndarray]:
         if rule != "readings":
             return compress(_by_symbols(plan, life, rule), np.isin(range(len(life.actions)), rows))
-        whole, seen = life.from_new(plan.preprocessor.unseen_mix)
+        whole, seen = life.from_new(plan.health_index.unseen_mix)
         return states.beliefs(whole, 0, seen[rows])
 
     return follow
 
 
 def mean_under_beliefs(plan: ChainPlan, evidence: Evidence, tables: np.ndarray) -> np.ndarray:
-    """`[row, n]`: the mean of `[n, class, stage]` under the deciding model's belief at every row."""
+    """Average each of the `tables`, of (classes, stages), under the deciding belief at every row."""
     model = plan.policies.models.take([-1])
-    whole, seen = evidence.from_new(plan.preprocessor.unseen_mix)
+    whole, seen = evidence.from_new(plan.health_index.unseen_mix)
     data = observe(replace(whole, unseen=None), per_action=model.means.shape[1] > 1, covariance="full")
     arrays = model.initial[0], model.moves[0], model.means[0], model.covariances[0]
     return filtered_means(data, np.broadcast_to(tables, (model.actions, *tables.shape)), *arrays)[seen]
 
 
 def _by_symbols(plan: ChainPlan, evidence: Evidence, rule: str) -> Iterator[np.ndarray]:
-    """The belief `[class, stage, draw]` at each row, by the paper's equation 6 or its Algorithm 4."""
+    """Give the belief `[class, stage, draw]` at each row, by the paper's equation 6 or its Algorithm 4."""
     models, symbols = plan.policies.models, plan.problem.symbols
     tables = np.stack([symbols.likelihood(models.take([draw])) for draw in range(models.draws)], axis=1)
     # [action, draw, stage, symbol], with the wild readings that the symbols leave out

@@ -12,20 +12,24 @@ import numpy as np
 import pandas as pd
 
 import pomdp_solver as ps
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.policy.criteria import TAIL, score
+from bayes_iohmm.decision.policy.panel import Panel, Solved
+from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.spacing import evenly_spaced
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.prognosis.members.chain import Chain
+from bayes_iohmm.prognosis.stack import Stack
+from bayes_iohmm.runtime.workers import parallel_map
 
-_FEWEST_VECTORS, _MOST_VECTORS = 32, 64
+_FEWEST_VECTORS, _MOST_VECTORS = 32, 64  # in a policy. Each costs time at every decision.
 _ENTRIES = 8_000  # in all of a policy's vectors, where the limits above allow
-_COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 10, 4, 2
+_COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 10, 4, 2  # each starts from the one before
 _SOLVED_DRAWS, _FEWEST_DRAWS = 32, 4  # in all the stack, and in one chain
-_FULL_EFFORT_STATES, _LEAST_EFFORT = 600, 0.5
-_QUICK_ITERATIONS = 8
+_FULL_EFFORT_STATES, _LEAST_EFFORT = 600, 0.5  # a larger chain solves fewer draws, down to this share
+_QUICK_ITERATIONS = 8  # enough to tell when to replace
 _PRECISION = 1e-4  # of the amounts at stake
 
 
@@ -43,10 +47,10 @@ class Draws(NamedTuple):
     pooled: np.ndarray  # all but the judges, of which the candidates are built
 
     @classmethod
-    def of(cls, chain: Fit, weight: float = 1.0) -> Draws:
+    def of(cls, chain: Chain, weight: float = 1.0) -> Draws:
         """Share out a chain's draws. A lighter member of the stack solves fewer, as does a large one."""
         parameters = chain.parameters
-        pairs = round(weight / chain.own_share * _effort(parameters) * _SOLVED_DRAWS / 2)
+        pairs = round(weight * _effort(parameters) * _SOLVED_DRAWS / 2)
         solved = evenly_spaced(parameters.draws, max(2 * pairs, _FEWEST_DRAWS))
         if parameters.draws == 1:
             return cls(solved, solved, solved, solved)
@@ -58,65 +62,98 @@ def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> li
     problem = Problem.of(fit, costs, symbols)
     if problem.lead and len(problem.capacities) > 1:
         trials = [replace(problem, waiting=capacity) for capacity in range(len(problem.capacities))]
-        tried = parallel_map(partial(quick_candidate, fit, seed=seed), trials, "Planning the wait")
+        tried = parallel_map(
+            partial(_quick_candidate, fit.stack.heaviest, seed=seed), trials, "Planning the wait"
+        )
         problem = trials[int(np.argmax([candidate.solution.lower for candidate in tried]))]
-    return [problem, *(problem.for_chain(chain, symbols) for _, chain in fit.weighted_chains[1:])]
+    return [problem, *(problem.for_chain(chain, symbols) for _, chain, _ in fit.stack.chains[1:])]
 
 
-def propose(
-    fit: Fit, problem: Problem, criterion: str, seed: int, weight: float = 1.0
-) -> tuple[dict[str, Candidate], str]:
-    """Solve the heaviest chain's candidates, and name the best. The draws that judge are never seen."""
-    point = fit.point.parameters
+class Proposal(NamedTuple):
+    """The candidates of each of a stack's chains, and the name of those that decide."""
+
+    stack: Stack
+    problems: Sequence[Problem]
+    candidates: Sequence[dict[str, Candidate]]
+    chosen: str
+
+    def named(self, name: str) -> list[Candidate]:
+        """Give each chain's candidate of this name. A refit has no draws, and so only GEM's."""
+        return [some.get(name, some["gem"]) for some in self.candidates]
+
+    def panel(self, name: str) -> Panel:
+        solved = [
+            Solved(problem, Policies.of(problem, model, [solution.policy]))
+            for problem, (model, solution) in zip(self.problems, self.named(name), strict=True)
+        ]
+        return Panel.of(self.stack, solved)
+
+
+def propose(stack: Stack, problems: Sequence[Problem], criterion: str, seed: int) -> Proposal:
+    """Solve each chain's candidates, and pick the best in all. The draws that judge are never seen."""
+    candidates, tables = zip(
+        *(
+            _candidates(chain, problem, seed, stack.weights[member])
+            for (_, chain, member), problem in zip(stack.chains, problems, strict=True)
+        ),
+        strict=True,
+    )
+    values = [table for table in tables if table is not None]
+    return Proposal(stack, problems, candidates, _best(pd.concat(values), criterion) if values else "gem")
+
+
+def propose_quickly(stack: Stack, problems: Sequence[Problem], seed: int) -> Proposal:
+    """Solve for the point estimates by short searches, which is enough to tell when to replace."""
+    pairs = zip(stack.chains, problems, strict=True)
+    candidates = [{"gem": _quick_candidate(chain, problem, seed)} for (_, chain, _), problem in pairs]
+    return Proposal(stack, problems, candidates, "gem")
+
+
+def _candidates(
+    chain: Chain, problem: Problem, seed: int, weight: float
+) -> tuple[dict[str, Candidate], pd.DataFrame | None]:
+    """Give a chain's candidates, and their values in the draws that choose, if it has draws."""
+    point = chain.point.parameters
     # Every candidate gets the same start and the same effort, so that only its model sets it apart.
     gem = Candidate(point, solve(problem, point, _COLD_ITERATIONS, seed))
     resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=gem.solution.policy)
-    if fit.parameters.draws == 1:
-        return {"gem": Candidate(point, resolve(point))}, "gem"
-    parts = Draws.of(fit, weight)
-    draws = fit.parameters.take(parts.choosers)
+    if chain.parameters.draws == 1:
+        return {"gem": Candidate(point, resolve(point))}, None
+    parts = Draws.of(chain, weight)
+    draws = chain.parameters.take(parts.choosers)
     of_gem = evaluate(problem, [gem.solution.policy], draws)[:, 0]
     worst = draws.take(np.argsort(of_gem, kind="stable")[: math.ceil(TAIL * draws.draws)])
-    models = {"gem": point, "pooled": pooled(fit.parameters.take(parts.pooled)), "cautious": pooled(worst)}
+    models = {"gem": point, "pooled": pooled(chain.parameters.take(parts.pooled)), "cautious": pooled(worst)}
     solutions = parallel_map(resolve, models.values(), "Solving the candidates")
     values = evaluate(problem, [solution.policy for solution in solutions], draws)
     candidates = dict(zip(models, map(Candidate, models.values(), solutions), strict=True))
-    return candidates, _best(pd.DataFrame(values, columns=list(models)), criterion)
+    return candidates, pd.DataFrame(values, columns=list(models))
 
 
 def _best(values: pd.DataFrame, criterion: str) -> str:
-    """The pooled model is built for the mean, so by that criterion another must beat it beyond noise."""
+    """Name the best candidate.
+
+    The pooled one is built for the mean, so there another must beat it beyond noise.
+    """
     best = values.columns[score(values.to_numpy(), criterion).argmax()]
     gains = values[best] - values["pooled"]
     return best if criterion == "cvar" or gains.mean() > 2 * gains.sem() else "pooled"
 
 
-def quick_candidate(fit: Fit, problem: Problem, seed: int) -> Candidate:
-    """Solve for the point estimate by a short search, which is enough to tell when to replace."""
-    return Candidate(fit.point.parameters, solve(problem, fit.point.parameters, _QUICK_ITERATIONS, seed))
+def _quick_candidate(chain: Chain, problem: Problem, seed: int) -> Candidate:
+    return Candidate(chain.point.parameters, solve(problem, chain.point.parameters, _QUICK_ITERATIONS, seed))
 
 
 def solve_draws(problem: Problem, draws: Parameters, chosen: Candidate, seed: int) -> list[ps.Solution]:
-    """Each draw's own policy, by a short search from the chosen one."""
+    """Give each draw's own policy, by a short search from the chosen one."""
     if draws.draws == 1:
         return [chosen.solution]
     resolve = partial(solve, problem, iterations=_DRAW_ITERATIONS, seed=seed, start=chosen.solution.policy)
     return parallel_map(resolve, _one_by_one(draws), "Solving each draw")
 
 
-def judge(
-    problem: Problem, parameters: Parameters, candidates: dict[str, Candidate], own: pd.Series
-) -> pd.DataFrame:
-    """The value of each candidate, and of its own policy, on each draw by which `own` is indexed."""
-    policies = [candidate.solution.policy for candidate in candidates.values()]
-    values = evaluate(problem, policies, parameters.take(own.index))
-    table = pd.DataFrame(values, index=own.index.rename("draw"), columns=list(candidates))
-    # One who knew the draw could also follow any candidate.
-    return table.assign(own=np.maximum(own, values.max(axis=1)))
-
-
 def pooled(draws: Parameters) -> Parameters:
-    """One model whose next step and next reading are those of a draw taken at random."""
+    """Make one model whose next step and next reading are those of a draw taken at random."""
     offsets = draws.means - draws.means.mean(axis=0)
     doubt = np.einsum("dski,dskj->skij", offsets, offsets) / draws.draws
     if draws.covariances.shape[2] == 1:
@@ -141,8 +178,10 @@ def solve(
 
 
 def evaluate(problem: Problem, policies: Sequence[ps.Policy], draws: Parameters) -> np.ndarray:
-    """`[draw, policy]`: the discounted return from a new unit, without sampling noise."""
-    return np.array(parallel_map(partial(_values, problem, policies), _one_by_one(draws), "Judging policies"))
+    """Give the discounted return from a new unit, without sampling noise, as (draws, policies)."""
+    return np.array(
+        parallel_map(partial(_values, problem, policies), _one_by_one(draws), "Comparing the candidates")
+    )
 
 
 def _values(problem: Problem, policies: Sequence[ps.Policy], model: Parameters) -> list[float]:
@@ -151,7 +190,7 @@ def _values(problem: Problem, policies: Sequence[ps.Policy], model: Parameters) 
 
 
 def _effort(model: Parameters) -> float:
-    """The share of the usual number of draws that a chain gets, so that a large one takes no longer."""
+    """Give the share of the usual number of draws that a chain gets, so that a large one takes no longer."""
     return float(np.clip(_FULL_EFFORT_STATES / (model.classes * model.stages), _LEAST_EFFORT, 1))
 
 
@@ -160,6 +199,6 @@ def _one_by_one(draws: Parameters) -> list[Parameters]:
 
 
 def _precision(problem: Problem) -> float:
-    """The solver's precision, in proportion to the costs, so that the currency does not matter."""
+    """Give the solver's precision, in proportion to the costs, so that the currency does not matter."""
     stake = max(problem.preventive, problem.corrective / 100, float(np.abs(problem.rewards).max()))
     return _PRECISION * (stake or 1.0)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
 
 TAIL = 0.2  # the share of draws, the worst, whose mean is the CVaR
 
@@ -17,6 +17,6 @@ def check_criterion(criterion: str) -> None:
 
 
 def score(values: np.ndarray, criterion: str) -> np.ndarray:
-    """One figure for each policy, from its values `[draw, policy]`: their mean, or that of the worst."""
+    """Give each policy's mean value, or that in its worst draws. `values` has the shape (draws, policies)."""
     counted = math.ceil(TAIL * len(values)) if criterion == "cvar" else len(values)
     return np.sort(values, axis=0)[:counted].mean(axis=0)

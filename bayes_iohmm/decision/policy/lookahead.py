@@ -6,13 +6,15 @@ choice, and so gives no margin.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem, one_step_on
 from bayes_iohmm.decision.policy.tracking import fast_kernel
 
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9  # a state with less belief is not followed on
 
 
 class Lookahead:
@@ -28,16 +30,41 @@ class Lookahead:
         self._at_once = problem.rewards[:, None, None] + failing - np.array(ordering)[:, None]
         self._risks, self._ordering = np.array([order.risk for order in orders]), np.array(ordering)
 
-    def bounds(self) -> np.ndarray:
-        """`[2, class, stage]`, for the last policy: a floor under the value of running, and the risk.
+    @property
+    def ordering(self) -> np.ndarray:
+        """The last policy's value of ordering a replacement, as (classes, stages)."""
+        return self._ordering[-1]
 
-        The floor is the value of one step at the first capacity and then replacing, which is linear.
+    def one_step_before(self, values: np.ndarray) -> np.ndarray:
+        """Give the last policy's value of a step at each capacity, after which a state has these `values`."""
+        later = np.array([one_step_on(moves, values) for moves in self._moves[-1]])
+        return self._at_once[-1] + self.ordering + self._discount * later
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        """What one more step and then an order bring, as (policies, capacities, 3, classes, stages).
+
+        The three are the value over ordering now, which bounds that of running, and the risks of failing
+        before the part comes, if it is ordered now and then.
         """
-        later = self._discount * one_step_on(self._moves[-1, 0], self._ordering[-1])
-        return np.array([self._at_once[-1, 0] + later, self._risks[-1]])
+        found = np.empty((*self._moves.shape[:2], 3, *self._risks.shape[1:]))
+        for policy, capacity in np.ndindex(found.shape[:2]):
+            moves, risks = self._moves[policy, capacity], self._risks[policy]
+            later = self._discount * one_step_on(moves, self._ordering[policy])
+            one_step = self._at_once[policy, capacity] + later
+            found[policy, capacity] = one_step, risks, moves[..., -1] + one_step_on(moves, risks)
+        return found
+
+    def margins_at(self, belief: np.ndarray) -> np.ndarray:
+        """Give the mean `margins` under each policy's belief, as (policies, capacities, 3)."""
+        policies, capacities = self.margins.shape[:2]
+        by_policy = belief.reshape(-1, belief.shape[-1]).T[:policies, :, None]
+        return (self.margins.reshape(policies, 3 * capacities, -1) @ by_policy).reshape(
+            policies, capacities, 3
+        )
 
     def __call__(self, belief: np.ndarray) -> np.ndarray:
-        """`[policy, capacity + 1]` at a belief `[class, stage, policy]`.
+        """Give a row of values for each policy, at a belief of (classes, stages, policies).
 
         Each capacity's value over that of replacing, and last the chance of failing within the lead time.
         """
@@ -82,7 +109,7 @@ def _look(
 
 @fast_kernel
 def _best_vectors(ahead: np.ndarray, likelihood: np.ndarray, alphas: np.ndarray) -> float:
-    """The sum over symbols of the highest vector, at the belief times the chance of that symbol."""
+    """Give the sum over symbols of the highest vector, at the belief times the chance of that symbol."""
     (classes, stages, vectors), symbols = alphas.shape, likelihood.shape[1]
     in_stage, heights = np.empty(vectors, np.float32), np.zeros((symbols, vectors), np.float32)
     for k in range(stages):

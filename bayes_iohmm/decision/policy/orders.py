@@ -26,7 +26,7 @@ class Order(NamedTuple):
     risk: np.ndarray  # the chance that the unit fails before it is replaced
 
     def value(self, new_value: float) -> np.ndarray:
-        """The value of ordering, given the value of a new unit."""
+        """Give the value of ordering, given the value of a new unit."""
         return self.payoff + self.delay * new_value
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +13,16 @@ import numpy as np
 from bayes_iohmm.decision.policy.age import AgePlan
 from bayes_iohmm.decision.policy.lookahead import Lookahead
 from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.pooling import pooled_advantages, rule_of
 from bayes_iohmm.decision.policy.problem import Problem
-from bayes_iohmm.features.preprocessing import Preprocessor
-from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.prognosis.mixture import Chain
-from bayes_iohmm.prognosis.walk import Moment
+from bayes_iohmm.features.indices.base import HealthIndex
+from bayes_iohmm.prognosis.pool import LogOdds
+from bayes_iohmm.prognosis.stack import Stack
+from bayes_iohmm.prognosis.walk import Moment, Tracker
 
 _LIFETIMES_OF_AGE = 20  # a unit older than this many typical lives is taken to age no more
-_MOST_AGES = 200_000
-_ROUNDING = 1e-6
+_MOST_AGES = 200_000  # that are tabled, to bound the memory
+_ROUNDING = 1e-6  # of the costs: values closer than this are equal
 
 
 class Solved(NamedTuple):
@@ -32,34 +34,32 @@ class Solved(NamedTuple):
 
 class ChainPlan(NamedTuple):
     weight: float
-    preprocessor: Preprocessor
+    health_index: HealthIndex
     problem: Problem
     policies: Policies
-    is_refit: bool = False  # of the last chain before it that is none
+    member: int  # the place of its member in the stack
 
     @property
-    def chain(self) -> Chain:
+    def tracker(self) -> Tracker:
         """The models under which the policies want their beliefs."""
-        return Chain(self.preprocessor, self.policies.models, self.weight)
+        return Tracker(self.health_index, self.policies.models)
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
     plans: tuple[ChainPlan, ...]  # the heaviest first
     by_age: AgePlan | None = None
+    odds: LogOdds | None = None
 
     @classmethod
-    def of(cls, fit: Fit, solved: Sequence[Solved]) -> Panel:
-        members = [member.model for member in fit.members]
+    def of(cls, stack: Stack, solved: Sequence[Solved]) -> Panel:
         plans = tuple(
-            ChainPlan(weight, chain.preprocessor, *own, is_refit=chain not in members)
-            for (weight, chain), own in zip(fit.weighted_chains, solved, strict=True)
+            ChainPlan(weight, chain.gem.health_index, *solution, member)
+            for (weight, chain, member), solution in zip(stack.chains, solved, strict=True)
         )
-        oldest = int(min(_LIFETIMES_OF_AGE * fit.typical_life, _MOST_AGES))
-        for member in fit.members:
-            if not isinstance(member.model, Fit):
-                return cls(plans, AgePlan.of(member.weight, member.model, plans[0].problem.terms, oldest))
-        return cls(plans)
+        oldest = int(min(_LIFETIMES_OF_AGE * stack.typical_life, _MOST_AGES))
+        by_age = (AgePlan.of(*pair, plans[0].problem.terms, oldest) for pair in stack.lifetimes)
+        return cls(plans, next(by_age, None), stack.odds)
 
     @property
     def problem(self) -> Problem:
@@ -67,14 +67,26 @@ class Panel:
         return self.plans[0].problem
 
     @property
-    def chains(self) -> tuple[Chain, ...]:
+    def trackers(self) -> tuple[Tracker, ...]:
         """The models under which a moment must have its beliefs."""
-        return tuple(plan.chain for plan in self.plans)
+        return tuple(plan.tracker for plan in self.plans)
+
+    @property
+    def leading(self) -> Panel:
+        """The panel in which each member's own chain also has the weight of its refits."""
+        members = [list(plans) for _, plans in groupby(self.plans, lambda plan: plan.member)]
+        leaders = (plans[0]._replace(weight=sum(plan.weight for plan in plans)) for plans in members)
+        return replace(self, plans=tuple(leaders))
+
+    @cached_property
+    def member_weights(self) -> np.ndarray:
+        weights = np.bincount([plan.member for plan in self.plans], [plan.weight for plan in self.plans])
+        return np.append(weights, self.by_age.weight) if self.by_age else weights
 
     def values(self, moment: Moment) -> np.ndarray:
-        """`[draw, choice]`: the members' weighted values, over that of replacing. The last row decides.
+        """Give the stack's value of each choice over replacing, with a row for each draw. The last decides.
 
-        A draw of the stack takes one draw or refit of each chain. Age alone says the same of every capacity.
+        A draw of the stack takes one draw or refit of each chain. Age alone has no say in the capacity.
         """
         found = self._looked(moment.beliefs, moment.age)
         too_late = found[:, -1] > self._hopeless_risks
@@ -83,13 +95,19 @@ class Panel:
         return found
 
     def bounds(self) -> list[np.ndarray]:
-        """`Lookahead.bounds` of each chain, for `may_replace`."""
-        return [look.bounds() for look in self._lookaheads]
+        """Give each chain's deciding `Lookahead.margins` at the first capacity, for `may_replace`."""
+        return [look.margins[-1, 0] for look in self._lookaheads]
 
     def may_replace(self, bounds: Sequence[np.ndarray], ages: np.ndarray) -> np.ndarray:
-        """False at the rows where the advice is surely to run, given `[row, 2]`: each chain's mean bounds."""
-        floors, risks = np.tensordot([plan.weight for plan in self.plans], np.array(bounds), 1).T
-        if self.by_age:
+        """Give False at the rows where the advice is surely to run.
+
+        `bounds` has each chain's mean bounds at each row.
+        """
+        if self.odds:
+            floors, risks = self._pooled(np.array(bounds), self._weights[:, -1:], ages)
+        else:
+            floors, risks, _ = np.tensordot([plan.weight for plan in self.plans], np.array(bounds), 1).T
+        if self.by_age and not self.odds:
             places = np.minimum(ages, len(self.by_age.hazards)) - 1
             floors = floors + self.by_age.weight * self.by_age.at_the_margin[places]
             risks = risks + self.by_age.weight * self.by_age.risks[places]
@@ -97,13 +115,35 @@ class Panel:
         return ~(floors > rounding) | (risks > np.min(self._hopeless_risks) - _ROUNDING)
 
     def _looked(self, beliefs: Sequence[np.ndarray], age: int) -> np.ndarray:
-        parts = zip(self._weights, self._lookaheads, self._rows, beliefs, strict=True)
-        found = np.sum([weights * look(belief)[rows] for weights, look, rows, belief in parts], axis=0)
-        if self.by_age:
+        parts = list(zip(self._lookaheads, self._rows, beliefs, strict=True))
+        by_plan = np.array([look(belief)[rows] for look, rows, belief in parts])
+        found = (self._weights * by_plan).sum(axis=0)
+        if self.odds:
+            best = np.arange(len(found)), found[:, :-1].argmax(axis=1)
+            margins = np.array([look.margins_at(belief)[rows] for look, rows, belief in parts])
+            table = np.dstack([by_plan[:, *best], margins[:, *best, 1:]])
+            advantages, risks = self._pooled(table, self._weights, np.full(len(found), age))
+            found = (found - found[best][:, None]) / self._weights.sum(axis=0) + advantages[:, None]
+            found[:, -1] = risks
+        elif self.by_age:
             weight, best = self.by_age.weight, found[:, :-1].max(axis=1, keepdims=True)
             found[:, :-1] += weight * self.by_age.advantage(age, best / max(1 - weight, _ROUNDING))
             found[:, -1] += weight * self.by_age.risks[self.by_age.place(age)]
         return found
+
+    def _pooled(self, table: np.ndarray, weights: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        """Give `pooled_advantages` of a table of (plans, cases, 3), whose plans have these weights."""
+        assert self.odds
+        firsts = np.flatnonzero(np.diff([plan.member for plan in self.plans], prepend=-1))
+        by_member = (np.add.reduceat(weights * table, firsts) / np.add.reduceat(weights, firsts)).transpose(
+            2, 0, 1
+        )
+        advantages, risks = by_member[0].copy(), by_member[1:]
+        if self.by_age:
+            by_age = self.by_age.both_risks(np.minimum(ages, len(self.by_age.hazards)) - 1)
+            risks = np.concatenate([risks, by_age[:, None]], axis=1)
+        rule = rule_of(self.odds, self.problem.terms)
+        return pooled_advantages(advantages, risks.copy(), self.member_weights, rule)
 
     @cached_property
     def _lookaheads(self) -> list[Lookahead]:
@@ -117,15 +157,15 @@ class Panel:
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """`[plan, row of values, 1]`. Over the draws, a chain and its refits take turns."""
+        """Each plan's weight in each row of `values`. Over the draws, a chain and its refits take turns."""
         weights = np.array([plan.weight for plan in self.plans])
-        members = np.split(weights, [place for place, plan in enumerate(self.plans) if not plan.is_refit][1:])
+        members = np.split(weights, np.flatnonzero(np.diff([plan.member for plan in self.plans])) + 1)
         own_share = members[0][0] / members[0].sum() if len(members[0]) > 1 else 1.0
         draws = round(max(len(plan.policies) - 1 for plan in self.plans) / own_share)
         turns = (np.arange(draws) + 0.5) / max(draws, 1)
         in_draws = [
-            own.sum() * np.eye(len(own))[:, np.searchsorted(own.cumsum(), turns * own.sum())]
-            for own in members
+            shares.sum() * np.eye(len(shares))[:, np.searchsorted(shares.cumsum(), turns * shares.sum())]
+            for shares in members
         ]
         return np.column_stack([np.vstack(in_draws), weights])[..., None]
 

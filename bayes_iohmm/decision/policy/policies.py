@@ -15,7 +15,7 @@ from bayes_iohmm.model.parameters import Parameters
 if TYPE_CHECKING:
     from pomdp_solver import Policy
 
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE = 1e-7  # belief that single precision would lose
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Policies:
     def without_tops(
         cls, problem: Problem, models: Parameters, alphas: np.ndarray, choices: np.ndarray
     ) -> Policies:
-        """From a file of the first format. A vector that replaces has one height, which gives the rest."""
+        """Complete the policies of format 1. A vector that replaces has one height, which gives all."""
         tops = np.full(alphas.shape[:-1], np.nan)
         for index, replacing in enumerate(choices == len(problem.capacities)):
             if replacing.any():
@@ -67,7 +67,7 @@ class Policies:
 
     @property
     def starts(self) -> np.ndarray:
-        """`[policy, class, stage]`: the belief about a new unit."""
+        """The belief about a new unit, as (policies, classes, stages)."""
         return self.models.initial.sum(axis=2, keepdims=True) * (np.arange(self.models.stages) == 0)
 
     @property
@@ -77,12 +77,12 @@ class Policies:
         return np.einsum("pc,pcv->pv", self.starts[..., 0], first_stage).max(axis=1)
 
     def choose(self, belief: np.ndarray) -> np.ndarray:
-        """Each policy's choice at a belief `[class, stage, policy]`, by the paper's equation 12."""
+        """Give each policy's choice at a belief `[class, stage, policy]`, by the paper's equation 12."""
         return _choose(belief, self.alphas, self.choices)
 
 
 def joined(*parts: Parameters) -> Parameters:
-    """The draws of all the parts."""
+    """Give the draws of all the parts."""
     return Parameters(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Parameters)))
 
 

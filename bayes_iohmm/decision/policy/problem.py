@@ -16,21 +16,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import pomdp_solver as ps
-from bayes_iohmm.data.fleet import Schema
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.decision.costs import Costs
 from bayes_iohmm.decision.policy.orders import Order, Terms, order_in
 from bayes_iohmm.decision.policy.symbols import Symbols
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.prognosis.members.chain import Chain
 
 if TYPE_CHECKING:
     from bayes_iohmm.prognosis.fitted import Fit
 
 REPLACE = "replace"
 
-_LIFETIMES_AHEAD = 5
+_LIFETIMES_AHEAD = 5  # that the default discount looks, so that it ranks policies as a cost rate does
 _MOST_SYMBOLS = 256
-_USUAL_SYMBOLS = 32
+_USUAL_SYMBOLS = 32  # more slow the solver, and hardly change a policy
 _MOST_ENTRIES = 10**8  # of the transitions, which the solver takes as one dense array
 
 
@@ -66,11 +67,11 @@ class Problem:
             )
         rewards = mixes @ costs.rewards(schema)
         discount = costs.discount or 1 - 1 / (_LIFETIMES_AHEAD * fit.typical_life)
-        symbols = _symbols_for(fit, len(capacities), symbols)
+        symbols = _symbols_for(fit.stack.heaviest, len(capacities), symbols)
         return cls(capacities, mixes, rewards, costs.preventive, costs.corrective, discount, symbols, lead)
 
-    def for_chain(self, chain: Fit, symbols: int | Symbols | None = None) -> Problem:
-        """The same choices and amounts, for another chain of the stack."""
+    def for_chain(self, chain: Chain, symbols: int | Symbols | None = None) -> Problem:
+        """Give the same choices and amounts, for another chain of the stack."""
         return replace(self, symbols=_symbols_for(chain, len(self.capacities), symbols))
 
     @property
@@ -82,19 +83,19 @@ class Problem:
         return Terms(self.rewards[self.waiting], self.preventive, self.corrective, self.discount, self.lead)
 
     def capacity_of(self, action: int) -> int:
-        """The capacity that a unit is at when it takes this action."""
+        """Give the capacity that a unit is at when it takes this action."""
         return action if len(self.capacities) > 1 else 0
 
     def moves(self, model: Parameters) -> np.ndarray:
-        """The chance of each `[capacity, class, stage, move]`, in the model's first draw."""
+        """Give the chance of each `[capacity, class, stage, move]`, in the model's first draw."""
         return np.einsum("ua,ackm->uckm", self.mixes, model.moves[0], order="C")
 
     def likelihood(self, model: Parameters) -> np.ndarray:
-        """The chance of each `[capacity, stage, symbol]`, in the model's first draw."""
+        """Give the chance of each `[capacity, stage, symbol]`, in the model's first draw."""
         return np.einsum("ua,ako->uko", self.mixes, self.symbols.likelihood(model))
 
     def order(self, model: Parameters) -> Order:
-        """What follows from ordering a replacement in each `[class, stage]` of the model's first draw."""
+        """Give what follows from ordering a replacement in each class and stage of the model's first draw."""
         moves = self.moves(model)[self.waiting]
         return order_in(self.terms, moves[..., -1], partial(one_step_on, moves))
 
@@ -137,7 +138,7 @@ class Problem:
         return ps.POMDP(transitions, observations, rewards, self.discount, start, *names)
 
 
-def _symbols_for(chain: Fit, capacities: int, symbols: int | Symbols | None) -> Symbols:
+def _symbols_for(chain: Chain, capacities: int, symbols: int | Symbols | None) -> Symbols:
     """Learn so many symbols, or keep those given. Refuses a chain that is too large to solve."""
     states = chain.parameters.classes * chain.parameters.stages + 1
     if (capacities + 1) * states**2 > _MOST_ENTRIES:
@@ -151,14 +152,14 @@ def _symbols_for(chain: Fit, capacities: int, symbols: int | Symbols | None) -> 
 
 
 def one_step_on(moves: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`[class, stage]`: the mean of `values` after one of `moves`. A failure counts as zero."""
+    """Give the mean of `values` after one of `moves` from each class and stage. A failure counts as zero."""
     _, stages, outcomes = moves.shape
     targets = np.minimum(np.arange(stages)[:, None] + np.arange(outcomes - 1), stages - 1)
     return (moves[..., :-1] * values[:, targets]).sum(axis=-1)
 
 
 def new_classes(model: Parameters) -> np.ndarray:
-    """The chance of each wear class in a new unit, which starts at the first stage."""
+    """Give the chance of each wear class in a new unit, which starts at the first stage."""
     return model.initial[0].sum(axis=1)
 
 

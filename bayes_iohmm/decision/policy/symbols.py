@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.parameters import Parameters
 
-_LEARNING_ROWS = 5000
+_LEARNING_ROWS = 5000  # more would not move the symbols
 _EM_STEPS = 5  # more would draw the components away from the rare, worn readings
 _REACH = 2.0  # noise deviations beyond the outermost means, past which readings are all alike
-_GRID = 2048
-_NEGLIGIBLE = 1e-9
+_GRID = 2048  # levels at which each symbol must somewhere be the likeliest
+_NEGLIGIBLE = 1e-9  # a symbol's chance that counts as 0
 _RARE = 0.01  # fewer wild readings hardly change a policy, and allowing for them slows the solver
 
 
@@ -58,7 +57,7 @@ class Symbols:
         )
 
     def _refitted(self, levels: np.ndarray, least_variance: float) -> Symbols:
-        """After one step of expectation-maximisation."""
+        """Take one step of expectation-maximisation."""
         posterior = self._posterior(levels) + 1e-300
         counts = posterior.sum(axis=0)
         centres = levels @ posterior / counts
@@ -66,7 +65,7 @@ class Symbols:
         return replace(self, shares=counts / len(levels), centres=centres, variance=variance + least_variance)
 
     def _posterior(self, levels: np.ndarray) -> np.ndarray:
-        """`[level, symbol]`, by the paper's equation 5."""
+        """Give each symbol's probability at each level, by the paper's equation 5."""
         scores = np.log(self.shares) + (levels[:, None] - self.centres / 2) * self.centres / self.variance
         odds = np.exp(scores - scores.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
@@ -76,37 +75,30 @@ class Symbols:
 
     @property
     def edges(self) -> np.ndarray:
-        """(symbols - 1,): where one component becomes likelier than the one before."""
+        """The levels at which one component becomes likelier than the one before."""
         middles = (self.centres[1:] + self.centres[:-1]) / 2
         edges = middles - self.variance * np.diff(np.log(self.shares)) / np.diff(self.centres)
         return np.maximum.accumulate(edges)
 
     def responsibilities(self, features: np.ndarray) -> np.ndarray:
-        """`[row, symbol]`: each component's probability. NaN for a row that lacks a feature."""
+        """Give each symbol's probability at each row, or NaN for a row that lacks a feature."""
         return self._posterior(features @ self.direction)
 
     def levels(self, parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """`[action, stage]`, twice: a reading's mean and deviation along the direction."""
+        """Give a reading's mean and its deviation along the direction, each as (actions, stages)."""
         return _along(self.direction, self.weight, parameters)
 
     def likelihood(self, parameters: Parameters) -> np.ndarray:
-        """`[action, stage, symbol]`: the chance of each symbol, in the model's first draw."""
+        """Give the chance of each symbol in the model's first draw, as (actions, stages, symbols)."""
         usual = interval_probabilities(self.edges, *self.levels(parameters))
         return (1 - self.outlier_share) * usual + self.outlier_share / len(self)
 
-    def to_json(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in asdict(self).items()}
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Symbols:
-        direction, shares, centres = (np.array(saved[name]) for name in ("direction", "shares", "centres"))
-        return cls(
-            direction, saved["weight"], shares, centres, saved["variance"], saved.get("outlier_share", 0.0)
-        )
-
 
 def interval_probabilities(edges: np.ndarray, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """`[..., interval]`: of normal variables. Far tails are exactly zero, which lets the solver skip them."""
+    """Give each interval's chance under normal variables.
+
+    Far tails are exactly zero, so the solver can skip them.
+    """
     from scipy.special import ndtr
 
     below = ndtr((edges - means[..., None]) / deviations[..., None])
@@ -122,7 +114,7 @@ def _along(direction: np.ndarray, weight: float, parameters: Parameters) -> tupl
 
 
 def _discriminant(parameters: Parameters) -> np.ndarray:
-    """Fisher's direction, rising with wear: the most spread between stages for the noise within them."""
+    """Find Fisher's direction, rising with wear: the most spread between stages for the noise within them."""
     means = parameters.means[0]
     whitening = np.linalg.inv(np.linalg.cholesky(parameters.covariances[0].mean(axis=(0, 1))))
     centred = (means - means.mean(axis=1, keepdims=True)).reshape(-1, means.shape[-1]) @ whitening.T

@@ -18,12 +18,12 @@ fast_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=T
 
 
 def by_state(array: np.ndarray) -> np.ndarray:
-    """From `[..., class, stage]` to `[..., state]`, in single precision."""
+    """Join the last two axes, of classes and stages, into one of states, in single precision."""
     return np.array(array.swapaxes(-1, -2), dtype=np.float32, order="C").reshape(*array.shape[:-2], -1)
 
 
 def jump_probs(models: Parameters) -> np.ndarray:
-    """`[draw, action, jump, state]`: the chance of each move that leaves the unit working."""
+    """Give the chance of each move that leaves the unit working, as (draws, actions, jumps, states)."""
     return by_state(np.moveaxis(models.moves[..., :-1], -1, 2))
 
 
@@ -68,7 +68,7 @@ def update(
 
 @fast_kernel
 def update_each(jumps: np.ndarray, likelihoods: np.ndarray, classes: int, beliefs: np.ndarray) -> None:
-    """`update` whole beliefs. Each array has a leading axis of draws."""
+    """Apply `update` to whole beliefs. Each array has a leading axis of draws."""
     ahead = np.empty_like(beliefs[0])
     for draw in range(len(beliefs)):
         update(jumps[draw], likelihoods[draw], classes, beliefs[draw], ahead, int(np.int64(0)), len(ahead))

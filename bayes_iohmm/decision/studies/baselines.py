@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -10,16 +11,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.decision.policy.orders import Terms
+from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.decision.policy.problem import Problem
-from bayes_iohmm.decision.studies.simulator import NEVER, Observer, Strategy, World, operate
+from bayes_iohmm.decision.studies.simulator import operate
+from bayes_iohmm.decision.studies.strategies import NEVER, Observers, Strategy
+from bayes_iohmm.decision.studies.worlds import Scenario, Worlds, views_of
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime.workers import parallel_map
 
 POLICY, RUN_TO_FAILURE, FIXED_AGE = "policy", "run to failure", "fixed age"
 THRESHOLD, FORESIGHT = "remaining-life threshold", "perfect foresight"
 
-_TUNING_LIVES = 1000
-_MOST_TUNING_STEPS = 2_000_000
+_TUNING_LIVES = 1000  # simulated, on which a rule's level is chosen
+_MOST_TUNING_STEPS = 2_000_000  # so that very long lives take no longer
 
 
 class Cut(NamedTuple):
@@ -33,23 +37,35 @@ class Baseline:
     capacity: int
     setting: float | None = None  # the age or mean remaining life, in steps, to order at. None: never.
 
-    def strategy(self, problem: Problem, model: Parameters) -> Strategy:
+    def strategy(self, panel: Panel) -> Strategy:
         if self.setting is None:
             return Strategy.blind(self.capacity, foresight=self.rule == FORESIGHT)
         if self.rule == FIXED_AGE:
             return Strategy.blind(self.capacity, age=int(min(self.setting, NEVER)))
-        margin = mean_remaining(problem, model)[self.capacity] - self.setting
-        alphas = np.stack([margin, np.zeros_like(margin)], axis=-1)
-        return Strategy.by_belief(alphas, np.array([self.capacity, len(problem.capacities)]), self.capacity)
+        margins = _margins(panel, self.capacity, self.setting)
+        alphas = [np.stack([margin, np.zeros_like(margin)], axis=-1) for margin in margins]
+        choices = np.array([self.capacity, len(panel.problem.capacities)])
+        return Strategy.by_belief(alphas, [choices] * len(alphas), self.capacity)
+
+
+def _margins(panel: Panel, capacity: int, level: float) -> list[np.ndarray]:
+    """Give each chain's share in the mean steps left beyond `level`, as (classes, stages)."""
+    weights = np.array([plan.weight + 1e-12 for plan in panel.plans])
+    return [
+        share * (mean_remaining(problem, model)[capacity] - level)
+        for share, (_, problem, model) in zip(weights / weights.sum(), views_of(panel), strict=True)
+    ]
 
 
 def tuned_baselines(
-    problem: Problem, believed: Parameters, draws: Parameters, typical_life: float, seed: int
+    worlds: Worlds, scenarios: Sequence[Scenario], typical_life: float, seed: int
 ) -> tuple[Baseline, ...]:
-    """Running to failure at each capacity, and each other rule at the capacity that suits it best."""
-    steps = int(min(_TUNING_LIVES * typical_life, _MOST_TUNING_STEPS) / draws.draws) + int(10 * typical_life)
-    capacities = range(len(problem.capacities))
-    cuts = parallel_map(partial(_cuts, problem, believed, draws, steps, seed), capacities, "Tuning baselines")
+    """Tune each rule at the capacity that suits it best. Running to failure is kept at every capacity."""
+    steps = int(min(_TUNING_LIVES * typical_life, _MOST_TUNING_STEPS) / len(scenarios)) + int(
+        10 * typical_life
+    )
+    capacities = range(len(worlds.panel.problem.capacities))
+    cuts = parallel_map(partial(_cuts, worlds, scenarios, steps, seed), capacities, "Tuning baselines")
     baselines = [Baseline(RUN_TO_FAILURE, capacity) for capacity in capacities]
     for rule in (FIXED_AGE, THRESHOLD, FORESIGHT):
         capacity = int(np.argmax([cut[rule].rate for cut in cuts]))
@@ -60,7 +76,7 @@ def tuned_baselines(
 
 
 def mean_remaining(problem: Problem, model: Parameters) -> np.ndarray:
-    """`[capacity, class, stage]`: the further steps that a unit is expected to last, in the first draw."""
+    """Give the mean steps left in the model's first draw, as (capacities, classes, stages)."""
     moves = problem.moves(model).swapaxes(1, 2)
     lives = np.zeros((len(moves), model.stages + model.max_jump, model.classes))
     for stage in reversed(range(model.stages)):
@@ -71,7 +87,10 @@ def mean_remaining(problem: Problem, model: Parameters) -> np.ndarray:
 
 
 def lowest_so_far(scores: np.ndarray, lives: np.ndarray) -> np.ndarray:
-    """The running minimum within each life. A unit that stops below a level runs while this is above it."""
+    """Give the running minimum within each life.
+
+    A unit that stops below a level runs while this is above it.
+    """
     return pd.Series(scores).groupby(lives).cummin().to_numpy()
 
 
@@ -84,7 +103,7 @@ def best_cut(
     exits: np.ndarray,
     counts: np.ndarray | float = 1.0,
 ) -> Cut:
-    """The best level at which to order, from the rows of lives that ran on undisturbed.
+    """Give the best level at which to order, from the rows of lives that ran on undisturbed.
 
     Each row is charged its chance of failing in `hazards` if the unit runs on, and its chance of failing
     within the lead time in `risks` if the order is placed there. `exits` marks censored lives' last rows.
@@ -108,23 +127,28 @@ def best_cut(
 
 
 def _cuts(
-    problem: Problem, believed: Parameters, draws: Parameters, steps: int, seed: int, capacity: int
+    worlds: Worlds, scenarios: Sequence[Scenario], steps: int, seed: int, capacity: int
 ) -> dict[str, Cut]:
-    """Every level is tried on the same lives, and charged their hazards, so that little noise is left."""
-    problem = replace(problem, waiting=capacity)
-    remaining = mean_remaining(problem, believed)[capacity, ..., None]
-    watchful = Strategy.by_belief(remaining, np.array([capacity]), capacity)
-    observer, parts = Observer.of(problem, believed), []
-    for draw in range(draws.draws):
-        model, log = draws.take([draw]), np.full((steps, 3), np.nan)
-        operate(
-            World.of(problem, model), observer, watchful, steps, np.random.default_rng([seed, 0, draw]), log
-        )
+    """Find each rule's best level.
+
+    All are tried on the same lives and charged their hazards, so little noise is left.
+    """
+    problem, by_age = replace(worlds.panel.problem, waiting=capacity), worlds.panel.by_age
+    remaining = [margin[..., None] for margin in _margins(worlds.panel, capacity, 0.0)]
+    watchful = Strategy.by_belief(remaining, [np.array([capacity])] * len(remaining), capacity)
+    observers, parts = Observers.of(worlds.views), []
+    for number, scenario in enumerate(scenarios):
+        log, rng = np.full((steps, 3), np.nan), np.random.default_rng([seed, 0, number])
+        operate(worlds(scenario), observers, watchful, steps, steps, rng, log)
         if len(repairs := np.flatnonzero(np.isnan(log[:, 0]))):
             log[repairs[-1] :] = np.nan  # the last life is unfinished
         ages, scores, states = log[~np.isnan(log[:, 0])].T
-        chances = problem.moves(model)[capacity, ..., -1], problem.order(model).risk
-        parts.append([ages, scores, *(table.T.ravel()[states.astype(int)] for table in chances)])
+        if by_age and worlds.is_by_age(scenario):
+            tables, places = (by_age.hazards, by_age.risks), ages
+        else:
+            model = worlds.view(scenario)[2]
+            tables, places = (problem.moves(model)[capacity, ..., -1].T, problem.order(model).risk.T), states
+        parts.append([ages, scores, *(table.take(places.astype(int), mode="clip") for table in tables)])
     ages, scores, hazards, risks = np.hstack(parts)
     life, reward = np.cumsum(ages == 0), problem.rewards[capacity]
     cut = partial(best_cut, problem.terms, life=life, hazards=hazards, risks=risks, exits=np.zeros(len(life)))

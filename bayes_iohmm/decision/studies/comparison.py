@@ -9,38 +9,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.decision.policy.policies import Policies
-from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.decision.studies.baselines import POLICY, Baseline
-from bayes_iohmm.decision.studies.simulator import Observer, Strategy, World, operate
-from bayes_iohmm.errors import InputError
-from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.workers import parallel_map, task_reporter
+from bayes_iohmm.decision.studies.simulator import operate
+from bayes_iohmm.decision.studies.strategies import Observers, Strategy
+from bayes_iohmm.decision.studies.worlds import Scenario, Worlds
+from bayes_iohmm.runtime.workers import parallel_map, task_reporter
 
 _TASKS = 50
 _MOST_RUNS, _MOST_STEPS = 10**6, 10**9
 
 
 def compare(
-    problem: Problem,
-    policy: Policies,
+    worlds: Worlds,
+    scenarios: Sequence[Scenario],
     baselines: Sequence[Baseline],
-    worlds: Parameters,
     *,
     step: float,
     runs: int,
     steps: int,
     seed: int,
 ) -> pd.DataFrame:
-    """The table of `Plan.simulate`. The runs take the draws of `worlds` in turn; a step lasts `step`."""
+    """Give the table of `Plan.simulate`. The runs take the `scenarios` in turn, and a step lasts `step`."""
     for name, value, least, most in (("runs", runs, 2, _MOST_RUNS), ("steps", steps, 1, _MOST_STEPS)):
         if not (least <= value <= most and value == int(value)):
             raise InputError(f"{name} is {value}. Give a whole number from {least} to {most:,}.")
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
-    strategies = [Strategy.of(problem, policy)]
-    strategies += [baseline.strategy(problem, policy.models) for baseline in baselines]
-    task = partial(_runs, problem, Observer.of(problem, policy.models), strategies, worlds, int(steps), seed)
+    panel, problem = worlds.panel, worlds.panel.problem
+    strategies = [Strategy.of(panel), *(baseline.strategy(panel) for baseline in baselines)]
+    task = partial(_runs, worlds, scenarios, Observers.of(worlds.views), strategies, int(steps), seed)
     parts = np.array_split(np.arange(runs, dtype=int), min(int(runs), _TASKS))
     results = np.concatenate(parallel_map(task, parts, "Simulating"))  # [run, strategy, outcome or return]
     counts, discounted = results[..., :-1], results[..., -1]
@@ -59,31 +57,32 @@ def compare(
 
 
 def is_clear(saving: Any, error: Any, rate: Any) -> Any:
-    """Whether a saving is more than noise and rounding, given its standard error and the rate beside it."""
+    """Tell whether a saving is more than noise and rounding, given its standard error and the rate."""
     return np.abs(saving) > 2 * error + 1e-9 * np.abs(rate)
 
 
 def best_baselines(table: pd.DataFrame) -> pd.DataFrame:
-    """The rules in a table of `compare`, each at its best capacity, and whether the saving is `clear`."""
+    """Give each rule of `compare` at its best capacity, and whether the saving is `clear`."""
     rules = table.iloc[1:]
     rules = rules.assign(clear=is_clear(rules["saving"], rules["saving_se"], rules["rate"]))
     return rules.loc[rules.groupby("strategy", sort=False)["rate"].idxmax()].set_index("strategy", drop=False)
 
 
 def _runs(
-    problem: Problem,
-    observer: Observer,
+    worlds: Worlds,
+    scenarios: Sequence[Scenario],
+    observers: Observers,
     strategies: Sequence[Strategy],
-    worlds: Parameters,
     steps: int,
     seed: int,
     runs: np.ndarray,
 ) -> np.ndarray:
-    results, report = np.empty((len(runs), len(strategies), len(problem.choices) + 2)), task_reporter()
+    results = np.empty((len(runs), len(strategies), len(worlds.panel.problem.choices) + 2))
+    report, log = task_reporter(), np.empty((0, 3))
     for index, run in enumerate(runs):
-        world = World.of(problem, worlds.take([run % worlds.draws]))
+        world = worlds(scenarios[run % len(scenarios)])
         for result, strategy in zip(results[index], strategies, strict=True):
             rng = np.random.default_rng([seed, 1, run])
-            result[:-1], result[-1] = operate(world, observer, strategy, steps, rng, np.empty((0, 3)))
+            result[:-1], result[-1] = operate(world, observers, strategy, steps, steps, rng, log)
         report((index + 1) / len(runs))
     return results

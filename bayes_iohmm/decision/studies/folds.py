@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.inference.point import estimate_point
 from bayes_iohmm.prognosis.fitted import Fit
-from bayes_iohmm.spacing import evenly_spaced
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime.workers import parallel_map
 
 _MOST_ROWS = 60_000  # in all the folds of a fit
 _FEWEST_LIVES = 10  # in a fold, however long they are
 _ENOUGH_FAILURES = 10  # for a saving that may head the report
-_REFITS = 4
+_REFITS = 4  # folds that are made for a model file
 
 
 class Fold(NamedTuple):
@@ -28,15 +26,17 @@ class Fold(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, fleet: Fleet) -> Fold:
-        return cls(fit, [chain.preprocessor(fleet) for _, chain in fit.weighted_chains], fleet.recorded)
+        return cls(fit, [chain.gem.health_index(fleet) for _, chain, _ in fit.stack.chains], fleet.recorded)
 
 
 def own_folds(fit: Fit, seed: int) -> list[Fold]:
-    """The folds of a cross-validated fit, within a limit on the rows. Empty if too few lives failed."""
+    """Give the folds of a cross-validated fit, within a limit on the rows. Empty if too few lives failed."""
     if not fit.held_out:
         return _refitted_folds(fit.point, seed) if fit.verdict else []
     rows = sum(len(fleet.actions) for _, fleet in fit.held_out)
-    kept = [(own, fleet.take(_sample(len(fleet), rows, _FEWEST_LIVES))) for own, fleet in fit.held_out]
+    kept = [
+        (fold_fit, fleet.take(_sample(len(fleet), rows, _FEWEST_LIVES))) for fold_fit, fleet in fit.held_out
+    ]
     enough = sum(fleet.failed.sum() for _, fleet in kept) >= _ENOUGH_FAILURES
     return [Fold.of(*pair) for pair in kept] if enough else []
 
@@ -46,7 +46,7 @@ def _sample(lives: int, rows: int, fewest: int) -> np.ndarray:
 
 
 def _refitted_folds(fit: Fit, seed: int) -> list[Fold]:
-    """A model file has no folds and no readings. So each chain is fitted again to the features it holds."""
+    """Make folds for a model file, which has none, by refitting each chain to the features it holds."""
     whole = fit.gem.evidence
     lives = _sample(len(whole.failed), len(whole.actions), _REFITS * _FEWEST_LIVES)
     if whole.failed[lives].sum() < _ENOUGH_FAILURES:
@@ -57,12 +57,7 @@ def _refitted_folds(fit: Fit, seed: int) -> list[Fold]:
 
 
 def _refitted_fold(fit: Fit, seed: int, split: tuple[np.ndarray, np.ndarray]) -> Fold:
-    (training, held_out), members, evidence = split, [], []
-    for member in fit.members:
-        if isinstance(chain := member.model, Fit):
-            seen, actions = chain.gem.evidence.take(training), chain.parameters.actions
-            point = estimate_point(seen, chain.settings, chain.preprocessor, actions, seed=seed, rough=True)
-            member = member._replace(model=replace(chain, parameters=point.parameters, gem=point))
-            evidence.append(chain.gem.evidence.take(held_out))
-        members.append(member)
-    return Fold(Fit.of(members), evidence, np.any([own.weights > 0 for own in evidence], axis=0))
+    training, held_out = split
+    evidence = [chain.gem.evidence.take(held_out) for _, chain, _ in fit.stack.chains]
+    refitted = Fit(fit.stack.relearned(lambda chain: chain.refitted(training, seed)))
+    return Fold(refitted, evidence, np.any([seen.weights > 0 for seen in evidence], axis=0))

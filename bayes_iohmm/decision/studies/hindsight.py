@@ -16,19 +16,22 @@ from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.decision.studies.baselines import best_cut, lowest_so_far
 from bayes_iohmm.features.evidence import Evidence
 
-_TUNING_GROUPS = 10
+_TUNING_GROUPS = 10  # of lives. Each gets the setting that suits all the others.
 _BLUR = np.array([NormalDist().inv_cdf((index + 0.5) / 41) for index in range(41)])
 
 
-class Lives(NamedTuple):
+class KnownLives(NamedTuple):
     lengths: np.ndarray  # in rows
     entry: np.ndarray  # steps before the first row
     failed: np.ndarray
     multiplicity: np.ndarray  # as in `Fleet`
 
     @classmethod
-    def of(cls, parts: Sequence[Evidence]) -> Lives:
-        columns = ((np.diff(own.offsets), own.entry, own.failed, own.multiplicity) for own in parts)
+    def of(cls, parts: Sequence[Evidence]) -> KnownLives:
+        columns = (
+            (np.diff(evidence.offsets), evidence.entry, evidence.failed, evidence.multiplicity)
+            for evidence in parts
+        )
         return cls(*map(np.concatenate, zip(*columns, strict=True)))
 
     @property
@@ -36,23 +39,23 @@ class Lives(NamedTuple):
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
 
-def first_rows(lives: Lives, marked: np.ndarray) -> np.ndarray:
-    """The orders of a strategy that orders at these rows."""
+def first_rows(lives: KnownLives, marked: np.ndarray) -> np.ndarray:
+    """Give the orders of a strategy that orders at these rows."""
     life = lives.life_of_row
     return np.bincount(life, lowest_so_far(1.0 - marked, life)).astype(np.int64)
 
 
-def by_age(terms: Terms, lives: Lives) -> np.ndarray:
-    """The orders at the age that is best for the other lives."""
+def by_age(terms: Terms, lives: KnownLives) -> np.ndarray:
+    """Give the orders at the age that is best for the other lives."""
     orders = lives.lengths.copy()
-    for own in _groups(lives):
-        age = best_age(terms, Lives(*(column[~own] for column in lives)))
-        orders[own] = np.clip(age - terms.lead - 1 - lives.entry[own], 0, lives.lengths[own])
+    for group in _groups(lives):
+        age = best_age(terms, KnownLives(*(column[~group] for column in lives)))
+        orders[group] = np.clip(age - terms.lead - 1 - lives.entry[group], 0, lives.lengths[group])
     return orders
 
 
-def best_age(terms: Terms, lives: Lives) -> float:
-    """The age in rows at which to replace, or infinity.
+def best_age(terms: Terms, lives: KnownLives) -> float:
+    """Give the age in rows at which to replace, or infinity.
 
     The best age for the lives as they were is the very edge of the shortest, and the next may be shorter.
     So each is blurred by a log-normal kernel of Silverman's width, and their spread is kept.
@@ -71,7 +74,7 @@ def best_age(terms: Terms, lives: Lives) -> float:
     counts = lives.multiplicity.repeat(len(_BLUR))
 
     def up_to(ages: np.ndarray, counted: np.ndarray | bool = True) -> np.ndarray:
-        """How many are below each age."""
+        """Count how many are below each age."""
         return np.cumsum(np.bincount(ages + 1, counts * counted, ends.max() + 2))
 
     # A unit that is first seen beyond the age is replaced at its first row.
@@ -82,25 +85,25 @@ def best_age(terms: Terms, lives: Lives) -> float:
 
 
 def by_threshold(
-    terms: Terms, lives: Lives, remaining: np.ndarray, hazards: np.ndarray, risks: np.ndarray
+    terms: Terms, lives: KnownLives, remaining: np.ndarray, hazards: np.ndarray, risks: np.ndarray
 ) -> np.ndarray:
-    """The orders at the remaining life that is best for the other lives, charged the model's hazards."""
+    """Give the orders at the remaining life that is best for the other lives, charged the model's hazards."""
     life, orders = lives.life_of_row, lives.lengths.copy()
     lows, exits = lowest_so_far(remaining, life), np.zeros(len(life))
     exits[np.cumsum(lives.lengths) - 1] = ~lives.failed
     counts = lives.multiplicity[life]
-    for own in _groups(lives):
-        others = ~own[life]
+    for group in _groups(lives):
+        others = ~group[life]
         # The model says where the risk lies, and the lives how much of it there is.
-        scale = lives.failed[~own] @ lives.multiplicity[~own] / (hazards[others] @ counts[others] or 1)
+        scale = lives.failed[~group] @ lives.multiplicity[~group] / (hazards[others] @ counts[others] or 1)
         columns = lows, life, scale * hazards, np.minimum(scale * risks, 1), exits, counts
         level = best_cut(terms, *(column[others] for column in columns)).level
-        orders[own] = first_rows(lives, lows < level)[own]
+        orders[group] = first_rows(lives, lows < level)[group]
     return orders
 
 
-def outcomes(terms: Terms, lives: Lives, orders: Mapping[str, np.ndarray], step: float) -> pd.DataFrame:
-    """The table of `replay`. The first strategy is the policy, and the last is foresight."""
+def outcomes(terms: Terms, lives: KnownLives, orders: Mapping[str, np.ndarray], step: float) -> pd.DataFrame:
+    """Give the table of `replay`. The first strategy is the policy, and the last is foresight."""
     made = np.array(list(orders.values())) + terms.lead  # [strategy, life]
     replaced = made < lives.lengths
     failed = lives.failed & ~replaced
@@ -129,6 +132,6 @@ def outcomes(terms: Terms, lives: Lives, orders: Mapping[str, np.ndarray], step:
     )
 
 
-def _groups(lives: Lives) -> Iterator[np.ndarray]:
+def _groups(lives: KnownLives) -> Iterator[np.ndarray]:
     group = np.arange(len(lives.lengths)) % _TUNING_GROUPS
     return (group == number for number in np.unique(group))

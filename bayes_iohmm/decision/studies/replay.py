@@ -10,16 +10,17 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import as_fleet
 from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.policy.advice import best_choices
 from bayes_iohmm.decision.policy.beliefs import check_rule, life_beliefs, mean_under_beliefs
-from bayes_iohmm.decision.policy.candidates import Candidate, propose, quick_candidate, stack_problems
+from bayes_iohmm.decision.policy.candidates import Proposal, propose, propose_quickly, stack_problems
 from bayes_iohmm.decision.policy.criteria import check_criterion
 from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.decision.policy.panel import Panel, Solved
-from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.studies.baselines import (
     FIXED_AGE,
@@ -30,13 +31,12 @@ from bayes_iohmm.decision.studies.baselines import (
     mean_remaining,
 )
 from bayes_iohmm.decision.studies.folds import Fold, own_folds
-from bayes_iohmm.decision.studies.hindsight import Lives, by_age, by_threshold, outcomes
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.decision.studies.hindsight import KnownLives, by_age, by_threshold, outcomes
 from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.prognosis.fitted import Fit
+from bayes_iohmm.prognosis.stack import Stack
 from bayes_iohmm.prognosis.walk import Moment
-from bayes_iohmm.storage import PathLike
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime.workers import parallel_map
 
 CAVEAT = (
     "Replay can judge when to replace, but not a change of capacity: each unit ran as it did. "
@@ -44,7 +44,7 @@ CAVEAT = (
 )
 GEM_POLICY = "GEM policy"
 
-Search = Callable[[Fit, Problem, float], list[Candidate]]  # for a chain of this weight; the first decides
+Search = Callable[[Stack, Sequence[Problem]], Proposal]
 
 
 def replay(
@@ -81,32 +81,39 @@ def replay(
     """
     check_criterion(criterion)
     check_rule(rule)
-    costs = as_costs(costs)
     folds = [(fit, as_fleet(fleet, fit.schema)) for fit, fleet in folds]
     if sum(fleet.failed.sum() for _, fleet in folds) < 2:
         raise InputError(
             "Replay needs two or more held-out lives that ended in failure. Give more histories."
         )
-    search = partial(_chosen_and_gem, criterion, seed)
+    costs = as_costs(costs, folds[0][0].schema.component)
+    search = partial(propose, criterion=criterion, seed=seed)
     return _replay([Fold.of(*pair) for pair in folds], costs, search, rule, symbols, seed)
 
 
 def headline_replay(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> pd.DataFrame | None:
-    """A quick `replay` of the fit's own histories, with short searches. None if too few of them failed."""
+    """Give a quick `replay` of the fit's own histories, with short searches.
+
+    None if too few of them failed.
+    """
     folds = own_folds(fit, seed)
-    return _replay(folds, costs, partial(_quickly, seed), "readings", symbols, seed) if folds else None
+    return (
+        _replay(folds, costs, partial(propose_quickly, seed=seed), "readings", symbols, seed)
+        if folds
+        else None
+    )
 
 
 def _replay(
     folds: Sequence[Fold], costs: Costs, search: Search, rule: str, symbols: int | None, seed: int
 ) -> pd.DataFrame:
     walks = parallel_map(partial(_walk, costs, search, rule, symbols, seed), folds, "Replaying histories")
-    lives, schema = Lives.of([fold.evidence[0] for fold in folds]), folds[0].fit.schema
+    lives, schema = KnownLives.of([fold.evidence[0] for fold in folds]), folds[0].fit.schema
     terms = Terms(0.0, costs.preventive, costs.corrective, 1.0, costs.lead_steps(schema))
 
-    orders = {POLICY: np.concatenate([own[0] for own, _ in walks])}
+    orders = {POLICY: np.concatenate([placed[0] for placed, _ in walks])}
     if any(fold.fit.parameters.draws > 1 for fold in folds):
-        orders[GEM_POLICY] = np.concatenate([own[-1] for own, _ in walks])
+        orders[GEM_POLICY] = np.concatenate([placed[-1] for placed, _ in walks])
     orders[RUN_TO_FAILURE] = lives.lengths
     orders[FIXED_AGE] = by_age(terms, lives)
     orders[THRESHOLD] = by_threshold(terms, lives, *np.concatenate([expected for _, expected in walks]).T)
@@ -116,42 +123,26 @@ def _replay(
     return table
 
 
-def _chosen_and_gem(
-    criterion: str, seed: int, chain: Fit, problem: Problem, weight: float
-) -> list[Candidate]:
-    candidates, chosen = propose(chain, problem, criterion, seed, weight)
-    return [candidates[chosen], candidates["gem"]][: len(candidates)]
-
-
-def _quickly(seed: int, chain: Fit, problem: Problem, weight: float) -> list[Candidate]:
-    return [quick_candidate(chain, problem, seed)]
-
-
 def _walk(
     costs: Costs, search: Search, rule: str, symbols: int | None, seed: int, fold: Fold
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The orders of each policy that the search gives, and the first one's `_expectations`."""
+    """Give the orders of the chosen policy and of any other by GEM, and the first one's `_expectations`."""
     # A policy that counted on slowing down would be blamed for a history that did not.
-    as_it_ran = replace(fold.fit, schema=replace(fold.fit.schema, controllable=False))
-    problems = stack_problems(as_it_ran, costs, symbols, seed)
-    by_chain = [
-        [
-            Solved(problem, Policies.of(problem, model, [solution.policy]))
-            for model, solution in search(chain, problem, weight)
-        ]
-        for (weight, chain), problem in zip(fold.fit.weighted_chains, problems, strict=True)
-    ]
-    panel = Panel.of(fold.fit, [own[0] for own in by_chain])
+    stack = replace(fold.fit.stack, schema=replace(fold.fit.schema, controllable=False))
+    proposal = search(stack, stack_problems(Fit(stack), costs, symbols, seed))
+    panel = proposal.panel(proposal.chosen)
     orders = [_orders(panel, rule, fold)]
     if fold.fit.parameters.draws > 1:
-        kept = [place for place, plan in enumerate(panel.plans) if not plan.is_refit]
-        point = Fold(fold.fit.point, [fold.evidence[place] for place in kept], fold.recorded)
-        orders.append(_orders(Panel.of(point.fit, [by_chain[place][-1] for place in kept]), rule, point))
+        leaders = np.unique([plan.member for plan in panel.plans], return_index=True)[1]
+        point = Fold(fold.fit.point, [fold.evidence[place] for place in leaders], fold.recorded)
+        by_gem = proposal.panel("gem").plans
+        solved = [Solved(by_gem[place].problem, by_gem[place].policies) for place in leaders]
+        orders.append(_orders(Panel.of(stack.point, solved), rule, point))
     return orders, _expectations(panel, fold)
 
 
 def _orders(panel: Panel, rule: str, fold: Fold) -> np.ndarray:
-    """The first row of each life at which the advice is to replace, or else its length."""
+    """Give the first row of each life at which the advice is to replace, or else its length."""
     lives, asked = fold.evidence[0], fold.recorded
     ages, orders = true_ages(lives) + 1, np.diff(lives.offsets)
     if rule == "readings":  # a bound that is quick to compute rules out most rows
@@ -161,9 +152,11 @@ def _orders(panel: Panel, rule: str, fold: Fold) -> np.ndarray:
     for life, (start, end) in enumerate(pairwise(lives.offsets)):
         rows = np.flatnonzero(asked[start:end])
         seen = [evidence.take(np.array([life])) for evidence in fold.evidence]
-        beliefs = [follow(own, rows) for follow, own in zip(followers, seen, strict=True)]
-        for row, *own in zip(rows, *beliefs, strict=True):
-            values = panel.values(Moment(tuple(own), 0, np.empty(0), ages[start + row]))[-1]
+        beliefs = [
+            follow(evidence_of_life, rows) for follow, evidence_of_life in zip(followers, seen, strict=True)
+        ]
+        for row, *by_chain in zip(rows, *beliefs, strict=True):
+            values = panel.values(Moment(tuple(by_chain), 0, np.empty(0), ages[start + row]))[-1]
             if best_choices(values) == len(values) - 1:
                 orders[life] = row
                 break
@@ -171,7 +164,7 @@ def _orders(panel: Panel, rule: str, fold: Fold) -> np.ndarray:
 
 
 def _expectations(panel: Panel, fold: Fold) -> np.ndarray:
-    """`[row, 3]`: the chains' mean remaining life, and their chances of failing in a step and in the wait."""
+    """Give each row's mean remaining life, and its chances of failing in a step and in the wait."""
     found = []
     for plan, evidence in zip(panel.plans, fold.evidence, strict=True):
         problem, model = plan.problem, plan.policies.models

@@ -9,41 +9,41 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.decision.policy.advice import steady_choice
+from bayes_iohmm.decision.policy.age import hazards_by_age
 from bayes_iohmm.decision.policy.panel import Panel
-from bayes_iohmm.decision.studies.futures import Futures
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.decision.policy.tracking import by_state
+from bayes_iohmm.decision.policy.waiting import steps_to_wait
+from bayes_iohmm.decision.studies.futures import Future, Futures
+from bayes_iohmm.decision.studies.simulator import World, fates
+from bayes_iohmm.decision.studies.strategies import NEVER
+from bayes_iohmm.model.use import Use
+from bayes_iohmm.prognosis.forecast import Forecaster
+from bayes_iohmm.prognosis.stack import Stack
 from bayes_iohmm.prognosis.walk import Moment, ask_at, chosen_rows
 
 PERIODS = 6
 
-_DRAWS = 8  # units share their parameters, so they are independent only within a draw
-_LIVES = (40_000, 2, 50)  # simulated in all; and the least and most for a unit in a draw
-_NEW_LIVES = 250  # in a draw
-_FLEETS = 250  # put together from those lives, in a draw
+_WORLDS = 64  # each a model and one of its draws. Units share it, so they are independent only within it.
+_LIVES = (40_000, 1, 10)  # simulated in all; and the least and most for a unit in a world
+_REACH = 2  # times the span of all the periods, for which a present life is simulated
+_NEW_LIVES = 50  # in a world
+_FLEETS = 40  # put together from those lives, in a world
 _MOST_PERIODS, _MOST_LIFETIMES = 1000, 100
 
 
 def schedule_of(
-    panel: Panel, futures: Futures, fleet: Fleet, period: float, periods: int, level: float, seed: int
+    stack: Stack, futures: Futures, fleet: Fleet, period: float, periods: int, level: float, seed: int
 ) -> pd.DataFrame:
-    """The table of `Plan.schedule`."""
+    """Give the table of `Plan.schedule`."""
     _check(period, periods, level, longest_span(futures.typical_life) * fleet.schema.step)
     length = max(math.floor(period / fleet.schema.step + 1e-9), 1)
-    steps, rng = length * periods, np.random.default_rng(seed)
-    running = fleet.take(np.flatnonzero(fleet.in_service))
-    by_draw = np.zeros((_DRAWS, _FLEETS, periods, 2))  # replacements, then failures
-    if len(running):
-        total, least, most = _LIVES
-        lives = min(max(total // (_DRAWS * len(running)), least), most)
-        question = partial(_endings, panel, futures, lives, steps, seed)
-        present = np.array(ask_at(panel.chains, running, chosen_rows(running, every_row=False), question))
-        starts = tuple(np.moveaxis(plan.policies.starts, 0, -1) for plan in panel.plans)
-        for draw, own in enumerate(by_draw):
-            new = futures.of_unit(Moment(starts, 0, np.empty(0), 1), -1, _NEW_LIVES, steps, rng, draw)
-            _count(present[:, draw], new[:, 1:], length, rng, own)
-    counts = np.concatenate([by_draw, by_draw.sum(axis=2, keepdims=True)], axis=2).reshape(-1, periods + 1, 2)
+    panel, by_world = futures.panel, _simulated(stack, futures, fleet, length, periods, seed)
+    counts = np.concatenate([by_world, by_world.sum(axis=2, keepdims=True)], axis=2).reshape(
+        -1, periods + 1, 2
+    )
     spend = counts @ [panel.problem.preventive, panel.problem.corrective]
 
     edges = np.arange(periods + 1) * length * fleet.schema.step
@@ -55,8 +55,45 @@ def schedule_of(
     return pd.DataFrame(table, index=pd.Index([*range(1, periods + 1), "all"], name="period"))
 
 
+def spares_for(stack: Stack, futures: Futures, fleet: Fleet, service_level: float, seed: int) -> int:
+    """Give the number of failures within the lead time that is not exceeded with this chance."""
+    check_service_level(service_level)
+    if not (lead := futures.panel.problem.lead):
+        return 0
+    failures = _simulated(stack, futures, fleet, lead + 1, 1, seed)[..., 1]
+    return int(np.quantile(failures, service_level, method="inverted_cdf"))
+
+
+def check_service_level(service_level: float) -> None:
+    if not isinstance(service_level, Real) or not 0 < service_level < 1:
+        raise InputError(f"service_level is {service_level!r}. Give a chance between 0 and 1, such as 0.95.")
+
+
+def _simulated(
+    stack: Stack, futures: Futures, fleet: Fleet, length: int, periods: int, seed: int
+) -> np.ndarray:
+    """Count replacements and failures in periods of so many steps, as (worlds, fleets, periods, 2)."""
+    steps, rng = length * periods, np.random.default_rng(seed)
+    running = fleet.take(np.flatnonzero(fleet.in_service))
+    panel, by_world = futures.panel, np.zeros((_WORLDS, _FLEETS, periods, 2))
+    if not len(running):
+        return by_world
+    (total, least, most), forecaster = _LIVES, Forecaster(stack)
+    settings, rows = _settings(forecaster, futures), chosen_rows(running, every_row=False)
+    lives, records = min(max(total // (_WORLDS * len(running)), least), most), running.as_recorded
+    on_order = zip(rows.tolist(), records.steps_on_order(records.offsets[1:] - 1), strict=True)
+    waits = {row: steps_to_wait(panel.problem, since) for row, since in on_order if not math.isnan(since)}
+    question = partial(_endings, panel, forecaster, settings, waits, lives, steps, seed)
+    present = np.array(ask_at([*forecaster.trackers, *panel.trackers], running, rows, question))
+    for place, (future, _) in enumerate(settings):
+        starts = future.observers.starts
+        new = fates(*future[1:], starts[0], starts, 0, -1, np.full(_NEW_LIVES, -1), steps, rng)
+        _count(present[:, place], new[:, 1:], length, rng, by_world[place])
+    return by_world
+
+
 def longest_span(typical_life: float) -> float:
-    """The most steps that all the periods together may cover."""
+    """Give the most steps that all the periods together may cover."""
     return _MOST_LIFETIMES * typical_life
 
 
@@ -72,17 +109,71 @@ def _check(period: float, periods: int, level: float, span: float) -> None:
         )
 
 
-def _endings(panel: Panel, futures: Futures, lives: int, steps: int, seed: int, moment: Moment) -> np.ndarray:
-    """`[draw, life, 2]`: the step at which the unit's present life ends, and 1 if that is a failure."""
-    choice = steady_choice(panel.values(moment), panel.problem.capacity_of(moment.action))
-    rng = np.random.default_rng([seed, moment.row])
-    return np.array([futures.of_unit(moment, choice, lives, steps, rng, d)[:, 1:] for d in range(_DRAWS)])
+def _settings(forecaster: Forecaster, futures: Futures) -> list[tuple[Future, int]]:
+    """Give what simulates each world, and the place of its draw among the forecaster's."""
+    settings, panel = [], futures.panel
+    for model, draw, curve in forecaster.worlds(_WORLDS):
+        if model < len(panel.plans):
+            future, parameters = futures.by_chain[model], forecaster.trackers[model].parameters
+            world = World.of(panel.plans[model].problem, parameters.take([draw]))
+        else:
+            assert panel.by_age
+            future, ages = futures.by_chain[0], len(panel.by_age.hazards)
+            life = curve.life(None, Use([], np.ones(1)), 1)
+            world = future.world._replace(ageing=hazards_by_age(life, ages))
+        settings.append((future._replace(world=world), draw))
+    return settings
+
+
+def _endings(
+    panel: Panel,
+    forecaster: Forecaster,
+    settings: list[tuple[Future, int]],
+    waits: dict[int, int],
+    lives: int,
+    steps: int,
+    seed: int,
+    moment: Moment,
+) -> np.ndarray:
+    """Give the step at which the present life ends, and 1 for a failure, as (worlds, lives, 2).
+
+    Each life is simulated to its order and on to its failure. It is then stretched to last as the forecast's
+    life of the same rank does. So failures come as `predict` says, and together as the worlds have them.
+    `waits` has the steps until a part comes, at the rows where one is on order.
+    """
+    problem, rng, found = panel.problem, np.random.default_rng([seed, moment.row]), []
+    deciding, farthest = moment._replace(beliefs=moment.beliefs[len(panel.plans) :]), _REACH * steps
+    choice = steady_choice(panel.values(deciding), problem.capacity_of(moment.action))
+    choice = len(problem.capacities) if moment.row in waits else choice
+    capacity = choice if choice < len(problem.capacities) else problem.waiting
+    for future, draw in settings:
+        truth = by_state(moment.beliefs[future.chain][..., draw])
+        beliefs = future.believed(deciding, len(panel.plans[future.chain].policies) - 1)
+        endless = (
+            future.world._replace(lead=NEVER),
+            future.observers,
+            future.strategy._replace(waiting=capacity),
+        )
+        found.append(
+            fates(*endless, truth, beliefs, moment.age - 1, choice, np.full(lives, -1), farthest, rng)
+        )
+    orders, repairs, _ = np.concatenate(found).T
+    ranks = np.argsort(np.lexsort((rng.random(len(repairs)), repairs))) + rng.random(len(repairs))
+    use = Use([], problem.mixes[capacity]) if len(problem.capacities) > 1 else None
+    survival = forecaster.life(moment, at_least=farthest, use=use).survival[:farthest]
+    failures = np.searchsorted(-survival, ranks / len(ranks) - 1) + 1
+    stretched = np.rint(orders * failures / np.minimum(repairs, len(survival) + 1))
+    replacements = np.where(np.isinf(orders), orders, np.minimum(stretched, failures - 1))
+    replacements += waits.get(moment.row, problem.lead)
+    return np.c_[np.minimum(replacements, failures), failures <= replacements].reshape(
+        len(settings), lives, 2
+    )
 
 
 def _count(
     present: np.ndarray, new: np.ndarray, length: int, rng: np.random.Generator, counts: np.ndarray
 ) -> None:
-    """Adds to `[fleet, period, kind]` the endings of each unit's present life, and of those after it."""
+    """Add the end of each unit's present and later lives to `counts`, of (fleets, periods, kinds)."""
     units, lives, _ = present.shape
     fleets, unit = np.divmod(np.arange(len(counts) * units), units)
     times, kinds = present[unit, rng.integers(lives, size=len(unit))].T

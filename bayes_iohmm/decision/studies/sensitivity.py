@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -10,28 +11,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.reader import Histories
 from bayes_iohmm.decision.costs import Costs, as_costs
-from bayes_iohmm.decision.policy.candidates import Draws, evaluate, propose, stack_problems
-from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.candidates import Proposal, propose, stack_problems
 from bayes_iohmm.decision.policy.problem import Problem
-from bayes_iohmm.decision.studies.comparison import compare
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.decision.studies.trial import Trial
 from bayes_iohmm.inference.classical_hmm import ClassicalHMM, freed
+from bayes_iohmm.inference.forms import FREE_STEPS
 from bayes_iohmm.inference.priors import Priors
-from bayes_iohmm.inference.settings import MAX_STATES
+from bayes_iohmm.inference.settings import MAX_STATES, Settings
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.fitting import fit as fit_model
 from bayes_iohmm.prognosis.fitting import fit_silently, training_fleet
+from bayes_iohmm.prognosis.members.chain import Chain
 from bayes_iohmm.prognosis.options import given_options, naming_options
-from bayes_iohmm.storage import PathLike
-from bayes_iohmm.workers import parallel_map
-from pomdp_solver import Policy
+from bayes_iohmm.prognosis.stack import Stack
+from bayes_iohmm.runtime.workers import parallel_map
 
 Figures = dict[str, Any]
-Trial = Callable[[], list[Figures]]
+Change = Callable[[], list[Figures]]
 
 _STATES = (4, 5, 6, 7, 8)
 _CONSTRAINT_STATES = (5, 6, 7)
@@ -39,7 +41,6 @@ _PARTS, _PERTURBATIONS, _REPEATS = ("transitions", "emissions"), (0.1, 0.2, 0.4)
 _COST_RATIOS = (2, 5, 10, 20, 50, 100)
 _LIFETIMES_AHEAD = (0.05, 0.2, 1, 5, 25)
 _PRIORS, _PRIOR_FACTORS = ("advance", "early_failures", "wear_spread"), (0.25, 4)
-_RUNS, _LIVES_IN_A_RUN = 50, 100
 _COLUMNS = (
     *("study", "setting", "level", "value", "regret", "rate", "rate_se", "pm_ratio", "failure_share"),
     *("stay", "forward", "backward", "log_likelihood", "reverse_steps"),
@@ -75,9 +76,9 @@ def sensitivity(
     chains: int | None = None,
     target_accept: float | None = None,
 ) -> pd.DataFrame:
-    """Fit and plan, then change one thing at a time and plan again. It studies the fit's heaviest chain.
+    """Fit and plan, then change one thing at a time and plan again.
 
-    What cross-validation chooses for the first fit is kept for the others.
+    The members, their weights and their settings are those of the first fit.
 
     Parameters
     ----------
@@ -114,17 +115,16 @@ def sensitivity(
     names = list(_STUDIES if studies is None else [studies] if isinstance(studies, str) else studies)
     for name in set(names) - _STUDIES.keys():
         raise InputError(f"There is no study {name!r}. Choose from: {', '.join(_STUDIES)}.")
-    fleet, given = training_fleet(data), as_costs(costs)
+    fleet = training_fleet(data)
+    given = as_costs(costs, fleet.schema.component)
     given.rewards(fleet.schema)
-    fit = replace(fit_model(fleet, method=method, seed=seed, **options).heaviest, refits=())
-    (problem,) = stack_problems(fit, given, None, seed)
-    candidates, chosen = propose(fit, problem, "mean", seed)
-    settings = {field.name: getattr(fit.settings, field.name) for field in fields(fit.settings)}
-    base = _Base(fleet, fit, given, problem, candidates[chosen].solution.policy, options | settings, seed)
+    fit = fit_model(fleet, method=method, seed=seed, **options)
+    proposal = propose(fit.stack, stack_problems(fit, given, None, seed), "mean", seed)
+    base = _Base(fleet, fit, given, proposal, options, seed)
 
     trials = [(name, *trial) for name in dict.fromkeys(names) for trial in _STUDIES[name](base)]
-    trials.insert(0, ("base", "", np.nan, partial(_replanned, base, problem)))
-    results = parallel_map(_run, [trial for *_, trial in trials], "Trying changes")
+    trials.insert(0, ("base", "", np.nan, partial(_replanned, base, {})))
+    results = parallel_map(operator.call, [trial for *_, trial in trials], "Trying changes")
     rows = [
         {"study": study, "setting": setting, "level": level, **figures}
         for (study, setting, level, _), found in zip(trials, results, strict=True)
@@ -138,23 +138,30 @@ class _Base:
     fleet: Fleet
     fit: Fit
     costs: Costs
-    problem: Problem
-    policy: Policy
+    proposal: Proposal
     options: dict[str, Any]
     seed: int
 
-    def refitted(self, method: str | None = None, **changes: Any) -> Fit:
-        return fit_silently(
-            self.fleet, method=method or self.fit.method, seed=self.seed, **self.options | changes
+    def refitted(self, chain: Chain, method: str, **changes: Any) -> Fit:
+        """Fit one chain alone, with its own settings but for the changes."""
+        settings = {field.name: getattr(chain.gem.settings, field.name) for field in fields(Settings)}
+        return fit_silently(self.fleet, method=method, seed=self.seed, **self.options | settings | changes)
+
+    def restacked(self, **changes: Any) -> Stack:
+        """Fit every member's chain again, and keep the weights."""
+        return self.fit.stack.relearned(
+            lambda chain: replace(
+                self.refitted(chain, self.fit.method, **changes).stack.heaviest, name=chain.name
+            )
         )
 
 
-def _states(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+def _states(base: _Base) -> Iterator[tuple[str, float, Change]]:
     for states in _STATES:
         yield "states", states, partial(_resized, base, states)
 
 
-def _perturbation(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+def _perturbation(base: _Base) -> Iterator[tuple[str, float, Change]]:
     for part in _PARTS:
         for size in _PERTURBATIONS:
             yield part, size, partial(_perturbed, base, part, size)
@@ -162,29 +169,32 @@ def _perturbation(base: _Base) -> Iterator[tuple[str, float, Trial]]:
         yield "states, estimated again", states, partial(_estimated_again, base, states)
 
 
-def _constraint(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+def _constraint(base: _Base) -> Iterator[tuple[str, float, Change]]:
     for states in _CONSTRAINT_STATES:
         yield "states", states, partial(_with_and_without_order, base, states)
 
 
-def _costs(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+def _costs(base: _Base) -> Iterator[tuple[str, float, Change]]:
     for ratio in _COST_RATIOS:
-        problem = replace(base.problem, corrective=ratio * base.problem.preventive)
-        yield "corrective / preventive", ratio, partial(_replanned, base, problem)
+        changes = {"corrective": ratio * base.costs.preventive}
+        yield "corrective / preventive", ratio, partial(_replanned, base, changes)
 
 
-def _discount(base: _Base) -> Iterator[tuple[str, float, Trial]]:
+def _discount(base: _Base) -> Iterator[tuple[str, float, Change]]:
     for lifetimes in _LIFETIMES_AHEAD:
         discount = 1 - 1 / max(lifetimes * base.fit.typical_life, 2)
-        yield "discount", discount, partial(_replanned, base, replace(base.problem, discount=discount))
+        yield "discount", discount, partial(_replanned, base, {"discount": discount})
 
 
-def _priors(base: _Base) -> Iterator[tuple[str, float, Trial]]:
-    settings = base.fit.settings
-    unused = {"wear_spread": base.fit.parameters.classes == 1, "advance": settings.form in ("pace", "limit")}
+def _priors(base: _Base) -> Iterator[tuple[str, float, Change]]:
+    points = [chain.gem for _, chain in base.fit.stack.leaders]
+    unused = [
+        {*point.iohmm.transitions.unused_priors, *["wear_spread"] * (point.structure.classes == 1)}
+        for point in points
+    ]
     for name in _PRIORS:
-        for factor in () if unused.get(name) else _PRIOR_FACTORS:
-            level = factor * getattr(settings.priors, name)
+        for factor in () if name in set.intersection(*unused) else _PRIOR_FACTORS:
+            level = factor * getattr(base.fit.settings.priors, name)
             yield name, level, partial(_with_prior, base, name, level)
 
 
@@ -198,36 +208,39 @@ _STUDIES = {
 }
 
 
-def _run(trial: Trial) -> list[Figures]:
-    return trial()
-
-
-def _replanned(base: _Base, problem: Problem) -> list[Figures]:
-    return [_planned(base.fit, problem, base.seed, base.policy)]
+def _replanned(base: _Base, changes: dict[str, Any]) -> list[Figures]:
+    problems = [replace(problem, **changes) for problem in base.proposal.problems]
+    return [_planned(base.fit.stack, problems, base.seed, base.proposal)]
 
 
 def _resized(base: _Base, states: int) -> list[Figures]:
-    fit = base.refitted(states=states)
-    return [_planned(fit, stack_problems(fit, base.costs, None, base.seed)[0], base.seed, None)]
+    stack = base.restacked(states=states)
+    return [_planned(stack, stack_problems(Fit(stack), base.costs, None, base.seed), base.seed, None)]
 
 
 def _with_prior(base: _Base, name: str, level: float) -> list[Figures]:
-    fit = base.refitted(priors=replace(base.fit.settings.priors, **{name: level}))
-    return [_planned(fit, base.problem, base.seed, base.policy)]
+    stack = base.restacked(priors=replace(base.fit.settings.priors, **{name: level}))
+    return [_planned(stack, base.proposal.problems, base.seed, base.proposal)]
 
 
 def _perturbed(base: _Base, part: str, size: float) -> list[Figures]:
-    """The mean figures of planning for a few shaken models."""
-    point, found = base.fit.point, []
+    """Give the mean figures of planning for a few shaken stacks."""
+    found = []
     for repeat in range(_REPEATS):
-        changed = _shaken(point.parameters, part, size, np.random.default_rng([base.seed, repeat]))
-        found.append(_planned(replace(point, parameters=changed), base.problem, base.seed, base.policy))
+        shake = partial(_shaken_chain, part, size, np.random.default_rng([base.seed, repeat]))
+        found.append(
+            _planned(base.fit.stack.relearned(shake), base.proposal.problems, base.seed, base.proposal)
+        )
     table = pd.DataFrame(found)
     return [{**table.mean(), "rate_se": table["rate"].sem()}]
 
 
+def _shaken_chain(part: str, size: float, rng: np.random.Generator, chain: Chain) -> Chain:
+    return replace(chain.point, parameters=_shaken(chain.point.parameters, part, size, rng))
+
+
 def _shaken(model: Parameters, part: str, size: float, rng: np.random.Generator) -> Parameters:
-    """The model with normal errors of this `size`: in a move's log odds, or in a reading's deviations."""
+    """Add normal errors of this `size` to the moves' log odds, or to the means in deviations."""
     if part == "transitions":
         odds = model.moves * np.exp(size * rng.standard_normal(model.moves[:, :, :1].shape))
         return replace(model, moves=odds / odds.sum(axis=-1, keepdims=True))
@@ -251,10 +264,9 @@ def _with_and_without_order(base: _Base, states: int) -> list[Figures]:
 
 
 def _plain_fit(base: _Base, states: int) -> Fit:
-    """A chain that sees the features just as a `ClassicalHMM` does, so that their likelihoods compare."""
-    return base.refitted(
-        "gem", form="steps", states=states, classes=1, max_jump=MAX_STATES, weight=1.0, outliers=0.0
-    )
+    """Fit a chain that sees the features as a `ClassicalHMM` does, so that their likelihoods compare."""
+    plain = {"form": FREE_STEPS, "classes": 1, "max_jump": MAX_STATES, "weight": 1.0, "outliers": 0.0}
+    return base.refitted(base.fit.stack.heaviest, "gem", states=states, **plain)
 
 
 def _freed(start: Parameters, fit: Fit) -> ClassicalHMM:
@@ -269,32 +281,29 @@ def _described(chain: ClassicalHMM, fit: Fit) -> Figures:
     }
 
 
-def _planned(fit: Fit, problem: Problem, seed: int, rival: Policy | None) -> Figures:
-    candidates, chosen = propose(fit, problem, "mean", seed)
-    model, solution = candidates[chosen]
-    judges = fit.parameters.take(Draws.of(fit).judges)
-    values = evaluate(problem, [solution.policy, *filter(None, [rival])], judges).mean(axis=0)
-    steps, policy = int(_LIVES_IN_A_RUN * fit.typical_life), Policies.of(problem, model, [solution.policy])
-    run = compare(problem, policy, (), judges, step=fit.schema.step, runs=_RUNS, steps=steps, seed=seed).iloc[
-        0
-    ]
+def _planned(stack: Stack, problems: Sequence[Problem], seed: int, rival: Proposal | None) -> Figures:
+    proposal = propose(stack, problems, "mean", seed)
+    trial, rivals = Trial(proposal, seed), {"rival": rival.panel(rival.chosen)} if rival else {}
+    values = trial.values({"new": proposal.panel(proposal.chosen)} | rivals).mean()
+    run, plans = trial.savings(()).iloc[0], trial.worlds.panel.plans
+    chances = pd.DataFrame([_step_chances(_by_stage(plan.policies.models)) for plan in plans])
     return {
-        "value": values[0],
-        "regret": values[0] - values[1] if rival else np.nan,
+        "value": values["new"],
+        "regret": values["new"] - values.get("rival", np.nan),
         **run[["rate", "rate_se", "pm_ratio"]],
         "failure_share": run["failures"] / ((run["failures"] + run["replacements"]) or np.nan),
-        **_step_chances(_by_stage(model)),
+        **chances.apply(np.average, weights=[plan.weight for plan in plans]),
     }
 
 
 def _by_stage(model: Parameters) -> np.ndarray:
-    """`[action, from, to]` of the mean wear class."""
+    """Give the transition matrix of the mean wear class under each action."""
     moves = np.average(model.moves, axis=2, weights=model.initial[0].sum(axis=1), keepdims=True)
     return replace(model, moves=moves).transitions()[:, :-1]
 
 
 def _step_chances(transitions: np.ndarray) -> Figures:
-    """Means over actions and working states. Failing counts as forward."""
+    """Average the chances of a step over actions and working states. Failing counts as forward."""
     parts = np.triu(np.tril(transitions)), np.triu(transitions, 1), np.tril(transitions, -1)
     return {
         name: part.sum(axis=-1).mean()

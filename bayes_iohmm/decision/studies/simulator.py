@@ -6,90 +6,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.decision.policy.policies import Policies
+from bayes_iohmm.decision.policy.pooling import pooled_advantages
 from bayes_iohmm.decision.policy.problem import Problem, new_classes
-from bayes_iohmm.decision.policy.symbols import interval_probabilities
-from bayes_iohmm.decision.policy.tracking import WILD, fast_kernel, jump_probs, update
+from bayes_iohmm.decision.policy.tracking import fast_kernel, update
+from bayes_iohmm.decision.studies.strategies import BINS, Observers, Pooling, Strategy
 from bayes_iohmm.model.parameters import Parameters
 
-NEVER = 2**62  # an age that no unit reaches
-
-_BINS = 128  # so many that a binned reading is as good as the reading
 _FAINT = 1e-7
-
-
-class Strategy(NamedTuple):
-    """Take the choice of the highest vector until the unit is `age` steps old."""
-
-    alphas: np.ndarray  # (states, vectors) float32, in the order of the POMDP's working states
-    choices: np.ndarray  # (vectors,)
-    usual: int  # the choice where there are no vectors, or all belief is in the first `plain` states
-    waiting: int  # the capacity during the lead time
-    plain: int = 0
-    age: int = NEVER
-    foresight: bool = False  # replaces just before each failure
-    urges: np.ndarray = np.zeros(1)  # by age, the last from there on: added to the vectors that replace
-
-    @classmethod
-    def blind(cls, capacity: int, *, age: int = NEVER, foresight: bool = False) -> Strategy:
-        return cls(np.empty((0, 0), np.float32), np.empty(0, np.int64), capacity, capacity, 0, age, foresight)
-
-    @classmethod
-    def by_belief(cls, alphas: np.ndarray, choices: np.ndarray, waiting: int) -> Strategy:
-        """`alphas` is `[class, stage, vector]`."""
-        by_state = np.ascontiguousarray(alphas.transpose(1, 0, 2).reshape(-1, len(choices)), np.float32)
-        # While one vector beats those of all other choices in every state, no belief needs scoring.
-        rivals = np.where(choices[:, None] != choices, by_state[:, None], -np.inf).max(axis=2)
-        leads = np.cumprod(by_state > rivals, axis=0).sum(axis=0)
-        usual = int(choices[leads.argmax()])
-        return cls(by_state, np.array(choices, np.int64), usual, waiting, int(leads.max()))
-
-    @classmethod
-    def of(cls, problem: Problem, policies: Policies) -> Strategy:
-        """The last of the policies."""
-        return cls.by_belief(policies.alphas[-1], policies.choices[-1], problem.waiting)
-
-
-class Observer(NamedTuple):
-    """The model by which a strategy forms its beliefs, from readings along the symbols' direction."""
-
-    start: np.ndarray  # (classes,)
-    moves: np.ndarray  # (actions, jumps, states)
-    likelihood: np.ndarray  # (actions, bins, states)
-    lowest: float
-    bin_width: float
-
-    @classmethod
-    def of(cls, problem: Problem, model: Parameters) -> Observer:
-        (levels, spreads), share = problem.symbols.levels(model), problem.symbols.outlier_share
-        edges = np.linspace((levels - 3 * spreads).min(), (levels + 3 * spreads).max(), _BINS + 1)
-        likelihood = (1 - share) * interval_probabilities(edges[1:-1], levels, spreads) + share / _BINS + WILD
-        by_state = likelihood.repeat(model.classes, axis=1).transpose(0, 2, 1)
-        arrays = new_classes(model), jump_probs(model)[0], by_state
-        start, moves, likelihood = (np.array(array, dtype=np.float32, order="C") for array in arrays)
-        return cls(start, moves, likelihood, edges[0], edges[1] - edges[0])
+_NONE = -1e30  # the height of a kind of vector that a chain lacks
 
 
 class World(NamedTuple):
-    """What is true."""
+    """What is true. It gives a reading in each channel, and a life keeps one rank in them all."""
 
     start: np.ndarray  # (classes,)
     moves: np.ndarray  # (actions, classes, stages, moves)
-    levels: np.ndarray  # (actions, stages)
-    spreads: np.ndarray  # (actions, stages)
+    levels: np.ndarray  # (channels, ranks, actions, stages)
+    spreads: np.ndarray  # likewise
+    outlier_shares: np.ndarray  # (channels,)
     mixes: np.ndarray  # (capacities, actions)
     payoffs: np.ndarray  # (outcomes,): of a step at each capacity, of a replacement and of a repair
     discount: float
     lead: int
-    outlier_share: float
+    ageing: np.ndarray = np.empty(0)  # the hazard at each age, if that and not the chain ends lives
 
     @classmethod
     def of(cls, problem: Problem, model: Parameters) -> World:
+        """Make the world of one chain's draw, with that chain's own channel alone."""
         payoffs = np.append(problem.rewards, [-problem.preventive, -problem.corrective])
-        arrays = new_classes(model), model.moves[0], *problem.symbols.levels(model), problem.mixes, payoffs
-        start, moves, levels, spreads, mixes, payoffs = (np.array(array, order="C") for array in arrays)
-        share = problem.symbols.outlier_share
-        return cls(start, moves, levels, spreads, mixes, payoffs, problem.discount, problem.lead, share)
+        levels, spreads = (np.array(array[None, None], order="C") for array in problem.symbols.levels(model))
+        start, moves, mixes = (
+            np.array(array, order="C") for array in (new_classes(model), model.moves[0], problem.mixes)
+        )
+        shares = np.array([problem.symbols.outlier_share])
+        return cls(start, moves, levels, spreads, shares, mixes, payoffs, problem.discount, problem.lead)
 
 
 class _Unit(NamedTuple):
@@ -98,29 +48,29 @@ class _Unit(NamedTuple):
     state: int
     age: int  # in steps
     advised: int  # the choice now, and the capacity until the order; if negative, the strategy decides
-    doom: int  # the step at which it fails, and at no other; if negative, the world's chain decides
+    doom: int  # the step at which it fails, and at no other; if negative, the world decides
 
 
 @fast_kernel
 def operate(
     world: World,
-    observer: Observer,
+    observers: Observers,
     strategy: Strategy,
     steps: int,
+    lives: int,
     rng: np.random.Generator,
     log: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """Steps spent at each capacity, on planned replacement and on repair; and the discounted return.
+    """Run at most so many steps and lives.
 
-    log: `[step, 3]` or empty. Running fills in the age, the first vector's height and the true state.
+    Give the steps at each capacity, on replacement and on repair, and then the discounted return. Unless
+    `log` is empty, each step of running fills a row with the age, the first vectors' height and the state.
     """
-    counts, new = np.zeros(len(world.payoffs), dtype=np.int64), np.zeros_like(observer.moves[0, 0])
-    for state in range(len(observer.start)):
-        new[state] = observer.start[state]
+    counts = np.zeros(len(world.payoffs), dtype=np.int64)
     done, discounted = int(np.int64(0)), 0.0  # or numba compiles `_live` for a literal too
-    while done < steps:
-        unit = _Unit(_pick(world.start, rng.random()), 0, -1, -1)
-        _, taken, value = _live(world, observer, strategy, unit, new, steps - done, rng, counts, log[done:])
+    while done < steps and counts[-2] + counts[-1] < lives:
+        unit, new = _Unit(_pick(world.start, rng.random()), 0, -1, -1), observers.starts
+        _, taken, value = _live(world, observers, strategy, unit, new, steps - done, rng, counts, log[done:])
         discounted += world.discount**done * value
         done += taken
     return counts, discounted
@@ -129,26 +79,28 @@ def operate(
 @fast_kernel
 def fates(
     world: World,
-    observer: Observer,
+    observers: Observers,
     strategy: Strategy,
-    belief: np.ndarray,
+    truth: np.ndarray,
+    beliefs: np.ndarray,
     age: int,
     advised: int,
     dooms: np.ndarray,
     steps: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """`[life, 3]`, for lives that go on from a belief: one for each of `dooms`, which `_Unit` explains.
+    """Run a life on for each of `dooms` (see `_Unit`), from a state with the chances in `truth`.
 
-    The step of the order and that of the replacement or repair, infinite if not reached; and 1 for a failure.
+    Give for each the step of the order and that of the replacement or repair, which are infinite if they
+    were not reached, and 1 for a failure.
     """
     found, log = np.full((len(dooms), 3), np.inf), np.empty((0, 3))
     counts = np.zeros(len(world.payoffs), dtype=np.int64)
     for life in range(len(dooms)):
-        state = _pick(belief, (life + rng.random()) / len(dooms) * (1 - 1e-5))  # stratified, for less noise
+        state = _pick(truth, (life + rng.random()) / len(dooms) * (1 - 1e-5))  # stratified, for less noise
         unit = _Unit(state, age, advised, dooms[life])
         counts[:] = 0
-        ordered, taken, _ = _live(world, observer, strategy, unit, belief, steps, rng, counts, log)
+        ordered, taken, _ = _live(world, observers, strategy, unit, beliefs, steps, rng, counts, log)
         if ordered >= 0:
             found[life, 0] = ordered
         if counts[-2] or counts[-1]:
@@ -160,7 +112,7 @@ def fates(
 @fast_kernel
 def _live(
     world: World,
-    observer: Observer,
+    observers: Observers,
     strategy: Strategy,
     unit: _Unit,
     believed: np.ndarray,
@@ -169,16 +121,19 @@ def _live(
     counts: np.ndarray,
     log: np.ndarray,
 ) -> tuple[int, int, float]:
-    """Adds to `counts`. Returns the step of the order or -1, the steps taken, and their discounted return."""
-    classes, replacing = len(world.start), len(world.mixes)
+    """Run one life and add to `counts`. Give the step of the order or -1, the steps taken, and the return.
+
+    Where the true chance of failing is known, the return bears that and not the luck, and so has less noise.
+    """
+    classes, replacing, ranks = len(world.start), len(world.mixes), world.levels.shape[1]
     stage, wear_class = divmod(unit.state, classes)
-    belief, scratch = believed.copy(), np.empty_like(believed)
-    heights = np.empty(len(strategy.choices), dtype=np.float32)
-    low, high = int(np.int64(0)), len(belief)
-    while belief[low] < _FAINT:
-        low += 1
-    while belief[high - 1] < _FAINT:
-        high -= 1
+    rank = int(ranks * rng.random()) if ranks > 1 else 0
+    beliefs, scratch, spans = believed.copy(), np.empty_like(believed[0]), _spans(believed)
+    heights, values = (
+        np.empty(strategy.choices.shape[1], dtype=np.float32),
+        np.empty((len(strategy.choices) + 1, replacing + 1)),
+    )
+    knows_chance, harm = len(observers.hazards) > 0, world.discount * (world.payoffs[-2] - world.payoffs[-1])
     ordered, broken, weight, discounted = -1, False, 1.0, 0.0
     for step in range(steps):
         age, outcome = unit.age + step, strategy.usual
@@ -188,8 +143,10 @@ def _live(
             urge = strategy.urges[min(age, len(strategy.urges) - 1)]
             if age >= strategy.age:
                 outcome = replacing
-            elif len(heights) and (high > strategy.plain or urge > 0 or len(log)):
-                outcome = _highest(strategy, belief, low, high, replacing, urge, heights)
+            elif len(heights) and (urge > 0 or len(log) or _is_past(spans, strategy.plain)):
+                outcome, first_height = _best(strategy, beliefs, spans, age, heights, values)
+                if len(log):
+                    log[step, 1] = first_height
             if unit.advised >= 0 and (step == 0 or outcome < replacing):
                 outcome = unit.advised
             if outcome == replacing:
@@ -200,19 +157,21 @@ def _live(
             action = _pick(world.mixes[outcome], rng.random()) if replacing < len(world.moves) else outcome
             moves = world.moves[action, wear_class, stage]
             if len(log):
-                log[step, 0], log[step, 1], log[step, 2] = age, heights[0], stage * classes + wear_class
+                log[step, 0], log[step, 2] = age, stage * classes + wear_class
             jump = _pick(moves, rng.random())
-            broken = jump == len(moves) - 1 if unit.doom < 0 else step == unit.doom
             stage += jump if jump < len(moves) - 1 else 0
+            broken = jump == len(moves) - 1 if unit.doom < 0 else step == unit.doom
+            if len(world.ageing):
+                chance = world.ageing[min(age, len(world.ageing) - 1)]
+                broken = rng.random() < chance
+                discounted += knows_chance * weight * harm * (broken - chance)
+            elif knows_chance:
+                chance = _mean(observers.hazards[action], beliefs[-1], spans[-1])
+                discounted += weight * harm * (broken - chance)
             if broken and strategy.foresight and age >= world.lead:
                 outcome = replacing
-            elif len(heights) and ordered < 0 and not broken:
-                reading = world.levels[action, stage] + world.spreads[action, stage] * rng.standard_normal()
-                place = int(min(max((reading - observer.lowest) / observer.bin_width, 0), _BINS - 1))
-                if world.outlier_share > 0 and rng.random() < world.outlier_share:
-                    place = int(_BINS * rng.random())
-                jumps, likelihood = observer.moves[action], observer.likelihood[action, place]
-                low, high = update(jumps, likelihood, classes, belief, scratch, low, high)
+            elif (knows_chance or (len(heights) and ordered < 0)) and not broken:
+                _observe(world, observers, (rank, action, stage), beliefs, spans, scratch, rng)
         counts[outcome] += 1
         discounted += weight * world.payoffs[outcome]
         weight = weight * world.discount if weight > 1e-100 else 0.0
@@ -222,30 +181,131 @@ def _live(
 
 
 @fast_kernel
+def _observe(
+    world: World,
+    observers: Observers,
+    where: tuple[int, int, int],
+    beliefs: np.ndarray,
+    spans: np.ndarray,
+    scratch: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Draw a row's readings and update each belief. All share one noise, since they share their sensors."""
+    (rank, action, stage), noise, wild, anywhere = where, rng.standard_normal(), -1.0, -1
+    for one in range(len(beliefs)):
+        channel = observers.channels[one]
+        reading = (
+            world.levels[channel, rank, action, stage] + world.spreads[channel, rank, action, stage] * noise
+        )
+        place = int(min(max((reading - observers.bins[one, 0]) / observers.bins[one, 1], 0), BINS - 1))
+        if world.outlier_shares[channel] > 0:
+            wild = rng.random() if wild < 0 else wild
+            if wild < world.outlier_shares[channel]:
+                place = anywhere = int(BINS * rng.random()) if anywhere < 0 else anywhere
+        classes, jumps, states = observers.sizes[one, 0], observers.sizes[one, 1], observers.sizes[one, 2]
+        moves, likelihood = observers.moves[one, action, :jumps], observers.likelihood[one, action, place]
+        spans[one, 0], spans[one, 1] = update(
+            moves, likelihood, classes, beliefs[one, :states], scratch, spans[one, 0], spans[one, 1]
+        )
+
+
+@fast_kernel
+def _best(
+    strategy: Strategy,
+    beliefs: np.ndarray,
+    spans: np.ndarray,
+    age: int,
+    heights: np.ndarray,
+    values: np.ndarray,
+) -> tuple[int, float]:
+    """Give the choice of the highest value over all the chains, and the sum of their first vectors.
+
+    `heights` and `values` are scratch space. The second has a row for each chain, and last their sum.
+    """
+    alphas, choices, replacing, first_height = strategy.alphas, strategy.choices, values.shape[1] - 1, 0.0
+    values[-1] = 0.0
+    for chain in range(len(alphas)):
+        heights[:] = 0.0
+        for state in range(np.uint64(spans[chain, 0]), np.uint64(spans[chain, 1])):
+            chance = beliefs[chain, state]
+            for vector in range(len(heights)):
+                heights[vector] += chance * alphas[chain, state, vector]
+        best, running, ordering = 0, _NONE, _NONE
+        for vector in range(len(heights)):
+            if choices[chain, vector] == replacing:
+                ordering = max(ordering, heights[vector])
+            elif heights[vector] > running:
+                best, running = vector, heights[vector]
+        for capacity in range(replacing):
+            value = running
+            if capacity != choices[chain, best] and len(strategy.detours):
+                detour = _mean(strategy.detours[chain, best, capacity], beliefs[chain], spans[chain])
+                value -= max(-detour, 1e-12 * abs(running))
+            elif capacity != choices[chain, best]:
+                value += _NONE
+            values[chain, capacity] = value - ordering
+            values[-1, capacity] += value
+        values[-1, replacing] += ordering
+        first_height += heights[0]
+    if len(strategy.pooling.weights):
+        capacity = int(values[-1, :replacing].argmax())
+        runs = _pooled(strategy.pooling, beliefs, spans, age, capacity, values) > 0
+        return capacity if runs else replacing, first_height
+    values[-1, replacing] += strategy.urges[min(age, len(strategy.urges) - 1)]
+    return values[-1].argmax(), first_height
+
+
+@fast_kernel
+def _pooled(
+    pooling: Pooling, beliefs: np.ndarray, spans: np.ndarray, age: int, capacity: int, values: np.ndarray
+) -> float:
+    """Give the pool's value of running at this capacity. Each chain's `values` are times its share."""
+    chains = len(pooling.risks)
+    advantages, risks = np.empty((chains, 1)), np.empty((2, len(pooling.weights), 1))
+    for chain in range(chains):
+        advantages[chain, 0] = (
+            values[chain, capacity] * pooling.weights[:chains].sum() / pooling.weights[chain]
+        )
+        for when in range(2):
+            risks[when, chain, 0] = _mean(pooling.risks[chain, capacity, when], beliefs[chain], spans[chain])
+    for when in range(len(pooling.by_age)):
+        risks[when, chains, 0] = pooling.by_age[when, min(age, pooling.by_age.shape[1] - 1)]
+    return pooled_advantages(advantages, risks, pooling.weights, pooling.rule)[0, 0]
+
+
+@fast_kernel
+def _mean(table: np.ndarray, belief: np.ndarray, span: np.ndarray) -> float:
+    total = np.float32(0.0)
+    for state in range(np.uint64(span[0]), np.uint64(span[1])):
+        total += belief[state] * table[state]
+    return float(total)
+
+
+@fast_kernel
+def _is_past(spans: np.ndarray, plain: np.ndarray) -> bool:
+    past = False
+    for chain in range(len(plain)):
+        past |= spans[chain, 1] > plain[chain]
+    return past
+
+
+@fast_kernel
+def _spans(beliefs: np.ndarray) -> np.ndarray:
+    """Give the first state and the end of those that each belief allows."""
+    spans = np.zeros((len(beliefs), 2), dtype=np.int64)
+    for one in range(len(beliefs)):
+        spans[one, 1] = beliefs.shape[1]
+        while beliefs[one, spans[one, 0]] < _FAINT:
+            spans[one, 0] += 1
+        while beliefs[one, spans[one, 1] - 1] < _FAINT:
+            spans[one, 1] -= 1
+    return spans
+
+
+@fast_kernel
 def _pick(chances: np.ndarray, uniform: float) -> int:
     for index in range(len(chances) - 1):
         uniform -= chances[index]
         if uniform < 0:
             return index
     return len(chances) - 1
-
-
-@fast_kernel
-def _highest(
-    strategy: Strategy,
-    belief: np.ndarray,
-    low: int,
-    high: int,
-    replacing: int,
-    urge: float,
-    heights: np.ndarray,
-) -> int:
-    """The choice of the highest vector."""
-    alphas, choices = strategy.alphas, strategy.choices
-    for vector in range(len(heights)):
-        heights[vector] = urge if choices[vector] == replacing else 0.0
-    for state in range(np.uint64(low), np.uint64(high)):
-        chance = belief[state]
-        for vector in range(len(heights)):
-            heights[vector] += chance * alphas[state, vector]
-    return choices[heights.argmax()]

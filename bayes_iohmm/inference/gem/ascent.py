@@ -11,18 +11,20 @@ import numpy as np
 
 from bayes_iohmm.features.evidence import Evidence, switching_mix
 from bayes_iohmm.inference.gem.emission_step import EmissionStep
-from bayes_iohmm.inference.gem.law_step import LawStep
-from bayes_iohmm.inference.gem.starts import first_stages, guessed_wear, moves_along, score_along
-from bayes_iohmm.inference.gem.wear_step import WearStep
-from bayes_iohmm.inference.priors import Priors
-from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.model.kernels.bundles import with_bundles
-from bayes_iohmm.model.kernels.likelihood import Observations, Score, observe, score
+from bayes_iohmm.inference.gem.starts import score_along
+from bayes_iohmm.inference.iohmm import IOHMM
+from bayes_iohmm.inference.structure import Estimate
+from bayes_iohmm.model.kernels.likelihood import Score, score
+from bayes_iohmm.model.kernels.observations import Observations
 from bayes_iohmm.model.kernels.visits import add_visits
-from bayes_iohmm.workers import parallel_map
+from bayes_iohmm.runtime.workers import parallel_map
 
+TOLERANCE = 1e-6  # of the objective, for each row: a smaller gain moves no forecast
+
+_ITERATIONS = 500  # at most, after which the fit warns
+_FEWEST_ROWS = 1000  # that the tolerance counts, so that a small fleet is not fitted for ever
 _TRIAL_ITERATIONS = 15  # given to every restart, before the best goes on alone
-_REFITS = 20  # M-steps that find the free parameters behind given moves
+_STRETCH, _LONGEST_STRETCH = 1.6, 30.0  # a step that gains is followed by one so much longer, up to this
 
 
 class State(NamedTuple):
@@ -43,59 +45,53 @@ class Ascent:
 
 
 class GEM:
-    """An `e_step` scores other lives than those of `evidence`, which then only give the start."""
+    """Fits a chain to some evidence.
+
+    Given an `e_step` over other lives, the evidence only gives the start.
+    """
 
     def __init__(
-        self,
-        evidence: Evidence,
-        structure: Structure,
-        priors: Priors,
-        e_step: Callable[[Estimate], Score] | None = None,
+        self, evidence: Evidence, iohmm: IOHMM, e_step: Callable[[Estimate], Score] | None = None
     ) -> None:
-        self.evidence, self.structure = evidence, structure
-        data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
-        self.data = with_bundles(data, structure.stages)
-        self._e_step = e_step or partial(expected_score, evidence, self.data, structure)
-        self._wear = LawStep(structure, priors) if structure.law else WearStep(structure, priors)
-        self._emissions = EmissionStep(structure, priors)
-        self._origins = np.eye(structure.origin_of_stage[-1] + 1)[:, structure.origin_of_stage]
+        self.evidence, self.iohmm, self.structure = evidence, iohmm, iohmm.structure
+        self.data = iohmm.observe(evidence)
+        self._e_step = e_step or partial(expected_score, evidence, self.data, iohmm)
+        self._wear, self._emissions = iohmm.transitions, EmissionStep(iohmm.readings)
+        self._origins = np.eye(len(self._wear.origins))[:, self._wear.origin_of_stage]
 
-    def fit(self, *, restarts: int, seed: int, iterations: int = 300, tolerance: float = 0.01) -> Ascent:
-        """The best of several starts, run until an iteration gains less than `tolerance`."""
+    def fit(self, *, seed: int, rough: bool = False) -> Ascent:
+        """Climb from the best of several starts, until an iteration gains next to nothing."""
+        search = self._wear.search
+        restarts, iterations = (1, search.rough_iterations) if rough else (search.restarts, _ITERATIONS)
+        tolerance = (search.rough_tolerance if rough else TOLERANCE) * max(
+            len(self.evidence.actions), _FEWEST_ROWS
+        )
         # Wear often shows late, so most starts give the early stages more of the life.
         warps = [1.0, *np.exp(np.random.default_rng(seed).uniform(-0.5, 2.0, restarts - 1))]
-        trial = partial(self._trial, min(iterations, _TRIAL_ITERATIONS), tolerance)
-        best = max(parallel_map(trial, warps, "GEM restarts"), key=lambda ascent: ascent.objective[-1])
+        trials = parallel_map(partial(self._trial, tolerance), warps, "GEM restarts")
+        best = max(trials, key=lambda ascent: ascent.objective[-1])
         return self.climb(best, iterations - _TRIAL_ITERATIONS, tolerance)
 
-    def _trial(self, iterations: int, tolerance: float, warp: float) -> Ascent:
-        return self.climb(self.init(warp), iterations, tolerance)
+    def _trial(self, tolerance: float, warp: float) -> Ascent:
+        return self.climb(self.init(warp), _TRIAL_ITERATIONS, tolerance)
 
     def init(self, warp: float = 1.0) -> Ascent:
-        """One M-step, with each row's stage taken as known."""
+        """Take one M-step, with each row's stage taken as known."""
         structure, evidence = self.structure, self.evidence
-        stages = first_stages(evidence, structure, warp)
-        if isinstance(self._wear, LawStep):
-            wear = self._wear.start(guessed_wear(evidence, structure))
-        else:
-            wear = self._wear.start(moves_along(evidence, structure, stages))
+        stages = self._wear.first_stages(evidence, warp)
+        wear = self._wear.start(evidence, stages)
         known = score_along(evidence, structure, stages)
         identity = np.broadcast_to(np.eye(structure.features), known.d_covariances.shape)
         return self.evaluate(State(wear, *self._emissions.improve(0 * known.d_means, identity, known)), ())
 
     def state_at(self, estimate: Estimate) -> State:
-        """Where GEM stood when it ended with this estimate."""
-        if isinstance(self._wear, LawStep):
-            return State(self._wear.start(estimate.wear), estimate.means, estimate.covariances)
-        counts = self._counts(self._e_step(estimate))
-        wear = self._wear.start(counts.sum(axis=1))
-        for _ in range(_REFITS):
-            wear = self._wear.improve(wear, counts)
+        """Find where GEM stood when it ended with this estimate."""
+        wear = self._wear.vector_at(estimate.wear, self._counts(self._e_step(estimate)))
         return State(wear, estimate.means, estimate.covariances)
 
     def step(self, ascent: Ascent) -> State:
-        """The M-step."""
-        _, _, means, covariances = self.structure.expand(ascent.estimate)
+        """Take the M-step."""
+        _, _, means, covariances = self.iohmm.expand(ascent.estimate)
         wear = self._wear.improve(ascent.state.wear, self._counts(ascent.score))
         return State(wear, *self._emissions.improve(means, covariances, ascent.score))
 
@@ -110,15 +106,15 @@ class GEM:
             stretched = self._stretched(ascent.state, target, stretch) if stretch > 1 else None
             bold = stretched and self.evaluate(stretched, ascent.objective)
             if bold and bold.objective[-1] > last + tolerance:
-                ascent, stretch = bold, min(1.6 * stretch, 30.0)
+                ascent, stretch = bold, min(_STRETCH * stretch, _LONGEST_STRETCH)
                 continue
-            ascent, stretch = self.evaluate(target, ascent.objective), 1.6
+            ascent, stretch = self.evaluate(target, ascent.objective), _STRETCH
             if ascent.objective[-1] < last + tolerance:
                 return Ascent(ascent.state, ascent.estimate, ascent.score, ascent.objective, converged=True)
         return ascent
 
     def evaluate(self, state: State, history: tuple[float, ...]) -> Ascent:
-        """The E-step."""
+        """Take the E-step."""
         estimate = Estimate(self._wear.wear(state.wear), state.means, state.covariances)
         found = self._e_step(estimate)
         log_prior = self._wear.log_prior(state.wear) + self._emissions.log_prior(
@@ -127,7 +123,7 @@ class GEM:
         return Ascent(state, estimate, found, (*history, found.log_likelihood + log_prior))
 
     def _stretched(self, origin: State, target: State, stretch: float) -> State:
-        """A longer step in the same direction, with the means kept in order. Covariances settle fast."""
+        """Take a longer step in the same direction, with the means kept in order. Covariances settle fast."""
         wear = origin.wear + np.clip(stretch * (target.wear - origin.wear), -2, 2)
         means = origin.means + stretch * (target.means - origin.means)
         direction = self.structure.axes[0]
@@ -136,13 +132,13 @@ class GEM:
         return State(wear, means, target.covariances)
 
 
-def expected_score(evidence: Evidence, data: Observations, structure: Structure, estimate: Estimate) -> Score:
-    """The E-step on some lives, laid out as `data`. It adds up over lives.
+def expected_score(evidence: Evidence, data: Observations, iohmm: IOHMM, estimate: Estimate) -> Score:
+    """Take the E-step on some lives, laid out as `data`. It adds up over lives.
 
     For a life first seen part-way, the counts gain the moves of all the new units that it took to yield one
     so old. The score has taken off those of the survivor, which leaves those of the units that failed unseen.
     """
-    initial, moves, *emissions = structure.expand(estimate)
+    initial, moves, *emissions = iohmm.expand(estimate)
     found, visits = score(data, initial, moves, *emissions), np.zeros(moves.shape[:-1])
     if not evidence.entry.any():
         return found

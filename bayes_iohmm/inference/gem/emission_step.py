@@ -5,16 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from bayes_iohmm.inference.priors import PooledNoise, Priors
-from bayes_iohmm.inference.structure import Structure
+from bayes_iohmm.inference.readings import PooledNoise, Readings
 from bayes_iohmm.model.kernels.likelihood import Score
 
-_NEWTON_STEPS = 100
+_NEWTON_STEPS = 100  # at most. A handful are usually enough.
 _LIMIT_ERROR = 0.001  # of the way from new to a limit: how far the last mean may stray from its place
 
 
 def expected_moments(covariances: np.ndarray, score: Score) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Expected sums of y - mean by stage, and of its square and of weight by covariance.
+    """Give the expected sums of y - mean by stage, and those of its square and of the weight by covariance.
 
     By Fisher's identity they follow from the gradient, with missing features already filled in.
     """
@@ -27,23 +26,28 @@ def expected_moments(covariances: np.ndarray, score: Score) -> tuple[np.ndarray,
 class EmissionStep:
     """Maximises over the means given the covariances, and then over the covariances."""
 
-    def __init__(self, structure: Structure, priors: Priors) -> None:
-        self.structure, self.priors = structure, priors
-        self._freedom, self._scale = priors.wishart(structure)
-        self._pooled = priors.pooled_noise(structure)
-        self._shape, self._rate = priors.rise(structure)
+    def __init__(self, readings: Readings) -> None:
+        self.structure = structure = readings.structure
+        self._freedom, self._scale = readings.wishart
+        self._pooled = readings.pooled_noise
+        self._shape, self._rate = readings.rise
         # Which of the steps between knots, flat as `[knot, axis]`, are rises in health.
         self._rises = np.arange(1, len(structure.knots)) * structure.features
-        self._step_precisions = np.full(len(structure.knots) * structure.features, priors.mean_step**-2)
+        self._step_precisions = np.full(
+            len(structure.knots) * structure.features, readings.priors.mean_step**-2
+        )
         self._step_precisions[self._rises] = 0.0
         # The steps in health add up to the last knot's, which a limit holds in place.
-        self._last_health = priors.last_health(structure) or 0.0
+        self._last_health = readings.last_health or 0.0
         error = _LIMIT_ERROR * (structure.limit.limit - structure.limit.new) if structure.limit else np.inf
         self._pinned = np.isin(np.arange(len(self._step_precisions)), [0, *self._rises]) / error
         self._last_health /= error
 
     def log_prior(self, means: np.ndarray, covariances: np.ndarray) -> float:
-        """Up to a constant. For rises and covariances it is a density over the logarithms of their scales."""
+        """Give the log prior up to a constant.
+
+        For rises and covariances it is a density over the logs of their scales.
+        """
         steps = np.diff(means @ self.structure.axes.T, axis=1, prepend=0.0).reshape(len(means), -1)
         rises = np.maximum(steps[:, self._rises], 1e-300)
         of_means = np.sum(self._shape * np.log(rises) - self._rate * rises) - 0.5 * np.sum(
@@ -62,12 +66,12 @@ class EmissionStep:
     def improve(
         self, means: np.ndarray, covariances: np.ndarray, score: Score
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From the stages' means and covariances at which `score` was taken, to the knots' new ones."""
+        """Give the knots' new means and covariances, from the stages' ones at which `score` was taken."""
         structure = self.structure
         residuals, scatter, weights = expected_moments(covariances, score)
         sums = residuals + score.occupancy[..., None] * means
         sets = zip(score.occupancy, sums, np.linalg.inv(covariances), strict=True)
-        knot_means = np.array([self._ordered_means(*own) for own in sets])
+        knot_means = np.array([self._ordered_means(*moments) for moments in sets])
 
         shift = structure.interpolation @ knot_means - means
         cross = shift[..., None] * (0.5 * score.occupancy[..., None] * shift - residuals)[..., None, :]
@@ -79,7 +83,8 @@ class EmissionStep:
             weights = weights @ structure.membership.T
         if self._pooled:
             variances = [
-                _pooled_variances(self._pooled, *own) for own in zip(scatter[..., 0, 0], weights, strict=True)
+                _pooled_variances(self._pooled, *moments)
+                for moments in zip(scatter[..., 0, 0], weights, strict=True)
             ]
             return knot_means, np.array(variances)[..., None, None]
         identity = np.eye(structure.features)
@@ -87,7 +92,10 @@ class EmissionStep:
         return knot_means, (scatter + self._scale * identity) / (weights + self._freedom)[..., None, None]
 
     def _ordered_means(self, weights: np.ndarray, sums: np.ndarray, precisions: np.ndarray) -> np.ndarray:
-        """A concave problem in the steps between knots, whose health components are positive."""
+        """Solve for the knots' means.
+
+        The problem is concave in the steps between them, which must rise in health.
+        """
         axes, knots, size = self.structure.axes, len(self.structure.knots), self.structure.features
         design = self.structure.interpolation @ np.tri(knots)
         rotated = np.broadcast_to(axes @ precisions @ axes.T, (len(weights), size, size))
@@ -105,7 +113,7 @@ class EmissionStep:
 def _maximise(
     hessian: np.ndarray, linear: np.ndarray, rises: np.ndarray, shape: float, rate: np.ndarray
 ) -> np.ndarray:
-    """The x that maximises linear'x - x'Hx / 2 + sum(shape log r - rate r), where r is x[rises]."""
+    """Give the x that maximises linear'x - x'Hx / 2 + sum(shape log r - rate r), where r is x[rises]."""
     others = np.delete(np.arange(len(linear)), rises)
     coupling = hessian[others][:, rises]
     factor = cho_factor(hessian[others][:, others], check_finite=False)
@@ -127,7 +135,7 @@ def _maximise(
 
 
 def _pooled_variances(prior: PooledNoise, scatter: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The knots' variances of greatest posterior density, by Fisher scoring."""
+    """Give the knots' variances of greatest posterior density, by Fisher scoring."""
     precision, least = prior.precision(len(weights)), prior.floor**2
     noise = 0.5 * np.log(np.maximum((scatter + np.exp(2 * prior.level)) / (weights + 1) - least, least))
     for _ in range(_NEWTON_STEPS):

@@ -12,24 +12,25 @@ import numpy as np
 
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.gem.emission_step import expected_moments
+from bayes_iohmm.inference.iohmm import IOHMM
 from bayes_iohmm.inference.structure import Estimate, Structure
-from bayes_iohmm.model.kernels.likelihood import Score, observe, score
+from bayes_iohmm.model.kernels.likelihood import Score, score
 
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # keeps a covariance invertible, as the paper has no prior
 _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
 
 
 def paper_gem(
-    evidence: Evidence, structure: Structure, seed: int, iterations: int = 200, tolerance: float = 1e-3
+    evidence: Evidence, iohmm: IOHMM, seed: int, iterations: int = 200, tolerance: float = 1e-3
 ) -> tuple[Estimate, tuple[float, ...], bool]:
     """Run algorithm 1, and give the estimate, each iteration's log-likelihood, and whether it settled.
 
-    In `structure`, every stage must be a knot.
+    Every stage must be a knot.
     """
-    data = observe(evidence, per_action=structure.per_action, covariance=structure.covariance)
+    data, structure = iohmm.observe(evidence), iohmm.structure
     start = _k_means_start(evidence, structure, seed)
     return paper_climb(
-        start, structure, lambda own: score(data, *structure.expand(own)), iterations, tolerance
+        start, structure, lambda estimate: score(data, *iohmm.expand(estimate)), iterations, tolerance
     )
 
 
@@ -59,18 +60,21 @@ def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estim
     means = np.zeros((structure.sets, stages, size))
     covariances = np.tile(np.eye(size), (structure.sets, stages, 1, 1))
     seen = evidence.weights > 0
-    for own in range(structure.sets):
+    for emission_set in range(structure.sets):
         rows = np.nan_to_num(
-            evidence.features[seen & (evidence.actions == own) if structure.per_action else seen]
+            evidence.features[seen & (evidence.actions == emission_set) if structure.per_action else seen]
         )
         if len(rows) < stages:
             continue
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             clusters = KMeans(stages, n_init=3, random_state=seed % 2**32).fit(rows)
         for stage, cluster in enumerate(np.argsort(clusters.cluster_centers_ @ structure.direction)):
-            means[own, stage], members = clusters.cluster_centers_[cluster], rows[clusters.labels_ == cluster]
+            means[emission_set, stage], members = (
+                clusters.cluster_centers_[cluster],
+                rows[clusters.labels_ == cluster],
+            )
             if len(members) > size:
-                covariances[own, stage] = np.cov(members.T, ddof=0)
+                covariances[emission_set, stage] = np.cov(members.T, ddof=0)
     if structure.covariance == "tied":
         covariances = covariances.mean(axis=1, keepdims=True)
     leave = min(0.5, stages * len(evidence.failed) / len(evidence.actions))

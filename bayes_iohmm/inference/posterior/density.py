@@ -67,11 +67,11 @@ class Density:
         return float(states * self._moves + rows * _ROW_COST + _CALL_COST)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log density and its gradient."""
+        """Give the log density and its gradient."""
         return self.with_lives(vector)[:2]
 
     def with_lives(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """Also the log-likelihood of each life of the observations."""
+        """Give the log density, its gradient, and each life's log-likelihood."""
         (prior, *arguments), pull_back = self._terms(vector)
         powers = self._data.powers
         if np.isfinite(prior):
@@ -82,7 +82,7 @@ class Density:
         return -np.inf, np.zeros(len(vector)), np.nan * powers
 
     def narrowed(self, centre: np.ndarray, trials: Sequence[np.ndarray]) -> Density:
-        """The same over only the states that are likely at `centre`, if that holds at each of the trials.
+        """Leave out the states that are unlikely at `centre`, if the density holds at each trial.
 
         With no trials to tell, it leaves out the fewest.
         """
@@ -96,7 +96,7 @@ class Density:
         return self
 
     def dataset(self, vectors: np.ndarray) -> xr.Dataset:
-        """The model's named variables at `[chain, draw, vector]`."""
+        """Give the model's named variables at `[chain, draw, vector]`."""
         chains, draws, size = vectors.shape
         columns = zip(*map(self._variables, vectors.reshape(-1, size)), strict=True)
         variables = {
@@ -108,15 +108,15 @@ class Density:
 
 
 def _recorded(shapes: Shapes, terms: list[Any], values: list[Any]) -> tuple[Callable, Callable]:
-    """A function for the terms, with a way to pull slopes back from them, and one for the values."""
+    """Give a function for the terms, with a way to pull slopes back from them, and one for the values."""
     tape, slots = record(shapes, terms)
-    outputs = np.concatenate([own.ravel() for own in slots])
+    outputs = np.concatenate([places.ravel() for places in slots])
     return partial(_taped_terms, tape, slots, outputs), partial(_taped_values, *record(shapes, values))
 
 
 def _taped_values(tape: Tape, slots: list[np.ndarray], vector: np.ndarray) -> list[np.ndarray]:
     values = forward(tape, vector)
-    return [values[own] for own in slots]
+    return [values[places] for places in slots]
 
 
 def _taped_terms(
@@ -127,11 +127,11 @@ def _taped_terms(
     def pull_back(slopes: list[np.ndarray]) -> np.ndarray:
         return backward(tape, values, outputs, np.concatenate([1.0, *slopes], axis=None))[: len(vector)]
 
-    return [values[own] for own in slots], pull_back
+    return [values[places] for places in slots], pull_back
 
 
 def _compiled(shapes: Shapes, terms: list[Any], values: list[Any]) -> tuple[Callable, Callable]:
-    """The same as `_recorded`, through numba."""
+    """Compile with numba the two functions that `_recorded` gives."""
     start = {value.name: np.zeros(shape) for value, shape in shapes.items()}
     outputs, vector = pm.pytensorf.join_nonshared_inputs(start, [*terms, *values], list(shapes))
     prior, *arguments = outputs[: len(terms)]

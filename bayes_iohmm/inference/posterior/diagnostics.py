@@ -15,9 +15,16 @@ if TYPE_CHECKING:
 
 HIGHEST_R_HAT = 1.01  # and the next: the standard of Vehtari et al. (2021)
 LEAST_ESS = 400
-MOST_DIVERGENT = 0.01
-DEEPEST_TREE = 8
-_MOST_SATURATED = 0.1
+MOST_DIVERGENT = 0.01  # of the draws: fewer hardly bias a forecast
+DEEPEST_TREE = 8  # a whitened posterior that needs 256 steps will not mix anyway
+_MOST_SATURATED = 0.1  # of the draws may reach that depth without a warning
+DIFFERENT_MODES = 1.2  # an R-hat that more draws will not mend
+
+_MORE_DRAWS = "Fit again with more draws and tuning steps."
+_MODES = (
+    "Several ways to place the stages fit these lives, and forecasts mix those that were found. "
+    "Fit again with more histories, or check the bands with `evaluate`."
+)
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ class Diagnostics:
         if self.r_hat > HIGHEST_R_HAT:
             found.append(
                 f"The chains disagree (R-hat {self.r_hat:.3f}, above {HIGHEST_R_HAT}), so the bands may be "
-                "wrong. Fit again with more draws and tuning steps."
+                f"wrong. {_MODES if self.r_hat > DIFFERENT_MODES else _MORE_DRAWS}"
             )
         if self.ess < LEAST_ESS:
             found.append(

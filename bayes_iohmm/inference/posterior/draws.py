@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_iohmm.errors import InputError
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.spacing import evenly_spaced
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,7 +20,10 @@ _KEPT_DRAWS = 100  # the trace keeps them all
 
 
 def kept_parameters(point: PointFit, samples: Mapping[str, xr.Dataset]) -> Parameters:
-    """Evenly spaced draws. A variable that `pm.do` or `pm.observe` fixed is found among the trace's data."""
+    """Give evenly spaced draws.
+
+    A variable that `pm.do` or `pm.observe` fixed is found among the trace's data.
+    """
     posterior, start = samples["posterior"], point.estimate
     kept = evenly_spaced(posterior.sizes["chain"] * posterior.sizes["draw"], _KEPT_DRAWS)
 
@@ -43,9 +46,9 @@ def kept_parameters(point: PointFit, samples: Mapping[str, xr.Dataset]) -> Param
         draws_of("means", start.means),
         np.linalg.inv(draws_of("precisions", start.covariances)),
     )
-    return point.structure.parameters(
+    return point.iohmm.parameters(
         [
-            Estimate({name: own[i] for name, own in wear.items()}, means[i], covariances[i])
+            Estimate({name: draws[i] for name, draws in wear.items()}, means[i], covariances[i])
             for i in range(len(kept))
         ]
     )

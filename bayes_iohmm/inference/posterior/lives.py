@@ -13,7 +13,7 @@ from pytensor.raise_op import CheckAndRaise
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.op import MarginalLikelihood, fixed_inputs
-from bayes_iohmm.model.kernels.likelihood import Observations
+from bayes_iohmm.model.kernels.observations import Observations
 from bayes_iohmm.model.simulation import simulate_lengths
 
 NAME = "lives"
@@ -42,7 +42,7 @@ def observed_lives(point: PointFit, data: Observations, log_moves: Any, means: A
 
 
 def given_entry(by_life: Any, evidence: Evidence) -> Any:
-    """Each real life's log-likelihood, less that of its unseen start. See `observe`."""
+    """Give each real life's log-likelihood, less that of its unseen start. See `observe`."""
     lives, late = len(evidence.failed), evidence.entry > 0
     if not late.any():
         return by_life
@@ -50,8 +50,8 @@ def given_entry(by_life: Any, evidence: Evidence) -> Any:
 
 
 def _unbatched(arguments: Any) -> list[Any]:
-    """PyMC gives each argument an axis of length 1 for the lives."""
-    return [own[(0,) * (own.ndim - rank)] for own, rank in zip(arguments, _RANKS, strict=True)]
+    """Drop the axis of length 1 that PyMC gives each argument for the lives."""
+    return [argument[(0,) * (argument.ndim - rank)] for argument, rank in zip(arguments, _RANKS, strict=True)]
 
 
 def _logp(evidence: Evidence, fixed: list[Any], value: Any, *arguments: Any) -> Any:

@@ -13,7 +13,7 @@ from bayes_iohmm.inference.posterior.density import Density
 from bayes_iohmm.inference.posterior.diagnostics import DEEPEST_TREE
 from bayes_iohmm.inference.posterior.versions import group_of, start_nutpie
 from bayes_iohmm.inference.posterior.whitening import Whitening
-from bayes_iohmm.workers import task_reporter
+from bayes_iohmm.runtime.workers import task_reporter
 
 _JITTER = 1.5  # standard deviations of the posterior's normal approximation
 _POLL = 0.1  # seconds
@@ -37,11 +37,11 @@ class Run(NamedTuple):
 
     def then(self, later: Run) -> Run:
         pairs = zip(self, later, strict=True)
-        return Run(*(np.concatenate([own, more.astype(own.dtype)]) for own, more in pairs))
+        return Run(*(np.concatenate([earlier, more.astype(earlier.dtype)]) for earlier, more in pairs))
 
 
 def wait_for_samplers() -> None:
-    """A sampler's thread that outlives the interpreter crashes it."""
+    """Wait until every sampler's thread has stopped, since one that outlives the interpreter crashes it."""
     for stopped in list(_running):
         stopped.wait(timeout=30)
 
@@ -65,7 +65,6 @@ class Nuts:
     draws: int
     tune: int
     target_accept: float
-    deepest: int = DEEPEST_TREE
 
     def __call__(self, task: tuple[int, np.ndarray | None]) -> Run:
         (seed, start), report, stopped = task, task_reporter(), threading.Event()
@@ -76,7 +75,7 @@ class Nuts:
             return value, self.whitening.slope(gradient)
 
         def keep(z: np.ndarray) -> None:
-            """The draw is one of the points just tried, so its lives' likelihoods are known."""
+            """Keep the lives' likelihoods at a draw, which is one of the points just tried."""
             if z.tobytes() not in trajectory:
                 logp(z)
             kept.append(trajectory[z.tobytes()])
@@ -95,7 +94,7 @@ class Nuts:
                 draws=self.draws,
                 tune=self.tune,
                 target_accept=self.target_accept,
-                maxdepth=self.deepest,
+                maxdepth=DEEPEST_TREE,
                 seed=seed,
             )
             trace = None

@@ -18,11 +18,12 @@ from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache
 from bayes_iohmm.inference.posterior.versions import with_pullback
 from bayes_iohmm.model import kernels
 from bayes_iohmm.model.kernels.emissions import inverses, through_inverses
-from bayes_iohmm.model.kernels.likelihood import Observations, score_kernel
+from bayes_iohmm.model.kernels.likelihood import score_kernel
+from bayes_iohmm.model.kernels.observations import Observations
 
 
 def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any, *data: Any) -> Any:
-    """Runs as it is, and compiles under numba."""
+    """Give each life's log-likelihood and the three gradients. It runs as it is, and compiles under numba."""
     covariances = inverses(precisions.copy())
     moves = np.exp(np.maximum(log_moves, -500.0)) * (log_moves > -500)
     _, d_log_moves, d_means, d_covariances, _, by_life = score_kernel(
@@ -38,7 +39,7 @@ def value_and_gradient(log_moves: Any, means: Any, precisions: Any, initial: Any
 
 
 def fixed_inputs(initial: np.ndarray, data: Observations) -> list[Any]:
-    """The Op's inputs after the first three.
+    """Give the Op's inputs after the first three.
 
     As constants, the data would be hashed by every rewrite and copied into compiled code. But the powers are
     one, so that the pass for the gradient is seen to be the same as that for the value, and runs once.
@@ -49,7 +50,7 @@ def fixed_inputs(initial: np.ndarray, data: Observations) -> list[Any]:
 
 @with_pullback
 class MarginalLikelihood(Op):
-    """From log moves, means, precisions, the initial distribution and the fields of `Observations`.
+    """It takes log moves, means, precisions, the initial distribution and the fields of `Observations`.
 
     Gives each life's log-likelihood, and the gradients with respect to the first three of their sum under
     the last input, `powers`.

@@ -22,11 +22,7 @@ _REARRANGING = {
     *("AdvancedSubtensor", "AdvancedSubtensor1", "Subtensor", "DimShuffle", "Reshape", "Join", "MakeVector"),
     *("Alloc", "SpecifyShape", "ViewOp", "ScalarFromTensor", "TensorFromScalar"),
 }
-_CHECKS = {
-    "CheckParameterValue",
-    "Assert",
-    "CheckAndRaise",
-}  # of the priors' constants, which `Priors` checks
+_CHECKS = {"CheckParameterValue", "Assert", "CheckAndRaise"}  # of constants, which `Priors` has checked
 
 
 class UnsupportedGraph(NotImplementedError):
@@ -36,7 +32,7 @@ class UnsupportedGraph(NotImplementedError):
 def record(
     inputs: Mapping[Variable, tuple[int, ...]], outputs: Sequence[Variable]
 ) -> tuple[Tape, list[np.ndarray]]:
-    """The tape from the inputs, of these shapes and laid end to end, and the slots of each output."""
+    """Give the tape from the inputs, of these shapes and laid end to end, and the slots of each output."""
     recorder = _Recorder(inputs)
     for node in toposort(outputs, blockers=inputs):
         recorder.visit(node)
@@ -98,7 +94,7 @@ class _Recorder:
         return np.arange(self._size - columns[0].size, self._size).reshape(columns[0].shape)
 
     def _sparse(self, code: Code, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """A sum or a product that records nothing for an operand of 0, or a factor of 1."""
+        """Give a sum or a product that records nothing for an operand of 0, or a factor of 1."""
         first, second = np.broadcast_arrays(first, second)
         neutral = self._zero if code == Code.ADD else self._one
         result = np.where(first == neutral, second, np.where(second == neutral, first, -1))
@@ -109,7 +105,7 @@ class _Recorder:
         return result
 
     def _arithmetic(self) -> dict[str, Callable[..., np.ndarray]]:
-        """By the name of PyTensor's scalar operation."""
+        """Give the rule that records each of PyTensor's scalar operations, by its name."""
         emit, zero = self._append, self._zero
         add, multiply = partial(self._sparse, Code.ADD), partial(self._sparse, Code.MULTIPLY)
         negation = partial(emit, Code.EQUAL, zero)
@@ -126,6 +122,7 @@ class _Recorder:
             "Log": lambda x: emit(Code.LOG, x, zero),
             "Softplus": lambda x: emit(Code.SOFTPLUS, x, zero),
             "Log1mexp": lambda x: emit(Code.LOG1MEXP, x, zero),
+            "GammaLn": lambda x: emit(Code.LOG_GAMMA, x, zero),
             "LT": partial(emit, Code.LESS),
             "GT": lambda x, y: emit(Code.LESS, y, x),
             "LE": lambda x, y: negation(emit(Code.LESS, y, x)),

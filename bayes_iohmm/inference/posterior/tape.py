@@ -26,6 +26,7 @@ class Code(IntEnum):
     EQUAL = 11
     LARGER = 12
     KEEP_IF = 13  # the second operand if the first is true, or else 0
+    LOG_GAMMA = 14
 
 
 class Tape(NamedTuple):
@@ -39,7 +40,7 @@ class Tape(NamedTuple):
 
 @kernel
 def forward(tape: Tape, inputs: np.ndarray) -> np.ndarray:
-    """Every slot's value."""
+    """Compute every slot's value."""
     values = tape.constants.copy()
     for slot in range(len(inputs)):
         values[slot] = inputs[slot]
@@ -71,12 +72,24 @@ def forward(tape: Tape, inputs: np.ndarray) -> np.ndarray:
             values[slot] = max(x, y)
         elif code == Code.KEEP_IF:
             values[slot] = y if x else 0.0
+        elif code == Code.LOG_GAMMA:
+            values[slot] = math.lgamma(x)
     return values
 
 
 @kernel
+def _digamma(x: float) -> float:
+    """Step up to where the asymptotic series is exact. SciPy's cannot be cached with a kernel."""
+    below = 0.0
+    while 0 < x < 12:
+        below, x = below + 1 / x, x + 1
+    s = 1 / x**2
+    return math.log(x) - 0.5 / x - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240))) - below
+
+
+@kernel
 def backward(tape: Tape, values: np.ndarray, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The gradient of the weighted sum of the slots `outputs`, with respect to every slot."""
+    """Give the gradient of the weighted sum of the slots `outputs`, with respect to every slot."""
     slopes = np.zeros(len(values))
     for index in range(len(outputs)):
         slopes[outputs[index]] += weights[index]
@@ -107,4 +120,6 @@ def backward(tape: Tape, values: np.ndarray, outputs: np.ndarray, weights: np.nd
             slopes[first if values[first] >= values[second] else second] += slope
         elif code == Code.KEEP_IF and values[first]:
             slopes[second] += slope
+        elif code == Code.LOG_GAMMA:
+            slopes[first] += slope * _digamma(values[first])
     return slopes

@@ -8,10 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
-from bayes_iohmm.inference.laws import log_normalised
+from bayes_iohmm.inference.transitions.base import log_normalised
 
 _FEW_EVENTS = 50  # below which neighbouring stages can take over a hazard's events
 _NEVER_REACHED = 14.0  # a log rate
+_NEWTON_STEPS = 5  # enough to invert a score to the last digit
 
 
 class Softplus(Transform):
@@ -66,8 +67,56 @@ class GivenPooling(Transform):
         return centre + (self._estimate - centre) * self._information / precision, -0.5 * pt.log(precision)
 
 
+class GivenCounts(Transform):
+    """A Dirichlet row as nearly standard normal scores, given its learned prior and what the data say of it.
+
+    A kind's odds against the commonest are about Gamma(prior count + events) / (the commonest's + exposure).
+    In logarithms, a Gamma of small shape has a long tail below and a wall above. The score straightens both.
+    """
+
+    name = "score"
+    ndim_supp = 1
+
+    def __init__(self, rows: np.ndarray, events: np.ndarray, expected: np.ndarray) -> None:
+        """Take estimated `rows`, the `events` seen of each kind, and how many those rows would expect."""
+        order, places = np.argsort(-rows), np.indices(rows.shape)[:-1]
+        self._sorted, self._unsorted = (*places, order), (*places, np.argsort(order))
+        exposure = expected * rows.max(axis=-1, keepdims=True) / rows
+        self._events, self._exposure = events[self._sorted][..., 1:], exposure[self._sorted][..., 1:]
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        (log_mean, scale), value = self._gamma(inputs[-1]), pt.as_tensor(value)[self._sorted]
+        wanted = pt.log(value[..., 1:] / value[..., :1]) - log_mean - 1
+        root = -pt.log(pt.softplus(-wanted))
+        for _ in range(_NEWTON_STEPS):
+            root -= (root - pt.exp(-root) - wanted) / (1 + pt.exp(-root))
+        return 4 * pt.sinh(root / 2) / scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return pt.exp(self._log_row(value, inputs[-1])[0])[self._unsorted]
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        log_row, log_slopes = self._log_row(value, inputs[-1])
+        return log_row.sum(axis=-1) + log_slopes.sum(axis=-1)
+
+    def _gamma(self, prior: Any) -> tuple[Any, Any]:
+        """Give the log of the odds' mean, and their relative spread."""
+        prior = prior[self._sorted]
+        shape, rate = prior[..., 1:] + self._events, prior[..., :1] + self._exposure
+        # In some draws the commonest kind is rare, and its own spread then counts most.
+        return pt.log(shape / rate), pt.sqrt(1 / shape + 1 / rate)
+
+    def _log_row(self, value: Any, prior: Any) -> tuple[Any, Any]:
+        """Give the log of the sorted row, and the log of each log odds' derivative."""
+        log_mean, scale = self._gamma(prior)
+        quarter = scale * value / 4
+        bend = pt.log(quarter + pt.sqrt(1 + quarter**2))
+        log_odds = log_mean + 2 * bend + 1 - pt.exp(-2 * bend)
+        return _log_row_of(log_odds), pt.log(scale) - bend
+
+
 class RootRate(Transform):
-    """For the log of a rare event's rate: that log below one expected event, and the rate's root above.
+    """A rare event's log rate, as that log below one expected event, and as the rate's root above.
 
     The data put a steep wall above such a log rate, and only the prior bounds it below. In the root, the
     wall is a normal tail. A rate of more than a few `events` stays a logarithm.
@@ -103,7 +152,7 @@ class RowOdds(Transform):
     ndim_supp = 1
 
     def __init__(self, concentration: np.ndarray, counts: np.ndarray) -> None:
-        """`counts`: the prior's and the data's together, roughly."""
+        """Take the Dirichlet's `concentration`, and rough `counts` of the prior and the data together."""
         self._rare = 1.0 * (concentration[..., 1:] < 1)
         self._shape = np.minimum(concentration[..., 1:], 1.0)
         self._log_scale = np.log(np.sqrt(np.maximum(counts[..., 1:], 1.0)) / counts[..., :1])
@@ -121,12 +170,13 @@ class RowOdds(Transform):
         return log_row.sum(axis=-1) + log_slopes.sum(axis=-1)
 
     def _log_row(self, value: Any) -> tuple[Any, Any]:
-        """Also the log of each log odds' derivative."""
+        """Give the log of the row, and the log of each log odds' derivative."""
         logit = self._rare * value
         log_root = -pt.softplus(-logit) / self._shape
         odds = -pt.log1mexp(log_root)
         log_slopes = self._rare * (log_root + odds - pt.softplus(logit) - pt.log(odds) - np.log(self._shape))
-        log_odds = self._log_scale + self._rare * pt.log(odds) + (value - logit)
-        return log_normalised(
-            pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1), pt
-        ), log_slopes
+        return _log_row_of(self._log_scale + self._rare * pt.log(odds) + (value - logit)), log_slopes
+
+
+def _log_row_of(log_odds: Any) -> Any:
+    return log_normalised(pt.concatenate([pt.zeros_like(log_odds[..., :1]), log_odds], axis=-1), pt)

@@ -13,10 +13,10 @@ import numpy as np
 from bayes_iohmm.inference.posterior.density import Density
 from bayes_iohmm.inference.posterior.nuts import Run
 from bayes_iohmm.inference.posterior.whitening import Whitening
-from bayes_iohmm.workers import task_reporter
+from bayes_iohmm.runtime.workers import task_reporter
 
 TURN = 1.15 * np.pi / 2  # a little over a quarter, which makes up for the draws that are refused
-_JITTER = 0.15
+_JITTER = 0.15  # of a step's size, so that no orbit repeats
 _CAREFUL = 0.1  # the share of draws with twice the steps, which can leave a place too stiff for the rest
 _DIVERGENT = 1000.0  # an error in energy, as for NUTS
 
@@ -60,6 +60,6 @@ class Turns:
         return Run(*(np.array([draw[name] for draw in kept]) for name in Run._fields))
 
     def _beyond_normal(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log density, its gradient less a standard normal's, and each life's log-likelihood."""
+        """Give the log density, its gradient less a standard normal's, and each life's log-likelihood."""
         value, gradient, by_life = self.density.with_lives(self.whitening.vector(z))
         return value, self.whitening.slope(gradient) + z, by_life

@@ -21,14 +21,17 @@ def with_pullback(op: Any) -> Any:
 
 
 def observed_once(model: Any) -> Any:
-    """PyMC 5's posterior predictive sampling lists the observed variable again, which breaks the density."""
+    """List the observed variable once.
+
+    PyMC 5's posterior predictive sampling adds it again, which breaks the density.
+    """
     while model.observed_RVs.count(model.observed_RVs[0]) > 1:
         model.observed_RVs.remove(model.observed_RVs[0])
     return model
 
 
 def import_arviz() -> ModuleType:
-    """ArviZ 0.23 announces its successor on import, which is nothing our users can act on."""
+    """Import ArviZ without 0.23's notice of its successor, which is nothing our users can act on."""
     if "arviz" not in sys.modules:  # a filter and not a block, which would not be safe among threads
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import arviz
@@ -37,7 +40,7 @@ def import_arviz() -> ModuleType:
 
 
 def as_trace(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The container that this ArviZ works on."""
+    """Give the container that this ArviZ works on."""
     import xarray as xr
 
     arviz = import_arviz()
@@ -51,7 +54,7 @@ def as_trace(groups: Mapping[str, xr.Dataset]) -> Any:
 def start_nutpie(
     logp: Callable[[np.ndarray], Any], keep: Callable[[np.ndarray], None], start: np.ndarray, **options: Any
 ) -> Any:
-    """One chain over the vector "z" in a thread of nutpie's, which calls `keep` with each draw.
+    """Start one chain over the vector "z" in a thread of nutpie's, which calls `keep` with each draw.
 
     nutpie has no public way in for a Python density, so pyproject.toml keeps to versions that have this.
     """

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from bayes_iohmm.inference.posterior.density import Density
 
 _DENSE_UP_TO = 2500  # parameters; beyond it the Hessian costs more than it saves
-_NUDGE = 1e-5
+_NUDGE = 1e-5  # for the curvature by finite differences
 _LEAST_CURVATURE = 0.1  # no parameter is much less certain than this on its unbounded scale
 
 
@@ -25,7 +25,7 @@ class Whitening:
         return self.centre + (z @ self.root.T if self.root.ndim == 2 else z * self.root)
 
     def pull(self, density: Density, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """The log density and its gradient in z."""
+        """Give the log density and its gradient in z."""
         value, gradient = density(self.vector(z))
         return value, self.slope(gradient)
 
@@ -37,7 +37,7 @@ class Whitening:
         return np.linalg.solve(self.root, offsets.T).T if self.root.ndim == 2 else offsets / self.root
 
     def refined(self, vectors: np.ndarray) -> Whitening:
-        """By the covariance of draws so far, shrunk towards its diagonal."""
+        """Whiten again by the covariance of the draws so far, shrunk towards its diagonal."""
         if self.root.ndim == 1:
             return self
         seen = np.atleast_2d(np.cov(self.whitened(vectors).T))

@@ -22,7 +22,7 @@ _LOG_2_PI = math.log(2 * math.pi)
 
 
 def term_pairs(features: int, quadratic: str) -> np.ndarray:
-    """The pairs (i, j): the constant, the features, and "none", "diagonal" or "all" of their products."""
+    """Pair up the constant, the features, and "none", "diagonal" or "all" of their products."""
     pairs = [(0, j) for j in range(features + 1)]
     if quadratic != "none":
         every = range(1, features + 1)
@@ -31,14 +31,14 @@ def term_pairs(features: int, quadratic: str) -> np.ndarray:
 
 
 def extended(features: np.ndarray) -> np.ndarray:
-    """Each row as z = (1, y), with zero for what is missing."""
+    """Give each row as z = (1, y), with zero for what is missing."""
     rows = np.ones((len(features), features.shape[1] + 1))
     rows[:, 1:] = np.where(np.isnan(features), 0.0, features)
     return rows
 
 
 def outlier_terms(features: np.ndarray, weights: np.ndarray, share: float) -> np.ndarray:
-    """Each row's log emission as an outlier, relative to the share of inliers."""
+    """Give each row's log emission as an outlier, relative to the share of inliers."""
     if share == 0:
         return np.full(len(features), IMPOSSIBLE)
     broad = -np.nansum(np.log1p((features / _BROAD_SCALE) ** 2) + math.log(math.pi * _BROAD_SCALE), axis=1)
@@ -46,7 +46,10 @@ def outlier_terms(features: np.ndarray, weights: np.ndarray, share: float) -> np
 
 
 def group_rows(features: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows that share natural parameters: each row's group, and each group's emission set and features."""
+    """Group the rows that share natural parameters.
+
+    Give each row's group, and each group's emission set and features.
+    """
     observed = ~np.isnan(features)
     if observed.all():
         count = int(sets.max()) + 1
@@ -58,7 +61,7 @@ def group_rows(features: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.n
 
 @part
 def invert_block(matrix: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse of the observed block, set among zeros, and its log determinant (NaN unless positive)."""
+    """Invert the observed block, set among zeros. Also give its log determinant, or NaN if none."""
     size = len(matrix)
     inverse = np.zeros((size, size))
     for i in range(size):
@@ -85,7 +88,7 @@ def invert_block(matrix: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, 
 
 @part
 def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A matrix product without BLAS, whose call costs more than these few features."""
+    """Give a matrix product without BLAS, whose call costs more than these few features."""
     result = np.zeros((first.shape[0], second.shape[1]))
     for i in range(first.shape[0]):
         for k in range(first.shape[1]):
@@ -96,26 +99,30 @@ def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 @kernel
 def inverses(matrices: np.ndarray) -> np.ndarray:
-    """Of `[set, stage, feature, feature]`."""
+    """Invert the matrix of each emission set and stage."""
     result, every = np.empty(matrices.shape), np.ones(matrices.shape[-1], dtype=np.bool_)
-    for own, stage in np.ndindex(matrices.shape[:2]):
-        _assign(result[own, stage], invert_block(matrices[own, stage], every)[0], 1.0)
+    for emission_set, stage in np.ndindex(matrices.shape[:2]):
+        _assign(result[emission_set, stage], invert_block(matrices[emission_set, stage], every)[0], 1.0)
     return result
 
 
 @kernel
 def through_inverses(covariances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """From a gradient with respect to the covariances, to that with respect to their inverses."""
+    """Turn a gradient with respect to the covariances into that with respect to their inverses."""
     result = np.empty(slopes.shape)
-    for own, stage in np.ndindex(slopes.shape[:2]):
-        covariance = covariances[own, stage]
-        _assign(result[own, stage], product(product(covariance, slopes[own, stage]), covariance), -1.0)
+    for emission_set, stage in np.ndindex(slopes.shape[:2]):
+        covariance = covariances[emission_set, stage]
+        _assign(
+            result[emission_set, stage],
+            product(product(covariance, slopes[emission_set, stage]), covariance),
+            -1.0,
+        )
     return result
 
 
 @part
 def _assign(target: np.ndarray, source: np.ndarray, factor: float) -> None:
-    """numba takes seconds to compile an assignment to a slice."""
+    """Copy a matrix times a factor by hand, since numba takes seconds to compile an assignment to a slice."""
     for i, j in np.ndindex(source.shape):
         target[i, j] = factor * source[i, j]
 
@@ -124,7 +131,7 @@ def _assign(target: np.ndarray, source: np.ndarray, factor: float) -> None:
 def natural_parameters(
     means: np.ndarray, covariances: np.ndarray, observed: np.ndarray, pairs: np.ndarray
 ) -> np.ndarray:
-    """`[pair, padded stage]` from one emission set's means and covariances."""
+    """Give one emission set's natural parameters, as (pairs, padded stages)."""
     stages, features = means.shape
     natural = np.zeros((len(pairs), padded(stages)))
     natural[0, stages:] = IMPOSSIBLE

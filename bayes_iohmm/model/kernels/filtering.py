@@ -48,7 +48,7 @@ def draws_last(array: np.ndarray) -> np.ndarray:
 
 
 class Filter:
-    """`init` a state for a new life, `step` it through rows, and read the `belief`."""
+    """Follows a unit: `init` makes a new life's state, `step` takes in rows, and `belief` reads it."""
 
     def __init__(self, parameters: Parameters) -> None:
         self.parameters = parameters
@@ -59,7 +59,7 @@ class Filter:
         self._natural: dict[tuple[int, bytes], np.ndarray] = {}
 
     def init(self) -> np.ndarray:
-        """The state before a life's first row: log probabilities, up to a constant for each draw."""
+        """Give the state before a life's first row: log probabilities, up to a constant for each draw."""
         return self._log_initial.copy()
 
     def step(self, state: np.ndarray, evidence: Evidence, start: int, stop: int, *, first: bool) -> None:
@@ -76,15 +76,15 @@ class Filter:
             _advance(state, self._log_moves, natural, self._pairs, *run, first and begin == 0)
 
     def belief(self, state: np.ndarray) -> np.ndarray:
-        """`[class, stage, padded draw]`, summing to 1 for each draw."""
+        """Give the belief as (classes, stages, padded draws). It sums to 1 for each draw."""
         return _normalised(state)
 
     def by_draw(self, belief: np.ndarray) -> np.ndarray:
-        """A view of a belief as `[draw, state]`, in the order of `Parameters.transitions`."""
+        """Give a view of a belief as `[draw, state]`, in the order of `Parameters.transitions`."""
         return belief.reshape(-1, belief.shape[-1])[:, : self.parameters.draws].T
 
     def beliefs(self, evidence: Evidence, life: int, rows: Iterable[int]) -> Iterator[np.ndarray]:
-        """The belief at each of these rows of the evidence, which rise and all belong to `life`."""
+        """Give the belief at each of these rows of the evidence, which rise and all belong to `life`."""
         state = self.init()
         done = begin = evidence.offsets[life]
         for row in rows:
@@ -122,7 +122,7 @@ def _advance(
     outliers: np.ndarray,
     first: bool,
 ) -> None:
-    """One vector of draws at a time goes through all the rows, so that its share stays in the cache."""
+    """Take one vector of draws at a time through all the rows, so that its share stays in the cache."""
     classes, stages, width = state.shape
     jumps, table = log_moves.shape[3], log_moves[0].size
     emission, larger, ratio = aligned_zeros(3 * stages * LANES).reshape(3, -1)
@@ -134,23 +134,26 @@ def _advance(
             _log_emissions(natural, lane, reach, pairs, rows[row], weights[row], outliers[row], emission)
             shift, peak = peak, splat(IMPOSSIBLE)
             for c in range(classes):
-                own = c * stages * width + lane
+                of_class = c * stages * width + lane
                 moves = actions[row] * table + c * stages * jumps * width + lane
                 for k in range(reach):
                     stay = load(log_moves, moves + k * jumps * width) if moving else splat(0.0)
-                    store(larger, k * LANES, load(state, own + k * width) + stay)
+                    store(larger, k * LANES, load(state, of_class + k * width) + stay)
                 # `log_add_exp` in two loops: one is too long for the processor to overlap its turns.
                 for jump in range(1, jumps if moving else 0):
                     for k in range(jump, reach):
                         move = load(log_moves, moves + ((k - jump) * jumps + jump) * width)
-                        so_far, more = load(larger, k * LANES), load(state, own + (k - jump) * width) + move
+                        so_far, more = (
+                            load(larger, k * LANES),
+                            load(state, of_class + (k - jump) * width) + move,
+                        )
                         store(larger, k * LANES, maximum(so_far, more))
                         store(ratio, k * LANES, exp(0.0 - maximum(so_far - more, more - so_far)))
                     for index in range(jump * LANES, reach * LANES, LANES):
                         store(larger, index, load(larger, index) + log(1.0 + load(ratio, index)))
                 for k in range(reach):
                     value = load(larger, k * LANES) - shift + load(emission, k * LANES)
-                    store(state, own + k * width, value)
+                    store(state, of_class + k * width, value)
                     peak = maximum(value, peak)
         for index in range(lane, state.size, width):
             store(state, index, load(state, index) - peak)
@@ -158,7 +161,7 @@ def _advance(
 
 @inlined
 def _reach(state: np.ndarray, lane: int) -> int:
-    """How many stages a unit can be in by now. The rest need no work."""
+    """Count the stages that a unit can be in by now. The rest need no work."""
     classes, stages, width = state.shape
     for k in range(stages - 1, 0, -1):
         for c in range(classes):
@@ -178,7 +181,7 @@ def _log_emissions(
     outlier: float,
     emission: np.ndarray,
 ) -> None:
-    """Of the first `stages`, less the greatest of them."""
+    """Fill in the log emissions of the first `stages`, less the greatest of them."""
     _, terms, width = natural.shape
     peak = splat(IMPOSSIBLE)
     for k in range(stages):

@@ -58,7 +58,10 @@ def scaled_pass(
     counts: np.ndarray,
     posterior: np.ndarray,
 ) -> float:
-    """Returns NaN where the floor may have changed the result; `counts` then holds rubbish."""
+    """Run forward-backward on scaled probabilities.
+
+    Give NaN, with rubbish in `counts`, if the floor may have mattered.
+    """
     scales = np.empty(len(actions))
     log_likelihood = _forward(initial, arrivals, actions, bands, emissions, width, forward, scales)
     states, last = len(initial), len(actions) - 1
@@ -89,7 +92,10 @@ def _forward(
     forward: np.ndarray,
     scales: np.ndarray,
 ) -> float:
-    """A row is scaled only where the one before has grown faint, so most rows need not wait for a sum."""
+    """Run the forward pass.
+
+    A row is scaled only where the one before has grown faint, so most need not wait for a sum.
+    """
     _, kinds, states = arrivals.shape
     slowest, fastest, mass = bands[0, 2], bands[0, 3], splat(0.0)
     for first in range(slowest * width, fastest * width, width):
@@ -141,7 +147,10 @@ def _backward(
     counts: np.ndarray,
     posterior: np.ndarray,
 ) -> float:
-    """Returns the sum of all backward messages. They are zero outside the stages from `low` up to `high`."""
+    """Run the backward pass, and give the sum of all messages.
+
+    They are zero outside the stages from `low` to `high`.
+    """
     _, kinds, states = moves.shape
     classes, last = states // width, len(actions) - 1
     low, high = bands[last, 0], bands[last, 1]
@@ -201,7 +210,10 @@ def _window(
     width: int,
     max_jump: int,
 ) -> tuple[int, int]:
-    """The stages that the row before can be in, in whole vectors. `row` is where its posterior begins."""
+    """Give the stages that the row before can be in, in whole vectors.
+
+    `row` is where its posterior begins.
+    """
     first, end = low, high
     while end - low > LANES and largest(load(posterior, row + end - LANES)) < NEGLIGIBLE:
         end -= LANES
@@ -231,7 +243,7 @@ def log_pass(
     counts: np.ndarray,
     posterior: np.ndarray,
 ) -> float:
-    """Exact whatever the readings, and some five times slower than `scaled_pass`."""
+    """Run forward-backward in logarithms. It is exact whatever the readings, and some five times slower."""
     rows, (_, kinds, states) = len(actions), moves.shape
     log_moves, log_arrivals = _logs(moves.ravel()), _logs(arrivals.ravel())
     log_initial, shifts, shifted = _logs(initial), np.zeros(rows), 0.0
@@ -279,7 +291,7 @@ def log_pass(
 def _log_sum(
     messages: np.ndarray, state: int, way: int, log_moves: np.ndarray, move: int, states: int, jumps: int
 ) -> Any:
-    """Over the jumps, of each move and the message at its other end, which lies back or ahead by `way`."""
+    """Sum in logs each jump and the message at its other end, which lies back or ahead by `way`."""
     peak, mass = splat(2 * IMPOSSIBLE), splat(0.0)
     for jump in range(jumps):
         peak = maximum(load(messages, state + way * jump) + load(log_moves, move + jump * states), peak)

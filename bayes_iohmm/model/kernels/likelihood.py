@@ -7,20 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_iohmm.data.fleet import rows_of
-from bayes_iohmm.features.evidence import Evidence, switching_mix
-from bayes_iohmm.model.kernels.bundles import sweep_bundles
 from bayes_iohmm.model.kernels.emissions import (
     IMPOSSIBLE,
     add_gradient,
-    extended,
-    group_rows,
     invert_block,
     natural_parameters,
-    outlier_terms,
-    term_pairs,
 )
 from bayes_iohmm.model.kernels.forward_backward import FLOOR, NEGLIGIBLE, log_pass, scaled_pass
+from bayes_iohmm.model.kernels.observations import Observations
 from bayes_iohmm.model.kernels.simd import (
     LANES,
     add,
@@ -41,28 +35,6 @@ from bayes_iohmm.model.kernels.simd import (
 )
 
 
-class Observations(NamedTuple):
-    """A fleet's evidence, laid out once for the many calls of `score`."""
-
-    offsets: np.ndarray  # (lives + 1,)
-    failed: np.ndarray  # (lives,)
-    actions: np.ndarray  # (rows,)
-    rows: np.ndarray  # (rows, 1 + features), from `extended`
-    weights: np.ndarray  # (rows,)
-    outlier_terms: np.ndarray  # (rows,), or empty without outliers
-    groups: np.ndarray  # (rows,)
-    group_sets: np.ndarray  # (groups,)
-    group_observed: np.ndarray  # (groups, features)
-    shared_scatter: np.ndarray  # (groups, features, features)
-    life_scatter: np.ndarray  # (lives, features, features): the same by life; or empty
-    pairs: np.ndarray  # (terms, 2)
-    constant: np.ndarray  # (1,): the part of a row's log-likelihood that no parameter moves
-    bands: np.ndarray  # (rows, 4), from `bands_of`; or empty, to sum over all states
-    bundles: np.ndarray  # (bundles, lanes), from `with_bundles`: lives that share a pass
-    lanes: np.ndarray  # (rows, terms + 3, lanes): their rows, side by side
-    powers: np.ndarray  # (lives,): of each life's likelihood in the whole
-
-
 class Score(NamedTuple):
     log_likelihood: float
     counts: np.ndarray  # expected moves, which is the gradient with respect to log `moves`
@@ -72,73 +44,10 @@ class Score(NamedTuple):
     by_life: np.ndarray  # (lives,): log-likelihoods, which are whole only if `observe` was told `by_life`
 
 
-def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: bool = False) -> Observations:
-    """Lay out evidence for a model with this form of emissions.
-
-    A life first seen part-way is known to have lasted until then. So it runs from new, and the likelihood is
-    divided by that of its unseen start, which follows the real lives as one more, of power -1.
-    """
-    late = np.flatnonzero(evidence.entry)
-    powers = np.append(evidence.multiplicity, -evidence.multiplicity[late])
-    if len(late):
-        evidence = _with_unseen_starts(evidence, late)
-    features, weights, outliers = evidence.features, evidence.weights, evidence.outlier_share
-    sets = evidence.actions if per_action else np.zeros_like(evidence.actions)
-    # A row of no weight can join any group.
-    groups, group_sets, observed = group_rows(np.where(weights[:, None] > 0, features, 0.0), sets)
-    rows = extended(features)
-    size = features.shape[1]
-    # With one covariance and no outliers, y'Py is the same in every stage and can be summed in advance.
-    shared = not outliers and not (by_life and len(group_sets) > 1)
-    quadratic = {"tied": "none" if shared else "all", "diagonal": "diagonal", "full": "all"}[covariance]
-    life_scatter = np.empty((len(powers) if by_life and quadratic == "none" else 0, size, size))
-    for life in range(len(life_scatter)):
-        own = slice(*evidence.offsets[life : life + 2])
-        life_scatter[life] = (rows[own, 1:].T * weights[own]) @ rows[own, 1:]
-    scatter = np.zeros((len(group_sets), size, size))
-    if quadratic == "none":
-        order, counted = np.argsort(groups, kind="stable"), weights * powers.repeat(np.diff(evidence.offsets))
-        ends = np.cumsum(np.bincount(groups, minlength=len(group_sets)))
-        for group, members in enumerate(np.split(order, ends[:-1])):
-            scatter[group] = (rows[members, 1:].T * counted[members]) @ rows[members, 1:]
-    return Observations(
-        offsets=np.array(evidence.offsets, dtype=np.int64),
-        failed=np.array(evidence.failed, dtype=bool),
-        actions=np.array(evidence.actions, dtype=np.int64),
-        rows=rows,
-        weights=np.array(weights, dtype=float),
-        outlier_terms=outlier_terms(features, weights, outliers) if outliers else np.empty(0),
-        groups=np.array(groups, dtype=np.int64),
-        group_sets=np.array(group_sets, dtype=np.int64),
-        group_observed=observed,
-        shared_scatter=scatter,
-        life_scatter=life_scatter,
-        pairs=term_pairs(size, quadratic),
-        constant=np.array([math.log1p(-outliers)]),
-        bands=np.empty((0, 4), dtype=np.int64),
-        bundles=np.empty((0, LANES), dtype=np.int64),
-        lanes=np.empty((0, 0, LANES)),
-        powers=powers,
-    )
-
-
-def _with_unseen_starts(evidence: Evidence, late: np.ndarray) -> Evidence:
-    whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
-    offsets, rows = rows_of(whole.offsets[late], evidence.entry[late] + 1)
-    return Evidence(
-        np.append(whole.offsets, whole.offsets[-1] + offsets[1:]),
-        np.append(whole.failed, np.zeros(len(late), dtype=bool)),
-        np.append(whole.actions, whole.actions[rows]),
-        np.vstack([whole.features, np.nan * whole.features[rows]]),
-        np.append(whole.weights, np.zeros(len(rows))),
-        whole.outlier_share,
-    )
-
-
 def score(
     data: Observations, initial: np.ndarray, moves: np.ndarray, means: np.ndarray, covariances: np.ndarray
 ) -> Score:
-    """The log-likelihood and its gradient at one draw of `Parameters`' arrays."""
+    """Give the log-likelihood and its gradient at one draw of `Parameters`' arrays."""
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (initial, moves, means, covariances))
     return Score(*score_kernel(data, *arrays, np.empty((0, 0, 0)), np.empty((0, 0))))
 
@@ -146,7 +55,10 @@ def score(
 def stage_posterior(
     data: Observations, initial: np.ndarray, moves: np.ndarray, means: np.ndarray, covariances: np.ndarray
 ) -> np.ndarray:
-    """`[row, stage]`: the probability of each stage given the whole life. Not causal; for fitting only."""
+    """Give each stage's probability at each row, given the whole life.
+
+    It uses later rows, so it is for fitting only.
+    """
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (initial, moves, means, covariances))
     smoothed = np.empty((len(data.rows), initial.shape[1]))
     score_kernel(data, *arrays, np.empty((0, 0, 0)), smoothed)
@@ -154,7 +66,7 @@ def stage_posterior(
 
 
 def bands_of(data: Observations, least: float, *parameters: np.ndarray) -> np.ndarray:
-    """`[row, 4]`: the stages, in whole vectors, and the classes whose smoothed probability is above `least`.
+    """Give each row's stages, in whole vectors, and classes whose smoothed chance is above `least`.
 
     Each is a first and an end. Near these parameters, the other states add next to nothing to the likelihood.
     """
@@ -178,7 +90,7 @@ def bands_of(data: Observations, least: float, *parameters: np.ndarray) -> np.nd
 
 
 def filtered_means(data: Observations, values: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
-    """`[row, n]`: the mean of `values[action, n, class, stage]` under each row's action and causal belief.
+    """Give the mean of `values`, of (actions, n, classes, stages), under each row's action and belief so far.
 
     The parameters are those of `score`. This is many times faster than `Filter`, for one draw alone.
     """
@@ -200,13 +112,18 @@ def score_kernel(
     probes: np.ndarray,
     by_row: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `Score`. Fills any `by_row` with the filtered means of `probes`, or else the stages."""
+    """Give the fields of `Score`.
+
+    Fills any `by_row` with the filtered means of `probes`, or else the stages.
+    """
     actions, classes, stages, kinds = moves.shape
     width, groups, terms = padded(stages), len(data.group_sets), len(data.pairs)
     natural = aligned_zeros(groups * terms * width).reshape(groups, terms, width)
     for group in range(groups):
-        own = data.group_sets[group]
-        found = natural_parameters(means[own], covariances[own], data.group_observed[group], data.pairs)
+        emission_set = data.group_sets[group]
+        found = natural_parameters(
+            means[emission_set], covariances[emission_set], data.group_observed[group], data.pairs
+        )
         _copy(found.ravel(), natural[group].ravel())
     start = aligned_zeros(classes * width)
     laid_out = aligned_zeros(actions * kinds * classes * width).reshape(actions, kinds, classes * width)
@@ -217,11 +134,8 @@ def score_kernel(
         if k + m < stages:
             arrivals[a, m, c * width + k + m] = moves[a, c, k, m]
 
-    by_life, counts = np.empty(len(data.failed)), np.zeros(moves.shape)
-    by_life[:] = np.nan
+    by_life, counts = np.zeros(len(data.failed)), np.empty(moves.shape)
     sums = aligned_zeros(natural.size).reshape(natural.shape)
-    if len(data.bundles) and not len(by_row):
-        sweep_bundles(data, initial, moves, natural[0], counts.reshape(actions, -1), sums[0], by_life)
     flat_counts = _sweep(data, start, laid_out, arrivals, natural, probes, by_row, sums, by_life)
 
     log_likelihood = 0.0
@@ -232,27 +146,27 @@ def score_kernel(
         for life, i, j in np.ndindex(data.life_scatter.shape):
             by_life[life] -= 0.5 * precision[i, j] * data.life_scatter[life, i, j]
     for a, c, k, m in np.ndindex(moves.shape):
-        counts[a, c, k, m] += flat_counts[a, m, c * width + k]
+        counts[a, c, k, m] = flat_counts[a, m, c * width + k]
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
     occupancy = np.zeros(means.shape[:2])
     for group in range(groups):
-        own, observed, scatter = (
+        emission_set, observed, scatter = (
             data.group_sets[group],
             data.group_observed[group],
             data.shared_scatter[group],
         )
         log_likelihood += add_gradient(
-            means[own],
-            covariances[own],
+            means[emission_set],
+            covariances[emission_set],
             observed,
             data.pairs,
             sums[group],
             scatter,
-            d_means[own],
-            d_covariances[own],
+            d_means[emission_set],
+            d_covariances[emission_set],
         )
         for stage in range(stages):
-            occupancy[own, stage] += sums[group, 0, stage]
+            occupancy[emission_set, stage] += sums[group, 0, stage]
     return log_likelihood, counts, d_means, d_covariances, occupancy, by_life
 
 
@@ -274,12 +188,11 @@ def _sweep(
     sums: np.ndarray,
     by_life: np.ndarray,
 ) -> np.ndarray:
-    """Forward-backward over each life whose `by_life` is still NaN. Adds to `sums`, and gives the moves."""
+    """Run forward-backward over each life, and fill in `by_life`. Add to `sums`, and give the moves."""
     _, terms, width = natural.shape
     longest = 0
     for life in range(len(data.failed)):
-        if math.isnan(by_life[life]):
-            longest = max(longest, data.offsets[life + 1] - data.offsets[life])
+        longest = max(longest, data.offsets[life + 1] - data.offsets[life])
     values = np.empty((longest, padded(terms)))
     gaussian, emissions = aligned_zeros(longest * width), aligned_zeros(longest * width)
     posterior, margin = aligned_zeros(longest * width), padded(moves.shape[1])
@@ -292,15 +205,13 @@ def _sweep(
         every_state[row, 0], every_state[row, 1], every_state[row, 2] = 0, width, 0
         every_state[row, 3] = len(initial) // width
     for life in range(len(data.failed)):
-        if not math.isnan(by_life[life]):
-            continue
         first, end = data.offsets[life], data.offsets[life + 1]
         actions, failed = data.actions[first:end], data.failed[life]
         bands = data.bands[first:end] if len(data.bands) else every_state
         _log_gaussians(data, first, end, bands, natural, values, gaussian, shifts)
         shifted = _scale_emissions(data, first, end, bands, width, gaussian, shifts, emissions)
         own_counts[:] = 0.0
-        own = scaled_pass(
+        log_total = scaled_pass(
             initial,
             moves,
             arrivals,
@@ -316,13 +227,13 @@ def _sweep(
         if len(probes):
             _probe(forward, actions, probes, by_row[first:end])
             continue
-        if math.isnan(own):
+        if math.isnan(log_total):
             own_counts[:] = 0.0
             logs = _log_emissions(data, first, end, bands, width, gaussian, shifts)
-            own = log_pass(
+            log_total = log_pass(
                 initial, moves, arrivals, actions, failed, logs, width, forward, shaped_counts, posterior
             )
-        by_life[life], power = own + shifted + (end - first) * data.constant[0], data.powers[life]
+        by_life[life], power = log_total + shifted + (end - first) * data.constant[0], data.powers[life]
         for index in range(0, len(counts), LANES):
             add(counts, index, load(own_counts, index) * power)
         for row in range(end - first if len(by_row) else 0):
@@ -358,7 +269,7 @@ def _log_gaussians(
     gaussian: np.ndarray,
     peaks: np.ndarray,
 ) -> None:
-    """Each row's weighted terms, its log Gaussian in each stage, and the greatest of those."""
+    """Fill in each row's weighted terms, its log Gaussian in each stage, and the greatest of those."""
     _, terms, width = natural.shape
     rows, pairs, linear, a = data.rows, data.pairs, data.rows.shape[1], 0
     while a < end - first:
@@ -394,7 +305,10 @@ def _log_gaussians(
 
 @inlined
 def _run_of_four(groups: np.ndarray, first: int, a: int, end: int) -> tuple[int, int, int]:
-    """The three rows after `a`, which share each load with it. Where its group ends, the last repeats."""
+    """Give the three rows after `a`, which share each load with it.
+
+    Where its group ends, the last repeats.
+    """
     last = a
     while last < a + 3 and first + last + 1 < end and groups[first + last + 1] == groups[first + a]:
         last += 1
@@ -412,7 +326,7 @@ def _scale_emissions(
     shifts: np.ndarray,
     emissions: np.ndarray,
 ) -> float:
-    """Emissions divided by exp(shift), so that each row's greatest is near 1. Returns the sum of shifts."""
+    """Divide each row's emissions by exp(shift), to bring the greatest near 1, and sum the shifts."""
     shifted = 0.0
     for row in range(end - first):
         outlier = 0.0
@@ -435,7 +349,7 @@ def _log_emissions(
     gaussian: np.ndarray,
     shifts: np.ndarray,
 ) -> np.ndarray:
-    """The logarithms of what `_scale_emissions` gives, without its floor."""
+    """Give the logarithms of what `_scale_emissions` gives, without its floor."""
     logs = np.full((end - first) * width, IMPOSSIBLE)
     for row in range(end - first):
         outlier = data.outlier_terms[first + row] if len(data.outlier_terms) else IMPOSSIBLE

@@ -1,7 +1,4 @@
-"""The first-passage distribution to failure from a belief, mixed over draws.
-
-Life is counted in further rows: a unit that fails at its very next step has 0 left.
-"""
+"""The first-passage distribution to failure from a belief, mixed over draws."""
 
 from __future__ import annotations
 
@@ -24,26 +21,11 @@ from bayes_iohmm.model.kernels.simd import (
     total,
 )
 from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.model.remaining_life import RemainingLife
 from bayes_iohmm.model.use import Use
 
 _NEGLIGIBLE = 1e-14  # stages with less probability at either end of the belief are not carried along
 _BLOCK = 32  # steps between looks at whether enough have been taken
-
-
-class Life(NamedTuple):
-    survival: np.ndarray  # survival[h] is the chance that more than h rows remain
-    mean: float  # exact, however short `survival` was cut
-
-    def capped_mean(self, cap: float) -> float:
-        """The mean of min(life, cap). A cap beyond `survival` is taken to be out of reach."""
-        if cap >= len(self.survival):
-            return min(self.mean, cap)
-        return float(self.survival[: int(cap)].sum() + cap % 1 * self.survival[int(cap)])
-
-    def quantile(self, probability: float) -> float:
-        """Infinite where `survival` was cut before reaching it."""
-        steps = int(np.searchsorted(-self.survival, probability - 1))
-        return steps if steps < len(self.survival) else np.inf
 
 
 class FirstPassage:
@@ -51,8 +33,10 @@ class FirstPassage:
         self._moves = draws_last(parameters.moves)
         self._weights = (np.arange(self._moves.shape[-1]) < parameters.draws) / parameters.draws
 
-    def life(self, belief: np.ndarray, use: Use, *, at_least: int = 0, down_to: float, at_most: int) -> Life:
-        """The curve has `at_least` steps, and goes on until it is `down_to` that value or `at_most` long."""
+    def life(
+        self, belief: np.ndarray, use: Use, *, at_least: int = 0, down_to: float, at_most: int
+    ) -> RemainingLife:
+        """Give `at_least` so many steps, and more until survival is `down_to` that or `at_most` are done."""
         schedule, used = np.asarray(use.schedule, dtype=np.int64), np.flatnonzero(use.mix)
         if use.switch < 1:
             later = _Later(self._moves, use.mix, float(use.switch), int(schedule[-1]))
@@ -61,12 +45,7 @@ class FirstPassage:
             later = _Later(moves[None], np.ones(1), 1.0, 0)
         steps = max(at_least, len(schedule))
         limits = steps, float(down_to), max(at_most, steps)
-        return Life(*_life(belief, self._weights, self._moves, schedule, later, *limits))
-
-    def rank(self, belief: np.ndarray, use: Use, rows: int) -> tuple[float, float]:
-        """The chances that fewer than this many rows remain, and that no more do."""
-        survival = self.life(belief, use, at_least=rows + 1, down_to=1.0, at_most=0).survival
-        return 1 - survival[rows - 1] if rows else 0.0, 1 - survival[rows]
+        return RemainingLife(*_life(belief, self._weights, self._moves, schedule, later, *limits))
 
 
 class _Later(NamedTuple):
@@ -130,7 +109,7 @@ def _life(
 
 @part
 def _occupied(chain: np.ndarray) -> tuple[int, int]:
-    """The lowest and highest stage that matter; crossed where none does."""
+    """Give the lowest and highest stage that matter; crossed where none does."""
     low, high = 0, chain.shape[1] // LANES - 1
     while low <= high and _cleared(chain, low):
         low += 1
@@ -175,25 +154,25 @@ def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, sur
         high = min(high + kinds - 2, stages - 1)
         alive = splat(0.0)
         for regime in range(regimes):
-            own, table = (
+            of_regime, table = (
                 regime * stages * LANES,
                 (regime * classes + wear_class) * stages * kinds * width + lane,
             )
             if kinds == 3:
                 arriving = splat(0.0)
                 for k in range(low, high + 1):
-                    before = load(chain, own + k * LANES)
+                    before = load(chain, of_regime + k * LANES)
                     after = before * load(moves, table + 3 * k * width) + arriving
                     arriving = before * load(moves, table + (3 * k + 1) * width)
-                    store(chain, own + k * LANES, after)
+                    store(chain, of_regime + k * LANES, after)
                     alive += after
             else:
                 for k in range(high, low - 1, -1):
                     after = splat(0.0)
                     for jump in range(min(kinds - 1, k - low + 1)):
                         move = load(moves, table + ((k - jump) * kinds + jump) * width)
-                        after += load(chain, own + (k - jump) * LANES) * move
-                    store(chain, own + k * LANES, after)
+                        after += load(chain, of_regime + (k - jump) * LANES) * move
+                    store(chain, of_regime + k * LANES, after)
                     alive += after
         survival[step] += total(alive)
 
@@ -202,7 +181,7 @@ def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, sur
 def _four_at_a_time(
     chain: np.ndarray, moves: np.ndarray, table: int, low: int, high: int, survival: np.ndarray
 ) -> None:
-    """`_propagate` for one regime and no jumps. A stage stays in a register for four steps."""
+    """Do as `_propagate` does, for one regime and no jumps. A stage stays in a register for four steps."""
     stages, _, width = moves.shape[2:]
     for step in range(0, len(survival) if low <= high else 0, 4):
         high = min(high + 4, stages - 1)
@@ -227,7 +206,7 @@ def _four_at_a_time(
 
 @part
 def _expected_steps(chain: np.ndarray, later: _Later, wear_class: int, lane: int) -> float:
-    """The chain's expected further steps without failing, by back-substitution.
+    """Give the chain's expected further steps without failing, by back-substitution.
 
     Within a stage, the regimes depend on each other only through their mean after a switch.
     """

@@ -19,7 +19,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_jitable, register_model
 
-LANES = 8
+LANES = 8  # doubles in a vector, which is one cache line
 
 intrinsic: Any = numba.extending.intrinsic  # numba's stubs count the typing context as an argument
 
@@ -39,7 +39,7 @@ pasted = _jit(inline="always")
 
 @register_jitable
 def padded(count: int) -> int:
-    """The least whole number of vectors that holds `count`, in doubles."""
+    """Give the least whole number of vectors that holds `count`, in doubles."""
     return -(-count // LANES) * LANES
 
 
@@ -92,7 +92,7 @@ def _multiply_add(builder: Any, first: Any, second: Any, third: Any) -> Any:
 
 
 def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
-    """Estrin's scheme, whose dependent chain is shorter than Horner's."""
+    """Evaluate a polynomial by Estrin's scheme, whose dependent chain is shorter than Horner's."""
     terms = [_constant(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
@@ -103,21 +103,10 @@ def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Eight doubles of a contiguous array, from a flat index. Bounds are not checked."""
+    """Load eight doubles of a contiguous array, from a flat index. Bounds are not checked."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=8, typ=_DOUBLES)
-
-    return Vector(array, types.intp), build
-
-
-@intrinsic
-def broadcast(typing: Any, array: Any, index: Any) -> Any:
-    """The one double at a flat index, in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        return _widen(builder, builder.load(builder.gep(data, [arguments[1]])))
 
     return Vector(array, types.intp), build
 
@@ -132,7 +121,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def add(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """To what is stored there."""
+    """Add a vector to what is stored at a flat index."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, array, *arguments[:2])
@@ -144,12 +133,12 @@ def add(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
-    """One number in every lane."""
+    """Put one number in every lane."""
     return Vector(types.float64), lambda context, builder, signature, arguments: _widen(builder, *arguments)
 
 
 def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """A function of two vectors, either of which may be a plain number."""
+    """Give a function of two vectors, either of which may be a plain number."""
 
     @intrinsic
     def function(typing: Any, first: Any, second: Any) -> Any:
@@ -211,7 +200,7 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 
 @intrinsic
 def exp(typing: Any, vector: Any) -> Any:
-    """Good to a few units in the last place for arguments in [-700, 700]; lower ones count as -700."""
+    """Give exp, to a few units in the last place, from -700 to 700. Lower arguments count as -700."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         x = _larger(builder, arguments[0], _constant(-700.0))
@@ -228,7 +217,7 @@ def exp(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def log(typing: Any, vector: Any) -> Any:
-    """Good to a few units in the last place for positive, normal arguments."""
+    """Give the log, good to a few units in the last place for positive, normal arguments."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(arguments[0], _INTEGERS)
@@ -251,7 +240,7 @@ def log_add_exp(first: Any, second: Any) -> Any:
 
 @kernel
 def aligned_zeros(count: int) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Make zeros that start on a cache line, so that no vector straddles two."""
     memory = np.zeros(count + LANES)
     start = -(np.int64(memory.ctypes.data) // 8) % LANES
     return memory[start : start + count]

@@ -13,15 +13,15 @@ def add_visits(
 ) -> None:
     """Add to `visits[action, class, stage]` the steps taken to bring `count` units through `actions`."""
     classes, stages = initial.shape
-    alive, own = initial.copy(), np.zeros(visits.shape)
+    alive, spent = initial.copy(), np.zeros(visits.shape)
     for action in actions:
         for c in range(classes):
             for stage in range(stages - 1, -1, -1):
                 mass = alive[c, stage]
-                own[action, c, stage] += mass
+                spent[action, c, stage] += mass
                 alive[c, stage] = mass * moves[action, c, stage, 0]
                 for jump in range(1, min(moves.shape[3] - 1, stages - stage)):
                     alive[c, stage + jump] += mass * moves[action, c, stage, jump]
     scale = count / max(alive.sum(), 1e-100)
     for index in np.ndindex(visits.shape):
-        visits[index] += own[index] * scale
+        visits[index] += spent[index] * scale

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.formats.cells import listed, quoted
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.checks import Checks
 from bayes_iohmm.prognosis.evaluation import Evaluation
 from bayes_iohmm.prognosis.scores import LEVELS

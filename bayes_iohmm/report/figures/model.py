@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import check_forecast
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HEADROOM = 3  # times the highest median
+_RAREST = 1e-7  # chance that is drawn
 
 
 def plot_wear(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -96,8 +98,49 @@ def plot_mean_life(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> 
     return ax
 
 
+def plot_rows(fit: Fit, move: str = "fail", *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw each action's transition rows by stage, for a unit of middling speed, with their posterior band.
+
+    Parameters
+    ----------
+    fit : Fit
+        The model.
+    move : {"fail", "advance"}
+        Draw the chance that a step ends in failure, or the mean number of stages that it advances.
+    level : float, default 0.95
+        The probability within the band.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> report.plot_rows(fit, "advance")
+    """
+    moves = fit.parameters.moves[:, :, fit.parameters.classes // 2]
+    if move == "fail":
+        label, by_draw = "Chance of failing in a step", moves[..., -1].clip(_RAREST)
+    elif move == "advance":
+        label, by_draw = "Stages advanced in a step", moves[..., :-1] @ np.arange(moves.shape[-1] - 1)
+    else:
+        raise InputError(f"move is {move!r}. Choose one of: fail, advance.")
+    lower, median, upper = _quantiles(fit, by_draw, level)
+    ax, entries, stages = axes(ax, "Stage", label), {}, np.arange(fit.parameters.stages) + 1
+    for index, (action, colour) in enumerate(action_colours(fit.schema.actions).items()):
+        ax.fill_between(stages, lower[index], upper[index], step="mid", color=colour, alpha=0.18, linewidth=0)
+        entries[action] = ax.step(stages, median[index], where="mid", color=colour)[0]
+    ax.set_yscale("log" if move == "fail" else "linear")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if len(entries) > 1:
+        legend(ax, entries)
+    return ax
+
+
 def ages_past_stage(model: Parameters) -> np.ndarray:
-    """`[draw, action, stage]`: the mean rows that a new unit spends in this stage and those before it."""
+    """Give a new unit's mean age on leaving each stage, in rows, as (draws, actions, stages)."""
     arrivals = np.zeros((model.draws, model.actions, model.classes, model.stages + model.max_jump))
     arrivals[..., 0] = model.initial.sum(axis=-1)[:, None]
     stays = np.empty(model.moves.shape[:-1])

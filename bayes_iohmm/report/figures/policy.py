@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.problem import REPLACE
 from bayes_iohmm.decision.studies.comparison import best_baselines
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.report.figures.style import BLUE, GREY, INK, ORANGE, RED, action_colours, axes, legend
 from bayes_iohmm.report.formats import number, time_unit
 

@@ -21,7 +21,7 @@ _LONGEST_LABEL = 32
 
 
 def action_colours(actions: Sequence[str]) -> dict[str, str]:
-    """None is red, which stands for replacement and failure."""
+    """Give each action a colour. None is red, which stands for replacement and failure."""
     if len(actions) <= len(_DISTINCT):
         return dict(zip(actions, _DISTINCT, strict=False))
     shades = colormaps["viridis"](np.linspace(0, 0.95, len(actions)))
@@ -29,7 +29,7 @@ def action_colours(actions: Sequence[str]) -> dict[str, str]:
 
 
 def axes(ax: Axes | None, x: str, y: str, *, grid: Any = "y") -> Axes:
-    """These axes or new ones, labelled."""
+    """Label these axes, or new ones."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -44,14 +44,14 @@ def axes(ax: Axes | None, x: str, y: str, *, grid: Any = "y") -> Axes:
 
 
 def literal(name: str) -> str:
-    """A name that matplotlib will not read as mathematics, and that leaves room for the plot."""
+    """Give a name that matplotlib will not read as mathematics, and that leaves room for the plot."""
     half = _LONGEST_LABEL // 2
     short = name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[1 - half :]}"
     return "".join(letter if letter.isprintable() else " " for letter in short).replace("$", r"\$")
 
 
 def legend(ax: Axes, entries: Mapping[str, Any]) -> None:
-    """Above the axes, where it hides nothing."""
+    """Put the legend above the axes, where it hides nothing."""
     names = [literal(name) for name in entries]
     columns = int(np.clip(64 // (max(map(len, names)) + 5), 1, 5))
     box = ax.legend(

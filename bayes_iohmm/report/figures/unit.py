@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.ticker import MaxNLocator
 
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import listed, matches, quoted
 from bayes_iohmm.data.reader import Histories, as_fleet
-from bayes_iohmm.errors import InputError
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import Forecaster, Future
 from bayes_iohmm.report.figures.style import BLUE, GREY, PALE_BLUE, RED, action_colours, axes, legend, literal
@@ -60,7 +60,7 @@ def plot_remaining_life(
     --------
     >>> report.plot_remaining_life(fit, "in_service.csv", "U3", level=0.8)
     """
-    life, forecaster = _life(fit, data, unit), Forecaster(fit.mixture, level=level, cap=cap, future=future)
+    life, forecaster = _life(fit, data, unit), Forecaster(fit.stack, level=level, cap=cap, future=future)
     (track,) = tracks_of(forecaster, life, _POINTS)
     median, lower, upper = np.minimum(track.remaining, 2 * track.ceiling).T
     ax = _by_age(ax, fit, f"Remaining life ({time_unit(fit.schema)})")
@@ -97,7 +97,7 @@ def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None)
     --------
     >>> report.plot_states(fit, "in_service.csv", "U3")
     """
-    (track,) = tracks_of(Forecaster(fit.mixture), _life(fit, data, unit), _POINTS)
+    (track,) = tracks_of(Forecaster(fit.stack), _life(fit, data, unit), _POINTS)
     ax = _by_age(ax, fit, "Stage of wear", grid=None)
     half = (np.ptp(track.ages) / max(len(track.ages) - 1, 1) or fit.schema.step) / 2
     image = ax.imshow(
@@ -152,17 +152,17 @@ def plot_sensor(
     ax, ages, entries = _by_age(ax, fit, literal(name)), (life.entry + life.ages) * schema.step, {}
     ax.plot(ages, values, color=GREY, linewidth=0.5)
     for index, (action, colour) in enumerate(action_colours(schema.actions).items()):
-        if (own := life.actions == index).any():
-            entries[action] = ax.plot(ages[own], values[own], ".", color=colour, markersize=4)[0]
+        if (rows := life.actions == index).any():
+            entries[action] = ax.plot(ages[rows], values[rows], ".", color=colour, markersize=4)[0]
     if len(schema.actions) > 1:
         legend(ax, entries)
     return ax
 
 
 def health_index(fit: Fit, lives: Fleet) -> np.ndarray:
-    """At each row: the features along the direction of wear. NaN where one that counts is missing."""
-    direction = fit.preprocessor.direction
-    return fit.preprocessor(lives).features[:, direction != 0] @ direction[direction != 0]
+    """Give each row's features along the direction of wear, or NaN where one that counts is missing."""
+    direction = fit.gem.health_index.direction
+    return fit.gem.health_index(lives).features[:, direction != 0] @ direction[direction != 0]
 
 
 def _life(fit: Fit, data: Histories, unit: Any) -> Fleet:

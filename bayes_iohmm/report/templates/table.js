@@ -13,7 +13,7 @@ function filter() {
   const wanted = search.value.trim().toLowerCase();
   let matches = 0;
   for (const row of rows) {
-    const named = row.cells[0].textContent.toLowerCase().includes(wanted);
+    const named = row.querySelector("a").textContent.toLowerCase().includes(wanted);
     row.hidden = !named || !["", row.dataset.status].includes(status.value);
     if (!row.hidden) matches += 1;
     row.classList.toggle("folded", matches > limit); // these still print

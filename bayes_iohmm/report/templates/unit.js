@@ -54,10 +54,27 @@ function axes(chart, age, [low, high], leastStep = 0) {
   return { x, y, area };
 }
 
-function drawFan({ ages, life, failed }) {
+// Each span runs between two shares of the way from `left` to `right`. A standstill takes no steps, and is a line.
+function shade(parent, spans, left, right, top, bottom) {
+  for (const [, from, to] of spans) {
+    const width = Math.max((to - from) * (right - left), 1.5);
+    shape(parent, "rect", { class: "doubted", x: Math.min(left + from * (right - left), right - width), y: top, width, height: bottom - top });
+  }
+}
+
+function listFindings({ findings, unlisted }) {
+  const list = byId("unit-doubts").querySelector("ul");
+  list.replaceChildren();
+  if (unlisted) html(list, "li", `${unlisted} earlier ones, which the audit command lists`);
+  for (const [place, text] of findings) html(html(list, "li"), "b", `${place}: `).after(text);
+  byId("unit-doubts").hidden = !findings.length;
+}
+
+function drawFan({ ages, life, failed, spans }) {
   const age = ages.at(-1);
   const { x, y, area } = axes(byId("fan"), age, [0, 1.04 * life.ceiling]);
   const points = (values) => values.map((value, i) => [x(ages[i]), y(value)]);
+  shade(shape(area, "g", { class: "shading" }), spans, x(ages[0]), x(age), PLOT.top, PLOT.bottom);
   shape(area, "path", { class: "fan", d: `${line([...points(life.upper), ...points(life.lower).reverse()])}Z` });
   shape(area, "path", { class: "now", d: line([points(life.lower).at(-1), points(life.upper).at(-1)]) });
   shape(area, "path", { class: "median", d: line(points(life.median)) });
@@ -80,12 +97,13 @@ function drawStates({ ages, belief }) {
   });
 }
 
-function drawReadings(name, readings, actions) {
+function drawReadings(name, readings, actions, spans) {
   const panel = html(byId("sensors"), "figure");
   const caption = html(panel, "figcaption");
   html(caption, "b", name);
   html(caption, "span", readings ? range(readings) : "no readings");
   const chart = shape(panel, "svg", { viewBox: "0 0 240 76", role: "img", "aria-label": `Chart: ${name} by age` });
+  shade(shape(chart, "g", { class: "shading" }), spans, 2, 238, 0, 70);
   const heights = readings ? unpacked(readings[2]) : [];
   if (heights.length === 1) heights.push(heights[0]);
   // A line of no length shows as a dot, so a reading between two gaps is not lost.
@@ -102,14 +120,15 @@ function drawReadings(name, readings, actions) {
 }
 
 // The health index comes first, and then the sensors that drive it.
-function drawSensors({ readings, actions, drivers }) {
+function drawSensors({ readings, actions, drivers, spans }) {
   const shares = new Map(drivers);
   const words = drivers.map(([name, share]) => `${name} (${Math.round(100 * share)}%)`);
   byId("drivers").textContent = words.join(", ") || "no sensor stands out";
   const sensors = data.sensors.map((name, i) => [name, readings[i + 1]]);
   sensors.sort(([a], [b]) => (shares.get(b) ?? 0) - (shares.get(a) ?? 0));
   byId("sensors").replaceChildren();
-  for (const [name, own] of [["Health index", readings[0]], ...sensors]) drawReadings(name, own, unpacked(actions));
+  drawReadings("Health index", readings[0], unpacked(actions), spans);
+  for (const [name, own] of sensors) drawReadings(name, own, unpacked(actions), spans.filter(([column]) => [name, ""].includes(column)));
 }
 
 // With enough digits to tell the two ends apart.
@@ -136,20 +155,26 @@ function show(index) {
   const row = rows[index];
   const unit = data.units[row.dataset.place];
   choice.selectedIndex = index;
-  byId("unit-name").textContent = row.cells[0].textContent;
+  byId("unit-name").textContent = row.querySelector("a").textContent;
   byId("previous").disabled = index === 0;
   byId("next").disabled = index === rows.length - 1;
   listFacts(row);
+  listFindings(unit);
   drawFan(unit);
   drawStates(unit);
   drawSensors(unit);
 }
 
 rows.forEach((row, index) => {
-  choice.add(new Option(row.cells[0].textContent));
+  choice.add(new Option(row.querySelector("a").textContent));
   row.querySelector("a").addEventListener("click", () => show(index));
 });
 choice.addEventListener("change", () => show(choice.selectedIndex));
 byId("previous").addEventListener("click", () => show(choice.selectedIndex - 1));
 byId("next").addEventListener("click", () => show(choice.selectedIndex + 1));
-show(0);
+
+// The work list leads here with #unit=NAME.
+const asked = new URLSearchParams(location.hash.slice(1)).get("unit");
+const first = rows.findIndex((row) => row.querySelector("a").textContent === asked);
+show(Math.max(first, 0));
+if (first >= 0) byId("unit").scrollIntoView();

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, summaries, and writing and encoding files."""

@@ -1,0 +1,120 @@
+"""The netCDF file that holds a model or a policy: a JSON header, and a group for each set of arrays."""
+
+from __future__ import annotations
+
+import gc
+import io
+import json
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike, atomic_path
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 3
+
+T = TypeVar("T")
+
+_GROUP = "$group"  # in the header, it stands for the group that it names
+
+
+class Saved(NamedTuple):
+    version: int
+    content: dict[str, Any]  # as the codecs made it
+    groups: dict[str, xr.Dataset]  # formats 1 and 2 find their arrays here, by name
+
+
+def save_file(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Write what a codec made. Each group is named by its key, with a number if that name is taken."""
+    import xarray as xr
+
+    groups: dict[str, xr.Dataset] = {}
+
+    def without_groups(key: str, value: Any) -> Any:
+        if isinstance(value, xr.Dataset):
+            groups[name := f"{key}_{len(groups)}" if key in groups else key] = value
+            return {_GROUP: name}
+        if isinstance(value, dict):
+            return {name: without_groups(name, part) for name, part in value.items()}
+        return [without_groups(key, part) for part in value] if isinstance(value, list) else value
+
+    # NumPy's numbers and arrays, which a user may give as options, become Python's own.
+    header = json.dumps(without_groups("", content), default=lambda value: value.tolist())
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = {"bayes_iohmm": kind, "format_version": FORMAT_VERSION, "header": header}
+    checksums = {
+        f"/{name}": {str(key): {"fletcher32": True} for key in group.data_vars if _is_numeric(group[key])}
+        for name, group in groups.items()
+    }
+    # HDF5 does not recover from a full disk, so it only ever writes to memory.
+    memory = io.BytesIO()
+    tree.to_netcdf(memory, engine="h5netcdf", encoding=checksums)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(memory.getvalue())
+
+
+def _is_numeric(variable: xr.DataArray) -> bool:
+    return variable.dtype.kind in "fiu" and variable.ndim > 0 and variable.size > 0
+
+
+def load_file(path: PathLike, builders: Mapping[str, Callable[[Saved], T]]) -> T:
+    """Read a file of any format, and hand it to the builder for its kind."""
+    wanted = " or ".join(builders)
+    if Path(path).is_dir():
+        raise InputError(f"{path} is a folder. Give a {wanted} file in it, or give the folder to `update`.")
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    foreign = InputError(f"{path} is not a bayes-iohmm {wanted} file. Give one that `fit` or `plan` wrote.")
+    damaged = InputError(f"{path} is cut short or damaged. Restore it from a copy, or make it again.")
+    if not content.startswith(b"\x89HDF"):
+        raise foreign
+    if (groups := _read_groups(content)) is None:
+        gc.collect()  # a half-opened file that lived on until Python ends would crash it
+        raise damaged
+    attributes = groups.pop("").attrs
+    kind = attributes.get("bayes_iohmm")
+    if kind is None:
+        raise foreign
+    if attributes.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has file format {attributes['format_version']}, and this bayes-iohmm reads up to "
+            f"{FORMAT_VERSION}. Upgrade bayes-iohmm."
+        )
+    if kind not in builders:
+        raise InputError(f"{path} holds a {kind}, and a {wanted} is needed here. Give the {wanted} file.")
+
+    def with_groups(entries: dict[str, Any]) -> Any:
+        return groups[entries[_GROUP]] if entries.keys() == {_GROUP} else entries
+
+    try:
+        header = json.loads(attributes["header"], object_hook=with_groups)
+        return builders[kind](Saved(attributes["format_version"], header, groups))
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged from error
+
+
+def _read_groups(content: bytes) -> dict[str, xr.Dataset] | None:
+    """Read every group, or give None if the file is damaged. The error would keep HDF5's handles alive."""
+    import h5py
+    import xarray as xr
+
+    try:
+        with h5py.File(io.BytesIO(content)) as file:  # h5netcdf cannot close what fails at its root
+            list(file.attrs.items())
+        with ExitStack() as stack:
+            opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf", phony_dims="sort")
+            groups = {name.lstrip("/"): stack.enter_context(group) for name, group in opened.items()}
+            for group in groups.values():
+                group.load()
+    except (MemoryError, ImportError):
+        raise
+    except Exception:  # HDF5 reports damage through many unrelated types
+        return None
+    return groups

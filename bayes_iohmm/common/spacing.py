@@ -1,0 +1,24 @@
+"""Picking a few of many, evenly."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """Pick at most `most` different indices below `count`, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def shared_out(weights: ArrayLike, turns: int) -> list[tuple[int, int]]:
+    """Share turns by weight. Give for each turn whose it is, and how many that one has had before.
+
+    Any run of turns from the first is shared about as fairly as all are.
+    """
+    ranks = np.argsort(np.argsort(np.arange(turns) * _GOLDEN % 1))
+    edges = np.cumsum(weights)
+    owners = np.searchsorted(edges, (ranks + 0.5) / turns * edges[-1]).tolist()
+    return [(owner, owners[:turn].count(owner)) for turn, owner in enumerate(owners)]

@@ -1,0 +1,222 @@
+"""A historian's long form, with a row for each tag and time, as a table with a column for each tag."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data import limits
+from bayes_iohmm.data.columns.lives import read_flags, unit_numbers
+from bayes_iohmm.data.formats.cells import BadCell, counted, label, listed, matches, name_key, quoted
+from bayes_iohmm.data.formats.numerals import Numbers, distinct_cells
+from bayes_iohmm.data.formats.raw_table import Keys, RawTable
+from bayes_iohmm.data.schema import Schema
+from bayes_iohmm.data.time.column import read_times, ticks
+
+QUALITY = ("quality", "status")  # the headings under which a historian marks a reading as bad
+SCAN = 0.25  # of the time between a tag's readings: tags that are read within this make one row
+
+_TAG_HEADING = re.compile(
+    r"(tag|sensor|signal|parameter|variable|metric|channel|measurement|point|field|attribute)(name|id)?"
+)
+_VALUE_HEADINGS = ("value", "reading", "val", "result", "measured value")
+_BAD = re.compile(r"bad|invalid|error|fault", re.IGNORECASE)
+_MOST_NUMBERS = 3  # columns of numbers beside the unit and the time: the value, and perhaps its quality
+
+
+def is_bad(quality: Any) -> bool:
+    return bool(_BAD.match(label(quality)))
+
+
+def tag_name(cell: Any, unit: str = "") -> str:
+    """Give a tag's name without its unit's in front, so that `P7.VIB` and `P8.VIB` are one sensor."""
+    if not (name := label(cell)):
+        raise BadCell("the tag is missing. Name it on every row, or delete the row.")
+    return re.sub(rf"^{re.escape(unit)}[-_.:/\\ ]+(?=.)", "", name, flags=re.IGNORECASE) if unit else name
+
+
+def find_long_form(
+    table: RawTable,
+    schema: Schema,
+    spoken_for: Collection[str],
+    read_again: Callable[[list[str]], RawTable | None],
+) -> Schema:
+    """Give the schema its `tag` and `value` if the table is in long form, whose tags must never be averaged.
+
+    `spoken_for` names the columns with another use. `read_again` keeps the cells of more columns, if it can.
+    """
+    used = {place for name in (schema.unit, schema.time, *spoken_for) for place in matches(name, table.names)}
+    free = {name: place for place, name in enumerate(table.names) if name and place not in used}
+    free = {name: place for name, place in free.items() if name not in table.unreadable}
+    texts = [name for name, place in free.items() if table.numerals(place).is_text]
+    headed = [name for name in free if _TAG_HEADING.fullmatch(name_key(name))]
+    headed = [
+        name
+        for name in headed
+        if name in texts or not np.nan_to_num(table.numerals(free[name]).values % 1).any()
+    ]
+    suspects = headed or texts * schema.resampled
+    numbers = [name for name in free if name not in (*texts, *suspects)]
+    if not suspects or not numbers or len(numbers) > _MOST_NUMBERS:
+        return schema
+    named = [name for name in numbers if matches(name, _VALUE_HEADINGS)]
+    value, whole = (named or numbers)[0], read_again(suspects)
+    for tag in suspects:
+        plain = tag in headed and tag in texts
+        if plain if whole is None else _takes_turns(whole, schema, tag, value, plain):
+            if whole is not None and tag in headed and len(named or numbers) == 1:
+                return replace(schema, tag=tag, value=value)
+            raise InputError(
+                f"{table.origin} seems to be in long form, with a row for each tag and time. Pass "
+                f"--tag {quoted(tag)} --value {quoted(value)} or, if it is not, --ignore {quoted(tag)}."
+            )
+    return schema
+
+
+def _takes_turns(table: RawTable, schema: Schema, tag: str, value: str, plain: bool) -> bool:
+    """Tell whether a unit's rows go from tag to tag. Under no `plain` heading, values must follow."""
+    units = unit_numbers(table, table.require(schema.unit, ""))[1]
+    times = ticks(read_times(table, table.require(schema.time, ""), schema.day_first)[0])
+    tags, names = distinct_cells(table.cells(table.require(tag, "")))
+    order = np.lexsort((times, units))
+    within = np.diff(units[order]) == 0
+    if len(names) > min(limits.MAX_SENSORS, len(table)) or not within.any():
+        return False
+    turns = (np.diff(tags[order]) != 0) & within
+    if plain or not turns.any():
+        return bool(turns.sum() > 0.1 * within.sum())
+    rows = pd.DataFrame({"value": table.numerals(table.require(value, "")).values, "time": times}).iloc[order]
+    steps, own_steps = rows.diff().abs()[1:][turns], rows.groupby([units[order], tags[order]]).diff().abs()
+    set_apart = steps["value"].median() > 3 * own_steps["value"].median()
+    polled_together = steps["time"].median() < 0.1 * own_steps["time"].median()
+    return bool(turns.sum() > 0.5 * within.sum() and (set_apart or polled_together))
+
+
+def long_keys(keys: Keys, schema: Schema) -> Keys:
+    """Add the columns whose cells the long form needs as they are written."""
+    if schema.tag is None and schema.value is None:
+        return keys
+    return keys.plus([schema.tag or "tag", schema.value or "value", *QUALITY])
+
+
+def widened(
+    table: RawTable, schema: Schema, keys: Keys, flags: Sequence[str | None], step: float | None
+) -> RawTable:
+    """Make a row of each scan of a unit's tags, at the time of its first reading.
+
+    Tags among the `keys` keep their cells, and `flags` end a life. `step` is in ticks, if it is known.
+    """
+    unit = table.require(schema.unit, "Name the unit column with --unit.")
+    time = table.require(schema.time, "Name the time column with --time.")
+    tag = table.require(schema.tag or "tag", "Name the column of tags with --tag.")
+    value = table.require(schema.value or "value", "Name the column of values with --value.")
+    if len({unit, time, tag, value}) < 4:
+        raise InputError("--unit, --time, --tag and --value need four different columns. Correct them.")
+    unit_names, units = unit_numbers(table, unit)
+    codes, spelled = table.convert(tag, tag_name)
+    pairs, distinct = pd.factorize(units * len(spelled) + codes)
+    bare = [tag_name(spelled[pair % len(spelled)], unit_names[pair // len(spelled)]) for pair in distinct]
+    tag_of_pair, names = pd.factorize(np.array(bare, dtype=object))
+    tags = tag_of_pair[pairs]
+    moments = ticks(
+        read_times(table, time, schema.day_first, numeric=step is not None and not schema.time_unit)[0]
+    )
+    order, scans = _scans(units, moments, tags, table.cells(value), step)
+    firsts = order[np.flatnonzero(np.diff(scans, prepend=-1))]
+    limits.check_size(f"{table.origin}, with a column for each tag,", len(firsts), len(names))
+
+    wide = replace(table, names=[], columns=[], rows=table.rows[firsts], unreadable={})
+    wide.files = None if table.files is None else table.files[firsts]
+    for column in (unit, time):
+        wide.add(table.names[column], table.cells(column).iloc[firsts])
+    is_key, good, unused = keys.among(table.names), np.ones(len(table), dtype=bool), []
+    for column, name in enumerate(table.names):
+        if column in (unit, time, tag, value) or not name:
+            continue
+        if matches(name, filter(None, flags)):
+            wide.add(name, pd.Series(np.bincount(scans, read_flags(table, column)[order]) > 0))
+        elif is_key[column]:
+            codes, cells = table.convert(column, label)
+            written = np.array(list(map(bool, cells)))[codes[order]]
+            wide.add(name, _spread(table.cells(column), order[written], scans[written], len(firsts)))
+        elif matches(name, QUALITY):
+            codes, marks = table.convert(column, is_bad)
+            good &= ~np.array(marks)[codes]
+        elif schema.running and matches(name, [schema.running.column]):
+            wide.names.append(name)
+            wide.columns.append(table.numerals(column)[firsts])
+        else:
+            unused.append(name)
+    if table.names[value] in table.unreadable:
+        raise InputError(table.unreadable[table.names[value]])
+    rows, scans = order[good[order]], scans[good[order]]
+    for (number, name), is_kept in zip(enumerate(names), keys.among(names), strict=True):
+        of_tag = tags[rows] == number
+        wide.names.append(name)
+        if is_kept:
+            wide.columns.append(_spread(table.cells(value), rows[of_tag], scans[of_tag], len(firsts)))
+        else:
+            wide.columns.append(numbers := Numbers.blank(len(firsts)))
+            numbers[scans[of_tag]] = Numbers.of_series(table.cells(value).iloc[rows[of_tag]])
+    wide.notes.append(
+        f"{table.origin} is in long form, with {counted(len(names), 'tag')}: {listed(names)}."
+        + (f" Left out {counted(int((~good).sum()), 'reading')} of bad quality." if not good.all() else "")
+        + (f" Not used: {listed(unused)}." if unused else "")
+    )
+    absent = [name for name in schema.sensors if not matches(name, wide.names)]
+    if 0 < len(absent) < len(schema.sensors):  # a dead sensor has no rows, and so no column
+        wide.notes.append(f"Warning: there is no reading of {listed(absent)}. Check the tags' names.")
+        wide.names += absent
+        wide.columns += [Numbers.blank(len(firsts)) for _ in absent]
+    return wide
+
+
+def _spread(cells: pd.Series, rows: np.ndarray, scans: np.ndarray, count: int) -> pd.Series:
+    """Make a column with these rows' cells in their scans. Of several in one scan, the last counts."""
+    column = np.full(count, None, dtype=object)
+    column[scans] = cells.iloc[rows].to_numpy(object)
+    return pd.Series(column, dtype=object)
+
+
+def _scans(
+    units: np.ndarray, moments: np.ndarray, tags: np.ndarray, values: pd.Series, step: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the table's rows in order, and the number of each one's scan. No tag is twice in a scan."""
+    order = np.lexsort((moments, tags, units))
+    same_tag = (np.diff(units[order]) == 0) & (np.diff(tags[order]) == 0)
+    intervals, turn = np.diff(moments[order]), np.zeros(len(order), dtype=np.int64)
+    apart = same_tag & (intervals > 0)
+    usual = (
+        pd.Series(intervals[apart]).groupby(tags[order][1:][apart]).median().min() if apart.any() else None
+    )
+    reach = SCAN * min([time for time in (usual, step) if time], default=0)
+    if (same_tag & ~apart).any():
+        # Exports overlap, and then repeat a reading. Other values at one time make further rows, in turn.
+        rows = pd.DataFrame({"unit": units, "tag": tags, "time": moments, "value": distinct_cells(values)[0]})
+        turn = rows.groupby(["unit", "tag", "time"]).cumcount().to_numpy()
+        differs = rows.groupby(["unit", "tag", "time"])["value"].transform("nunique") > 1
+        order = np.flatnonzero((turn == 0) | differs.groupby([units, moments]).transform("any"))
+    order = order[np.lexsort((turn[order], moments[order], units[order]))]
+    units, moments, tags = units[order], moments[order], tags[order]
+    begins = np.append(True, (np.diff(units) != 0) | (np.diff(moments) > reach))
+    chains, starts = np.cumsum(begins) - 1, np.flatnonzero(begins)
+    # Where readings follow one another closely for long, each scan's end must be found in turn.
+    crowded = pd.Series(chains * (tags.max() + 1) + tags).duplicated().to_numpy()
+    unsure = np.unique(chains[crowded | (moments - moments[starts][chains] > reach)])
+    for start, stop in zip(
+        starts[unsure].tolist(), np.append(starts, len(order))[unsure + 1].tolist(), strict=True
+    ):
+        first, seen = moments[start], set[int]()
+        for row, moment, tag in zip(
+            range(start, stop), moments[start:stop].tolist(), tags[start:stop].tolist(), strict=True
+        ):
+            if tag in seen or moment - first > reach:
+                begins[row], first, seen = True, moment, set()
+            seen.add(tag)
+    return order, np.cumsum(begins) - 1

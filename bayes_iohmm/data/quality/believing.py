@@ -1,0 +1,96 @@
+"""From the records of some lives to the fleet that a model may believe."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_iohmm.data.doubts import ONCE, WORDS, Doubt, is_stopped, no_doubts
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.formats.cells import counted, listed, quoted
+from bayes_iohmm.data.norms import Norms
+from bayes_iohmm.runtime import progress
+
+BY_ROW_ALONE = (Doubt.MARKER, Doubt.STANDSTILL, Doubt.STOPPED)  # the reader found these, and they stand
+
+
+def believed(fleet: Fleet) -> Fleet:
+    """Judge the records by the schema's norms, if it has any, and leave out what cannot be believed."""
+    records = fleet.as_recorded
+    doubts, norms = records.doubts, fleet.schema.norms and fleet.schema.norms.as_arrays()
+    if doubts is not None:
+        doubts = doubts * np.isin(doubts, BY_ROW_ALONE)
+    if norms and len(fleet):
+        from bayes_iohmm.data.quality.watch import judge_lives  # reading a history needs no numba
+
+        doubts = no_doubts(*records.readings.shape) if doubts is None else doubts
+        judge_lives(norms, records, doubts)
+    if doubts is None or not doubts.any():
+        return replace(records, doubts=None)
+    records = replace(records, doubts=doubts)
+    rows = np.flatnonzero(records.counted)
+    return replace(
+        records,
+        offsets=np.searchsorted(rows, records.offsets),
+        times=records.times[rows],
+        actions=records.actions[rows],
+        readings=believed_readings(norms, records.readings[rows], records.actions[rows], doubts[rows]),
+        recorded=records.recorded[rows],
+        notes=tuple(dict.fromkeys([*records.notes, *_standstill_notes(records)])),
+        records=records,
+        doubts=None,
+    )
+
+
+def reported(fleet: Fleet, said: Collection[str] = ()) -> Fleet:
+    """Add the norms' warnings to a believed fleet's notes, and show all the notes that were not `said`."""
+    notes = tuple(dict.fromkeys([*fleet.notes, *(f"Warning: {text}" for text in warnings_of(fleet))]))
+    for text in notes:
+        if text not in said:
+            progress.note(text)
+    return replace(fleet, notes=notes)
+
+
+def believed_readings(
+    norms: Norms | None, readings: np.ndarray, actions: np.ndarray, doubts: np.ndarray
+) -> np.ndarray:
+    """Blank the doubted readings. One that wear took far beyond the histories becomes their most worn."""
+    believed = np.where((doubts[:, :-1] > 0) | is_stopped(doubts)[:, None], np.nan, readings)
+    rows, sensors = np.nonzero(doubts[:, :-1] == Doubt.BEYOND)
+    if norms and len(rows):
+        ends = norms.extremes[sensors] + norms.shifts[actions[rows], sensors, None]
+        np.exp(ends, out=ends, where=norms.logged[sensors, None] > 0)
+        believed[rows, sensors] = np.clip(readings[rows, sensors], *ends.T)
+    return believed
+
+
+def warnings_of(fleet: Fleet) -> list[str]:
+    """Give a sentence for each kind of doubt that the norms raised."""
+    return list(_sentences(fleet.as_recorded, [kind for kind in WORDS if kind not in BY_ROW_ALONE]))
+
+
+def _standstill_notes(records: Fleet) -> list[str]:
+    remedy = " If they ran then, say when they do with --running."
+    shown, named = (_sentences(records, [kind]) for kind in (Doubt.STANDSTILL, Doubt.STOPPED))
+    return [*(text + remedy for text in shown), *named]
+
+
+def _sentences(records: Fleet, wanted: list[Doubt]) -> Iterator[str]:
+    if records.doubts is None:
+        return
+    sensors, lives = records.schema.sensors, records.life_of_row
+    rows, columns = np.nonzero(records.doubts)
+    kinds = records.doubts[rows, columns]
+    for kind in map(Doubt, np.intersect1d(kinds, wanted).tolist()):
+        at = np.unique(rows[kinds == kind])
+        units = list(dict.fromkeys(records.units[life] for life in np.unique(lives[at])))
+        names = [sensors[column] for column in np.unique(columns[kinds == kind]) if column < len(sensors)]
+        where = f"{counted(len(units), 'unit')} ({listed(map(quoted, units), 5)})"
+        where = where if kind in ONCE else f"{counted(len(at), 'row')} of {where}"
+        what, _, advice = WORDS[kind][0].partition("; ")
+        yield (
+            f"{what[0].upper()}{what[1:]}: {f'{listed(names)} in ' if names else ''}{where}. "
+            f"Treated as {WORDS[kind][1]}.{f' {advice.capitalize()}.' if advice else ''}"
+        )

@@ -1,0 +1,163 @@
+"""Histories whose ends, or whose rows, were chosen by the wear itself. Taken as they are, they mislead."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.common.spacing import evenly_spaced
+from bayes_iohmm.data.doubts import Finding
+from bayes_iohmm.data.fleet import Fleet, rows_of
+from bayes_iohmm.data.formats.cells import counted, listed, quoted
+from bayes_iohmm.data.quality.calibration import values_of
+
+_FEWEST_LIVES = 5  # in fewer, any pattern may be chance
+_MATTERS = 0.2  # of the failures: fewer lives that were cut short hardly bias the rest
+_COMPARED = 300  # lives, at most
+_LAST_ROWS = 3  # that show how a unit looked at its end
+_CLEAR, _HIGH_RANK = 3.5, 0.15  # in standard errors, and above the middle rank
+_WORN = 0.5  # the share of the failures' wear from which the rest of a life can be estimated
+
+
+def without_selection(fleet: Fleet) -> tuple[Fleet, list[Finding]]:
+    """Find such choices in a fleet that has norms, and undo them where that can be done."""
+    findings = []
+    for undo in (_replaced_when_worn, _only_last_rows):
+        fleet, finding = undo(fleet)
+        findings += [finding] if finding else []
+    return fleet, findings
+
+
+def _replaced_when_worn(fleet: Fleet) -> tuple[Fleet, Finding | None]:
+    """Find and extend the lives that were cut short because they looked worn.
+
+    Left alone, each would count as one that would have lasted like any other of its age. It fails instead
+    where its own pace would have taken it to the wear of those that did fail.
+    """
+    assert fleet.schema.norms is not None
+    norms = fleet.schema.norms.as_arrays()
+    cut_short = fleet.replaced if fleet.replaced.any() else ~fleet.failed
+    if cut_short.sum() < max(_FEWEST_LIVES, _MATTERS * fleet.failed.sum()) or not fleet.outcomes_known:
+        return fleet, None
+    values = values_of(norms, fleet)
+    known = ~np.isnan(values) @ np.abs(norms.weights) > np.abs(norms.weights).sum() / 2
+    wear = np.where(known, np.nan_to_num(values - norms.new) @ norms.weights, np.nan)
+    ranks = _ranks_at_ends(fleet, np.column_stack([wear, values]), np.flatnonzero(cut_short)) - 0.5
+    mean, count = ranks.mean().fillna(0.0).to_numpy(), ranks.count().to_numpy()
+    # A sensor stands out in the direction of wear or, where none is known, in either. There are many to try.
+    mean = np.where(signs := np.append(1.0, norms.wear), signs * mean, np.abs(mean))
+    needed = np.append(_CLEAR, np.full(len(norms.wear), _CLEAR + 0.5))
+    telling = (mean > _HIGH_RANK) & (mean * np.sqrt(12 * count) > needed)
+    if not telling.any():
+        return fleet, None
+
+    names = [fleet.schema.sensors[sensor] for sensor in np.argsort(-mean[1:]) if telling[1 + sensor]]
+    what = (
+        f"the {cut_short.sum():,} lives that were replaced or cut short looked more worn than others of "
+        f"their age{f', by {listed(names, 3)}' if names else ''}, so lives would seem too long"
+    )
+    left = _steps_left(fleet, wear)
+    ending = fleet.replaced & ~np.isnan(left) & telling[0]
+    if not ending.any():
+        remedy = (
+            "cut short at random. Expect shorter lives. Flag those that were replaced or, with no failures, "
+            "give the alarm level with --fails-at"
+        )
+        return fleet, Finding(finding=what, treated_as=remedy)
+    failures = counted(int(fleet.failed.sum()), "real failure")
+    treatment = (
+        f"failing when their wear would have reached that of the {failures}. "
+        f"Those {ending.sum():,} failures are estimates, and the verdict and the replay count them too"
+    )
+    longer = _padded(fleet, np.zeros_like(fleet.lengths), np.where(ending, left, 0).astype(np.int64))
+    longer = replace(longer, failed=fleet.failed | ending, replaced=fleet.replaced & ~ending)
+    return longer, Finding(finding=what, treated_as=treatment)
+
+
+def _ranks_at_ends(fleet: Fleet, values: np.ndarray, lives: np.ndarray) -> pd.DataFrame:
+    """Rank each of these lives' last values, from 0 to 1, among the lives that went on from that age."""
+    peers, ranks = evenly_spaced(len(fleet), _COMPARED), []
+    for life in lives[evenly_spaced(len(lives), _COMPARED)]:
+        places = fleet.entry[life] + fleet.lengths[life] - 1 - fleet.entry
+        going_on = peers[(places[peers] >= 0) & (places[peers] < fleet.lengths[peers] - 1)]
+        compared = np.append(life, going_on)
+        rows = fleet.offsets[compared, None] + np.maximum(places[compared, None] - np.arange(_LAST_ROWS), 0)
+        means = pd.DataFrame(np.ma.masked_invalid(values[rows]).mean(axis=1).filled(np.nan))
+        ranks.append(((means.rank().iloc[0] - 0.5) / means.count()).where(means.count() > 2))
+    return pd.DataFrame(ranks)
+
+
+def _steps_left(fleet: Fleet, wear: np.ndarray) -> np.ndarray:
+    """Carry each life's recent pace on to the wear at which lives fail. It is NaN if that is too far off."""
+    ends, paces = np.full((2, len(fleet)), np.nan)
+    for life, shares in enumerate(np.split(wear, fleet.offsets[1:-1])):
+        recent = shares[-max(len(shares) // 4, 2 * _LAST_ROWS) :]
+        if len(rows := np.flatnonzero(~np.isnan(recent))) >= _LAST_ROWS:
+            paces[life], ends[life] = np.polyfit(rows - len(recent) + 1, recent[rows], 1)
+            # Wear seldom slows down, and the whole life's pace is the better known.
+            paces[life] = max(paces[life], ends[life] / (len(shares) + fleet.entry[life]))
+    if np.isnan(ends[fleet.failed]).all():
+        return np.full(len(fleet), np.nan)
+    failing = np.nanmedian(ends[fleet.failed])
+    if not failing > _WORN * np.nanmedian(ends):  # the failures came unannounced, and say nothing of wear
+        return np.full(len(fleet), np.nan)
+    near = (ends > _WORN * failing) & (paces > 0)
+    return np.where(near, np.maximum(np.rint((failing - ends) / np.where(near, paces, 1)), 1), np.nan)
+
+
+def _only_last_rows(fleet: Fleet) -> tuple[Fleet, Finding | None]:
+    """Find the lives whose rows were chosen by their end.
+
+    They were not found alive by chance, as others seen part-way were.
+
+    With their ages, such lives count from new, with no readings until their first row.
+    """
+    lengths, entry = fleet.lengths[fleet.failed], fleet.entry[fleet.failed]
+    if len(lengths) < _FEWEST_LIVES:
+        return fleet, None
+    usual = np.median(lengths)
+    if np.median(entry) > 0:
+        # Had chance chosen the first rows, some lives would have failed soon after them.
+        chosen = np.quantile(lengths, 0.1) > usual / 2 and entry.std() > 2 * lengths.std()
+    else:
+        chosen = np.mean(np.abs(lengths - usual) <= usual // 50) >= 0.8 and len(lengths) >= 2 * _FEWEST_LIVES
+    if not chosen:
+        return fleet, None
+    what = (
+        "each life has only one row, as in a table of lifetimes, so nothing shows how wear goes on"
+        if usual == 1
+        else f"the lives that failed have only their last {usual:,.0f} rows or so, chosen by how they "
+        "ended, so nothing shows how a healthy unit reads"
+    )
+    if not entry.any():
+        time = quoted(fleet.schema.time)
+        remedy = (
+            "whole lives, which makes every forecast far too short. Export each life from its start, or give "
+            f"ages with --age, which may name {time}"
+        )
+        return fleet, Finding(finding=what, treated_as=remedy)
+    treatment = (
+        "known from new, with no readings before their first row. Forecasts for young units rest on age, so "
+        "export each life from its start if you can"
+    )
+    whole = _padded(fleet, fleet.entry, np.zeros_like(fleet.lengths))
+    return replace(whole, unseen=None), Finding(finding=what, treated_as=treatment)
+
+
+def _padded(fleet: Fleet, before: np.ndarray, after: np.ndarray) -> Fleet:
+    """Add so many blank rows at the two ends of each life. They repeat its nearest action and time."""
+    lengths = before + fleet.lengths + after
+    offsets, rows = rows_of(fleet.offsets[:-1] - before, lengths)
+    sources = np.clip(rows, np.repeat(fleet.offsets[:-1], lengths), np.repeat(fleet.offsets[1:] - 1, lengths))
+    return replace(
+        fleet,
+        offsets=offsets,
+        times=fleet.times[sources],
+        actions=fleet.actions[sources],
+        readings=np.where((rows == sources)[:, None], fleet.readings[sources], np.nan),
+        # The weights of a stack must see the young rows too, or they would favour whatever foretells failure.
+        recorded=np.where(rows == sources, fleet.recorded[sources], rows < sources),
+        records=None,
+    )

@@ -1,0 +1,36 @@
+"""How a schema is saved."""
+
+from __future__ import annotations
+
+from bayes_iohmm.common.codec import Codec, each, record, row
+from bayes_iohmm.data.conditions import Condition
+from bayes_iohmm.data.levels import Level
+from bayes_iohmm.data.norms import Norms
+from bayes_iohmm.data.schema import Clock, Limit, Load, Schema
+
+_CONDITION = row(Condition, "column sign values", values=each())
+_NORMS = record(
+    Norms,
+    "logged shifts noise wear limits extremes tolerance plateaus longest_repeat longest_gap new weights "
+    "worn_start",
+)
+
+SCHEMA = record(
+    Schema,
+    "unit time action failed replaced step time_unit controllable resampled failed_throughout day_first "
+    "decimal thousands decimal_named encoding sensors_named events component on_change by_file numbered "
+    "tag value events_unit events_time same_job",
+    sensors=each(),
+    actions=each(),
+    bins=each(),
+    missing=each(),
+    fails_at=row(Limit, "sensor rising value"),
+    clock=row(Clock, "column new step oldest"),
+    loads=each(row(Load, "column bins", bins=each())),
+    failure_when=each(_CONDITION),
+    replacement_when=each(_CONDITION),
+    ordered_when=each(_CONDITION),
+    running=_CONDITION,
+    levels=each(row(Level, "sensor low high markers rest fallen", markers=each())),
+    norms=Codec(_NORMS.encode, lambda saved: _NORMS.decode(saved).as_tuples()),
+)

@@ -1,0 +1,46 @@
+"""What the load does to a reading."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_iohmm.data.fleet import Fleet
+
+
+class ActionShifts:
+    """How far each action moves a reading, apart from the wear that goes with it.
+
+    An action's plain mean would mislead where worn units are run gently. So the evidence is the jump in a
+    reading when a unit switches action and, more weakly, the level of young units in each action.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        ages, actions, count = fleet.ages, fleet.actions, len(fleet.schema.actions)
+        young = ages <= 0.3 * np.repeat(fleet.lengths, fleet.lengths)
+        switches = np.flatnonzero((ages[1:] > 0) & (actions[1:] != actions[:-1])) + 1
+        kinds = actions[switches - 1] * count + actions[switches]
+        self._switches = {divmod(int(kind), count): switches[kinds == kind] for kind in np.unique(kinds)}
+        self._young = [np.flatnonzero(young & (actions == action)) for action in range(count)]
+        self._units = [len(np.unique(fleet.life_of_row[rows])) for rows in self._young]
+
+    def of(self, values: np.ndarray, average: Callable[[np.ndarray], float]) -> np.ndarray:
+        """Give the level of one sensor's `values` under each action. `average` should resist outliers."""
+        identity = np.eye(len(self._young))
+        overall = np.nanmedian(values) if not np.isnan(values).all() else 0.0
+        equations = [(unit, np.array([overall]), 1e-9) for unit in identity]
+        for (before, after), rows in self._switches.items():
+            equations.append(
+                (identity[after] - identity[before], values[rows] - values[rows - 1], len(rows) / 2)
+            )
+        for unit, rows, units in zip(identity, self._young, self._units, strict=True):
+            equations.append((unit, values[rows], units))
+        known = [(left, right[~np.isnan(right)], weight**0.5) for left, right, weight in equations]
+        design = [root * left for left, right, root in known if len(right)]
+        target = [
+            root * (average(readings) - overall * left.sum())
+            for left, readings, root in known
+            if len(readings)
+        ]
+        return overall + np.linalg.lstsq(np.array(design), np.array(target))[0]

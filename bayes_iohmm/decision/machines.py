@@ -1,0 +1,136 @@
+"""One table of advice for machines of several parts, each of which has a plan of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.decision.plan import Plan, with_due_dates
+from bayes_iohmm.decision.policy.advice import Adviser, steady_choice
+from bayes_iohmm.decision.policy.problem import REPLACE
+from bayes_iohmm.decision.policy.waiting import RISK
+from bayes_iohmm.prognosis.answers import answer_table
+from bayes_iohmm.prognosis.walk import Moment, ask_at
+
+IN_SERVICE = ("running", "ordered")
+
+
+class Part(NamedTuple):
+    """One component of all the machines."""
+
+    plan: Plan
+    lives: Fleet  # each machine's latest
+
+
+class _Loads(NamedTuple):
+    """What one part of one machine makes of each load."""
+
+    values: np.ndarray  # over replacing it, with a row for each draw. The last decides.
+    rewards: np.ndarray  # of a step, which those values include
+    due_in: list[float]
+    present: int
+
+
+def advice_by_part(parts: Mapping[str, Part]) -> dict[str, pd.DataFrame]:
+    """Give each part's table of `Plan.decide`. If a load can be chosen, all of a machine's have the same."""
+    tables = {name: plan.decide(lives) for name, (plan, lives) in parts.items()}
+    capacities, *others = (plan.problem.capacities for plan, _ in parts.values())
+    if len(capacities) == 1 or any(other != capacities for other in others):
+        return tables
+    loads = [
+        answer_table(partial(_load_table, plan), False, lives)["loads"] for plan, lives in parts.values()
+    ]
+    plans, rows = (
+        [plan for plan, _ in parts.values()],
+        [table.to_dict("records") for table in tables.values()],
+    )
+    for machine, by_part in zip(zip(*rows, strict=True), zip(*loads, strict=True), strict=True):
+        _share_load(plans, machine, by_part)
+    return {
+        name: with_due_dates(pd.DataFrame(answers).drop(columns="due_at", errors="ignore"), part.lives)
+        for (name, part), answers in zip(parts.items(), rows, strict=True)
+    }
+
+
+def _load_table(plan: Plan, fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
+    found = ask_at(plan.trackers, fleet, rows, partial(_loads_at, plan.adviser))
+    return pd.DataFrame({"loads": pd.Series(found, dtype=object)})
+
+
+def _loads_at(adviser: Adviser, moment: Moment) -> _Loads:
+    problem = adviser.panel.problem
+    due_in = [adviser.due_in(moment, capacity) for capacity in range(len(problem.capacities))]
+    return _Loads(adviser.panel.values(moment)[:, :-1], problem.rewards, due_in, moment.action)
+
+
+def _share_load(plans: Sequence[Plan], rows: Sequence[dict], loads: Sequence[_Loads]) -> None:
+    """Choose one machine's load, and write it into the rows of its parts."""
+    capacities, present = plans[0].problem.capacities, loads[0].present
+    going_on = [(row, part) for row, part in zip(rows, loads, strict=True) if _goes_on(row)]
+    # The chance of failing before a part comes is that at the capacity which its plan waits at.
+    waiting = [
+        plan.problem.waiting
+        for plan, row in zip(plans, rows, strict=True)
+        if row["status"] == "ordered"
+        or (row["status"] == "running" and row["action"] == REPLACE and plan.problem.lead)
+    ]
+    load, cells = (waiting or [present])[0], dict.fromkeys(["agreement", "margin", "gain"], np.nan)
+    if going_on and not waiting:
+        values = machine_values([part.values for _, part in going_on], [part.rewards for _, part in going_on])
+        load, draws, deciding = steady_choice(values, present, with_replace=False), values[:-1], values[-1]
+        backing = draws.argmax(axis=1) == load if load == present else draws[:, load] > draws[:, present]
+        cells = {
+            "agreement": backing.mean(),
+            "margin": max(deciding[load] - np.delete(deciding, load).max(), 0.0),
+            "gain": deciding[load] - deciding[present],
+        }
+    for row, part in going_on:
+        row.update(cells, due_in=part.due_in[load])
+    for row in rows:
+        row.update(
+            action=row["action"] if row["action"] == REPLACE else capacities[load], load=capacities[load]
+        )
+
+
+def _goes_on(row: dict) -> bool:
+    return row["status"] == "running" and row["action"] != REPLACE
+
+
+def machine_values(values: Sequence[np.ndarray], rewards: Sequence[np.ndarray]) -> np.ndarray:
+    """Add up what each load costs the parts in wear. All count what the machine earns, which counts once."""
+    draws = np.arange(max(*(len(part) - 1 for part in values), 1))
+    by_part = [part[np.append(draws % max(len(part) - 1, 1), -1)] for part in values]
+    return np.sum(by_part, axis=0) - np.sum(rewards, axis=0) + np.mean(rewards, axis=0)
+
+
+def joined(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Put the parts' tables into one, with a column `component`, machine by machine."""
+    table = pd.concat(tables, names=["component", "machine"]).sort_index(
+        level="machine", sort_remaining=False
+    )
+    table = table.reset_index("component").reset_index(drop=True)
+    return table[["unit", *table.columns.drop("unit")]]
+
+
+def work_list(advice: Mapping[str, pd.DataFrame], forecasts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Join the advice and the chances of failing, add each machine's own, and put the most urgent first."""
+    table = joined({name: part.join(forecasts[name][["p_fail", "horizon"]]) for name, part in advice.items()})
+    in_service = table["status"].isin(IN_SERVICE)
+    chances = table["p_fail"].where(in_service)
+    # The parts are taken to wear independently, given their readings.
+    table["p_fail_any"] = 1 - (1 - chances).groupby(table["unit"]).transform("prod")
+    likeliest = chances.fillna(-1).groupby(table["unit"]).transform("idxmax")
+    table["likeliest"] = table["component"].where(in_service, "").to_numpy()[likeliest]
+    cost_of_waiting = table["margin"].where(table["action"] == REPLACE, 0)
+    order = np.lexsort([-table["p_fail"], -cost_of_waiting, table["due_in"], ~in_service])
+    last = [RISK, "status", "data_quality"]
+    return (
+        table.iloc[order]
+        .reset_index(drop=True)
+        .reindex(columns=[*table.columns.drop(last, errors="ignore"), *last])
+    )

@@ -1,0 +1,148 @@
+"""What every health index does: it turns a life's readings into a chain's features, from past rows only."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.common.codec import ARRAY, AS_IS, Codec, record
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.schema import Limit, Schema
+from bayes_iohmm.features.evidence import Evidence, switching_mix
+from bayes_iohmm.features.scaling import Scaling
+
+_ABSURD = 10.0  # spreads of the index beyond its ceiling: no wear goes so far, so the row is an outlier
+
+
+class IndexOptions(NamedTuple):
+    """The options of `fit` that concern the index. One that does not apply to its kind is ignored."""
+
+    baseline: bool = False
+    project: bool = True
+    normalise: bool = True
+    health: str | None = None
+
+
+class Folds(NamedTuple):
+    """A fleet, with the sample of it that is cross-validated."""
+
+    fleet: Fleet
+    sample: Fleet
+    sampled: np.ndarray  # the sample's lives, as places in the fleet
+    splits: list[tuple[np.ndarray, np.ndarray]]  # for each fold, the sample's training and held-out lives
+    seed: int
+
+
+# Given a fold, it learns without that fold's lives and gives the sample's evidence. Given None, the fleet's.
+Learner = Callable[[int | None], tuple["HealthIndex", Evidence]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HealthIndex(ABC):
+    saved_as: ClassVar[str]
+    cross_fitted: ClassVar[bool] = False  # a chain learns from other features than those of a forecast
+
+    scaling: Scaling
+    sensors: np.ndarray  # the places of those that it uses, among the fleet's
+    direction: np.ndarray  # (features,): the way that features move with wear; of unit length
+    unseen_mix: np.ndarray | None  # from `switching_mix`
+    baseline_rows: int = 0  # a unit's first rows, from which its wear is measured
+    weight: float = 1.0  # of a row: below 1 where readings are autocorrelated
+    outlier_share: float = 0.0
+    ceiling: float | None = None  # the index at its most worn
+    limit: float | None = None  # the index at which a life fails, if that is known
+
+    @classmethod
+    @abstractmethod
+    def learner(cls, folds: Folds, options: IndexOptions) -> Learner:
+        """Do the work that all folds share, and give the function that does the rest for one."""
+
+    @classmethod
+    @abstractmethod
+    def codec(cls) -> Codec: ...
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """Words that can follow "a chain on"."""
+
+    @abstractmethod
+    def new_memory(self, entry: int) -> Any:
+        """Make what is carried from row to row of a life that ran `entry` steps before its first row."""
+
+    @abstractmethod
+    def _features(self, values: np.ndarray, memory: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Give the features and the weight of each of a life's next scaled rows, and update `memory`."""
+
+    @abstractmethod
+    def _contributions(self, lives: Iterator[tuple[np.ndarray, Any]]) -> np.ndarray:
+        """Give `contributions` for the sensors in use, from each life's scaled rows and new memory."""
+
+    @classmethod
+    def outline(cls, fleet: Fleet) -> Evidence:
+        """Give evidence that shows how long lives last, before any index is learned."""
+        return Evidence.of(fleet, fleet.readings, np.empty(0))
+
+    @property
+    def is_one_number(self) -> bool:
+        """False if each sensor is a feature."""
+        return True
+
+    def limit_in(self, schema: Schema) -> Limit | None:
+        """Give `limit` as a reading of its sensor."""
+        return None
+
+    def update(self, readings: np.ndarray, actions: np.ndarray, memory: Any) -> Evidence:
+        """Give the evidence in one life's next rows, and update `memory`."""
+        features, weights = self._features(self._scaled(readings, actions), memory)
+        one_life = np.array([0, len(actions)]), np.array([False])
+        return Evidence(*one_life, actions, self.capped(features), weights, self.outlier_share)
+
+    def __call__(self, fleet: Fleet) -> Evidence:
+        features, weights = np.empty((len(fleet.actions), len(self.direction))), np.empty(len(fleet.actions))
+        for rows, (values, memory) in zip(_rows_by_life(fleet), self._lives(fleet), strict=True):
+            found, weights[rows] = self._features(values, memory)
+            features[rows] = self.capped(found)
+        evidence = Evidence.of(fleet, features, weights)
+        return replace(evidence, outlier_share=self.outlier_share, limit=self.limit)
+
+    def capped(self, features: np.ndarray) -> np.ndarray:
+        """Lower features to the ceiling, since a unit that is worse than any stage is worn and no outlier."""
+        if self.ceiling is None:
+            return features
+        beyond = (features > self.ceiling) & (features < self.ceiling + _ABSURD)
+        return np.where(beyond, self.ceiling, features)
+
+    def contributions(self, fleet: Fleet) -> np.ndarray:
+        """Give how far each sensor moves the index towards failure at the end of each life."""
+        moved = np.zeros((len(fleet), len(fleet.schema.sensors)))
+        moved[:, self.sensors] = self._contributions(self._lives(fleet))
+        return moved
+
+    def _scaled(self, readings: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self.scaling.apply(readings[:, self.sensors], actions)
+
+    def _lives(self, fleet: Fleet) -> Iterator[tuple[np.ndarray, Any]]:
+        for rows, entry in zip(_rows_by_life(fleet), fleet.entry.tolist(), strict=True):
+            yield self._scaled(fleet.readings[rows], fleet.actions[rows]), self.new_memory(entry)
+
+
+def footing(fleet: Fleet, sensors: np.ndarray, normalise: bool) -> dict[str, Any]:
+    """Learn the fields that every index has, for one that uses these sensors."""
+    scaling = Scaling.learn(replace(fleet, readings=fleet.readings[:, sensors]), normalise=normalise)
+    return {"scaling": scaling, "sensors": sensors, "unseen_mix": switching_mix(fleet.offsets, fleet.actions)}
+
+
+SHARED_FIELDS = {
+    "scaling": record(Scaling, logged=ARRAY, centres=ARRAY, scales=ARRAY),
+    **dict.fromkeys(["sensors", "direction", "unseen_mix"], ARRAY),
+    **dict.fromkeys(["baseline_rows", "weight", "outlier_share", "ceiling", "limit"], AS_IS),
+}
+
+
+def _rows_by_life(fleet: Fleet) -> Iterator[slice]:
+    return map(slice, fleet.offsets[:-1], fleet.offsets[1:])

@@ -1,0 +1,203 @@
+"""A health index that combines the sensors linearly, each perhaps less its level when the unit was new."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_iohmm.common.codec import ARRAY, Codec, record
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.sampling import Sample
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.features.indices.base import (
+    SHARED_FIELDS,
+    Folds,
+    HealthIndex,
+    IndexOptions,
+    Learner,
+    footing,
+)
+from bayes_iohmm.features.indices.baseline import new_memory, running_baselines
+from bayes_iohmm.features.indices.projection import Projection
+from bayes_iohmm.features.scaling import winsorised
+from bayes_iohmm.features.screening import gauges
+from bayes_iohmm.features.survival import Lifetimes, life_fractions
+
+_MOST_UNPROJECTED = 64  # sensors: the work of a full covariance grows with their square
+_LEARNING_ROWS = 200_000  # more would not change what is learned
+_BASELINE_ERROR = 0.025  # in spreads of the index: a baseline that is this exact needs no more rows
+# Where fewer lives than this have failed, they are the weakest ones, so the others must teach too.
+_ENOUGH_TEACHERS, _TEACHING_SHARE = 5, 0.15
+
+
+@dataclass
+class _Memory:
+    first_rows: np.ndarray  # as `running_baselines` keeps them
+    borrowed: bool  # the life was first seen part-way, so its baseline is the fleet's
+    worth: float = 0.0  # of its rows so far, in independent readings
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearIndex(HealthIndex):
+    saved_as = "linear"
+
+    noise: np.ndarray  # (sensors,): of the scaled readings, from row to row
+    projection: Projection | None = None  # without one, each sensor is a feature
+    baseline_counts: np.ndarray | None = None  # (sensors,): fewer than `baseline_rows` for one seldom read
+    usual_baseline: np.ndarray | None = None  # (sensors,)
+    baseline_doubt: float = 1e6  # the variance of the units' own baselines in the index, over its noise
+
+    @classmethod
+    def learner(cls, folds: Folds, options: IndexOptions) -> Learner:
+        return partial(cls._without_fold, folds, options)
+
+    @classmethod
+    def _without_fold(cls, folds: Folds, options: IndexOptions, fold: int | None) -> tuple[Self, Evidence]:
+        index = cls.learn(folds.fleet if fold is None else folds.sample.take(folds.splits[fold][0]), options)
+        return index, index(folds.fleet if fold is None else folds.sample)
+
+    @classmethod
+    def learn(cls, fleet: Fleet, options: IndexOptions) -> Self:
+        names, (baseline, project, normalise, health) = fleet.schema.sensors, options
+        _check(options, names)
+        fleet = Sample.of(fleet, _LEARNING_ROWS).taken_from(fleet)
+        sensors = np.union1d(gauges(fleet), [names.index(health)]) if health else gauges(fleet)
+        plain = cls.of_each_sensor(fleet, sensors, normalise)
+        # Only a life seen from new has a baseline, and only a failed one a known fraction of life.
+        lengths, teaches = Lifetimes.of(fleet).expected, np.ones(len(fleet), dtype=bool)
+        if baseline and (fleet.entry == 0).any():
+            teaches = fleet.entry == 0
+        if (teaches & fleet.failed).sum() >= max(_ENOUGH_TEACHERS, _TEACHING_SHARE * teaches.sum()):
+            teaches &= fleet.failed
+        teachers = fleet.take(np.flatnonzero(teaches))
+        fractions = life_fractions(teachers, lengths[teaches])
+        if not baseline:
+            return plain._directed(teachers, fractions, project, health)
+
+        # A long baseline averages out noise, but takes in early wear: use only the rows that are needed.
+        longest = int(np.clip(0.3 * min(np.quantile(lengths, 0.1), fleet.lengths.max()), 3, 200))
+        trial = plain._with_baseline(teachers, longest)._directed(teachers, fractions, True, health)
+        noise = _noise(trial(teachers).features @ trial.direction)
+        rows = int(min(max((noise / _BASELINE_ERROR) ** 2, 5), longest))
+        learned = plain._with_baseline(teachers, rows)._directed(teachers, fractions, project, health)
+        offsets = np.nan_to_num(learned._baselines(teachers) - learned.usual_baseline)
+        shifts = offsets @ (learned.projection.weights if learned.projection else learned.direction)
+        return replace(learned, baseline_doubt=float(np.mean(shifts**2) / (noise**2 + 1e-6)))
+
+    @classmethod
+    def of_each_sensor(cls, fleet: Fleet, sensors: np.ndarray, normalise: bool) -> Self:
+        """Make an index that only scales these sensors."""
+        shared = footing(fleet, sensors, normalise)
+        values = shared["scaling"].apply(fleet.readings[:, sensors], fleet.actions)
+        return cls(**shared, direction=np.eye(len(sensors))[0], noise=np.array(list(map(_noise, values.T))))
+
+    @classmethod
+    def codec(cls) -> Codec:
+        parts = dict.fromkeys(["weights", "modes", "mode_weights", "gain", "covariance", "loading"], ARRAY)
+        return record(
+            cls,
+            "baseline_doubt",
+            **SHARED_FIELDS,
+            **dict.fromkeys(["noise", "baseline_counts", "usual_baseline"], ARRAY),
+            health=record(Projection, **parts).of_field("projection"),
+        )
+
+    @property
+    def description(self) -> str:
+        baseline = f", less each unit's first {self.baseline_rows} rows" if self.baseline_rows else ""
+        return ("a linear health index" if self.projection else "every sensor") + baseline
+
+    @property
+    def is_one_number(self) -> bool:
+        return self.projection is not None
+
+    def new_memory(self, entry: int) -> _Memory:
+        memory = _Memory(new_memory(self.baseline_rows, len(self.noise)), bool(entry and self.baseline_rows))
+        if memory.borrowed:
+            memory.first_rows[:] = self.usual_baseline
+        return memory
+
+    def _features(self, values: np.ndarray, memory: _Memory) -> tuple[np.ndarray, np.ndarray]:
+        features, baselines = self._since_new(values, memory)
+        precision = 1.0 - np.isnan(features).all(axis=1)
+        if self.projection:
+            index, precision = self.projection.apply(features, baselines)
+            features = index[:, None]
+        weights = self.weight * precision
+        if memory.borrowed:
+            # All rows share the baseline's error, so n of them are worth only n / (1 + n x doubt).
+            worth = np.cumsum(np.append(memory.worth, weights))
+            weights, memory.worth = np.diff(worth / (1 + worth * self.baseline_doubt)), worth[-1]
+        return features, weights
+
+    def _contributions(self, lives: Iterator[tuple[np.ndarray, Any]]) -> np.ndarray:
+        last = np.array([_last_readings(self._since_new(*life)[0]) for life in lives])
+        return (
+            self.projection.contributions(last) if self.projection else np.nan_to_num(last) * self.direction
+        )
+
+    def _since_new(self, values: np.ndarray, memory: _Memory) -> tuple[np.ndarray, np.ndarray | None]:
+        """Give the values less their baselines, and those baselines, and update `memory`."""
+        if self.baseline_counts is None:
+            return values, None
+        baselines = running_baselines(values, memory.first_rows, self.noise, self.baseline_counts)
+        return values - baselines, baselines
+
+    def _with_baseline(self, fleet: Fleet, rows: int) -> Self:
+        read = 1 - np.isnan(fleet.readings[:, self.sensors]).mean(axis=0)
+        counts = np.maximum(np.rint(rows * read), 1).astype(int)
+        index = replace(self, baseline_rows=rows, baseline_counts=counts)
+        usual = pd.DataFrame(index._baselines(replace(fleet, unseen=None))).mean().fillna(0.0)
+        return replace(index, usual_baseline=usual.to_numpy(copy=True))
+
+    def _baselines(self, fleet: Fleet) -> np.ndarray:
+        """Give each life's baseline as it was known at its end, as (lives, sensors)."""
+        baselines = []
+        for values, memory in self._lives(fleet):
+            self._since_new(values, memory)
+            baselines.append(memory.first_rows[-1])
+        return np.array(baselines)
+
+    def _directed(self, fleet: Fleet, fractions: np.ndarray, project: bool, health: str | None) -> Self:
+        """Learn the direction of wear from each row's fraction of its life."""
+        values = self(fleet).features
+        if health is not None:
+            chosen = 1.0 * (self.sensors == fleet.schema.sensors.index(health))
+            readings = np.nan_to_num(values[:, chosen.argmax()])
+            rises = winsorised(readings) @ (fractions - fractions.mean()) >= 0
+            return replace(self, direction=chosen if rises else -chosen)
+        baselines = self._baselines(fleet) if self.baseline_rows else None
+        found = Projection.learn(
+            values, baselines, fleet.life_of_row, fractions, self.noise, linear=not project
+        )
+        if project:
+            return replace(self, projection=found, direction=np.ones(1))
+        return replace(self, direction=found.weights / np.linalg.norm(found.weights))
+
+
+def _check(options: IndexOptions, sensors: tuple[str, ...]) -> None:
+    if options.health is not None and options.health not in sensors:
+        raise InputError(
+            f"The health sensor {options.health!r} is not a usable sensor. Choose from: {', '.join(sensors)}."
+        )
+    if not options.project and len(sensors) > _MOST_UNPROJECTED:
+        raise InputError(
+            f"{len(sensors)} sensors are too many to model one by one. "
+            f"Choose {_MOST_UNPROJECTED} at most, or let the model learn a health index."
+        )
+
+
+def _last_readings(values: np.ndarray) -> np.ndarray:
+    latest = len(values) - 1 - (~np.isnan(values))[::-1].argmax(axis=0)
+    return values[latest, np.arange(values.shape[1])]
+
+
+def _noise(values: np.ndarray) -> float:
+    changes = np.diff(values[~np.isnan(values)])
+    return float(winsorised(changes).std() / np.sqrt(2)) if len(changes) > 1 else 1.0

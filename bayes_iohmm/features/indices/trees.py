@@ -1,0 +1,105 @@
+"""Boosted regression trees: grown by scikit-learn, and kept and applied as plain arrays."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+_DEPTH, _ROUNDS, _RATE = 4, 80, 0.08  # shallow and slow, since there may be few failures to learn from
+_FORKS = 2**_DEPTH - 1
+
+
+class Trees(NamedTuple):
+    """Full trees, whose node i has the children 2i + 1 and 2i + 2. The prediction is the sum of leaves."""
+
+    columns: np.ndarray  # (trees, forks) int64
+    thresholds: np.ndarray  # (trees, forks): a greater value goes right
+    missing_right: np.ndarray  # (trees, forks) bool
+    values: np.ndarray  # (trees, nodes): a leaf's prediction, or the mean of those below a fork
+
+    @classmethod
+    def grow(cls, features: np.ndarray, target: np.ndarray, seed: int) -> Trees:
+        from sklearn.ensemble import HistGradientBoostingRegressor
+        from threadpoolctl import threadpool_limits
+
+        usable = np.flatnonzero(~np.isnan(features).all(axis=0))
+        model = HistGradientBoostingRegressor(
+            learning_rate=_RATE,
+            max_iter=_ROUNDS,
+            max_depth=_DEPTH,
+            min_samples_leaf=int(np.clip(len(target) / 120, 3, 30)),
+            l2_regularization=10,
+            max_features=0.3,
+            early_stopping=False,
+            random_state=seed % 2**32,
+        )
+        tried = features[:: len(features) // 100 + 1]
+        with threadpool_limits(1, user_api="openmp"):  # folds already fill the cores
+            expected = model.fit(features[:, usable], target).predict(tried[:, usable])
+        # scikit-learn has no public view of these trees, so the copy is checked against its predictions.
+        columns, *rest = map(
+            np.array, zip(*(_full(tree.nodes) for (tree,) in model._predictors), strict=True)
+        )
+        trees = cls(usable[columns], *rest)
+        trees.values[0] += np.mean(expected - trees.predict(tried))
+        if not np.allclose(trees.predict(tried), expected, rtol=0, atol=1e-9):
+            raise RuntimeError("This scikit-learn stores its trees in an unknown way. Upgrade bayes-iohmm.")
+        return trees
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        return _descend(*self, np.ascontiguousarray(features), np.empty((0, 0)))
+
+    def contributions(self, features: np.ndarray) -> np.ndarray:
+        """Give how far the forks on each column moved each row's prediction from the mean one."""
+        moved = np.zeros(features.shape)
+        _descend(*self, np.ascontiguousarray(features), moved)
+        return moved
+
+
+def _full(nodes: Any) -> tuple[np.ndarray, ...]:
+    """Lay out one tree in full. A leaf above the full depth becomes forks that lead to copies of it."""
+    source = np.zeros(2 * _FORKS + 1, dtype=np.int64)
+    for fork in range(_FORKS):
+        node = nodes[source[fork]]
+        source[2 * fork + 1 : 2 * fork + 3] = (
+            source[fork] if node["is_leaf"] else (node["left"], node["right"])
+        )
+    laid_out, values = nodes[source], nodes["value"][source]
+    for fork in reversed(range(_FORKS)):
+        below = slice(2 * fork + 1, 2 * fork + 3)
+        values[fork] = values[below] @ laid_out["count"][below] / laid_out["count"][below].sum()
+    forks = laid_out[:_FORKS]
+    return (
+        forks["feature_idx"].astype(np.int64),
+        forks["num_threshold"],
+        forks["missing_go_to_left"] == 0,
+        values,
+    )
+
+
+@numba.njit(cache=True, nogil=True)
+def _descend(
+    columns: np.ndarray,
+    thresholds: np.ndarray,
+    missing_right: np.ndarray,
+    values: np.ndarray,
+    features: np.ndarray,
+    moved: np.ndarray,
+) -> np.ndarray:
+    """Give each row's prediction. Adds to `moved` too, unless it is empty."""
+    sums = np.zeros(len(features))
+    for row in range(len(features)):
+        for tree in range(len(columns)):
+            node = 0
+            while node < columns.shape[1]:
+                column = columns[tree, node]
+                value = features[row, column]
+                right = (value > thresholds[tree, node]) | (np.isnan(value) & missing_right[tree, node])
+                child = 2 * node + 1 + right
+                if len(moved):
+                    moved[row, column] += values[tree, child] - values[tree, node]
+                node = child
+            sums[row] += values[tree, node]
+    return sums

@@ -1,0 +1,108 @@
+"""Where the sampler stands, and the rules for how it goes on. They are pure, and count work and not time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_iohmm.inference.posterior.diagnostics import DIFFERENT_MODES, Diagnostics
+from bayes_iohmm.inference.posterior.nuts import Run
+from bayes_iohmm.inference.posterior.whitening import Whitening
+
+# Draws in each chain:
+OPENING = 30  # by NUTS, which show how far the posterior is from normal. No later round is shorter.
+FEWEST_DRAWS = 300  # with fewer, R-hat's own noise would pass its limit
+_MOST_DRAWS = 3000
+
+_SHORT_TREES = 16  # steps, up to which turns are tried. In a normal posterior, NUTS takes 7 or 15.
+_LEAST_ACCEPTED, _LEAST_EFFICIENCY = 0.6, 0.1  # for turns to go on; the second is ESS over draws
+_CAREFUL = 0.9  # the target acceptance after a divergence
+
+
+class Effort(NamedTuple):
+    """When chains that have not met the standard stop."""
+
+    work: float  # gradients x `Density.cost`
+    least_gradients: int = 24_000  # however dear each is: enough for the fewest draws, if trees are short
+
+
+class Round(NamedTuple):
+    """The statistics of one round of draws."""
+
+    least_accepted: float  # of any chain
+    diverged: bool
+
+
+class State(NamedTuple):
+    runs: list[Run]  # each chain's draws so far
+    whitening: Whitening
+    target_accept: float
+    gradients: float  # that each chain may still take
+    turning: bool = False  # the next round is by quarter turns, and not by NUTS
+    before_turns: list[Run] | None = None  # what to go back to, if turns go badly
+
+    @property
+    def draws(self) -> int:
+        return len(self.runs[0].vectors)
+
+    @property
+    def steps(self) -> float:
+        """The mean gradients for a draw. Those of turns count only while turns go on."""
+        steps, depths = np.array([(run.n_steps, run.tree_depth) for run in self.runs]).swapaxes(0, 1)
+        return float(steps[depths > 0].mean() if depths.any() and not self.turning else steps.mean())
+
+    @property
+    def affordable(self) -> int:
+        """The further draws in each chain that the work allows."""
+        return int(self.gradients / self.steps)
+
+
+def after_round(state: State, latest: Round) -> State:
+    """Choose between NUTS and turns for the next round."""
+    if state.draws == OPENING and state.steps <= _SHORT_TREES and not latest.diverged:
+        return state._replace(turning=True, before_turns=state.runs)
+    if state.turning and (latest.diverged or latest.least_accepted < _LEAST_ACCEPTED):
+        if state.draws == 2 * OPENING:  # that round was their trial
+            return _without_turns(state)
+        state = state._replace(turning=False)
+    return state._replace(target_accept=max(state.target_accept, _CAREFUL)) if latest.diverged else state
+
+
+def after_diagnostics(state: State, found: Diagnostics) -> State:
+    """End turns that mix badly. They are dropped if there is work left to replace them."""
+    if not state.before_turns or found.ess_bulk >= _LEAST_EFFICIENCY * found.draws:
+        return state
+    if _is_settled(state, found):
+        return state
+    state = state._replace(turning=False)
+    return _without_turns(state) if state.affordable >= FEWEST_DRAWS else state
+
+
+def further_draws(state: State, found: Diagnostics | None) -> int:
+    """Give the draws that each chain takes next, or 0 to stop. There are no diagnostics of too few draws."""
+    if state.turning and state.draws == OPENING:
+        return OPENING
+    if found is None or state.draws < FEWEST_DRAWS:
+        wanted = FEWEST_DRAWS - state.draws
+        return wanted if wanted <= state.affordable else state.affordable * (state.affordable >= OPENING)
+    if _is_settled(state, found):
+        return 0
+    # The shortfall falls in proportion to the draws. Turns need no tuning, so small rounds waste nothing.
+    share = (
+        np.clip(found.shortfall - 1, 0.2, 0.5)
+        if state.turning
+        else np.clip(1.3 * found.shortfall - 1, 0.5, 1)
+    )
+    draws = min(int(share * state.draws), state.affordable, _MOST_DRAWS - state.draws)
+    return draws if draws >= OPENING else 0
+
+
+def _is_settled(state: State, found: Diagnostics) -> bool:
+    """Tell whether the standard is met, or never will be."""
+    return found.shortfall <= 1 or (found.r_hat > DIFFERENT_MODES and state.draws >= 2 * FEWEST_DRAWS)
+
+
+def _without_turns(state: State) -> State:
+    """Drop the draws by turns, since one place where they stuck would outweigh many later draws."""
+    return state._replace(runs=state.before_turns or state.runs, turning=False, before_turns=None)

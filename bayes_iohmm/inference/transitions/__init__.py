@@ -1,0 +1,1 @@
+"""The laws by which a unit moves through a chain's stages."""

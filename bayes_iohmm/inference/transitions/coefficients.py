@@ -1,0 +1,225 @@
+"""Laws whose Dirichlet rows have a mean that a few coefficients give. The coefficients have normal priors.
+
+A law is written once for NumPy and PyTensor alike, so GEM and NUTS cannot drift apart.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.inference.structure import Wear
+from bayes_iohmm.inference.transitions import rows
+from bayes_iohmm.inference.transitions.base import Search, Transitions, Variables
+from bayes_iohmm.inference.transitions.rows import ROWS
+
+IMAGINED_LIVES = 30  # among which the prior's `early_failures` are imagined
+
+_NUDGE = 1e-6  # for slopes by finite differences
+_HALVINGS = 12  # of a step that does not gain, after which it is too small to matter
+
+
+class Coefficient(NamedTuple):
+    """The normal prior on a coefficient or, if that is `positive`, on its logarithm."""
+
+    centre: np.ndarray
+    scale: float
+    dims: tuple[str, ...] = ()
+    positive: bool = False
+
+
+class CoefficientLaw(Transitions):
+    """GEM's vector holds the coefficients, with the positive ones as logarithms, and then the rows' tilts."""
+
+    search = Search(restarts=1, rough_iterations=24, rough_tolerance=5e-5)  # so few start near their mode
+
+    @abstractmethod
+    def log_mean_rows(self, wear: Mapping[str, Any], xp: Any = np) -> Any:
+        """Give the log of the rows' prior means, as (action, knot, kind). `xp` is NumPy or PyTensor's."""
+
+    @abstractmethod
+    def _log_moves(self, log_rows: Any, wear: Mapping[str, Any], xp: Any) -> Any:
+        """Share each kind's chance among the moves, in each wear class."""
+
+    @abstractmethod
+    def _coefficients(self) -> dict[str, Coefficient]:
+        """Give the priors by name. Those of the actions' effects are added to them."""
+
+    def _guesses(self, centre: float, spread: float) -> Wear:
+        """Guess coefficients from the centre and the spread of the log lives."""
+        return {}
+
+    def _transform(self, model: Variables, name: str, start: Wear, counts: np.ndarray) -> Any:
+        """Give other coordinates for a coefficient whose posterior the usual ones would bend."""
+        return None
+
+    @cached_property
+    def coefficients(self) -> dict[str, Coefficient]:
+        effects = Coefficient(np.zeros(self.structure.actions), self.priors.action_speed, ("action",))
+        names = ("action_speed", "action_shocks") if self.structure.actions > 1 else ()
+        return self._coefficients() | dict.fromkeys(names, effects)
+
+    def log_moves(self, wear: Mapping[str, Any], xp: Any = np) -> Any:
+        """Give the log of each move's chance. In a file of format 2, the rows are their means."""
+        return self._log_moves(xp.log(wear[ROWS]) if ROWS in wear else self.log_mean_rows(wear, xp), wear, xp)
+
+    def moves(self, wear: Wear) -> np.ndarray:
+        return np.exp(self.log_moves(wear))
+
+    def start(self, evidence: Evidence, stages: np.ndarray) -> np.ndarray:
+        shares = evidence.action_shares(self.structure.actions)
+        centre, spread, log_speeds = evidence.lifetimes.log_normal(shares)
+        guesses = self._flat(self._guesses(centre, spread) | {"action_speed": log_speeds})
+        return np.append(guesses, np.zeros(self._tilt_shape))
+
+    def vector_at(self, wear: Wear, counts: np.ndarray) -> np.ndarray:
+        return np.append(self._flat(wear), rows.tilts_of(self.log_mean_rows(wear), wear[ROWS]))
+
+    def wear(self, vector: np.ndarray) -> Wear:
+        wear, tilts = self._split(vector)
+        return wear | {ROWS: np.exp(rows.tilted(self.log_mean_rows(wear), tilts))}
+
+    def log_prior(self, vector: np.ndarray) -> float:
+        wear, tilts = self._split(vector)
+        return float(rows.log_densities(self.log_mean_rows(wear), tilts).sum() + self._normal_prior(vector))
+
+    def improve(self, vector: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Take a step of Fisher scoring, halved until it gains."""
+
+        def objective(at: np.ndarray) -> float:
+            logs, of_rows = self._terms(at)
+            return np.vdot(counts, logs) + of_rows.sum() + self._normal_prior(at)
+
+        step, before = self._scoring_step(vector, counts), objective(vector)
+        for _ in range(_HALVINGS):
+            if objective(vector + step) >= before:
+                return vector + step
+            step /= 2
+        return vector
+
+    def declare(self, model: Variables, start: Wear, counts: np.ndarray) -> Any:
+        wear = {}
+        for name, (centre, scale, dims, positive) in self.coefficients.items():
+            if name not in start:  # a file of format 2 lacks it
+                continue
+            if name == "wear_spread" and self.structure.readings_held:
+                wear[name] = model.derived(name, start[name])
+                continue
+            spread = model.learned_spread("action_spread", scale / 2) if name == "action_speed" else scale
+            family = "LogNormal" if positive else "Normal"
+            transform = self._transform(model, name, start, counts)
+            wear[name] = model.free(
+                name, family, centre, spread, start=start[name], dims=dims, transform=transform
+            )
+        if ROWS in start:
+            wear[ROWS] = self._declare_rows(model, wear, start, counts)
+        middling = self.log_moves({name: wear[name] for name in wear if name != "wear_spread"}, model.xp)
+        at_knots = middling[:, 0][:, self.origin_of_stage[self.structure.knots]]
+        model.derived("rows", model.xp.exp(at_knots), ("action", "knot", "move"))
+        return self.log_moves(wear, model.xp)
+
+    def _declare_rows(self, model: Variables, wear: dict[str, Any], start: Wear, counts: np.ndarray) -> Any:
+        median, scale = rows.CONCENTRATION, rows.CONCENTRATION_LOG_SCALE
+        concentration = model.free("row_concentration", "LogNormal", np.log(median), scale, start=median)
+        prior = rows.prior_counts(self.log_mean_rows(wear, model.xp), concentration, model.xp)
+
+        # What the data say of each kind, as so many events where so many were expected.
+        counts = np.add.reduceat(counts, self.origins, axis=2)
+        logs, slopes, _ = self._slopes(self.vector_at(start, counts), self._nudges[len(self._centres) :])
+        slopes = np.concatenate([-slopes.sum(axis=-1, keepdims=True), slopes], axis=-1)
+        expected = self._by_row(counts.sum(axis=-1, keepdims=True) * np.exp(logs), slopes**2)
+        events = np.maximum(expected + self._by_row(counts, slopes), 0.0)
+        scores = model.coordinates.GivenCounts(start[ROWS], events, expected)
+        dims = ("action", "knot", "kind")
+        return model.free(ROWS, "Dirichlet", prior, start=start[ROWS], dims=dims, transform=scores)
+
+    def _scoring_step(self, vector: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        size, (wear, tilts) = len(self._centres), self._split(vector)
+        logs, slopes, prior_slopes = self._slopes(vector, self._nudges)
+        # Where a rare move is seen far more than expected, its own count is the safer curvature.
+        weights = np.maximum(counts.sum(axis=-1, keepdims=True) * np.exp(logs), counts)
+        cells = np.moveaxis(np.sqrt(weights)[..., None] * slopes, 1, 2)
+        cells = cells.reshape(*cells.shape[:2], -1, cells.shape[-1])
+        information = np.add.reduceat(cells.swapaxes(-1, -2) @ cells, self._first_origins, axis=1)
+        stiffness = rows.prior_counts(self.log_mean_rows(wear))[..., 1:] * np.exp(np.maximum(tilts, 0.0))
+        information[..., size:, size:] += stiffness[..., None] * np.eye(tilts.shape[-1])
+        gradients = self._by_row(counts, slopes) + prior_slopes
+        return rows.newton_step(information, gradients, self._precisions, vector[:size] - self._centres)
+
+    def _terms(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the log of the moves, and each row's log prior."""
+        with np.errstate(all="ignore"):
+            wear, tilts = self._split(vector)
+            log_means = self.log_mean_rows(wear)
+            return self._log_moves(rows.tilted(log_means, tilts), wear, np), rows.log_densities(
+                log_means, tilts
+            )
+
+    def _slopes(self, vector: np.ndarray, nudges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the log of the moves, and the slopes of both `_terms`, with a last axis for the nudges."""
+        logs, of_rows = self._terms(vector)
+        nudged = zip(*map(self._terms, vector + nudges), strict=True)
+        slopes, prior_slopes = (
+            (np.stack(terms, axis=-1) - here[..., None]) / _NUDGE
+            for terms, here in zip(nudged, (logs, of_rows), strict=True)
+        )
+        return logs, slopes, prior_slopes
+
+    def _by_row(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Sum the moves' weighted values for each action and knot."""
+        return np.add.reduceat(np.einsum("acom,acomp->aop", weights, values), self._first_origins, axis=1)
+
+    def _split(self, vector: np.ndarray) -> tuple[Wear, np.ndarray]:
+        wear, start = {}, 0
+        for name, prior in self.coefficients.items():
+            part = vector[start : (start := start + prior.centre.size)].reshape(prior.centre.shape)
+            wear[name] = np.exp(part) if prior.positive else part
+        return wear, vector[start:].reshape(self._tilt_shape)
+
+    def _flat(self, known: Wear) -> np.ndarray:
+        """Lay out the known coefficients, with the others at their priors' centres."""
+        parts = [
+            prior.centre if name not in known else np.log(known[name]) if prior.positive else known[name]
+            for name, prior in self.coefficients.items()
+        ]
+        return np.concatenate([np.ravel(part) for part in parts])
+
+    def _normal_prior(self, vector: np.ndarray) -> float:
+        return -0.5 * self._precisions @ (vector[: len(self._centres)] - self._centres) ** 2
+
+    @property
+    def _tilt_shape(self) -> tuple[int, int, int]:
+        return self.structure.actions, len(self.structure.knots), len(self.kinds) - 1
+
+    @cached_property
+    def _first_origins(self) -> np.ndarray:
+        return self.origin_of_stage[self.structure.knots]
+
+    @cached_property
+    def _nudges(self) -> np.ndarray:
+        """One for each coefficient, and one for each kind's tilt in all rows at once: rows share no move."""
+        actions, knots, kinds = self._tilt_shape
+        return _NUDGE * block_diag(np.eye(len(self._centres)), np.tile(np.eye(kinds), actions * knots))
+
+    @cached_property
+    def _centres(self) -> np.ndarray:
+        return self._flat({})
+
+    @cached_property
+    def _precisions(self) -> np.ndarray:
+        return np.concatenate(
+            [np.full(prior.centre.size, prior.scale**-2) for prior in self.coefficients.values()]
+        )
+
+
+def action_effects(wear: Mapping[str, Any], name: str) -> Any:
+    """Give the actions' effects of this name, less their mean, as a column."""
+    if name not in wear:
+        return np.zeros((1, 1))
+    return (wear[name] - wear[name].sum() / (1 + 0 * wear[name]).sum())[:, None]

@@ -1,0 +1,150 @@
+"""The member that is one fitted chain, with its draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_iohmm.common.codec import Codec, record
+from bayes_iohmm.data.formats.cells import counted
+from bayes_iohmm.data.schema import Schema
+from bayes_iohmm.features.evidence import Evidence
+from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.inference.point import estimate_point
+from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
+from bayes_iohmm.inference.posterior.draws import kept_parameters
+from bayes_iohmm.inference.posterior.versions import import_arviz
+from bayes_iohmm.inference.saving import EVIDENCE, POINT
+from bayes_iohmm.inference.settings import Sampling
+from bayes_iohmm.model.kernels.passage import FirstPassage
+from bayes_iohmm.model.kernels.simd import padded
+from bayes_iohmm.model.lifetime import AgeOnly
+from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.model.remaining_life import RemainingLife
+from bayes_iohmm.model.use import Use
+from bayes_iohmm.prognosis.members.base import Member
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+TRACE_GROUPS = ("posterior", "sample_stats", "log_likelihood", "observed_data")
+PARAMETERS = Codec(Parameters.to_dataset, Parameters.from_dataset)
+
+# Draws x states in a forecast. Many states need many failures, and then draws differ little.
+_CELLS, _LEAST_DRAWS = 20_000, 32
+_HEAVY = 0.5  # a lighter chain has fewer draws in proportion. A stack's are then no noisier than one chain's.
+_NEVER = 1e-8  # a chance of leaving a stage that is as good as none
+
+
+@dataclass(frozen=True, eq=False)
+class Chain(Member):
+    saved_as = "chain"
+
+    name: str
+    gem: PointFit
+    parameters: Parameters  # the draws that are kept for forecasts and plans
+    samples: Mapping[str, xr.Dataset] = field(default_factory=dict)  # the groups of the whole trace
+    diagnostics: Diagnostics | None = None
+    view: Evidence | None = None  # the training lives as a forecast sees them, if GEM saw them otherwise
+
+    @classmethod
+    def of(cls, name: str, point: PointFit) -> Chain:
+        return cls(name, point, point.parameters)
+
+    @property
+    def chains(self) -> tuple[tuple[float, Chain], ...]:
+        return ((1.0, self),)
+
+    @cached_property
+    def point(self) -> Chain:
+        return replace(Chain.of(self.name, self.gem), view=self.view) if self.samples else self
+
+    @property
+    def description(self) -> str:
+        structure = self.gem.structure
+        classes = f" x {structure.classes} wear classes" if structure.classes > 1 else ""
+        return f"{counted(structure.stages, 'stage')}{classes}, on {self.gem.health_index.description}"
+
+    @property
+    def problems(self) -> list[str]:
+        """Every reason not to trust this chain's estimate or its draws."""
+        found = []
+        if self.gem.evidence.failed.any() and self.gem.parameters.moves[..., 1:].sum(axis=-1).min() < _NEVER:
+            found.append(
+                "Some stage was never left under some action, so lives that reach it look endless. "
+                "Fit again with fewer states, or without the preset."
+            )
+        if not self.gem.converged:
+            found.append(
+                "GEM was still improving when it stopped. Try another seed, or fewer states if you gave them."
+            )
+        return found + (self.diagnostics.problems if self.diagnostics else [])
+
+    @property
+    def training_lives(self) -> Evidence:
+        """The evidence that a forecast would find in the training lives."""
+        evidence = self.gem.evidence
+        return self.view or replace(evidence, features=self.gem.health_index.capped(evidence.features))
+
+    def forecast_draws(self, weight: float) -> Parameters:
+        """Give as many draws as a forecast needs of a chain with this weight."""
+        needed = min(max(_CELLS // self.parameters.initial[0].size, _LEAST_DRAWS), self.parameters.draws)
+        return self.parameters.thinned(min(padded(math.ceil(needed * weight / _HEAVY)), needed))
+
+    def sampled(self, schema: Schema, sampling: Sampling, seed: int) -> Chain:
+        """Draw from the posterior."""
+        import_arviz()  # before PyMC does, with a notice that our users cannot act on
+        from bayes_iohmm.inference.posterior.sampling import sample
+
+        return self.with_samples(*sample(self.gem, schema, sampling, seed, self.name))
+
+    def with_samples(self, samples: Mapping[str, xr.Dataset], diagnostics: Diagnostics) -> Chain:
+        kept = {name: samples[name].drop_attrs() for name in TRACE_GROUPS if name in samples}
+        return replace(
+            self, parameters=kept_parameters(self.gem, samples), samples=kept, diagnostics=diagnostics
+        )
+
+    def refitted(self, lives: np.ndarray, seed: int) -> Chain:
+        """Fit roughly to some of the training lives, with the same settings and health index."""
+        gem, actions = self.gem, self.parameters.actions
+        point = estimate_point(
+            gem.evidence.take(lives), gem.settings, gem.health_index, actions, seed=seed, rough=True
+        )
+        return Chain.of(self.name, point)
+
+    def relearned(self, chain: Callable[[Chain], Chain], lifetime: Callable[[AgeOnly], AgeOnly]) -> Chain:
+        return chain(self)
+
+    def standalone(self, as_fit: Callable[[Member], Any]) -> Any:
+        return as_fit(self)
+
+    @classmethod
+    def codec(cls) -> Codec:
+        return record(
+            cls,
+            "name",
+            point=POINT.of_field("gem"),
+            parameters=PARAMETERS,
+            samples=Codec(dict, dict),
+            diagnostics=record(Diagnostics, "r_hat ess_bulk ess_tail divergences draws saturated"),
+            view=EVIDENCE,
+        )
+
+
+class ChainCurve:
+    """A chain's survival curve, from the belief about a unit's state under each of these draws."""
+
+    def __init__(self, draws: Parameters) -> None:
+        self._draws, self._passage = draws, FirstPassage(draws)
+
+    def life(self, belief: Any, use: Use, age: int, **limits: Any) -> RemainingLife:
+        return self._passage.life(belief, use, **limits)
+
+    def one_of(self, turn: int, turns: int) -> tuple[int, ChainCurve]:
+        draw = int((turn + 0.5) / turns * self._draws.draws)
+        return draw, ChainCurve(self._draws.take([draw]))

@@ -1,0 +1,59 @@
+"""The report on machines of several parts: the work list, which leads to each part's own page."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from bayes_iohmm.common.storage import PathLike
+from bayes_iohmm.decision.plan import Plan
+from bayes_iohmm.report.page import Page
+from bayes_iohmm.report.rendering import write_html
+
+_ROWS_SHOWN = 12  # in each table. The rest are folded away.
+_URGENCY = ["replace", "check", "ordered"]
+
+
+class PartPage(NamedTuple):
+    name: str
+    address: str
+    plan: Plan
+    page: Page
+    spares: int
+
+
+def write_work_list(
+    path: PathLike,
+    decisions: pd.DataFrame,
+    parts: list[PartPage],
+    left_out: Mapping[str, str],
+    service_level: float,
+) -> None:
+    """Write the page for a table of `work_list`. `left_out` says why a component has no plan."""
+    words = ["unit", "status", "advice", "otherwise", "data_quality", "in_service", "on_order"]
+    shown = pd.concat(part.page.units[words].assign(component=part.name) for part in parts)
+    rows = decisions.drop(columns=["status", "data_quality"]).merge(shown, on=["unit", "component"])
+    running, horizon = rows[rows["in_service"]], rows["horizon"].iloc[0]
+    rank = running["status"].map(dict(zip(_URGENCY, range(len(_URGENCY)), strict=True)))
+    is_work = rank.notna() | (running["due_in"] <= horizon) | (running["p_fail"] > 0.5)
+    work = running.assign(rank=rank)[is_work].sort_values("rank", kind="stable")
+    machines = running.sort_values("p_fail_any", ascending=False, kind="stable").drop_duplicates("unit")
+    write_html(
+        "machines.html",
+        parts[0].plan.fit.schema,
+        path,
+        schema=parts[0].plan.fit.schema,
+        parts={part.name: part for part in parts},
+        left_out=left_out,
+        service_level=service_level,
+        horizon=horizon,
+        latest=rows["time"].max(),
+        work=list(work.itertuples()),
+        failed=list(rows[rows["status"] == "failed"].itertuples()),
+        changes=list(running[running["status"] == "change"].drop_duplicates("unit").itertuples()),
+        machines=list(machines.itertuples()),
+        shown=_ROWS_SHOWN,
+        chances=running.set_index(["unit", "component"])["p_fail"].to_dict(),
+    )

@@ -1,0 +1,110 @@
+"""Progress and notes, always on standard error."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_SECONDS_BETWEEN_LOG_LINES = 15.0
+_SECONDS_BETWEEN_ROUNDS = 60.0
+_last_meter: ContextVar[tuple[str, int, float]] = ContextVar("last_meter", default=("", 0, 0.0))
+_last_reminder: ContextVar[str] = ContextVar("last_reminder", default="")
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Show no progress and no notes inside a `with` block. Warnings still show.
+
+    Examples
+    --------
+    >>> with bi.quiet():
+    ...     fleet = bi.read_fleet("history.csv")
+    """
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def is_quiet() -> bool:
+    return _silent.get()
+
+
+def note(text: str) -> None:
+    """Print a line on standard error, unless within `quiet`."""
+    if not _silent.get():
+        print(text, file=sys.stderr, flush=True)
+
+
+def remind(texts: Iterable[str]) -> None:
+    """Show each text as a note, unless it was the last one shown in this way.
+
+    A whole job would say it thrice.
+    """
+    for text in texts:
+        if text != _last_reminder.get() and not _silent.get():
+            _last_reminder.set(text)
+            note(text)
+
+
+@contextmanager
+def meter(description: str, total: int | None) -> Iterator[Callable[[float], None]]:
+    """Yield a function to call with the work done so far: a bar in a terminal, rare lines in a log."""
+    if _silent.get():
+        yield lambda done: None
+        return
+    # A search goes in rounds of one name. Unnumbered, they would look like one task that runs backwards.
+    before, rounds, ended = _last_meter.get()
+    rounds = rounds + 1 if before == description and time.monotonic() - ended < _SECONDS_BETWEEN_ROUNDS else 1
+    title = description if rounds == 1 else f"{description}, round {rounds}"
+    with _bar(title, total) if sys.stderr.isatty() else nullcontext(_log_lines(title, total)) as update:
+        yield update
+    _last_meter.set((description, rounds, time.monotonic()))
+
+
+def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
+    """Yield the items, and show the progress through them."""
+    if total is None and isinstance(items, Sized):
+        total = len(items)
+    with meter(description, total) as update:
+        for done, item in enumerate(items, start=1):
+            yield item
+            update(done)
+
+
+@contextmanager
+def _bar(description: str, total: int | None) -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(escape(description), total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def _log_lines(description: str, total: int | None) -> Callable[[float], None]:
+    began = last = time.monotonic()
+
+    def update(done: float) -> None:
+        nonlocal last
+        if time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES and done != total:
+            last = time.monotonic()
+            amount = f"{done / total:.0%}" if total else f"{done:,.0f}"
+            if total and done:
+                amount += f", about {_roughly((last - began) * (total / done - 1))} left"
+            print(f"{description}: {amount}", file=sys.stderr, flush=True)
+
+    return update
+
+
+def _roughly(seconds: float) -> str:
+    return f"{seconds / 60:.0f} min" if seconds >= 90 else f"{max(round(seconds, -1), 10):.0f} s"

@@ -1,0 +1,66 @@
+"""The pool in log odds, and how it is learned."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from bayes_iohmm.inference.brier import Outcomes
+from bayes_iohmm.model.remaining_life import RemainingLife
+from bayes_iohmm.prognosis.pool import LogOdds, Pool
+from bayes_iohmm.prognosis.pool_learning import learned_pool
+
+ROWS = 20_000
+
+
+def learned(signs, truth, failures=10**6):
+    """Each member sees one sign, as its log odds. The last member stands for age alone."""
+    fails = np.random.default_rng(1).random(ROWS) < expit(truth)
+    return learned_pool(
+        expit(signs)[..., None], Outcomes(fails[:, None], np.full((ROWS, 1), 1 / ROWS)), failures
+    )
+
+
+def geometric(hazard, steps=2000):
+    return RemainingLife((1 - hazard) ** np.arange(1, steps + 1), 1 / hazard - 1)
+
+
+def test_independent_signs_add_up_and_useless_ones_are_dropped():
+    signs = np.random.default_rng(0).normal(size=(4, ROWS))
+    pool = learned(signs, signs[0] + 0.5 * signs[1] - 0.4)
+    np.testing.assert_allclose(pool.odds.sharpness * pool.weights, [1, 0.5, 0, 0], atol=0.05)
+    assert np.count_nonzero(pool.weights) == 2 and pool.odds.bias == pytest.approx(-0.4, abs=0.05)
+
+
+def test_few_failures_keep_the_pool_plain():
+    signs = np.random.default_rng(0).normal(size=(3, ROWS))
+    pool = learned(signs, 2 * signs[0] + signs[1] - 1, failures=1)
+    np.testing.assert_allclose([*pool.weights, *pool.odds], [0.5, 0.5, 0, 1, 0], atol=0.2)
+
+
+def test_one_to_three_chains_stay():
+    signs = np.random.default_rng(0).normal(size=(6, ROWS))
+    assert np.count_nonzero(learned(signs, signs.sum(axis=0) / 2).weights[:-1]) == 3
+    by_age = learned(signs, signs[-1]).weights
+    assert np.count_nonzero(by_age[:-1]) == 1 and by_age[-1] > 0.9
+
+
+def test_a_sure_member_cuts_the_tail_of_a_vague_one_and_cannot_silence_its_warning():
+    lives, weights = [geometric(0.2), geometric(0.01)], np.array([0.85, 0.15])
+    pooled, mixed = (Pool.of_members(weights, odds) for odds in (LogOdds(1, 0), None))
+    assert pooled.life(lives, 2000).quantile(0.975) < 30 < 150 < mixed.life(lives, 2000).quantile(0.975)
+    assert pooled.chances(np.array([0.0, 0.9])) > 0.01
+
+
+@pytest.mark.parametrize("sharpness", [0.8, 1, 1.6])
+def test_the_mean_of_a_short_curve_is_that_of_the_whole(sharpness):
+    pool, lives = (
+        Pool.of_members(np.array([0.6, 0.4]), LogOdds(sharpness, 0.2)),
+        [geometric(0.05), geometric(0.02)],
+    )
+    assert pool.life(lives, 200).mean == pytest.approx(pool.life(lives, 2000).survival.sum(), rel=0.02)
+
+
+def test_a_members_own_models_mix_before_the_members_are_pooled():
+    with_refit = Pool(np.array([0.3, 0.3, 0.4]), np.array([0, 0, 1]), LogOdds(1.2, 0.1))
+    plain = Pool.of_members(np.array([0.6, 0.4]), with_refit.odds)
+    assert with_refit.chances(np.array([0.0, 0.4, 0.7])) == pytest.approx(plain.chances(np.array([0.2, 0.7])))
