@@ -8,33 +8,33 @@ hooks: [docs/site/root_files.py]
 
 nav:
   - Home: README.md
-  - Tutorial: tutorial.md
-  - Using it:
+  - Get a work list:
+      - Tutorial: tutorial.md
       - data.md
       - records.md
-      - forecasts.md
       - decisions.md
       - parts.md
       - report.md
+  - Know whether to trust it:
+      - judging.md
       - warnings.md
-      - scale.md
-  - How it works:
-      - model.md
-      - indices.md
-      - formulas.md
-      - fitting.md
-      - pymc.md
-      - solver.md
-      - paper.md
-  - How well it does:
       - results.md
       - datasets.md
-  - Reference:
+  - Understand the model:
+      - model.md
+      - fitting.md
+      - policy.md
+      - formulas.md
+      - pymc.md
+      - paper.md
+  - Look something up:
       - commands.md
       - api.md
       - glossary.md
+      - scale.md
+      - solver.md
       - CHANGELOG.md
-  - Working on it:
+  - Change the code:
       - architecture.md
       - CONTRIBUTING.md
 

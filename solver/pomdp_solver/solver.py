@@ -92,7 +92,8 @@ def solve(
     warm_start : Policy or Solution, optional
         A result for any model of the same shape. It is evaluated afresh, so the bounds stay true.
     max_vectors : int, optional
-        The most alpha vectors in any policy that the search finds. Fewer make iterations faster.
+        The most alpha vectors in any policy that the search finds. Fewer make iterations faster. The policy
+        that it starts from may be larger, and stays until a small enough one beats it.
     refine_upper : bool, default True
         False spends everything on the policy, and leaves the upper bound at its first value.
     seed : int, default 0
