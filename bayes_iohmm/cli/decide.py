@@ -20,13 +20,13 @@ def decide(
         str,
         typer.Option(
             metavar="readings|hard|soft|one-reading",
-            help="Form beliefs from the full readings, or by one of the paper's rules on symbols.",
+            help="Judge wear from the full readings or, for comparison, by one of the paper's rules.",
         ),
     ] = "readings",
     max_replacements: MaxReplacements = None,
     output: TableOutput = None,
 ) -> None:
-    """Say what to do with each unit, as CSV: a capacity to run at, or replace."""
+    """Say what to do with each unit, as CSV: the load to run it at, or to replace it."""
     from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[policy, data])

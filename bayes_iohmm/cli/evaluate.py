@@ -29,10 +29,12 @@ def evaluate(
     options: dict[str, Any],
     test: Annotated[Path | None, _file("Predict these units, instead of cross-validating.")] = None,
     true_lives: Annotated[Path | None, _file("The life left after each test unit's last row.")] = None,
-    folds: Annotated[int, typer.Option(metavar="N", help="For cross-validation by unit.")] = 5,
-    cap: Annotated[float | None, typer.Option(metavar="N", help="Also score min(remaining life, N).")] = None,
+    folds: Annotated[
+        int, typer.Option(metavar="N", help="The number of folds of units to cross-validate.")
+    ] = 5,
+    cap: Annotated[float | None, typer.Option(metavar="N", help="Also score lives counted up to N.")] = None,
     costs: Annotated[
-        Path | None, _file("Replay the held-out lives under these costs, and give that table.")
+        Path | None, _file("Give what the policy would have cost on the held-out lives, instead of scores.")
     ] = None,
     predictions: Annotated[Path | None, _file("Also write every prediction here.")] = None,
     output: TableOutput = None,

@@ -22,7 +22,7 @@ def monitor(
     forecast: dict[str, Any],
     stream: dict[str, Any],
     checkpoint: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Keep the units' rows here, and go on from it.")
+        Path | None, typer.Option(metavar="FILE", help="Save each row here, to resume after a restart.")
     ] = None,
 ) -> None:
     """Read CSV or JSON lines from standard input, and answer each row at once."""

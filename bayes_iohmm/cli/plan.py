@@ -20,11 +20,11 @@ def plan(
     planning: dict[str, Any],
     costs: CostFile = None,
     pomdp: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write the problem, in Cassandra's format.")
+        Path | None, typer.Option(metavar="FILE", help="Also write the POMDP, in Cassandra's format.")
     ] = None,
     seed: Seed = 0,
 ) -> None:
-    """Find when to replace and at which capacity to run, and save the policy."""
+    """Find when to replace and at which load to run, and save the policy."""
     from bayes_iohmm.decision.loading import load_fit
     from pomdp_solver import write_pomdp
 

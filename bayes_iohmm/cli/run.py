@@ -26,9 +26,7 @@ def run(
     planning: dict[str, Any],
     current: Annotated[
         Path | None,
-        typer.Option(
-            metavar="DATA", help="The units in service. Default: those in DATA that have not failed."
-        ),
+        typer.Option(metavar="DATA", help="The units in service. Default: those in DATA that still run."),
     ] = None,
     current_events: Annotated[
         Path | None,

@@ -21,11 +21,13 @@ def select(
     options: dict[str, Any],
     states: Annotated[
         str | None,
-        typer.Option(metavar="K,K|K-K", help="The sizes to compare. Default: those that fit tries."),
+        typer.Option(
+            metavar="K,K|K-K", help="The numbers of stages to compare. Default: a range that suits the lives."
+        ),
     ] = None,
     output: TableOutput = None,
 ) -> None:
-    """Compare numbers of states by likelihood, AIC, BIC and held-out units, as CSV."""
+    """Compare numbers of stages by likelihood, AIC, BIC and held-out units, as CSV."""
     from bayes_iohmm.data.formats.writing import write_table
 
     check_writable(output, reads=[data])

@@ -24,7 +24,8 @@ def sensitivity(
     studies: Annotated[
         str | None,
         typer.Option(
-            metavar="A,B", help="Of states, perturbation, constraint, costs, discount, priors. Default: all."
+            metavar="A,B",
+            help="Any of states, perturbation, constraint, costs, discount, priors. Default: all.",
         ),
     ] = None,
     output: TableOutput = None,

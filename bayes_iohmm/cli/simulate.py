@@ -12,8 +12,10 @@ from bayes_iohmm.common.storage import check_writable
 @with_parallel_options
 def simulate(
     policy: Policy,
-    runs: Annotated[int, typer.Option(metavar="N", help="Each starts with a new unit.")] = 500,
-    steps: Annotated[int, typer.Option(metavar="N", help="In each run, over many lives.")] = 50_000,
+    runs: Annotated[int, typer.Option(metavar="N", help="The number of simulated runs.")] = 500,
+    steps: Annotated[
+        int, typer.Option(metavar="N", help="The length of a run, which spans many lives.")
+    ] = 50_000,
     seed: Seed = 0,
     output: TableOutput = None,
 ) -> None:

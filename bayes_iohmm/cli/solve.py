@@ -29,7 +29,7 @@ def solve(
         int | None, typer.Option(metavar="N", min=0, help="Stop after this many iterations, repeatably.")
     ] = None,
     max_vectors: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Look only for policies this small.")
+        int | None, typer.Option(metavar="N", min=1, help="Limit the policy to this many alpha vectors.")
     ] = None,
     alphas: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the alpha vectors, in pomdp-solve's format.")

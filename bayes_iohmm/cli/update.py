@@ -24,5 +24,5 @@ def update(
     stream: dict[str, Any],
     service_level: ServiceLevel = None,
 ) -> None:
-    """Write a folder's tables and report anew from today's records, without fitting."""
+    """Refresh a folder's forecasts, advice and report from today's records, without fitting."""
     bi.update(folder, data, service_level=service_level, **forecast, **stream)

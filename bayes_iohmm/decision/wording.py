@@ -99,7 +99,7 @@ def _members(plan: Findings) -> dict[str, str]:
     if len(members := plan.fit.members) == 1:
         return {}
     weights = ", ".join(f"{member.name} {member.weight:.0%}" for member in members)
-    older = "" if plan.judged_by else ". Value and simulation are those of the first alone."
+    older = "" if plan.judged_by else ". The value and the simulation cover only the first."
     return {"Members": weights + older}
 
 
@@ -145,8 +145,8 @@ def _robustness(plan: Findings) -> dict[str, str]:
         "Policy": f"{_CANDIDATES[plan.chosen]}; picked among {len(plan.candidates)} by their values "
         + _CRITERIA[plan.criterion],
         "Value": f"{value} (90% band {_amount(figures['lower'])} to {_amount(figures['upper'])}), "
-        f"on {len(plan.values)} draws that had no say in the choice",
-        "Regret": "at least {} against knowing which member and draw is true; the GEM policy's is {}".format(
+        f"on {len(plan.values)} draws that were not used to choose it",
+        "Regret": "knowing the true model would gain at least {} over this policy, and {} over GEM's".format(
             *regrets
         ),
     }

@@ -17,8 +17,8 @@ from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.prognosis.stack import Stack, Verdict
 
 UNCHECKED = (
-    "This model is from an older release, so it cannot tell frozen, rescaled or stepped readings from real "
-    "ones, and data_quality stays empty of them. Fit it again to have them checked."
+    "This model is from an older release, so it cannot detect readings that freeze, jump or change scale, "
+    "and data_quality will not report them. Fit it again to have them checked."
 )
 
 _MOST_SURVIVING = 0.7  # at the longest life seen
@@ -63,8 +63,8 @@ def describe_members(stack: Stack) -> dict[str, str]:
         facts["Sampling"] = _describe_sampling(sampled)
     if held := [chain.name for chain in chains if chain.samples and chain.gem.structure.readings_held]:
         facts["Stages held"] = (
-            f"The stages' readings of {listed(held)} are held at GEM's estimate, so the posterior leaves out "
-            "the doubt about them. Fit again to sample them."
+            f"In {listed(held)}, each stage's readings are held at GEM's estimate, so the posterior leaves "
+            "out their uncertainty. Fit again to sample them."
         )
     if refits := [share for share, _ in stack.members[0].chains[1:]]:
         facts["Few failures"] = (
@@ -92,9 +92,8 @@ def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
     failures, surviving = int(evidence.failed.sum()), Lifetimes.of(evidence).kaplan_meier[-1]
     if failures < FEW_FAILURES and evidence.limit is not None:
         found.append(
-            f"{f'Only {failures}' if failures else 'None'} of the lives reached the limit, so the rest of "
-            "the way is taken to follow the curve seen so far. If wear speeds up late, lives will be "
-            "shorter."
+            f"{f'Only {failures}' if failures else 'None'} of the lives reached the limit, so wear is "
+            "assumed to follow the curve seen so far. If it speeds up late, lives will be shorter."
         )
     elif failures == 0:
         found.append(

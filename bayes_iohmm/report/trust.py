@@ -55,7 +55,7 @@ def further_warnings(fit: Fit, checks: Checks, outlook: Outlook) -> list[str]:
 def _sampling(fit: Fit) -> list[Assurance]:
     figures = fit.diagnostics
     if figures is None:
-        evidence = "A point estimate takes them as known. Fit by NUTS for bands that allow for doubt."
+        evidence = "A point estimate cannot tell. Fit by NUTS for bands that include their uncertainty."
         return [
             Assurance(
                 "Did the fit settle?",
@@ -79,7 +79,7 @@ def _sampling(fit: Fit) -> list[Assurance]:
             "Did the sampler run smoothly?",
             figures.divergences < MOST_DIVERGENT * figures.draws,
             f"{figures.divergences:,} of {figures.draws:,} draws diverged, "
-            f"and under {MOST_DIVERGENT:.0%} should.",
+            f"and the limit is {MOST_DIVERGENT:.0%}.",
         ),
     ]
 
@@ -101,5 +101,5 @@ def _lifetimes(fit: Fit, checks: Checks) -> Assurance:
     if not fit.gem.evidence.failed.any():
         return Assurance(question, None, "No life ended in failure.")
     inside = float(table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9).mean())
-    evidence = f"Survival matches that of simulated fleets at {inside:.0%} of ages. Half is needed."
+    evidence = f"Real and simulated survival agree at {inside:.0%} of ages, and at least 50% is needed."
     return Assurance(question, inside >= _LEAST_INSIDE, evidence)

@@ -10,7 +10,7 @@ from bayes_iohmm.cli.options.data import ROW_FLAGS
 from bayes_iohmm.cli.options.flags import Command, Flag, flag_group, passed_as
 from bayes_iohmm.common.errors import InputError
 
-_PANEL = "Data (default: as when fitting, but for --events)"
+_PANEL = "Data (the model remembers all of these except --events)"
 
 
 def _supplemented(command: Any, parameter: str, keywords: dict[str, Any]) -> Any:

@@ -31,26 +31,33 @@ def _bins(text: str) -> Any:
 # A model remembers these, but a later table may need them again or otherwise.
 ROW_FLAGS = [
     Flag("--events", Path, "FILE", "Work orders: each failure or replacement ends a life."),
-    Flag("--component", str, "NAME", "Use only this component's work orders. For run, 'all' does each."),
+    Flag(
+        "--component", str, "NAME", "Use only this component's work orders. The run command also takes 'all'."
+    ),
     Flag("--events-unit", str, "COLUMN", "The work orders' unit column, if it has another name."),
     Flag("--events-time", str, "COLUMN", "The work orders' time column, if it has another name."),
     Flag("--failure-when", list[str], "'A=X,Y'", "Which orders are failures. Given twice, both must hold."),
     Flag("--replacement-when", list[str], "'A=X,Y'", "Which orders are planned replacements."),
     Flag("--ordered-when", list[str], "'A=X,Y'", "Which orders say that a part is on its way."),
     Flag("--age", str, "COLUMN", "A unit's age at each row, for lives first seen part-way."),
-    Flag("--tag", str, "COLUMN", "In long form, with a row for each sensor and time: the sensor."),
-    Flag("--value", str, "COLUMN", "In long form: the reading."),
+    Flag("--tag", str, "COLUMN", "For a row per sensor and time: the column that names the sensor."),
+    Flag("--value", str, "COLUMN", "For a row per sensor and time: the column with the reading."),
     Flag("--missing", str, "A,B", "Values that mean no reading, as in --missing=-9999,0."),
-    Flag("--running", str, "'A>N'", "Rows that fail this test are standstill. With 'always', none is."),
+    Flag(
+        "--running",
+        str,
+        "'A>N'",
+        "Rows that fail this test are standstill. 'always' means that it never stops.",
+    ),
 ]
 
 with_table_options = passed_as(
     "table",
     "Data",
     [
-        Flag("--unit", str, "COLUMN", "Names the machine. Default: unit."),
-        Flag("--time", str, "COLUMN", "Numbers or timestamps. Default: time."),
-        Flag("--action", str, "A[,B]", "The load or speed that it ran at, or several. Default: action."),
+        Flag("--unit", str, "COLUMN", "The column that names the machine. Default: unit."),
+        Flag("--time", str, "COLUMN", "The column of numbers or timestamps. Default: time."),
+        Flag("--action", str, "A[,B]", "The column or columns of load or speed. Default: action."),
         Flag("--failed", str, "COLUMN", "1 on the last row before a failure. Default: failed."),
         Flag(
             "--replaced", str, "COLUMN", "1 on the last row before a planned replacement. Default: replaced."
@@ -69,6 +76,6 @@ with_table_options = passed_as(
         Flag("--day-first/--month-first", bool, None, "How to read 01/02/2024, if no date shows it."),
         Flag("--decimal", str, "MARK", "Point or comma: how to read 1,234, if no number shows it."),
         Flag("--encoding", str, "NAME", "The code page of a file that is not Unicode, such as cp1251."),
-        Flag("--partitioned", bool, None, "Read Parquet a partition at a time, as over 20 million rows are."),
+        Flag("--partitioned", bool, None, "Read Parquet in partitions. Automatic above 20 million rows."),
     ],
 )

@@ -41,16 +41,16 @@ def _future(text: str) -> str | list[str] | dict[str, float]:
 _PANEL = "Model (by default, a weighted set of chains chosen on held-out units)"
 _SHAPE = [
     Flag("--form", str, "pace|boosted|warning|limit|steps", "Fit one chain of this form."),
-    Flag("--classes", int, "N", "Hidden wear speeds. 1 turns them off."),
+    Flag("--classes", int, "N", "How many wear speeds units may have. 1 makes all units alike."),
     Flag("--max-jump", int, "N", "The most stages that one step can advance."),
-    Flag("--emissions", str, "shared|per-action", "Default: shared."),
-    Flag("--covariance", str, "tied|full|diagonal", "One for all stages, or one for each."),
+    Flag("--emissions", str, "shared|per-action", "Whether readings differ by action. Default: shared."),
+    Flag("--covariance", str, "tied|full|diagonal", "The readings' noise: tied is the same in all stages."),
     Flag("--baseline/--no-baseline", bool, None, "Subtract each unit's own early readings."),
     Flag("--mid-life/--no-mid-life", bool, None, "Units may be first seen when already worn."),
     Flag("--project/--no-project", bool, None, "Model one learned health index, not every sensor."),
     Flag("--health", str, "SENSOR", "Order the stages by this sensor."),
     Flag("--weight", float, "W", "How many independent readings a row is worth, up to 1."),
-    Flag("--priors", str, "NAME=X,...", "For example early_failures=2,wear_spread=0.2.", _priors),
+    Flag("--priors", str, "NAME=X,...", "Change priors, as in wear_spread=0.2,noise=1.", _priors),
     Flag("--preset", str, "paper", "The model and algorithm of Xu et al."),
     Flag("--seed", int, "N", "The same seed gives the same result. Default: 0."),
 ]
@@ -65,13 +65,18 @@ with_model_options = passed_as(
             "--states",
             int,
             "K",
-            "Fit one chain with K working stages: of free steps, unless --form is given.",
+            "Fit one chain with K stages of wear. Its form is steps, unless --form is given.",
         ),
         *_SHAPE,
-        Flag("--draws", int, "N", "In each chain. Default: until the chains agree."),
-        Flag("--tune", int, "N", "Tuning steps in each chain. Default: 15, or 100 with --draws."),
-        Flag("--chains", int, "N", "Default: 4."),
-        Flag("--target-accept", float, "P", "Raise it if draws diverge. Default: 0.8."),
+        Flag("--draws", int, "N", "Draws in each run of the sampler. Default: until the runs agree."),
+        Flag("--tune", int, "N", "Tuning steps in each run. Default: 15, or 100 with --draws."),
+        Flag("--chains", int, "N", "Independent runs of the sampler. Default: 4."),
+        Flag(
+            "--target-accept",
+            float,
+            "P",
+            "The sampler's acceptance rate. Raise it if draws diverge. Default: 0.8.",
+        ),
     ],
 )
 
@@ -79,15 +84,20 @@ with_forecast_options = passed_as(
     "forecast",
     "Remaining life",
     [
-        Flag("--level", float, "P", "Of the credible band. Default: 0.95."),
-        Flag("--cap", float, "N", "Summarise min(remaining life, N)."),
-        Flag("--horizon", float, "TIME", "For the chance of failing. Default: a tenth of a typical life."),
+        Flag("--level", float, "P", "The chance that the band holds the true life. Default: 0.95."),
+        Flag("--cap", float, "N", "Count remaining life only up to N."),
+        Flag(
+            "--horizon",
+            float,
+            "TIME",
+            "Give the chance of failing within this time. Default: a tenth of a typical life.",
+        ),
         Flag(
             "--future",
             str,
             "USE",
-            "An action; a schedule such as high,high,low; shares such as low=3,high=1; or so-far for the "
-            "unit's own mix. Default: it carries on, switching as the training units did.",
+            "How the unit will be run: an action, a schedule (high,high,low), shares (low=3,high=1), or "
+            "so-far for its own mix. Default: it keeps its action, and switches as the training units did.",
             _future,
         ),
     ],

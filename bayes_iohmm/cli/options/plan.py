@@ -39,9 +39,12 @@ with_plan_options = passed_as(
     "Policy",
     [
         Flag(
-            "--criterion", str, "mean|cvar", "Best on average, or in the worst fifth of draws. Default: mean."
+            "--criterion",
+            str,
+            "mean|cvar",
+            "Choose the policy that is best on average (the default), or in the worst fifth of draws.",
         ),
-        Flag("--symbols", int, "N", "How many the readings are cut into for solving. Default: 32."),
+        Flag("--symbols", int, "N", "The number of ranges that the solver cuts readings into. Default: 32."),
     ],
 )
 
