@@ -76,6 +76,14 @@ def with_arrays(kind: Any, keys: str, group: str, /, **dims: tuple[str, ...]) ->
     return Codec(encode, lambda saved: whole.decode(dict.fromkeys(dims) | saved | arrays_in(saved[group])))
 
 
+def shortened(array: np.ndarray, bits: int) -> np.ndarray:
+    """Round floats to so many bits after the leading one, so that they compress. Others stay as they are."""
+    if array.dtype.kind != "f":
+        return array
+    fractions, exponents = np.frexp(array)
+    return np.ldexp(np.rint(np.ldexp(fractions, bits + 1)), exponents - bits - 1)
+
+
 def arrays_in(group: Any) -> dict[str, np.ndarray]:
     return {str(name): array.to_numpy() for name, array in group.items()}
 

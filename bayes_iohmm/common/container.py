@@ -47,15 +47,20 @@ def save_file(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     header = json.dumps(without_groups("", content), default=lambda value: value.tolist())
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"bayes_iohmm": kind, "format_version": FORMAT_VERSION, "header": header}
-    checksums = {
-        f"/{name}": {str(key): {"fletcher32": True} for key in group.data_vars if _is_numeric(group[key])}
+    encodings = {
+        f"/{name}": {str(key): _encoding(array) for key, array in group.items() if _is_numeric(array)}
         for name, group in groups.items()
     }
     # HDF5 does not recover from a full disk, so it only ever writes to memory.
     memory = io.BytesIO()
-    tree.to_netcdf(memory, engine="h5netcdf", encoding=checksums)
+    tree.to_netcdf(memory, engine="h5netcdf", encoding=encodings)
     with atomic_path(path) as temporary:
         temporary.write_bytes(memory.getvalue())
+
+
+def _encoding(variable: xr.DataArray) -> dict[str, Any]:
+    """Compress the array as one chunk, with a checksum."""
+    return {"fletcher32": True, "shuffle": True, "zlib": True, "complevel": 4, "chunksizes": variable.shape}
 
 
 def _is_numeric(variable: xr.DataArray) -> bool:

@@ -16,8 +16,9 @@ from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import listed, name_key, quoted
 from bayes_iohmm.data.formats.folder import folder_keys, table_files
+from bayes_iohmm.data.formats.numerals import Numbers
 from bayes_iohmm.data.formats.parquet import File, Partition
-from bayes_iohmm.data.formats.sources import Source, as_path
+from bayes_iohmm.data.formats.sources import Source, as_path, from_arrow, zone_of
 from bayes_iohmm.runtime.workers import parallel_each
 
 _SAMPLED_PARTITIONS = 32  # from which the units come that show how to read all
@@ -74,10 +75,11 @@ class DataSet:
     def _width(self) -> int:
         return max(len(file.columns) for file in self.files)
 
-    def layout(self, unit: str, time: str, telling: Sequence[Sequence[str]] = ()) -> Layout:
+    def layout(self, unit: str, time: str, age: str | None, telling: Sequence[Sequence[str]] = ()) -> Layout:
         """Share out the units, from a pass over their column.
 
-        The sample has each value of each group of `telling` columns.
+        The sample has the unit of the least `age`, which shows what a new one's is. It also has each value of
+        each group of `telling` columns.
         """
         if self.others:
             raise InputError(
@@ -86,7 +88,7 @@ class DataSet:
             )
         self._check_columns(unit, time)
         census = _Census(self.origin, [{} for _ in telling])
-        parallel_each(partial(_count, unit, telling), self.files, "Finding the units", census.add)
+        parallel_each(partial(_count, unit, age, telling), self.files, "Finding the units", census.add)
         names, rows = np.array(list(census.numbers), dtype=object), np.array(census.rows)
         _, home = np.unique((rows.cumsum() - rows) // self.partition_rows, return_inverse=True)
         partitions = self._partitions(census, names, home)
@@ -167,7 +169,7 @@ def _headings(file: File) -> dict[str, str]:
 def _time_kind(file: File, time: str) -> str:
     kind = file.columns.get(file.column(time) or "", pa.string())
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return f"dates in {kind.tz}" if getattr(kind, "tz", None) else "dates"
+        return f"dates in {zone}" if (zone := zone_of(kind)) else "dates"
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return "numbers"
     return "durations" if pa.types.is_duration(kind) else "text"
@@ -178,21 +180,29 @@ class _Count(NamedTuple):
 
     rows: dict[int, dict[str, int]]  # of each unit, in each row group
     witnesses: list[Witnesses]  # for each group of telling columns
+    youngest: list[tuple[float, str]]  # in each batch of rows, the least age and whose it is
 
 
-def _count(unit: str, telling: Sequence[Sequence[str]], file: File) -> _Count:
-    found = _Count({}, [{} for _ in telling])
-    columns = [file.column(name) for names in ([unit], *telling) for name in names]
+def _count(unit: str, age: str | None, telling: Sequence[Sequence[str]], file: File) -> _Count:
+    found, ages = _Count({}, [{} for _ in telling], []), age and file.column(age)
+    columns = [ages, *(file.column(name) for names in ([unit], *telling) for name in names)]
     wanted = list(dict.fromkeys(filter(None, columns))) or list(file.columns)[:1]
     for group, _, batch in file.batches(range(len(file.starts) - 1), wanted):
         (units, names), rows = file.units(unit, batch), found.rows.setdefault(group, {})
         for name, count in zip(names, np.bincount(units, minlength=len(names)).tolist(), strict=True):
             rows[name] = rows.get(name, 0) + count
+        if ages and not np.isnan(values := _as_numbers(batch[ages])).all():
+            found.youngest.append((np.nanmin(values), names[units[np.nanargmin(values)]]))
         for witnesses, asked in zip(found.witnesses, telling, strict=True):
             if len(witnesses) <= limits.MAX_ACTIONS:
                 labels = [file.labels(name, batch) for name in asked]
                 _add_witnesses(witnesses, _witnesses(units, names, labels))
     return found
+
+
+def _as_numbers(ages: pa.ChunkedArray) -> np.ndarray:
+    cells = from_arrow(pa.table([ages], ["cells"]))["cells"]
+    return cells.dt.total_seconds().to_numpy() if cells.dtype.kind == "m" else Numbers.of_series(cells).values
 
 
 def _witnesses(units: np.ndarray, names: list[str], columns: list[tuple[np.ndarray, list[str]]]) -> Witnesses:
@@ -226,9 +236,11 @@ class _Census:
     rows: list[int] = field(default_factory=list)  # of each unit
     units: list[dict[int, np.ndarray]] = field(default_factory=list)  # in each file's row groups
     _entries: int = 0
+    _youngest: list[tuple[float, str]] = field(default_factory=list)  # empty, or the least so far
 
     def add(self, count: _Count) -> None:
         self.units.append({})
+        self._youngest = sorted([*self._youngest, *count.youngest])[:1]
         for group, rows in count.rows.items():
             numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in rows]
             self.rows += [0] * (len(self.numbers) - len(self.rows))
@@ -245,10 +257,11 @@ class _Census:
             _add_witnesses(known, more)
 
     def witnesses(self, rows: int) -> list[int]:
-        """Give a unit for each value, and more as far as these rows go."""
+        """Give the youngest unit, one for each value, and more as far as these rows go."""
         lists = [
             [self.numbers[name] for name in units] for known in self._witnesses for units in known.values()
         ]
+        lists += [[self.numbers[name]] for _, name in self._youngest]
         sizes = (np.cumsum([self.rows[unit] for unit in units]) for units in lists)
         counts = (max(int(np.searchsorted(cumulative, rows / len(lists))), 1) for cumulative in sizes)
         return [unit for units, count in zip(lists, counts, strict=True) for unit in units[:count]]

@@ -124,7 +124,7 @@ def as_fleet_or_partitions(
     if data_set and (data_set.is_over_limit or data_set.rows > _FEW_PARTITIONS * data_set.partition_rows):
         _check_answers(data_set.rows * every_row)
         try:
-            layout = data_set.layout(schema.unit, schema.time)
+            layout = data_set.layout(schema.unit, schema.time, age)
         except InputError:  # read whole, a folder may be less regular
             if data_set.is_over_limit:
                 raise

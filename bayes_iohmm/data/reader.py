@@ -388,7 +388,7 @@ def _partitioned(data_set: DataSet, options: dict[str, Any]) -> PartitionedFleet
     unit, time, failed, replaced = (options[role] or role for role in ("unit", "time", "failed", "replaced"))
     action, events = options["action"], options["events"]
     loads = [action, *split_names(action)] if isinstance(action, str) else as_list(action) or ["action"]
-    layout = data_set.layout(unit, time, [loads, [failed], [replaced]])
+    layout = data_set.layout(unit, time, options["age"], [loads, [failed], [replaced]])
     with progress.quiet():
         example = read_fleet(layout.sample, **options)
         schema, ignored = (

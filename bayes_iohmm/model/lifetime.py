@@ -14,6 +14,7 @@ from bayes_iohmm.model.remaining_life import RemainingLife
 _TAIL = 3e-5  # down to which a survival curve is given, unless the caller says
 _LONGEST = 20_000  # steps in such a curve
 _TABLED = 2**18  # ages up to which survival is kept, for the many forecasts that need it
+_AGES = np.unique(np.geomspace(1, 1e9, 5000).round()) - 1  # 0.4% apart, where that is over a row
 _GRID, _DRAWS = 41, 32  # points along each axis of the posterior, and the draws taken from it
 _WIDEST = 2.0  # spread. Beyond it, a mean would be all tail.
 _WELL_KNOWN = 500  # failures, with which the posterior is as good as its mode
@@ -79,6 +80,15 @@ class AgeOnly:
         beyond = np.exp(centres + spreads**2 / 2 + log_ndtr(scores + spreads) - so_far)
         beyond -= end * np.exp(log_ndtr(scores) - so_far)
         return RemainingLife(survival, float(survival.sum() + max(beyond.mean(), 0.0)))
+
+    def chances(self, rows: int, horizons: np.ndarray) -> np.ndarray:
+        """Give the chance that a unit with this many rows fails within each horizon, by interpolation."""
+        logs = np.interp(np.append(rows - 1, rows + horizons), _AGES, self._at_ages)
+        return -np.expm1(logs[1:] - logs[0])
+
+    @cached_property
+    def _at_ages(self) -> np.ndarray:
+        return self.log_survival(_AGES)
 
     def _curve(self, rows: int, steps: int) -> np.ndarray:
         logs = self._tabled(rows - 1, rows + steps)

@@ -19,6 +19,7 @@ class Use(NamedTuple):
     schedule: Sequence[int]
     mix: np.ndarray
     switch: float = 1.0
+    usual: np.ndarray | None = None  # a mix near `mix` that many units share, so that a table of it pays
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +51,20 @@ class Habits:
 
     def use(self, last: int, counts: np.ndarray) -> Use:
         """Give the future use of a unit with these counts of actions: its own mix, as far as it has one."""
-        so_far = counts / counts.sum()
         if self.switch == 0:
-            return Use([last], np.eye(len(so_far))[last])
-        shown = self.individuality * _spells(counts.sum(), self.switch)
+            kept = np.eye(len(counts))[last]
+            return Use([last], kept, usual=kept)
+        rows = float(counts.sum())
+        so_far, shown = counts / rows, self.individuality * _spells(rows, self.switch)
         trust = shown / (shown + 1 - self.individuality)
-        return Use(
-            [last], trust * so_far + (1 - trust) * self.mix, self.switch if self.switch < _ALWAYS else 1.0
-        )
+        switch = self.switch if self.switch < _ALWAYS else 1.0
+        return Use([last], trust * so_far + (1 - trust) * self.mix, switch, self.mix)
 
     def after(self, actions: np.ndarray) -> Use:
         return self.use(int(actions[-1]), np.bincount(actions, minlength=len(self.mix)))
 
 
-def _spells(rows: np.ndarray, switch: float) -> np.ndarray:
+def _spells(rows: np.ndarray | float, switch: float) -> np.ndarray:
     """Give how many independent draws of the action this many rows are worth."""
     keep = 1 - switch
     return np.maximum(rows**2 / ((1 + keep) / switch * rows - 2 * keep * (1 - keep**rows) / switch**2), 1.0)

@@ -22,6 +22,7 @@ from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
+from bayes_iohmm.inference.posterior.draws import with_rows
 from bayes_iohmm.inference.posterior.versions import as_trace, groups_of, import_arviz, observed_once
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.model.lifetime import AgeOnly
@@ -109,10 +110,10 @@ class Fit(Summarised):
         """The heaviest chain's point estimate, with its `objective` after each iteration."""
         return self.stack.heaviest.gem
 
-    @property
+    @cached_property
     def samples(self) -> Mapping[str, xr.Dataset]:
         """The groups of `trace`, by name."""
-        return self.stack.heaviest.samples
+        return with_rows(self.gem, self.stack.heaviest.samples)
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -122,7 +123,7 @@ class Fit(Summarised):
     @property
     def method(self) -> str:
         """Either "nuts" for a posterior, or "gem" for a point estimate."""
-        return "nuts" if self.samples else "gem"
+        return "nuts" if self.stack.heaviest.samples else "gem"
 
     @property
     def settings(self) -> Settings:
@@ -150,7 +151,7 @@ class Fit(Summarised):
     @cached_property
     def point(self) -> Fit:
         """The same members at their GEM estimates, as a fit of one draw."""
-        return replace(self, stack=self.stack.point) if self.samples else self
+        return replace(self, stack=self.stack.point) if self.method == "nuts" else self
 
     @cached_property
     def trace(self) -> Any:

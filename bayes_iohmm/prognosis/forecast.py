@@ -23,7 +23,7 @@ from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.model.remaining_life import RemainingLife
 from bayes_iohmm.model.use import Habits, Use
 from bayes_iohmm.prognosis.members.base import Curve
-from bayes_iohmm.prognosis.pool import MEAN_DOWN_TO
+from bayes_iohmm.prognosis.pool import spaced_horizons
 from bayes_iohmm.prognosis.stack import Stack
 from bayes_iohmm.prognosis.walk import Moment, ask_at
 
@@ -62,6 +62,7 @@ class Forecaster:
         (self.trackers, self._curves), self._pool = stack.forecast_models(pick), stack.pool
         self._world_weights = stack.as_worlds(self._pool.weights, len(self.trackers))
         self._farthest = _FARTHEST * max(stack.longest_life, 100)
+        self._horizons = spaced_horizons(self._farthest)
         self._use = _use_rule(future, schema, stack.heaviest.gem.habits)
 
     def ask(self, fleet: Fleet, rows: np.ndarray, question: Callable[[Forecaster, Moment], Any]) -> list[Any]:
@@ -73,15 +74,19 @@ class Forecaster:
     ) -> RemainingLife:
         """Pool the models' curves, for `at_least` so many steps and until survival is `down_to` that."""
         use, needed = use or self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
-        beliefs = moment.beliefs[: len(self.trackers)]
-        models = [
-            partial(curve.life, belief, use, moment.age, at_least=needed)
-            for curve, belief in zip_longest(self._curves, beliefs)
-        ]
+        curves = zip_longest(self._curves, moment.beliefs[: len(self.trackers)])
+        if self._pool.odds:
+            chances = [curve.chances(belief, use, moment.age, self._horizons) for curve, belief in curves]
+            return self._pool.life(np.array(chances), self._horizons, needed, down_to)
+        models = [partial(curve.life, belief, use, moment.age, at_least=needed) for curve, belief in curves]
+        return self._mixed_life(models, down_to)
+
+    def _mixed_life(self, models: Sequence[Callable[..., RemainingLife]], down_to: float) -> RemainingLife:
+        """Follow each model step by step, which is exact, and mix their curves."""
         # The heaviest shows how far to go. Only another with a far longer tail makes all go further.
         others = (1 - self._pool.weights[0]) * (down_to < 1)
         lives = [models[0](down_to=down_to / (1 + 3 * others), at_most=self._farthest)]
-        if len(models) == 1 and not self._pool.odds:
+        if len(models) == 1:
             return lives[0]
         steps, spent = len(lives[0].survival), _SPENT * down_to
         lives += [model(down_to=spent, at_most=steps) for model in models[1:]]
@@ -89,7 +94,7 @@ class Forecaster:
             for place, (survival, _) in enumerate(lives):
                 if len(survival) < steps and survival[-1] > spent:
                     lives[place] = models[place](down_to=spent, at_most=steps)
-            life = self._pool.life(lives, steps)
+            life = self._pool.mixed_life(lives, steps)
             if life.survival[-1] <= down_to or steps >= self._farthest:
                 return life
             steps = min(3 * steps, self._farthest)
@@ -120,9 +125,7 @@ class Forecaster:
         horizon = min(int(self.horizon / self.step + 1e-9), self._farthest)
         cap = math.inf if self.cap is None else self.cap / self.step
         needed = horizon if self.cap is None else max(horizon, min(int(cap), self._farthest))
-        life = self.life(
-            moment, at_least=needed + 1, down_to=min(tail, MEAN_DOWN_TO) if self.cap is None else 1.0
-        )
+        life = self.life(moment, at_least=needed + 1, down_to=tail if self.cap is None else 1.0)
         steps = life.capped_mean(cap), *(min(life.quantile(p), cap) for p in (0.5, tail, 1 - tail))
         by_stage = self.stage_probs(moment)
         stage = float(by_stage @ np.arange(1, len(by_stage) + 1))
@@ -195,8 +198,9 @@ def _stated_use(future: str | Sequence[str] | Mapping[str, float], schema: Schem
     actions, mix = [schema.actions.index(name) for name in names], np.zeros(len(schema.actions))
     if not isinstance(future, Mapping):
         mix[actions[-1]] = 1.0
-        return Use(actions[:-1], mix)
+        return Use(actions[:-1], mix, usual=mix)
     mix[actions] = list(future.values())
     if not (mix.min() >= 0 and 0 < mix.sum() < math.inf):
         raise InputError(f"The future use is {dict(future)}. Give shares of 0 or more, not all 0.")
-    return Use([], mix / mix.sum())
+    mix /= mix.sum()
+    return Use([], mix, usual=mix)

@@ -6,7 +6,10 @@ mixture keeps each member's tail for ever. It serves where no pool could be lear
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +18,10 @@ from scipy.special import expit
 from bayes_iohmm.model.kernels.simd import kernel
 from bayes_iohmm.model.remaining_life import RemainingLife
 
-MEAN_DOWN_TO = 0.025  # the survival from which a pooled curve is taken to fall at a steady rate
+# For the mean, survival below the first is taken to fall on at the rate that it had from the second.
+_MEAN_DOWN_TO, _RATE_FROM = 0.025, 0.1
 
+_SPACING = 0.05  # of the horizons, in logs. The log odds are as good as straight between them.
 _SOFTENING = 0.01  # of each member's chance is the members' mean, so that none can silence another's warning
 _TINY = 1e-12
 
@@ -28,7 +33,8 @@ class LogOdds(NamedTuple):
     bias: float
 
 
-class Pool(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pool:
     weights: np.ndarray  # one for each model. They sum to 1.
     members: np.ndarray  # that each model belongs to. A member's own models always mix.
     odds: LogOdds | None = None
@@ -41,30 +47,62 @@ class Pool(NamedTuple):
         """Pool the chances of failing. The first axis is that of the models."""
         if not self.odds:
             return np.tensordot(self.weights, by_model, 1)
-        weights, by_member = self.by_member(by_model)
-        logs = weights @ log_odds(by_member.reshape(len(weights), -1))
-        return expit(self.odds.bias + self.odds.sharpness * logs).reshape(by_member.shape[1:])
+        return expit(self._logs(by_model.reshape(len(by_model), -1))).reshape(by_model.shape[1:])
 
-    def by_member(self, by_model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the weight of each member that has any, and the mean of its models' values."""
-        shares = (np.unique(self.members[self.weights > 0])[:, None] == self.members) * self.weights
-        weights = shares.sum(axis=1)
-        return weights, np.tensordot(shares / weights[:, None], by_model, 1)
-
-    def life(self, lives: Sequence[RemainingLife], steps: int) -> RemainingLife:
-        """Pool the first steps of the survival curves. One that ends sooner counts as 0 from there."""
+    def mixed_life(self, lives: Sequence[RemainingLife], steps: int) -> RemainingLife:
+        """Mix the first steps of the survival curves. One that ends sooner counts as 0 from there."""
         curves, means = np.zeros((len(lives), steps)), np.array([life.mean for life in lives])
         for curve, life in zip(curves, lives, strict=True):
             curve[: len(life.survival)] = life.survival[:steps]
-        if not self.odds:
-            return RemainingLife(self.weights @ curves, float(self.weights @ means))
-        survival = 1 - self.chances(1 - curves)
-        last = min(int(np.searchsorted(-survival, -MEAN_DOWN_TO)), steps - 1)
-        # Far out, the pool's hazard is the weighted sum of the members', which their exact means give.
-        weights, tails = self.by_member(np.c_[curves[:, last], means - curves[:, :last].sum(axis=1)])
-        alive, left = ((1 - _SOFTENING) * tails + _SOFTENING * tails.mean(axis=0)).T + _TINY
-        hazard = min(self.odds.sharpness * weights @ (alive / np.maximum(left, alive)), 1.0)
-        return RemainingLife(survival, float(survival[:last].sum() + survival[last] / hazard))
+        return RemainingLife(self.weights @ curves, float(self.weights @ means))
+
+    def life(
+        self, by_model: np.ndarray, horizons: np.ndarray, at_least: int, down_to: float
+    ) -> RemainingLife:
+        """Pool chances of (models, horizons) in log odds, and fill in the steps between the horizons.
+
+        The curve has `at_least` so many steps, and goes on until survival is `down_to` that.
+        """
+        limits = at_least, float(min(down_to, _MEAN_DOWN_TO))
+        return RemainingLife(*_curve(self._logs(by_model), horizons, *limits))
+
+    def _logs(self, by_model: np.ndarray) -> np.ndarray:
+        assert self.odds
+        weights, shares = self._by_member
+        return self.odds.bias + self.odds.sharpness * weights @ log_odds(shares @ by_model)
+
+    @cached_property
+    def _by_member(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weight of each member that has any, and each model's share of it."""
+        shares = (np.unique(self.members[self.weights > 0])[:, None] == self.members) * self.weights
+        weights = shares.sum(axis=1)
+        return weights, shares / weights[:, None]
+
+
+def spaced_horizons(farthest: int) -> np.ndarray:
+    """Give the horizons at which a curve is pooled: at first every step, and then a fixed share apart."""
+    count = math.ceil(math.log(farthest + 1) / _SPACING)
+    return np.unique(np.geomspace(1, farthest + 1, count + 1).round().astype(np.int64)) - 1
+
+
+@kernel
+def _curve(logs: np.ndarray, horizons: np.ndarray, at_least: int, down_to: float) -> tuple[np.ndarray, float]:
+    """Give survival at each step and the mean life, from the log odds of failing within the horizons."""
+    last, enough = 1, math.log(1 / down_to - 1)
+    while last < len(logs) - 1 and (logs[last] < enough or horizons[last] + 1 < at_least):
+        last += 1
+    survival, highest = np.empty(horizons[last] + 1), -np.inf
+    for knot in range(last):
+        slope = (logs[knot + 1] - logs[knot]) / (horizons[knot + 1] - horizons[knot])
+        for step in range(horizons[knot], horizons[knot + 1] + 1):
+            highest = max(logs[knot] + slope * (step - horizons[knot]), highest)  # against rounding
+            survival[step] = 1 / (1 + math.exp(highest))
+    mean, end, earlier = 0.0, 0, -1
+    while end < len(survival) - 1 and survival[end] > _MEAN_DOWN_TO:
+        earlier = end if survival[end] > _RATE_FROM else earlier
+        mean, end = mean + survival[end], end + 1
+    keeps = (survival[end] / (survival[earlier] if earlier >= 0 else 1.0)) ** (1 / (end - earlier))
+    return survival, mean + survival[end] / max(1 - keeps, 1 / len(survival))
 
 
 @kernel

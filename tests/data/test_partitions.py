@@ -134,6 +134,29 @@ def test_a_new_column_of_ages_is_read_in_one_unit(tmp_path, table):
     pd.testing.assert_frame_equal(tabulate(found, rows_of), rows_of(bi.as_fleet(table, schema, age="hours")))
 
 
+@pytest.mark.parametrize("new", [1, 4, 9, 12])
+@pytest.mark.parametrize("kind", [int, str, lambda steps: pd.Timedelta(days=steps)])
+def test_ages_count_from_the_one_unit_that_was_seen_new(tmp_path, table, new, kind):
+    steps = table["time"] - 1 + 7 * (number(table) != new)
+    table = table.assign(age=steps.map(kind), time=pd.to_datetime(table["time"], unit="D"))
+    path, schema = one_file(tmp_path, table), bi.read_fleet(table.drop(columns="age")).schema
+    later = as_fleet_or_partitions(path, schema, every_row=False, age="age")
+    for found in (assert_as_whole(path, table, age="age"), later):
+        assert tabulate(found, rows_of).groupby("unit")["entry"].first().tolist() == [
+            7 * (unit != new) for unit in range(1, 15)
+        ]
+
+
+def test_utc_may_go_by_several_names(tmp_path, table):
+    table = table.assign(time=pd.to_datetime(table["time"], unit="D", utc=True))
+    for part, zone in enumerate(["UTC", "+00:00", "Etc/UTC", "GMT"]):
+        rows = pa.Table.from_pandas(table[number(table) % 4 == part], preserve_index=False)
+        times = rows["time"].cast(pa.timestamp("us", zone))
+        pq.write_table(rows.drop(["time"]).append_column("time", times), tmp_path / f"{part}.parquet")
+    assert_as_whole(tmp_path, table)
+    pd.testing.assert_frame_equal(rows_of(bi.read_fleet(tmp_path)), rows_of(bi.read_fleet(table)))
+
+
 def test_a_partition_with_a_longer_step_has_gaps_and_a_note(tmp_path, table):
     table = table[(number(table) != 6) | (table["time"] % 2 == 1)]
     found = assert_as_whole(LAYOUTS["flat"](tmp_path, table), table)

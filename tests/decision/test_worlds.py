@@ -10,6 +10,7 @@ import pomdp_solver as ps
 from bayes_iohmm.common.spacing import shared_out
 from bayes_iohmm.decision.policy.policies import joined
 from bayes_iohmm.decision.policy.tracking import by_state
+from bayes_iohmm.decision.studies import futures
 from bayes_iohmm.decision.studies.simulator import _best, _spans
 from bayes_iohmm.decision.studies.strategies import Strategy, _padded
 from bayes_iohmm.decision.studies.worlds import Scenario, Worlds
@@ -43,13 +44,28 @@ def test_the_simulated_operator_gives_the_advice_of_decide(stack, costs, odds):
         pairs = zip(moment.beliefs, panel.plans, strict=True)
         beliefs = _padded([by_state(belief[..., len(one.policies) - 1]) for belief, one in pairs])
         scratch = np.empty(strategy.choices.shape[1], np.float32), np.empty((3, 4))
-        return plan.actions[_best(strategy, beliefs, _spans(beliefs), moment.age - 1, *scratch)[0]]
+        return plan.actions[_best(strategy, beliefs, _spans(beliefs), moment.age - 1, *scratch)]
 
     simulated = np.array(ask_at(panel.trackers, fleet, rows, choice))
     advised = plan.decide(fleet, every_row=True)["action"].to_numpy()
     assert len(set(advised)) > 2
     assert ((simulated == "replace") == (advised == "replace")).mean() > 0.99
     assert (simulated == advised).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_a_due_time_from_precedents_is_that_of_a_long_simulation(stack, costs, monkeypatch):
+    plan, fleet = bi.plan(changed(stack.point, odds=LogOdds(1, 0)), costs), bi.simulate_fleet(6, seed=3).fleet
+    moments = ask_at(plan.trackers, fleet, np.arange(0, len(fleet.actions), 12), lambda moment: moment)
+    pairs = [(moment, plan._futures._looked_up(moment, 0)) for moment in moments]
+    pairs = [(moment, times) for moment, times in pairs if times is not None]
+    assert len(pairs) > 0.6 * len(moments)
+    monkeypatch.setattr(futures, "_FEWEST_LIVES", 401)
+    monkeypatch.setattr(futures, "_MOST_LIVES", 401)
+    found, simulated = np.array(
+        [(np.median(times), np.median(plan._futures._simulated(moment, 0))) for moment, times in pairs]
+    ).T
+    assert np.mean(np.abs(found - simulated) <= 2 + 0.15 * simulated) > 0.9
 
 
 def test_each_member_is_the_world_as_often_as_it_weighs(stack_plan):

@@ -43,6 +43,27 @@ def test_first_passage_is_a_product_of_matrices(reference, jump):
     assert life.capped_mean(4.5) == pytest.approx(expected[:4].sum() + 0.5 * expected[4])
 
 
+@pytest.mark.parametrize("jump", [1, 3])
+@pytest.mark.parametrize(("schedule", "switch"), [([1], 0.1), ([0], 1), ([], 1), ([1, 0, 0], 1)])
+def test_looked_up_chances_are_those_of_stepping_on(reference, jump, schedule, switch):
+    parameters, mix = reference.parameters(2, stages=11, jump=jump, draws=11), np.array([0.3, 0.7])
+    passage, belief = FirstPassage(parameters), draws_last(parameters.initial)
+    use, horizons = Use(schedule, mix, switch, mix), np.append(range(40), [90, 5000])
+    stepped = passage.life(belief, use, at_least=5001, down_to=1, at_most=0).fails_within(horizons)
+    np.testing.assert_allclose(passage.chances(belief, use, horizons), stepped, atol=2e-5)
+
+
+@pytest.mark.parametrize("switch", [0.05, 1])
+def test_a_units_own_mix_is_nearly_as_if_it_had_its_own_table(switch):
+    pump, usual, own = simulate_fleet(1).parameters, np.full(3, 1 / 3), np.array([0.55, 0.2, 0.25])
+    passage, belief, horizons = FirstPassage(pump), draws_last(pump.initial), np.arange(400)
+    near, exact, unmoved = (
+        passage.chances(belief, Use([1], mix, switch, tabled), horizons)
+        for mix, tabled in [(own, usual), (own, None), (usual, usual)]
+    )
+    assert np.abs(near - exact).max() < 0.015 and np.abs(unmoved - exact).max() > 0.06
+
+
 def test_one_stage_gives_a_geometric_life():
     parameters = Parameters.from_matrices([[[0.99, 0.01], [0, 1]]], [[0.0]], [[1.0]])
     life = FirstPassage(parameters).life(

@@ -9,7 +9,6 @@ from pathlib import Path
 from unittest.mock import Mock
 
 import h5py
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -30,7 +29,8 @@ def test_a_file_of_each_format_gives_what_it_gave_when_written(version):
     for name, ask in {"rul.csv": fit.predict, "decisions.csv": plan.decide}.items():
         found = ask(folder / "units.csv", every_row=True)
         saved = pd.read_csv(folder / name, dtype={"data_quality": str}).fillna({"data_quality": ""})
-        pd.testing.assert_frame_equal(found.iloc[:, : saved.shape[1]], saved, check_dtype=False, rtol=1e-9)
+        rtol = 1e-4 if fit.stack.odds else 1e-9  # a pool's tables are in single precision
+        pd.testing.assert_frame_equal(found.iloc[:, : saved.shape[1]], saved, check_dtype=False, rtol=rtol)
     assert fit.trace["posterior"].sizes["chain"] == 2
     assert plan.fit.settings == fit.settings
 
@@ -82,10 +82,12 @@ def test_a_truncated_file(folder, kept):
         bi.load(folder / "cut.nc")
 
 
-def test_a_changed_number_is_noticed(point, folder):
-    content = (folder / "model.nc").read_bytes()
-    number = point.parameters.means[0, 0, -1].tobytes()
-    (folder / "changed.nc").write_bytes(content.replace(number, np.float64(1).tobytes()))
+def test_a_changed_number_is_noticed(folder):
+    content = bytearray((folder / "model.nc").read_bytes())
+    with h5py.File(folder / "model.nc") as saved:
+        chunk = saved["gem/means"].id.get_chunk_info(0)
+    content[chunk.byte_offset + chunk.size // 2] ^= 1
+    (folder / "changed.nc").write_bytes(content)
     with pytest.raises(bi.InputError, match="damaged"):
         bi.load(folder / "changed.nc")
 

@@ -6,10 +6,10 @@ from scipy.special import expit
 
 from bayes_iohmm.inference.brier import Outcomes
 from bayes_iohmm.model.remaining_life import RemainingLife
-from bayes_iohmm.prognosis.pool import LogOdds, Pool
+from bayes_iohmm.prognosis.pool import LogOdds, Pool, spaced_horizons
 from bayes_iohmm.prognosis.pool_learning import learned_pool
 
-ROWS = 20_000
+ROWS, HORIZONS = 20_000, spaced_horizons(10_000)
 
 
 def learned(signs, truth, failures=10**6):
@@ -44,20 +44,26 @@ def test_one_to_three_chains_stay():
     assert np.count_nonzero(by_age[:-1]) == 1 and by_age[-1] > 0.9
 
 
+def pooled_life(pool, hazards, at_least=0):
+    chances = 1 - (1 - np.array(hazards)[:, None]) ** (HORIZONS + 1)
+    return pool.life(chances, HORIZONS, at_least, 0.02)
+
+
 def test_a_sure_member_cuts_the_tail_of_a_vague_one_and_cannot_silence_its_warning():
     lives, weights = [geometric(0.2), geometric(0.01)], np.array([0.85, 0.15])
     pooled, mixed = (Pool.of_members(weights, odds) for odds in (LogOdds(1, 0), None))
-    assert pooled.life(lives, 2000).quantile(0.975) < 30 < 150 < mixed.life(lives, 2000).quantile(0.975)
+    assert pooled_life(pooled, [0.2, 0.01]).quantile(0.975) < 30
+    assert mixed.mixed_life(lives, 2000).quantile(0.975) > 150
     assert pooled.chances(np.array([0.0, 0.9])) > 0.01
 
 
 @pytest.mark.parametrize("sharpness", [0.8, 1, 1.6])
-def test_the_mean_of_a_short_curve_is_that_of_the_whole(sharpness):
-    pool, lives = (
-        Pool.of_members(np.array([0.6, 0.4]), LogOdds(sharpness, 0.2)),
-        [geometric(0.05), geometric(0.02)],
-    )
-    assert pool.life(lives, 200).mean == pytest.approx(pool.life(lives, 2000).survival.sum(), rel=0.02)
+def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness):
+    pool = Pool.of_members(np.array([0.6, 0.4]), LogOdds(sharpness, 0.2))
+    whole = 1 - pool.chances(1 - np.array([geometric(0.05).survival, geometric(0.02).survival]))
+    np.testing.assert_allclose(pooled_life(pool, [0.05, 0.02], 2000).survival[:2000], whole, atol=5e-4)
+    short = pooled_life(pool, [0.05, 0.02])
+    assert len(short.survival) < 200 and short.mean == pytest.approx(whole.sum(), rel=0.02)
 
 
 def test_a_members_own_models_mix_before_the_members_are_pooled():

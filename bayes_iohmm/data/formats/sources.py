@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -24,6 +25,8 @@ from bayes_iohmm.data.formats.delimited import read_delimited
 from bayes_iohmm.data.formats.folder import joined, read_folder
 from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, RawTable
 from bayes_iohmm.data.formats.workbook import read_workbook
+
+_UTC = re.compile(r"(Etc/)?(UTC|UCT|GMT[+-]?0?|Universal|Zulu)|Z|[+-]00(:?00)?", re.IGNORECASE)
 
 
 class ArrowFrame(Protocol):
@@ -112,11 +115,20 @@ def as_pandas(source: Any) -> pd.DataFrame:
         raise problem from error
 
 
+def zone_of(kind: pa.DataType) -> str | None:
+    """Give the zone of timestamps. UTC gets that one name, of the many that writers give it."""
+    zone = getattr(kind, "tz", None)
+    return "UTC" if zone and _UTC.fullmatch(zone) else zone
+
+
 def from_arrow(content: pa.Table) -> pd.DataFrame:
     for index, field in enumerate(content.schema):
         if pa.types.is_dictionary(field.type) and pa.types.is_string_view(field.type.value_type):
             # pandas cannot take polars' categories as they are.
             content = content.set_column(index, field.name, pa.array(content[index].to_pylist(), pa.string()))
+        elif zone_of(field.type) == "UTC":
+            in_utc = content[index].cast(pa.timestamp(field.type.unit, "UTC"))
+            content = content.set_column(index, field.name, in_utc)
     return content.to_pandas(split_blocks=True, integer_object_nulls=True)
 
 

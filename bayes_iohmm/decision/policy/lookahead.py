@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_iohmm.decision.policy.policies import Policies
 from bayes_iohmm.decision.policy.problem import Problem, one_step_on
-from bayes_iohmm.decision.policy.tracking import fast_kernel
+from bayes_iohmm.model.kernels.simd import fast_kernel
 
 _NEGLIGIBLE = 1e-9  # a state with less belief is not followed on
 

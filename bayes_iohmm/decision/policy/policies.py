@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_iohmm.common.codec import shortened
 from bayes_iohmm.decision.policy.problem import Problem, new_classes
 from bayes_iohmm.model.kernels.simd import kernel
 from bayes_iohmm.model.parameters import Parameters
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pomdp_solver import Policy
 
 _NEGLIGIBLE = 1e-7  # belief that single precision would lose
+_BITS = 14  # of each height below the top. More would be beyond the solver's precision, and double the file.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class Policies:
             alphas[index, ..., -1] = problem.order(model).value(new_value)
             choices[index, :-1] = policy.actions[filled]
         tops = alphas.max(axis=-1)
-        return cls(models, (alphas - tops[..., None]).astype(np.float32), choices, tops)
+        return cls(models, shortened(alphas - tops[..., None], _BITS).astype(np.float32), choices, tops)
 
     @classmethod
     def without_tops(

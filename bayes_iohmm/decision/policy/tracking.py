@@ -5,16 +5,14 @@ A belief is a float32 vector in the order of the POMDP's working states, `stage 
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
+from bayes_iohmm.model.kernels.simd import fast_kernel
 from bayes_iohmm.model.parameters import Parameters
 
 WILD = 1e-12  # the least chance of any reading, so that a wrong model is never left without a belief
 
 _FAINT = 1e-7  # states with less belief at either end are not carried along
-
-fast_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 
 def by_state(array: np.ndarray) -> np.ndarray:

@@ -134,12 +134,10 @@ def _cuts(
     All are tried on the same lives and charged their hazards, so little noise is left.
     """
     problem, by_age = replace(worlds.panel.problem, waiting=capacity), worlds.panel.by_age
-    remaining = [margin[..., None] for margin in _margins(worlds.panel, capacity, 0.0)]
-    watchful = Strategy.by_belief(remaining, [np.array([capacity])] * len(remaining), capacity)
-    observers, parts = Observers.of(worlds.views), []
+    observers, parts = Observers.of(worlds.views).gauging(_margins(worlds.panel, capacity, 0.0)), []
     for number, scenario in enumerate(scenarios):
         log, rng = np.full((steps, 3), np.nan), np.random.default_rng([seed, 0, number])
-        operate(worlds(scenario), observers, watchful, steps, steps, rng, log)
+        operate(worlds(scenario), observers, Strategy.blind(capacity), steps, steps, rng, log)
         if len(repairs := np.flatnonzero(np.isnan(log[:, 0]))):
             log[repairs[-1] :] = np.nan  # the last life is unfinished
         ages, scores, states = log[~np.isnan(log[:, 0])].T

@@ -6,6 +6,7 @@ chains, and age alone keeps its say.
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ import numpy as np
 
 from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.decision.policy.tracking import by_state
-from bayes_iohmm.decision.studies.simulator import World, fates
+from bayes_iohmm.decision.studies.precedents import Precedents
+from bayes_iohmm.decision.studies.simulator import NO_LOGS, World, fates
 from bayes_iohmm.decision.studies.strategies import Observers, Strategy
 from bayes_iohmm.prognosis.walk import Moment
 
@@ -49,20 +51,47 @@ class Futures:
             self.by_chain.append(Future(chain, World.of(plan.problem, model), observers, strategy))
         if panel.odds:  # then age alone is no world of its own
             self._shares /= self._shares[-1]
+        self._steps, self._lives_by_chain = int(_LIFETIMES_AHEAD * typical_life), self._lives_by_member(0.5)
+        self._precedents: dict[tuple[int, int], Precedents] = {}
 
     def due_in(self, moment: Moment, capacity: int) -> float:
         """Give the median time until a unit that stays at this capacity is due, or is found failed."""
-        lives = int(np.clip(_STEPS_FOR_A_MEDIAN / self.typical_life, _FEWEST_LIVES, _MOST_LIVES)) | 1
+        times = self._looked_up(moment, capacity) if self.panel.odds else None
+        times = np.sort(self._simulated(moment, capacity) if times is None else times)
+        return float(times[len(times) // 2] * self._step)
+
+    def _simulated(self, moment: Moment, capacity: int) -> np.ndarray:
         # The same random numbers at every row keep the answer repeatable, and steady from row to row.
-        steps, rng, found = int(_LIFETIMES_AHEAD * self.typical_life), np.random.default_rng(0), []
-        members = np.searchsorted(self._shares, (np.arange(lives) + rng.random()) / lives)
-        for member, count in zip(*np.unique(members, return_counts=True), strict=True):
+        rng, found = np.random.default_rng(0), []
+        for member, count in self._lives_by_member(rng.random()):
             is_chain = member < len(self.by_chain)
             future = self.by_chain[member if is_chain else 0]
             beliefs = future.believed(moment, len(self.panel.plans[future.chain].policies) - 1)
             dooms = np.full(count, -1) if is_chain else self._dooms(moment.age, count, rng)
-            found.append(fates(*future[1:], beliefs[0], beliefs, moment.age - 1, capacity, dooms, steps, rng))
-        return float(np.sort(np.concatenate(found)[:, :2].min(axis=1))[lives // 2] * self._step)
+            start = beliefs[0], beliefs, moment.age - 1, capacity
+            found.append(fates(*future[1:], *start, dooms, self._steps, rng, NO_LOGS))
+        return np.concatenate(found)[:, :2].min(axis=1)
+
+    def _looked_up(self, moment: Moment, capacity: int) -> np.ndarray | None:
+        """Give times like those of `_simulated` from precedents, unless some chain has too few."""
+        found = []
+        for chain, count in self._lives_by_chain:
+            plan = self.panel.plans[chain]
+            if (precedents := self._precedents.get((chain, capacity))) is None:
+                precedents = self._precedents[chain, capacity] = Precedents(
+                    self.by_chain[chain][1:], plan, capacity, self._steps, by_age=bool(self._by_age)
+                )
+            belief = moment.beliefs[chain][..., len(plan.policies) - 1]
+            if (times := precedents.times(belief, moment.age, count)) is None:
+                return None
+            found.append(times)
+        return np.concatenate(found)
+
+    def _lives_by_member(self, offset: float) -> list[tuple[int, int]]:
+        lives = int(np.clip(_STEPS_FOR_A_MEDIAN / self.typical_life, _FEWEST_LIVES, _MOST_LIVES)) | 1
+        return list(
+            Counter(np.searchsorted(self._shares, (np.arange(lives) + offset) / lives).tolist()).items()
+        )
 
     def _dooms(self, age: int, count: int, rng: np.random.Generator) -> np.ndarray:
         """Give the further steps that units of this age last, by age alone."""

@@ -17,7 +17,7 @@ from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.decision.policy.tracking import by_state
 from bayes_iohmm.decision.policy.waiting import steps_to_wait
 from bayes_iohmm.decision.studies.futures import Future, Futures
-from bayes_iohmm.decision.studies.simulator import World, fates
+from bayes_iohmm.decision.studies.simulator import NO_LOGS, World, fates
 from bayes_iohmm.decision.studies.strategies import NEVER
 from bayes_iohmm.model.use import Use
 from bayes_iohmm.prognosis.forecast import Forecaster
@@ -87,7 +87,7 @@ def _simulated(
     present = np.array(ask_at([*forecaster.trackers, *panel.trackers], running, rows, question))
     for place, (future, _) in enumerate(settings):
         starts = future.observers.starts
-        new = fates(*future[1:], starts[0], starts, 0, -1, np.full(_NEW_LIVES, -1), steps, rng)
+        new = fates(*future[1:], starts[0], starts, 0, -1, np.full(_NEW_LIVES, -1), steps, rng, NO_LOGS)
         _count(present[:, place], new[:, 1:], length, rng, by_world[place])
     return by_world
 
@@ -154,12 +154,12 @@ def _endings(
             future.observers,
             future.strategy._replace(waiting=capacity),
         )
-        found.append(
-            fates(*endless, truth, beliefs, moment.age - 1, choice, np.full(lives, -1), farthest, rng)
-        )
+        start = truth, beliefs, moment.age - 1, choice
+        found.append(fates(*endless, *start, np.full(lives, -1), farthest, rng, NO_LOGS))
     orders, repairs, _ = np.concatenate(found).T
     ranks = np.argsort(np.lexsort((rng.random(len(repairs)), repairs))) + rng.random(len(repairs))
-    use = Use([], problem.mixes[capacity]) if len(problem.capacities) > 1 else None
+    mix = problem.mixes[capacity]
+    use = Use([], mix, usual=mix) if len(problem.capacities) > 1 else None
     survival = forecaster.life(moment, at_least=farthest, use=use).survival[:farthest]
     failures = np.searchsorted(-survival, ranks / len(ranks) - 1) + 1
     stretched = np.rint(orders * failures / np.minimum(repairs, len(survival) + 1))

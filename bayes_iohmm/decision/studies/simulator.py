@@ -8,9 +8,12 @@ import numpy as np
 
 from bayes_iohmm.decision.policy.pooling import pooled_advantages
 from bayes_iohmm.decision.policy.problem import Problem, new_classes
-from bayes_iohmm.decision.policy.tracking import fast_kernel, update
+from bayes_iohmm.decision.policy.tracking import update
 from bayes_iohmm.decision.studies.strategies import BINS, Observers, Pooling, Strategy
+from bayes_iohmm.model.kernels.simd import fast_kernel
 from bayes_iohmm.model.parameters import Parameters
+
+NO_LOGS = np.empty((1, 0, 3))
 
 _FAINT = 1e-7
 _NONE = -1e30  # the height of a kind of vector that a chain lacks
@@ -64,7 +67,7 @@ def operate(
     """Run at most so many steps and lives.
 
     Give the steps at each capacity, on replacement and on repair, and then the discounted return. Unless
-    `log` is empty, each step of running fills a row with the age, the first vectors' height and the state.
+    `log` is empty, each step of running fills a row with the age, the believed gauge and the state.
     """
     counts = np.zeros(len(world.payoffs), dtype=np.int64)
     done, discounted = int(np.int64(0)), 0.0  # or numba compiles `_live` for a literal too
@@ -88,18 +91,19 @@ def fates(
     dooms: np.ndarray,
     steps: int,
     rng: np.random.Generator,
+    logs: np.ndarray,
 ) -> np.ndarray:
     """Run a life on for each of `dooms` (see `_Unit`), from a state with the chances in `truth`.
 
     Give for each the step of the order and that of the replacement or repair, which are infinite if they
-    were not reached, and 1 for a failure.
+    were not reached, and 1 for a failure. `logs` has one log for each life, as in `operate`, or is `NO_LOGS`.
     """
-    found, log = np.full((len(dooms), 3), np.inf), np.empty((0, 3))
+    found = np.full((len(dooms), 3), np.inf)
     counts = np.zeros(len(world.payoffs), dtype=np.int64)
     for life in range(len(dooms)):
         state = _pick(truth, (life + rng.random()) / len(dooms) * (1 - 1e-5))  # stratified, for less noise
         unit = _Unit(state, age, advised, dooms[life])
-        counts[:] = 0
+        counts[:], log = 0, logs[life % len(logs)]
         ordered, taken, _ = _live(world, observers, strategy, unit, beliefs, steps, rng, counts, log)
         if ordered >= 0:
             found[life, 0] = ordered
@@ -143,10 +147,8 @@ def _live(
             urge = strategy.urges[min(age, len(strategy.urges) - 1)]
             if age >= strategy.age:
                 outcome = replacing
-            elif len(heights) and (urge > 0 or len(log) or _is_past(spans, strategy.plain)):
-                outcome, first_height = _best(strategy, beliefs, spans, age, heights, values)
-                if len(log):
-                    log[step, 1] = first_height
+            elif len(heights) and (urge > 0 or _is_past(spans, strategy.plain)):
+                outcome = _best(strategy, beliefs, spans, age, heights, values)
             if unit.advised >= 0 and (step == 0 or outcome < replacing):
                 outcome = unit.advised
             if outcome == replacing:
@@ -157,7 +159,9 @@ def _live(
             action = _pick(world.mixes[outcome], rng.random()) if replacing < len(world.moves) else outcome
             moves = world.moves[action, wear_class, stage]
             if len(log):
-                log[step, 0], log[step, 2] = age, stage * classes + wear_class
+                log[step, 0], log[step, 1], log[step, 2] = age, 0.0, stage * classes + wear_class
+                for one in range(len(observers.gauges)):
+                    log[step, 1] += _mean(observers.gauges[one], beliefs[one], spans[one])
             jump = _pick(moves, rng.random())
             stage += jump if jump < len(moves) - 1 else 0
             broken = jump == len(moves) - 1 if unit.doom < 0 else step == unit.doom
@@ -170,7 +174,7 @@ def _live(
                 discounted += weight * harm * (broken - chance)
             if broken and strategy.foresight and age >= world.lead:
                 outcome = replacing
-            elif (knows_chance or (len(heights) and ordered < 0)) and not broken:
+            elif (knows_chance or ((len(heights) or len(log)) and ordered < 0)) and not broken:
                 _observe(world, observers, (rank, action, stage), beliefs, spans, scratch, rng)
         counts[outcome] += 1
         discounted += weight * world.payoffs[outcome]
@@ -217,12 +221,12 @@ def _best(
     age: int,
     heights: np.ndarray,
     values: np.ndarray,
-) -> tuple[int, float]:
-    """Give the choice of the highest value over all the chains, and the sum of their first vectors.
+) -> int:
+    """Give the choice of the highest value over all the chains.
 
     `heights` and `values` are scratch space. The second has a row for each chain, and last their sum.
     """
-    alphas, choices, replacing, first_height = strategy.alphas, strategy.choices, values.shape[1] - 1, 0.0
+    alphas, choices, replacing = strategy.alphas, strategy.choices, values.shape[1] - 1
     values[-1] = 0.0
     for chain in range(len(alphas)):
         heights[:] = 0.0
@@ -246,13 +250,12 @@ def _best(
             values[chain, capacity] = value - ordering
             values[-1, capacity] += value
         values[-1, replacing] += ordering
-        first_height += heights[0]
     if len(strategy.pooling.weights):
         capacity = int(values[-1, :replacing].argmax())
         runs = _pooled(strategy.pooling, beliefs, spans, age, capacity, values) > 0
-        return capacity if runs else replacing, first_height
+        return capacity if runs else replacing
     values[-1, replacing] += strategy.urges[min(age, len(strategy.urges) - 1)]
-    return values[-1].argmax(), first_height
+    return values[-1].argmax()
 
 
 @fast_kernel

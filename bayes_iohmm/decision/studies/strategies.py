@@ -29,6 +29,9 @@ class Observers(NamedTuple):
     likelihood: np.ndarray  # (observers, actions, bins, states)
     bins: np.ndarray  # (observers, 2): the lowest edge and the width
     hazards: np.ndarray  # (actions, states): the last one's if it is the true model, and otherwise empty
+    gauges: np.ndarray = np.empty(
+        (0, 0), np.float32
+    )  # (observers, states): their means are summed and logged
 
     @classmethod
     def of(cls, views: Sequence[tuple[int, Problem, Parameters]], *, last_is_true: bool = False) -> Observers:
@@ -44,6 +47,10 @@ class Observers(NamedTuple):
             np.array(bins),
             by_state(models[-1].moves[0, ..., -1]) if last_is_true else np.empty((0, 0), np.float32),
         )
+
+    def gauging(self, gauges: Sequence[np.ndarray]) -> Observers:
+        """Give each observer a gauge of (classes, stages)."""
+        return self._replace(gauges=_padded(list(map(by_state, gauges))))
 
 
 class Pooling(NamedTuple):

@@ -1,4 +1,4 @@
-"""From a trace to the parameters that forecasts and plans use."""
+"""A trace's draws: as they are kept, and as the parameters that forecasts and plans use."""
 
 from __future__ import annotations
 
@@ -7,48 +7,76 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_iohmm.common.codec import shortened
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.inference.estimate import PointFit
-from bayes_iohmm.inference.structure import Estimate
+from bayes_iohmm.inference.structure import Estimate, Wear
+from bayes_iohmm.inference.transitions.base import ROW_DIMS
 from bayes_iohmm.model.parameters import Parameters
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    Samples = Mapping[str, xr.Dataset]  # the groups of a trace
+
 _KEPT_DRAWS = 100  # the trace keeps them all
+_BITS = 20  # of each draw, which is six digits. The rest is noise that no file could compress.
 
 
-def kept_parameters(point: PointFit, samples: Mapping[str, xr.Dataset]) -> Parameters:
-    """Give evenly spaced draws.
+def compact(point: PointFit, samples: Samples) -> Samples:
+    """Round the draws, and leave out rows that follow from the other variables. `with_rows` adds them."""
+    found = {
+        name: group.map(lambda draws: draws.copy(data=shortened(draws.to_numpy(), _BITS))).assign_coords(
+            group.coords
+        )
+        for name, group in samples.items()
+    }
+    if "rows" not in point.estimate.wear:
+        found["posterior"] = found["posterior"].drop_vars("rows")
+    return found
 
-    A variable that `pm.do` or `pm.observe` fixed is found among the trace's data.
-    """
+
+def with_rows(point: PointFit, samples: Samples) -> Samples:
+    """Give the groups with each draw's transition rows among the posterior's variables."""
+    if not samples or "rows" in (posterior := samples["posterior"]):
+        return samples
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    draws = _wear_of(point, samples, np.arange(np.prod(shape)))
+    rows = np.array(list(map(point.iohmm.transitions.rows, draws)))
+    by_draw = ("chain", "draw", *ROW_DIMS), rows.reshape(*shape, *rows.shape[1:])
+    return {**samples, "posterior": posterior.assign(rows=by_draw)}
+
+
+def kept_parameters(point: PointFit, samples: Samples) -> Parameters:
+    """Give evenly spaced draws, or the point estimate if there are none."""
+    if not samples:
+        return point.parameters
     posterior, start = samples["posterior"], point.estimate
     kept = evenly_spaced(posterior.sizes["chain"] * posterior.sizes["draw"], _KEPT_DRAWS)
+    wear, means = _wear_of(point, samples, kept), _draws_of(samples, "means", start.means, kept)
+    covariances = np.linalg.inv(_draws_of(samples, "precisions", start.covariances, kept))
+    return point.iohmm.parameters(list(map(Estimate, wear, means, covariances)))
 
-    def draws_of(name: str, like: np.ndarray) -> np.ndarray:
-        if name in posterior and posterior[name].shape[2:] == like.shape:
-            return posterior[name].to_numpy().reshape(-1, *like.shape)[kept]
-        for group in ("constant_data", "observed_data"):
-            if name in samples.get(group, ()) and samples[group][name].size in (1, like.size):
-                values = samples[group][name].to_numpy()
-                return np.broadcast_to(
-                    values.reshape(like.shape if values.size > 1 else ()), (len(kept), *like.shape)
-                )
-        raise InputError(
-            f"The trace has no {name!r} of shape {like.shape}. Sample this fit's model, and keep all its "
-            "variables."
-        )
 
-    wear = {name: draws_of(name, np.asarray(like)) for name, like in start.wear.items()}
-    means, covariances = (
-        draws_of("means", start.means),
-        np.linalg.inv(draws_of("precisions", start.covariances)),
-    )
-    return point.iohmm.parameters(
-        [
-            Estimate({name: draws[i] for name, draws in wear.items()}, means[i], covariances[i])
-            for i in range(len(kept))
-        ]
+def _wear_of(point: PointFit, samples: Samples, kept: np.ndarray) -> list[Wear]:
+    start = point.estimate.wear
+    wear = {name: _draws_of(samples, name, np.asarray(like), kept) for name, like in start.items()}
+    return [{name: draws[place] for name, draws in wear.items()} for place in range(len(kept))]
+
+
+def _draws_of(samples: Samples, name: str, like: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Give some draws of a variable. One that `pm.do` or `pm.observe` fixed is among the trace's data."""
+    posterior = samples["posterior"]
+    if name in posterior and posterior[name].shape[2:] == like.shape:
+        return posterior[name].to_numpy().reshape(-1, *like.shape)[kept]
+    for group in ("constant_data", "observed_data"):
+        if name in samples.get(group, ()) and samples[group][name].size in (1, like.size):
+            values = samples[group][name].to_numpy()
+            return np.broadcast_to(
+                values.reshape(like.shape if values.size > 1 else ()), (len(kept), *like.shape)
+            )
+    raise InputError(
+        f"The trace has no {name!r} of shape {like.shape}. Sample this fit's model, and keep all its "
+        "variables."
     )

@@ -20,6 +20,7 @@ IMPOSSIBLE_MOVE = -1e4  # a log probability whose exponential is exactly 0
 EARLIER = 0.6  # a knot's prior hazard, as a share of the next one's: hazard seldom starts at a cliff
 RAREST = 0.02  # of a Dirichlet count: under a smaller one, a draw of the probability can underflow
 SPREAD_LOG_SCALE = 0.75  # of the log-normal priors on spreads, which are then known within a factor of four
+ROW_DIMS = ("action", "knot", "move")
 
 
 class Search(NamedTuple):
@@ -86,6 +87,10 @@ class Transitions(ABC):
         """Guess each row's stage from its fraction of life. A `warp` above 1 gives early stages more rows."""
         stages, fractions = self.structure.stages, life_fractions(evidence, evidence.lifetimes.expected)
         return np.minimum(fractions**warp * stages, stages - 1).astype(int)
+
+    def rows(self, wear: Wear) -> np.ndarray:
+        """Give the transition rows of a unit that wears at a middling speed, with the axes `ROW_DIMS`."""
+        return wear["rows"]
 
     @abstractmethod
     def moves(self, wear: Wear) -> np.ndarray:

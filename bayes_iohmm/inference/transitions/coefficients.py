@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.structure import Wear
 from bayes_iohmm.inference.transitions import rows
-from bayes_iohmm.inference.transitions.base import Search, Transitions, Variables
+from bayes_iohmm.inference.transitions.base import ROW_DIMS, Search, Transitions, Variables
 from bayes_iohmm.inference.transitions.rows import ROWS
 
 IMAGINED_LIVES = 30  # among which the prior's `early_failures` are imagined
@@ -119,10 +119,12 @@ class CoefficientLaw(Transitions):
             )
         if ROWS in start:
             wear[ROWS] = self._declare_rows(model, wear, start, counts)
-        middling = self.log_moves({name: wear[name] for name in wear if name != "wear_spread"}, model.xp)
-        at_knots = middling[:, 0][:, self.origin_of_stage[self.structure.knots]]
-        model.derived("rows", model.xp.exp(at_knots), ("action", "knot", "move"))
+        model.derived("rows", self.rows(wear, model.xp), ROW_DIMS)
         return self.log_moves(wear, model.xp)
+
+    def rows(self, wear: Mapping[str, Any], xp: Any = np) -> Any:
+        middling = self.log_moves({name: wear[name] for name in wear if name != "wear_spread"}, xp)
+        return xp.exp(middling[:, 0][:, self._first_origins])
 
     def _declare_rows(self, model: Variables, wear: dict[str, Any], start: Wear, counts: np.ndarray) -> Any:
         median, scale = rows.CONCENTRATION, rows.CONCENTRATION_LOG_SCALE

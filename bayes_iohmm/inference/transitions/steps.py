@@ -14,6 +14,7 @@ from bayes_iohmm.inference.structure import Wear, spaced_knots
 from bayes_iohmm.inference.transitions.base import (
     IMPOSSIBLE_MOVE,
     RAREST,
+    ROW_DIMS,
     SPREAD_LOG_SCALE,
     Search,
     Transitions,
@@ -196,7 +197,7 @@ class FreeSteps(Transitions):
         log_odds = xp.log(weights) + self._log_support
         if self._pools_actions:
             log_odds += self._declared_tilts(model, start["rows"])
-        model.derived("rows", xp.exp(log_normalised(log_odds, xp)), ("action", "knot", "move"))
+        model.derived("rows", xp.exp(log_normalised(log_odds, xp)), ROW_DIMS)
         log_odds = log_odds[:, None]
         if structure.classes > 1:
             prior = np.log(priors.wear_spread), SPREAD_LOG_SCALE

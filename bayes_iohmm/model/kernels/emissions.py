@@ -30,19 +30,24 @@ def term_pairs(features: int, quadratic: str) -> np.ndarray:
     return np.array(pairs, dtype=np.int64)
 
 
+@kernel
 def extended(features: np.ndarray) -> np.ndarray:
     """Give each row as z = (1, y), with zero for what is missing."""
     rows = np.ones((len(features), features.shape[1] + 1))
-    rows[:, 1:] = np.where(np.isnan(features), 0.0, features)
+    for row, feature in np.ndindex(features.shape):
+        rows[row, feature + 1] = 0.0 if math.isnan(features[row, feature]) else features[row, feature]
     return rows
 
 
+@kernel
 def outlier_terms(features: np.ndarray, weights: np.ndarray, share: float) -> np.ndarray:
     """Give each row's log emission as an outlier, relative to the share of inliers."""
-    if share == 0:
-        return np.full(len(features), IMPOSSIBLE)
-    broad = -np.nansum(np.log1p((features / _BROAD_SCALE) ** 2) + math.log(math.pi * _BROAD_SCALE), axis=1)
-    return math.log(share / (1 - share)) + weights * broad
+    terms = np.full(len(features), math.log(share / (1 - share)) if share else IMPOSSIBLE)
+    for row, feature in np.ndindex(features.shape):
+        scaled = features[row, feature] / _BROAD_SCALE
+        if not math.isnan(scaled):
+            terms[row] -= weights[row] * (math.log1p(scaled**2) + math.log(math.pi * _BROAD_SCALE))
+    return terms
 
 
 def group_rows(features: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

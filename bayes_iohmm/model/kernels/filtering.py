@@ -64,16 +64,14 @@ class Filter:
 
     def step(self, state: np.ndarray, evidence: Evidence, start: int, stop: int, *, first: bool) -> None:
         """Take in the evidence's rows `start:stop`, in place. `first`: they begin the life."""
-        features, weights = evidence.features[start:stop], evidence.weights[start:stop]
-        actions = evidence.actions[start:stop]
-        rows, outliers = extended(features), outlier_terms(features, weights, evidence.outlier_share)
-        observed = ~np.isnan(features) | (weights[:, None] == 0)
-        sets = actions if self.parameters.means.shape[1] > 1 else np.zeros_like(actions)
-        changes = np.flatnonzero((sets[1:] != sets[:-1]) | (observed[1:] != observed[:-1]).any(axis=1)) + 1
-        for begin, end in zip([0, *changes], [*changes, len(rows)], strict=True):
-            natural = self._natural_parameters(int(sets[begin]), observed[begin])
-            run = (array[begin:end] for array in (actions, rows, weights, outliers))
-            _advance(state, self._log_moves, natural, self._pairs, *run, first and begin == 0)
+        features, weights = np.ascontiguousarray(evidence.features), np.ascontiguousarray(evidence.weights)
+        share, per_action = float(evidence.outlier_share), self.parameters.means.shape[1] > 1
+        while start < stop:
+            end, observed = _alike(features, weights, evidence.actions, per_action, start, stop)
+            natural = self._natural_parameters(int(evidence.actions[start]) * per_action, observed)
+            run = evidence.actions[start:end], features[start:end], weights[start:end]
+            _advance(state, self._log_moves, natural, self._pairs, *run, share, first)
+            start, first = end, False
 
     def belief(self, state: np.ndarray) -> np.ndarray:
         """Give the belief as (classes, stages, padded draws). It sums to 1 for each draw."""
@@ -111,19 +109,37 @@ class Filter:
 
 
 @kernel
+def _alike(
+    features: np.ndarray, weights: np.ndarray, actions: np.ndarray, per_action: bool, start: int, stop: int
+) -> tuple[int, np.ndarray]:
+    """Give the end of the rows that share natural parameters with row `start`, and the features they have."""
+    observed = np.empty(features.shape[1], np.bool_)
+    for row in range(start, stop):
+        if per_action and actions[row] != actions[start]:
+            return row, observed
+        for feature in range(len(observed)):
+            is_read = weights[row] == 0 or not np.isnan(features[row, feature])
+            if row > start and is_read != observed[feature]:
+                return row, observed
+            observed[feature] = is_read
+    return stop, observed
+
+
+@kernel
 def _advance(
     state: np.ndarray,
     log_moves: np.ndarray,
     natural: np.ndarray,
     pairs: np.ndarray,
     actions: np.ndarray,
-    rows: np.ndarray,
+    features: np.ndarray,
     weights: np.ndarray,
-    outliers: np.ndarray,
+    outlier_share: float,
     first: bool,
 ) -> None:
     """Take one vector of draws at a time through all the rows, so that its share stays in the cache."""
     classes, stages, width = state.shape
+    rows, outliers = extended(features), outlier_terms(features, weights, outlier_share)
     jumps, table = log_moves.shape[3], log_moves[0].size
     emission, larger, ratio = aligned_zeros(3 * stages * LANES).reshape(3, -1)
     for lane in range(0, width, LANES):

@@ -42,7 +42,8 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
     powers = np.append(evidence.multiplicity, -evidence.multiplicity[late])
     if len(late):
         evidence = _with_unseen_starts(evidence, late)
-    features, weights, outliers = evidence.features, evidence.weights, evidence.outlier_share
+    features, weights = (np.array(array, float, order="C") for array in (evidence.features, evidence.weights))
+    outliers = float(evidence.outlier_share)
     sets = evidence.actions if per_action else np.zeros_like(evidence.actions)
     # A row of no weight can join any group.
     groups, group_sets, observed = group_rows(np.where(weights[:, None] > 0, features, 0.0), sets)
@@ -66,7 +67,7 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
         failed=np.array(evidence.failed, dtype=bool),
         actions=np.array(evidence.actions, dtype=np.int64),
         rows=rows,
-        weights=np.array(weights, dtype=float),
+        weights=weights,
         outlier_terms=outlier_terms(features, weights, outliers) if outliers else np.empty(0),
         groups=np.array(groups, dtype=np.int64),
         group_sets=np.array(group_sets, dtype=np.int64),

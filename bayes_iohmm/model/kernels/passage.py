@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_iohmm.model.kernels.failure_table import SPENT, FailureTable
 from bayes_iohmm.model.kernels.filtering import draws_last
 from bayes_iohmm.model.kernels.simd import (
     LANES,
@@ -32,6 +34,8 @@ class FirstPassage:
     def __init__(self, parameters: Parameters) -> None:
         self._moves = draws_last(parameters.moves)
         self._weights = (np.arange(self._moves.shape[-1]) < parameters.draws) / parameters.draws
+        self._draws, self._new = parameters.draws, draws_last(parameters.initial)
+        self._tables = dict[tuple[Any, ...], FailureTable]()
 
     def life(
         self, belief: np.ndarray, use: Use, *, at_least: int = 0, down_to: float, at_most: int
@@ -46,6 +50,28 @@ class FirstPassage:
         steps = max(at_least, len(schedule))
         limits = steps, float(down_to), max(at_most, steps)
         return RemainingLife(*_life(belief, self._weights, self._moves, schedule, later, *limits))
+
+    def chances(self, belief: np.ndarray, use: Use, horizons: np.ndarray) -> np.ndarray:
+        """Give the chance of failing within each of the horizons, which rise and are the same at each call.
+
+        They are looked up in the table of the `usual` mix. Under another, a unit is taken to reach the same
+        chance when it has done the same wear, by the actions' mean speeds.
+        """
+        if use.usual is None or len(use.schedule) > 1:
+            life = self.life(belief, use, down_to=SPENT, at_most=int(horizons[-1]) + 1)
+            return life.fails_within(horizons)
+        key = *use.schedule, use.switch, use.usual.tobytes()
+        if (table := self._tables.get(key)) is None:
+            first = np.eye(len(use.mix))[use.schedule[0]] if len(use.schedule) else use.usual
+            table = self._tables[key] = FailureTable(self._moves, first, use.usual, use.switch, horizons)
+        chances = table.chances(belief, self._draws)
+        return chances if use.mix is use.usual else table.under(use.mix, self._speeds, chances)
+
+    @cached_property
+    def _speeds(self) -> np.ndarray:
+        """The share of a new unit's mean life that a step at each action uses up."""
+        uses = (Use([], mix) for mix in np.eye(len(self._moves)))
+        return np.array([1 / (1 + self.life(self._new, use, down_to=1.0, at_most=0).mean) for use in uses])
 
 
 class _Later(NamedTuple):

@@ -32,6 +32,7 @@ _FUSABLE = ("contract",)
 # LLVM optimises a function again in each that calls it, so a middle level is `pasted` into its caller.
 _jit: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
 kernel = _jit(cache=True, nogil=True)
+fast_kernel = _jit(cache=True, nogil=True, fastmath=True)  # it may reorder sums, and so vectorise them
 part = _jit(no_cpython_wrapper=True)
 inlined = _jit(no_cpython_wrapper=True, forceinline=True)
 pasted = _jit(inline="always")

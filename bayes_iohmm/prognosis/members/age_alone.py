@@ -54,5 +54,8 @@ class AgeCurve:
     def life(self, belief: np.ndarray | None, use: Use, age: int, **limits: Any) -> RemainingLife:
         return self.lifetime.life(age, **limits)
 
+    def chances(self, belief: np.ndarray | None, use: Use, age: int, horizons: np.ndarray) -> np.ndarray:
+        return self.lifetime.chances(age, horizons)
+
     def one_of(self, turn: int, turns: int) -> tuple[int, AgeCurve]:
         return 0, AgeCurve(self.lifetime.one_of(turn, turns))

@@ -20,6 +20,9 @@ class Curve(Protocol):
     def life(self, belief: np.ndarray | None, use: Use, age: int, **limits: Any) -> RemainingLife:
         """Give the life left after `age` rows. The limits are those of `FirstPassage.life`."""
 
+    def chances(self, belief: np.ndarray | None, use: Use, age: int, horizons: np.ndarray) -> np.ndarray:
+        """Give the chance of failing within each horizon. It is quicker than `life`, and nearly as exact."""
+
     def one_of(self, turn: int, turns: int) -> tuple[int, Curve]:
         """Give the place of one of so many evenly spread draws, and its own curve."""
 

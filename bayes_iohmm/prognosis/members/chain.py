@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_iohmm.common.codec import Codec, record
+from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.point import estimate_point
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
-from bayes_iohmm.inference.posterior.draws import kept_parameters
+from bayes_iohmm.inference.posterior.draws import compact, kept_parameters
 from bayes_iohmm.inference.posterior.versions import import_arviz
 from bayes_iohmm.inference.saving import EVIDENCE, POINT
 from bayes_iohmm.inference.settings import Sampling
@@ -101,7 +102,8 @@ class Chain(Member):
         import_arviz()  # before PyMC does, with a notice that our users cannot act on
         from bayes_iohmm.inference.posterior.sampling import sample
 
-        return self.with_samples(*sample(self.gem, schema, sampling, seed, self.name))
+        samples, diagnostics = sample(self.gem, schema, sampling, seed, self.name)
+        return self.with_samples(compact(self.gem, samples), diagnostics)
 
     def with_samples(self, samples: Mapping[str, xr.Dataset], diagnostics: Diagnostics) -> Chain:
         kept = {name: samples[name].drop_attrs() for name in TRACE_GROUPS if name in samples}
@@ -125,7 +127,8 @@ class Chain(Member):
 
     @classmethod
     def codec(cls) -> Codec:
-        return record(
+        """The kept draws are saved only where they do not follow from the trace or the estimate."""
+        whole = record(
             cls,
             "name",
             point=POINT.of_field("gem"),
@@ -134,6 +137,23 @@ class Chain(Member):
             diagnostics=record(Diagnostics, "r_hat ess_bulk ess_tail divergences draws saturated"),
             view=EVIDENCE,
         )
+
+        def encode(chain: Chain) -> dict[str, Any]:
+            return whole.encode(chain) | ({"parameters": None} if chain._follows_from_trace else {})
+
+        def decode(saved: dict[str, Any]) -> Chain:
+            chain = whole.decode(saved)
+            return replace(chain, parameters=chain.parameters or kept_parameters(chain.gem, chain.samples))
+
+        return Codec(encode, decode)
+
+    @property
+    def _follows_from_trace(self) -> bool:
+        try:
+            rebuilt = kept_parameters(self.gem, self.samples)
+        except InputError:  # a user fixed a variable, which the trace then lacks
+            return False
+        return rebuilt.to_dataset().equals(self.parameters.to_dataset())
 
 
 class ChainCurve:
@@ -144,6 +164,9 @@ class ChainCurve:
 
     def life(self, belief: Any, use: Use, age: int, **limits: Any) -> RemainingLife:
         return self._passage.life(belief, use, **limits)
+
+    def chances(self, belief: Any, use: Use, age: int, horizons: np.ndarray) -> np.ndarray:
+        return self._passage.chances(belief, use, horizons)
 
     def one_of(self, turn: int, turns: int) -> tuple[int, ChainCurve]:
         draw = int((turn + 0.5) / turns * self._draws.draws)
