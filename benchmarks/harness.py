@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -12,9 +14,10 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import pandas as pd
 
@@ -24,6 +27,10 @@ Figures = dict[str, Any]
 
 # For studies of many fits. Forecasts use 100 draws, and the rest of a default run serves the diagnostics.
 SHORT_RUNS = {"draws": 50, "tune": 30, "chains": 2}
+VERSIONS = ("now", "earlier")
+
+_EARLIER = "fa79446"  # version 0.2
+_ROOT = Path(__file__).resolve().parents[1]
 
 
 def data_file(name: str) -> Path:
@@ -49,10 +56,26 @@ def best_seconds(*works: Callable[[], Any], rounds: int = 20, in_a_row: int = 1)
     return least
 
 
+@cache
+def folder_of(version: str) -> Path:
+    """Give a scratch folder for one of the `VERSIONS`. That of the earlier one holds its code too."""
+    scratch = tempfile.TemporaryDirectory()
+    atexit.register(scratch.cleanup)
+    if version == "earlier":
+        archive = subprocess.check_output(["git", "archive", _EARLIER], cwd=_ROOT)
+        subprocess.run(["tar", "-x"], cwd=scratch.name, input=archive, check=True)
+    return Path(scratch.name)
+
+
+def importing(version: str) -> dict[str, str]:
+    """Give the environment in which Python imports that version."""
+    code = folder_of(version) if version == "earlier" else _ROOT
+    return os.environ | {"PYTHONPATH": f"{code}{os.pathsep}{code / 'solver'}"}
+
+
 @contextmanager
-def releases(earlier: str = "fa79446") -> Iterator[list[Callable[[str], None]]]:
-    """Give two functions that run a line of Python with `bi` imported: of this code, and of version 0.2."""
-    root = Path(__file__).parents[1]
+def releases() -> Iterator[list[Callable[[str], None]]]:
+    """Give for each of the `VERSIONS` a function that runs a line of Python with `bi` imported."""
     loop = "import bayes_iohmm as bi\nwith bi.quiet():\n while line := input(): exec(line); print(flush=True)"
 
     def run(process: subprocess.Popen[str], line: str) -> None:
@@ -61,15 +84,13 @@ def releases(earlier: str = "fa79446") -> Iterator[list[Callable[[str], None]]]:
         if not process.stdout.readline():
             sys.exit(f"This failed: {line}")
 
-    with tempfile.TemporaryDirectory() as old, ExitStack() as running:
-        archive = subprocess.run(["git", "archive", earlier], cwd=root, capture_output=True, check=True)
-        subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
+    with ExitStack() as running:
         runners = []
-        for folder in (root, old):
+        for version in VERSIONS:
             process = subprocess.Popen(
                 [sys.executable, "-c", loop],
-                cwd=folder,
-                env=os.environ | {"PYTHONPATH": "solver"},
+                cwd=folder_of(version),
+                env=importing(version),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
@@ -77,6 +98,11 @@ def releases(earlier: str = "fa79446") -> Iterator[list[Callable[[str], None]]]:
             running.callback(process.communicate, "\n")
             runners.append(partial(run, process))
         yield runners
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any, **environment: str) -> Any:
+    with mock.patch.dict(os.environ, environment), multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
 def main(description: str | None, parts: Mapping[str, Callable[[], Figures]]) -> None:

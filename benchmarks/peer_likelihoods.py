@@ -89,3 +89,44 @@ def by_dynamax(evidence: Evidence, stages: int, lanes: int) -> Callable[..., Any
 
     compiled = jax.jit(jax.value_and_grad(log_likelihood, argnums=(0, 1, 2)))
     return lambda *arguments: jax.block_until_ready(compiled(*arguments))
+
+
+def by_dynamax_in_classes(evidence: Evidence, initial: np.ndarray, groups: int) -> Callable[..., Any]:
+    """The same for wear classes, jumps and one feature.
+
+    Each class is an HMM of its own, which spares a dense matrix over all states. Their likelihoods must be
+    mixed life by life, so lives are not packed, but padded in so many groups of like length.
+    """
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from dynamax.hidden_markov_model import hmm_filter
+
+    stages, lengths, batches = initial.shape[1], np.diff(evidence.offsets), []
+    for lives in np.array_split(np.argsort(lengths), groups):
+        ages = np.arange(lengths[lives].max() + 1)
+        rows = np.minimum(evidence.offsets[lives, None] + ages, len(evidence.actions) - 1)
+        batches.append((evidence.features[rows], (ages < lengths[lives, None])[..., None]))
+    failed = np.eye(stages + 1)[-1:]
+
+    def log_likelihood(log_moves: Any, means: Any, precisions: Any) -> Any:
+        moves, means, precisions = jnp.exp(log_moves[0]), means[0, :, 0], precisions[0, :, 0, 0]
+        targets = [*(np.eye(stages, stages + 1, k=jump) for jump in range(moves.shape[-1] - 1)), failed]
+        rows = sum(moves[..., move, None] * target for move, target in enumerate(targets))
+        matrices = jnp.concatenate([rows, np.tile(failed, (len(rows), 1, 1))], axis=1)
+
+        def of_life(logs: Any) -> Any:
+            start = np.eye(stages + 1)[0]
+            by_class = jax.vmap(lambda matrix: hmm_filter(start, matrix, logs).marginal_loglik)(matrices)
+            return jax.nn.logsumexp(by_class, b=initial.sum(axis=1))
+
+        def of_batch(features: np.ndarray, works: np.ndarray) -> Any:
+            densities = 0.5 * (jnp.log(precisions / (2 * np.pi)) - precisions * (features - means) ** 2)
+            logs = jnp.concatenate([jnp.where(works, densities, -1e4), -1e4 * works], axis=-1)
+            return jax.vmap(of_life)(logs).sum()
+
+        return sum(of_batch(*batch) for batch in batches)
+
+    compiled = jax.jit(jax.value_and_grad(log_likelihood, argnums=(0, 1, 2)))
+    return lambda *arguments: jax.block_until_ready(compiled(*arguments))

@@ -1,13 +1,12 @@
 """Speed and memory: beside the peers, as data grows, and for the commands.
 
-    python benchmarks/run.py [--only gradient em sampling scaling fits commands] [--json]
+    python benchmarks/run.py [--only gradient default_gradient em sampling scaling fits commands] [--json]
 
 Needs the [benchmark] extra, and FD001 in the folder that BAYES_IOHMM_DATA names. Keep the machine idle.
 """
 
 from __future__ import annotations
 
-import multiprocessing
 import os
 import resource
 import subprocess
@@ -19,12 +18,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
-from harness import Figures, best_seconds, cmapss, data_file, main
-from peer_likelihoods import by_dynamax, by_scan
+from harness import Figures, best_seconds, cmapss, data_file, in_new_process, main
+from peer_likelihoods import by_dynamax, by_dynamax_in_classes, by_scan
 from threadpoolctl import threadpool_limits
 
 import bayes_iohmm as bi
@@ -58,11 +56,6 @@ def one_core() -> Iterator[None]:
             yield
     finally:
         os.sched_setaffinity(0, cores)
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any, **environment: str) -> Any:
-    with mock.patch.dict(os.environ, environment), multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 @one_core()
@@ -108,6 +101,23 @@ def gradient() -> Figures:
         "gradient_vs_scan": by_scanning / mine,
         "gradient_vs_dynamax": by_jax / mine,
     }
+
+
+@one_core()
+def default_gradient() -> Figures:
+    """On the largest chain that the defaults use: 128 stages in 9 wear classes, on one health index."""
+    from bayes_iohmm.inference.posterior.op import value_and_gradient
+
+    point = bi.fit(cmapss("train"), method="gem", form="pace", outliers=0, weight=1).gem
+    initial, moves, means, covariances = point.iohmm.expand(point.estimate)
+    values = np.log(moves, out=np.full(moves.shape, -1e4), where=moves > 0), 1.02 * means, 0.9 / covariances
+    ours = partial(value_and_gradient, *values, initial, *point.iohmm.observe(point.evidence, by_life=True))
+    peers = [partial(by_dynamax_in_classes(point.evidence, initial, groups), *values) for groups in (1, 5)]
+    (by_life, *slopes), (value, peer_slopes) = ours(), peers[0]()
+    for theirs, mine in zip([value, *peer_slopes], [by_life.sum(), *slopes], strict=True):
+        np.testing.assert_allclose(theirs, mine, atol=1e-2 * np.abs(mine).max())
+    mine, *theirs = best_seconds(ours, *peers, rounds=3, in_a_row=2)
+    return {"default_gradient_ms": 1e3 * mine, "default_gradient_vs_dynamax": min(theirs) / mine}
 
 
 @one_core()
@@ -247,12 +257,6 @@ def _costs_at(units: int) -> dict[str, float]:
     return costs
 
 
-def _seconds(work: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
 def fits() -> Figures:
     """The default fit of each public fleet at two seeds, with its time and its worst diagnostics."""
     bi.fit(bi.simulate_fleet(3).fleet, form="pace", states=4, draws=10)  # loads the kernels and PyMC
@@ -282,23 +286,16 @@ def commands() -> Figures:
             )
 
         ours, test = partial(python, "-m", "bayes_iohmm"), cmapss("test")
-        ours("demo")()  # fills the caches
-        whole = {
-            "demo": ours("run", "demo/demo-history.csv", "--costs", "demo/demo-costs.toml", "-o", "demo"),
-            "run": ours("run", cmapss("train"), "--current", test, "-o", "out"),
-        }
-        seconds = {name: _seconds(work) for name, work in whole.items()}
+        ours("run", cmapss("train"), "--current", test, "-o", "out")()
         quick = best_seconds(
             ours("--help"), ours("predict", "out/model.nc", test), python("-c", "import pandas"), rounds=5
         )
-        diagnostics = bi.load(f"{folder}/out/model.nc").diagnostics
-    seconds |= zip(["help", "predict", "import_pandas"], quick, strict=True)
-    figures = {f"{name}_seconds": value for name, value in seconds.items()}
-    figures |= {
+    seconds = dict(zip(["help", "predict", "import_pandas"], quick, strict=True))
+    return {f"{name}_seconds": value for name, value in seconds.items()} | {
         f"{name}_vs_import_pandas": seconds[name] / seconds["import_pandas"] for name in ("help", "predict")
     }
-    return figures | {"run_r_hat": diagnostics.r_hat, "run_divergences": diagnostics.divergences}
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (gradient, em, sampling, scaling, fits, commands)})
+    parts = gradient, default_gradient, em, sampling, scaling, fits, commands
+    main(__doc__, {part.__name__: part for part in parts})

@@ -36,7 +36,8 @@ class Costs:
     corrective : float
         The cost of a failure, replacement included.
     reward : float or mapping, default 0
-        What a step of running earns: one number, or one for each action by name.
+        What a step of running earns: one number, or one for each action by name. A negative reward can make
+        it best never to run.
     discount : float, optional
         What money one step ahead is worth now. By default the plan looks five lifetimes ahead.
     lead_time : float or str, default 0

@@ -79,7 +79,10 @@ class Plan(Findings, Summarised):
 
     @cached_property
     def policy_map(self) -> pd.DataFrame:
-        """The heaviest chain's advice at a known `wear_class` (slowest first) and `stage`, both from 1."""
+        """The heaviest chain's advice at a known `wear_class` (slowest first) and `stage`, both from 1.
+
+        A unit is taken to come to each stage at the capacity that was advised in the one before.
+        """
         return known_state_advice(self._panel.plans[0], by_vectors=self.by_vectors)
 
     @property
@@ -347,9 +350,7 @@ def with_due_dates(table: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
 
 
 def _advice(adviser: Adviser, rule: str, fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(
-        answers(adviser.panel.plans, rule, fleet, rows, adviser), columns=list(Adviser.columns)
-    )
+    return pd.DataFrame(answers(adviser.panel, rule, fleet, rows, adviser), columns=list(Adviser.columns))
 
 
 def _check_limit(max_replacements: int | None, every_row: bool) -> None:

@@ -1,6 +1,6 @@
 """The table of forms. Each pairs a law of moves with a health index and a prior on the readings.
 
-No one form suits every fleet. Only this file knows one by its name.
+No one form suits every fleet. The rest of a fit asks this table, and never for a name.
 """
 
 from __future__ import annotations

@@ -17,12 +17,14 @@ class Priors:
     stay : float
         Dirichlet count of staying, in each row of free steps.
     advance : float
-        Dirichlet count of advancing, shared among the jumps with most on the shortest.
+        Dirichlet count of advancing, shared among the jumps with most on the shortest. In the last row it
+        is that of failing.
     early_failures : float
-        The count of failing just short of the last stage. Each earlier knot has less.
+        The count of failing just short of the last stage. Each earlier knot has 0.6 of the next one's, and
+        at least 0.02. Keep it small.
     even_lives : float
         Imagined lives of typical length that spend as long in each stage. They count where free steps share
-        their rows.
+        their rows, and keep all stages in use, which the sampler needs.
     action_speed : float
         Normal scale of an action's effect on the odds of every move.
     action_detail : float

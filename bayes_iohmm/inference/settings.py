@@ -78,7 +78,7 @@ class Settings:
 
     @property
     def shapes_rows(self) -> bool:
-        """Whether an option is given that only Dirichlet rows can follow."""
+        """Whether an option is given that only free steps can follow."""
         return bool(self.max_jump or not self.pooling)
 
     @property

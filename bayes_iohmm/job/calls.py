@@ -67,7 +67,7 @@ def run(
     output : path
         The folder to write.
     current : Fleet, DataFrame or path, optional
-        The units in service. By default, those in `data` that have not failed.
+        The units in service. By default, those in `data` that still run.
     current_events : path or frame, optional
         Their work orders, if they are not those of `events`.
     costs : Costs or path or dict, optional

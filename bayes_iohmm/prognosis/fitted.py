@@ -64,7 +64,7 @@ class WeightedMember(NamedTuple):
 class Fit(Summarised):
     """How a fleet's machines wear: a weighted set of `members`. `fit` makes one, and `load` reads one.
 
-    Forecasts mix all the members. `parameters`, `settings`, `diagnostics`, `trace` and `model` describe the
+    Forecasts pool all the members. `parameters`, `settings`, `diagnostics`, `trace` and `model` describe the
     heaviest chain. A point estimate is a `Fit` whose `parameters` hold one draw.
 
     Attributes
@@ -208,7 +208,8 @@ class Fit(Summarised):
         Returns
         -------
         Fit
-            It predicts, plans and saves like any other. The other members and all weights stay as they are.
+            It predicts, plans and saves like any other. That chain's refits are dropped, and the other
+            members and all weights stay as they are.
 
         Examples
         --------

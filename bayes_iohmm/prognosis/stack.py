@@ -33,7 +33,7 @@ class Verdict:
     ratio: float
     """Its Brier score over that of age alone, as a geometric mean over the horizons. Under 1 is better."""
     ratio_se: float
-    """The standard error of the ratio, by resampling units."""
+    """The standard error of the ratio, by resampling lives."""
     without_sensors: float
     """The same ratio with every reading blanked, which leaves age and load."""
     horizons: tuple[float, ...]
@@ -144,7 +144,7 @@ class Stack:
     def forecast_models(self, pick: Callable[[Parameters], Parameters]) -> tuple[list[Tracker], list[Curve]]:
         """Give what follows a unit under each chain, and each model's curve. `pick` may drop some draws."""
         trackers = [
-            Tracker(chain.gem.health_index, pick(chain.forecast_draws(weight)))
+            Tracker(chain.gem.health_index, pick(chain.forecast_draws(weight)), exact=not self.odds)
             for weight, chain, _ in self.chains
         ]
         curves: list[Curve] = [ChainCurve(tracker.parameters) for tracker in trackers]

@@ -28,6 +28,11 @@ class Tracker(NamedTuple):
 
     health_index: HealthIndex
     parameters: Parameters
+    exact: bool = True  # whatever the readings. A pool's forecasts are from tables, and need not be.
+
+    def new_filter(self) -> Filter:
+        has_outliers = self.health_index.is_one_number and self.health_index.outlier_share > 0
+        return Filter(self.parameters, scaled=has_outliers and not self.exact)
 
 
 class Moment(NamedTuple):
@@ -55,7 +60,7 @@ class Follower:
     """Takes one life at a time through several chains. Those that share a health index share its work."""
 
     def __init__(self, trackers: Sequence[Tracker]) -> None:
-        self._filters = [Filter(tracker.parameters) for tracker in trackers]
+        self._filters = [tracker.new_filter() for tracker in trackers]
         self._indices = [tracker.health_index for tracker in trackers]
 
     def start(self, entry: int = 0) -> Progress:

@@ -41,11 +41,33 @@ def test_a_step_beyond_the_support_diverges_and_is_refused():
     assert run.diverging.mean() > 0.3
 
 
+def test_few_draws_and_their_gradients_whiten_a_normal_density():
+    rng = np.random.default_rng(0)
+    root, centre = rng.normal(size=(20, 20)) / 8 + np.eye(20), rng.normal(size=20)
+    precision, draws = np.linalg.inv(root @ root.T), centre + rng.normal(size=(80, 20)) @ root.T
+    found = Whitening(np.zeros(20), np.eye(20)).refined(draws, (centre - draws) @ precision)
+    exact, by_draws = (
+        np.linalg.eigvals(covariance @ precision).real
+        for covariance in (found.root @ found.root.T, np.cov(draws.T))
+    )
+    assert np.abs(np.log(exact)).max() < 0.3 and np.abs(np.log(by_draws)).max() > 1
+    np.testing.assert_allclose(found.centre, centre, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("steps", "accepted", "diverged", "wanted"),
+    [(2, 0.8, False, 2), (2, 0.5, False, 3), (2, 0.8, True, 3), (4, 0.95, False, 3), (5, 0.5, False, 0)],
+)
+def test_turns_take_the_steps_that_they_need_or_are_dropped(steps, accepted, diverged, wanted):
+    opening, later = ([SimpleNamespace(vectors=np.zeros(draws))] for draws in (stopping.OPENING, 80))
+    state = stopping.after_round(
+        stopping.State(later, None, 0.8, 1e6, steps, opening), stopping.Round(accepted, diverged)
+    )
+    assert state.turning == wanted and state.runs is (later if wanted else opening)
+
+
 @pytest.mark.slow
-def test_the_default_goes_on_by_turns_and_agrees_with_nuts(monkeypatch):
-    # A short trial decides on turns, and chance can refuse them to so small a fleet.
-    monkeypatch.setattr(stopping, "_SHORT_TREES", 20)
-    monkeypatch.setattr(stopping, "_LEAST_ACCEPTED", 0.4)
+def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
     fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet
     options = {"form": "pace", "states": 8, "classes": 1, "max_jump": 1, "weight": 0.3}
     by_turns, by_nuts = bi.fit(fleet, **options), bi.fit(fleet, **options, draws=300)
@@ -73,7 +95,6 @@ def test_turns_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
             return run._replace(vectors=vectors, acceptance_rate=np.ones(self.draws))
 
     monkeypatch.setattr(sampling, "Turns", Sticking)
-    monkeypatch.setattr(stopping, "_SHORT_TREES", np.inf)
     monkeypatch.setattr(sampling, "MOST_DIVERGENT", 2)
     fit = bi.fit(bi.simulate_fleet(8, mix=[0, 0, 1]).fleet, form="warning", states=3)
     assert max(taken) > stopping.OPENING

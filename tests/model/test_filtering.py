@@ -13,13 +13,13 @@ from bayes_iohmm.model.use import Habits, Use
 
 
 @pytest.mark.parametrize("shape", [{}, {"sets": 2, "jump": 3, "covariance": "full"}])
-@pytest.mark.parametrize("outliers", [0, 0.05])
-def test_beliefs_under_every_draw(reference, shape, outliers):
+@pytest.mark.parametrize(("outliers", "scaled"), [(0, False), (0.05, False), (0.05, True)])
+def test_beliefs_under_every_draw(reference, shape, outliers, scaled):
     parameters = reference.parameters(0, stages=5, draws=9, **shape)
     evidence = reference.evidence(1, [4, 9], missing=0.25, weight=0.7, outliers=outliers)
     evidence.features[6] = 500
     evidence.weights[6] = 0.7
-    states = Filter(parameters)
+    states = Filter(parameters, scaled=scaled)
     found = np.array([states.by_draw(belief) for belief in states.beliefs(evidence, 1, range(4, 13))])
     for draw in (0, 8):
         np.testing.assert_allclose(

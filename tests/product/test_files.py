@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest.mock import Mock
 
 import h5py
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -60,6 +61,20 @@ def test_a_stack_of_format_2_keeps_its_refits_and_age_alone_when_saved_again(tmp
     pd.testing.assert_frame_equal(new.decide(units), old.decide(units), check_exact=True)
     pd.testing.assert_frame_equal(new.fit.predict(units), old.fit.predict(units), check_exact=True)
     assert len(bi.check(new.fit).calibration) == 20
+
+
+def test_a_posterior_is_saved_without_what_follows_from_its_draws(tmp_path):
+    fit = bi.load(SAVED / "format-3" / "model.nc")
+    fit.save(tmp_path / "model.nc")
+    with h5py.File(tmp_path / "model.nc") as saved:
+        assert "parameters" not in saved and "rows" not in saved["posterior"]
+    posterior = fit.trace["posterior"].isel(chain=1, draw=3)
+    by_pymc = fit.model["rows"].eval(
+        {fit.model[name]: posterior[name].to_numpy() for name in fit.gem.estimate.wear},
+        mode="FAST_COMPILE",
+        on_unused_input="ignore",
+    )
+    np.testing.assert_allclose(posterior["rows"], by_pymc, atol=1e-12)
 
 
 def test_a_field_that_its_codec_does_not_name_is_refused():

@@ -166,7 +166,7 @@ def test_warnings_stand_above_the_headline(write, point, in_service):
     sound = Diagnostics(r_hat=1.01, ess_bulk=900, ess_tail=900, divergences=0, draws=1000)
     assert "Yes Do independent" in write(changed(point, diagnostics=sound), in_service).text
     text = write(changed(point, diagnostics=replace(sound, r_hat=1.4)), in_service).text
-    assert text.index("The chains disagree") < text.index("20 units in service")
+    assert text.index("The sampler's chains disagree") < text.index("20 units in service")
     assert "No Do independent" in text
 
 

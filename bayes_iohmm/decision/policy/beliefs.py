@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import compress
 from typing import TypeVar
@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.decision.policy.panel import ChainPlan
+from bayes_iohmm.decision.policy.panel import ChainPlan, Panel
 from bayes_iohmm.decision.policy.tracking import WILD, by_state, jump_probs, update_each
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.kernels.filtering import Filter
@@ -31,15 +31,15 @@ def check_rule(rule: str) -> None:
 
 
 def answers(
-    plans: Sequence[ChainPlan], rule: str, fleet: Fleet, rows: np.ndarray, question: Callable[[Moment], R]
+    panel: Panel, rule: str, fleet: Fleet, rows: np.ndarray, question: Callable[[Moment], R]
 ) -> list[R]:
-    """Give the answer at each of the rows, which rise, from a belief under the models of each plan."""
+    """Give the answer at each of the rows, which rise, from a belief under the models of each chain."""
     if rule == "readings":
-        return ask_at([plan.tracker for plan in plans], fleet, rows, question)
+        return ask_at(panel.trackers, fleet, rows, question)
     wanted, found, counts = set(rows.tolist()), [], np.zeros(len(fleet.schema.actions))
     steps = fleet.ages
     ages = steps + fleet.entry[fleet.life_of_row] + 1
-    by_row = zip(*(_by_symbols(plan, plan.health_index(fleet), rule) for plan in plans), strict=True)
+    by_row = zip(*(_by_symbols(plan, plan.health_index(fleet), rule) for plan in panel.plans), strict=True)
     for row, beliefs in enumerate(track(by_row, "Following units", len(ages))):
         action = int(fleet.actions[row])
         counts = counts * (steps[row] > 0) + (np.arange(len(counts)) == action)

@@ -69,7 +69,7 @@ class Panel:
     @property
     def trackers(self) -> tuple[Tracker, ...]:
         """The models under which a moment must have its beliefs."""
-        return tuple(plan.tracker for plan in self.plans)
+        return tuple(plan.tracker._replace(exact=not self.odds) for plan in self.plans)
 
     @property
     def leading(self) -> Panel:

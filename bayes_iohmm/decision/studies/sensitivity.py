@@ -104,8 +104,10 @@ def sensitivity(
     pandas.DataFrame
         A row is one `level` of one `setting`. `value` is the new policy's discounted return from a new unit,
         and `regret` what keeping the first policy would lose. `rate`, `pm_ratio` and `failure_share` are
-        simulated. `stay`, `forward` and `backward` are the mean probabilities of a step. Rows without a
-        policy give `log_likelihood`, and `reverse_steps` in a life.
+        simulated. `regret` can fall just below 0. `stay`, `forward` and `backward` are the probabilities
+        of a step, averaged over actions and stages, with failing as forward. A perturbation's row is the mean
+        of five tries. Rows without a policy are of one plain chain, and give its `log_likelihood` and the
+        `reverse_steps` in a life.
 
     Examples
     --------

@@ -75,8 +75,8 @@ class Diagnostics:
         found = []
         if self.r_hat > HIGHEST_R_HAT:
             found.append(
-                f"The chains disagree (R-hat {self.r_hat:.3f}, above {HIGHEST_R_HAT}), so the bands may be "
-                f"wrong. {_MODES if self.r_hat > DIFFERENT_MODES else _MORE_DRAWS}"
+                f"The sampler's chains disagree (R-hat {self.r_hat:.3f}, above {HIGHEST_R_HAT}), so the "
+                f"bands may be wrong. {_MODES if self.r_hat > DIFFERENT_MODES else _MORE_DRAWS}"
             )
         if self.ess < LEAST_ESS:
             found.append(

@@ -23,9 +23,10 @@ _running: set[threading.Event] = set()  # each is set once its sampler's thread 
 
 
 class Run(NamedTuple):
-    """One chain's draws, each life's log-likelihood at them, and their statistics under ArviZ's names."""
+    """One chain's draws, the gradient and each life's log-likelihood at them, and ArviZ's statistics."""
 
     vectors: np.ndarray
+    gradients: np.ndarray
     by_life: np.ndarray
     diverging: np.ndarray
     energy: np.ndarray
@@ -38,6 +39,9 @@ class Run(NamedTuple):
     def then(self, later: Run) -> Run:
         pairs = zip(self, later, strict=True)
         return Run(*(np.concatenate([earlier, more.astype(earlier.dtype)]) for earlier, more in pairs))
+
+
+STATISTICS = Run._fields[3:]
 
 
 def wait_for_samplers() -> None:
@@ -68,14 +72,15 @@ class Nuts:
 
     def __call__(self, task: tuple[int, np.ndarray | None]) -> Run:
         (seed, start), report, stopped = task, task_reporter(), threading.Event()
-        trajectory, kept = dict[bytes, np.ndarray](), list[np.ndarray]()
+        trajectory, kept = dict[bytes, list[np.ndarray]](), list[list[np.ndarray]]()
 
         def logp(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient, trajectory[z.tobytes()] = self.density.with_lives(self.whitening.vector(z))
+            value, gradient, by_life = self.density.with_lives(self.whitening.vector(z))
+            trajectory[z.tobytes()] = [gradient, by_life]
             return value, self.whitening.slope(gradient)
 
         def keep(z: np.ndarray) -> None:
-            """Keep the lives' likelihoods at a draw, which is one of the points just tried."""
+            """Keep what was found at a draw, which is one of the points just tried."""
             if z.tobytes() not in trajectory:
                 logp(z)
             kept.append(trajectory[z.tobytes()])
@@ -113,6 +118,6 @@ class Nuts:
         statistics = group_of(trace, "sample_stats")
         return Run(
             self.whitening.vector(group_of(trace, "posterior")["z"].to_numpy()[0]),
-            np.array(kept[-self.draws :]),
-            *(statistics[_NUTPIE_NAMES.get(name, name)].to_numpy()[0] for name in Run._fields[2:]),
+            *map(np.array, zip(*kept[-self.draws :], strict=True)),
+            *(statistics[_NUTPIE_NAMES.get(name, name)].to_numpy()[0] for name in STATISTICS),
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayes_iohmm.inference.posterior.density import Density
 from bayes_iohmm.inference.posterior.diagnostics import MOST_DIVERGENT, Diagnostics
 from bayes_iohmm.inference.posterior.graph import build_graph
 from bayes_iohmm.inference.posterior.lives import NAME, given_entry
-from bayes_iohmm.inference.posterior.nuts import Nuts, Run, near_mode, wait_for_samplers
+from bayes_iohmm.inference.posterior.nuts import STATISTICS, Nuts, Run, near_mode, wait_for_samplers
 from bayes_iohmm.inference.posterior.stopping import (
     FEWEST_DRAWS,
     OPENING,
@@ -25,7 +26,7 @@ from bayes_iohmm.inference.posterior.stopping import (
     after_round,
     further_draws,
 )
-from bayes_iohmm.inference.posterior.turns import TURN, Turns
+from bayes_iohmm.inference.posterior.turns import Turns
 from bayes_iohmm.inference.posterior.whitening import Whitening
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.runtime.workers import parallel_map
@@ -36,7 +37,7 @@ Samples = dict[str, xr.Dataset]  # the groups of a trace
 _OPENING_TUNE, _RETUNE, _TUNE_FOR_GIVEN_DRAWS = 15, 50, 100
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
 
-_FULL = Effort(5e11)  # a work of 1e11 takes some 30 s on one core
+_FULL = Effort(7e11)  # a work of 1e11 takes some 30 s on one core
 
 
 def sample(
@@ -82,11 +83,11 @@ class _Sampler:
 
     def step(self, state: State, draws: int) -> tuple[State, Round]:
         """Take so many more draws in each chain, whitened by all those so far."""
-        whitening = state.whitening.refined(np.vstack([run.vectors for run in state.runs]))
+        so_far = reduce(Run.then, state.runs)
+        whitening = state.whitening.refined(so_far.vectors, so_far.gradients)
         chain: Callable[[Any], Run]
         if state.turning:
-            step_size = np.mean([run.step_size[:OPENING] for run in state.runs])
-            chain = Turns(self._density, whitening, draws, max(round(TURN / step_size), 2))
+            chain = Turns(self._density, whitening, draws, state.turning)
         else:
             chain = Nuts(self._density, whitening, draws, max(self._tune, _RETUNE), state.target_accept)
         latest = self._run(chain, [run.vectors[-1] for run in state.runs])
@@ -102,11 +103,11 @@ class _Sampler:
             raise
 
     def groups(self, runs: list[Run]) -> Samples:
-        vectors, by_life, *statistics = map(np.array, zip(*runs, strict=True))
+        vectors, _, by_life, *statistics = map(np.array, zip(*runs, strict=True))
         posterior, evidence, dims = self._density.dataset(vectors), self._evidence, ("chain", "draw")
         posterior["covariances"] = posterior["precisions"].copy(data=np.linalg.inv(posterior["precisions"]))
         places, lives = {dim: posterior[dim] for dim in dims}, {"life": range(len(evidence.failed))}
-        named = {name: (dims, values) for name, values in zip(Run._fields[2:], statistics, strict=True)}
+        named = {name: (dims, values) for name, values in zip(STATISTICS, statistics, strict=True)}
         by_life = np.array([[given_entry(draw, evidence) for draw in draws] for draws in by_life])
         return {
             "posterior": posterior,
@@ -124,7 +125,7 @@ def _shaped(density: Density) -> tuple[Density, Whitening]:
 
 def _statistics(runs: list[Run]) -> Round:
     diverged = bool(np.mean([run.diverging for run in runs]) >= MOST_DIVERGENT)
-    return Round(min(float(run.acceptance_rate.mean()) for run in runs), diverged)
+    return Round(float(np.mean([run.acceptance_rate for run in runs])), diverged)
 
 
 def _gradients(runs: list[Run]) -> float:

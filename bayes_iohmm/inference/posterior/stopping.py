@@ -11,12 +11,13 @@ from bayes_iohmm.inference.posterior.nuts import Run
 from bayes_iohmm.inference.posterior.whitening import Whitening
 
 # Draws in each chain:
-OPENING = 30  # by NUTS, which show how far the posterior is from normal. No later round is shorter.
+OPENING = 20  # by NUTS, which show how far the posterior is from normal. No later round is shorter.
 FEWEST_DRAWS = 300  # with fewer, R-hat's own noise would pass its limit
 _MOST_DRAWS = 3000
 
-_SHORT_TREES = 16  # steps, up to which turns are tried. In a normal posterior, NUTS takes 7 or 15.
-_LEAST_ACCEPTED, _LEAST_EFFICIENCY = 0.6, 0.1  # for turns to go on; the second is ESS over draws
+_FIRST_STEPS, _MOST_STEPS = 2, 5  # in a turn. In a normal posterior, NUTS takes 7 or 15.
+_ACCEPTED = 0.7, 0.92  # below and above which a turn gets one step more, and one fewer
+_LEAST_EFFICIENCY = 0.1  # ESS over draws, for turns to go on
 _CAREFUL = 0.9  # the target acceptance after a divergence
 
 
@@ -30,7 +31,7 @@ class Effort(NamedTuple):
 class Round(NamedTuple):
     """The statistics of one round of draws."""
 
-    least_accepted: float  # of any chain
+    accepted: float  # the mean chance of acceptance
     diverged: bool
 
 
@@ -39,8 +40,8 @@ class State(NamedTuple):
     whitening: Whitening
     target_accept: float
     gradients: float  # that each chain may still take
-    turning: bool = False  # the next round is by quarter turns, and not by NUTS
-    before_turns: list[Run] | None = None  # what to go back to, if turns go badly
+    turning: int = 0  # the steps in each quarter turn of the next round, or 0 if that is by NUTS
+    before_turns: list[Run] | None = None  # what to go back to, if turns go badly. Empty once they have.
 
     @property
     def draws(self) -> int:
@@ -59,14 +60,16 @@ class State(NamedTuple):
 
 
 def after_round(state: State, latest: Round) -> State:
-    """Choose between NUTS and turns for the next round."""
-    if state.draws == OPENING and state.steps <= _SHORT_TREES and not latest.diverged:
-        return state._replace(turning=True, before_turns=state.runs)
-    if state.turning and (latest.diverged or latest.least_accepted < _LEAST_ACCEPTED):
-        if state.draws == 2 * OPENING:  # that round was their trial
-            return _without_turns(state)
-        state = state._replace(turning=False)
-    return state._replace(target_accept=max(state.target_accept, _CAREFUL)) if latest.diverged else state
+    """Choose the next round's steps in a turn. Where too many would be needed, NUTS goes on."""
+    if latest.diverged:
+        state = state._replace(target_accept=max(state.target_accept, _CAREFUL))
+    if state.draws == OPENING and state.before_turns is None:
+        return state._replace(turning=_FIRST_STEPS, before_turns=state.runs)
+    if not state.turning:
+        return state
+    too_long = latest.diverged or latest.accepted < _ACCEPTED[0]
+    steps = state.turning + 1 if too_long else max(state.turning - (latest.accepted > _ACCEPTED[1]), 2)
+    return state._replace(turning=steps) if steps <= _MOST_STEPS else _without_turns(state)
 
 
 def after_diagnostics(state: State, found: Diagnostics) -> State:
@@ -75,16 +78,15 @@ def after_diagnostics(state: State, found: Diagnostics) -> State:
         return state
     if _is_settled(state, found):
         return state
-    state = state._replace(turning=False)
+    state = state._replace(turning=0)
     return _without_turns(state) if state.affordable >= FEWEST_DRAWS else state
 
 
 def further_draws(state: State, found: Diagnostics | None) -> int:
     """Give the draws that each chain takes next, or 0 to stop. There are no diagnostics of too few draws."""
-    if state.turning and state.draws == OPENING:
-        return OPENING
     if found is None or state.draws < FEWEST_DRAWS:
-        wanted = FEWEST_DRAWS - state.draws
+        # Turns go in rounds that double, after each of which the whitening and their steps improve.
+        wanted = min(FEWEST_DRAWS - state.draws, state.draws if state.turning else FEWEST_DRAWS)
         return wanted if wanted <= state.affordable else state.affordable * (state.affordable >= OPENING)
     if _is_settled(state, found):
         return 0
@@ -105,4 +107,4 @@ def _is_settled(state: State, found: Diagnostics) -> bool:
 
 def _without_turns(state: State) -> State:
     """Drop the draws by turns, since one place where they stuck would outweigh many later draws."""
-    return state._replace(runs=state.before_turns or state.runs, turning=False, before_turns=None)
+    return state._replace(runs=state.before_turns or state.runs, turning=0, before_turns=[])

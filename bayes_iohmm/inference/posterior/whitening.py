@@ -11,6 +11,7 @@ from bayes_iohmm.inference.posterior.density import Density
 
 _DENSE_UP_TO = 2500  # parameters; beyond it the Hessian costs more than it saves
 _NUDGE = 1e-5  # for the curvature by finite differences
+_KEPT = 0.05  # the present whitening counts as so many draws for each parameter
 _LEAST_CURVATURE = 0.1  # no parameter is much less certain than this on its unbounded scale
 
 
@@ -36,14 +37,20 @@ class Whitening:
         offsets = vectors - self.centre
         return np.linalg.solve(self.root, offsets.T).T if self.root.ndim == 2 else offsets / self.root
 
-    def refined(self, vectors: np.ndarray) -> Whitening:
-        """Whiten again by the covariance of the draws so far, shrunk towards its diagonal."""
+    def refined(self, vectors: np.ndarray, gradients: np.ndarray) -> Whitening:
+        """Whiten again, so that the draws so far and the gradients at them have the same covariance.
+
+        For a normal posterior this is exact from few draws, whose covariance alone would be mostly noise.
+        """
         if self.root.ndim == 1:
             return self
-        seen = np.atleast_2d(np.cov(self.whitened(vectors).T))
-        trust = 0.9 * len(vectors) / (len(vectors) + 5 * len(seen))
-        variances, axes = np.linalg.eigh(trust * seen + (1 - trust) * np.diag(np.diag(seen) + 1e-6))
-        return Whitening(vectors.mean(axis=0), self.root @ (axes * variances**0.5 @ axes.T))
+        points, slopes = self.whitened(vectors), self.slope(gradients)
+        kept = _KEPT * points.shape[1] / len(points) * np.eye(points.shape[1])
+        spread, pull = (np.atleast_2d(np.cov(values.T)) + kept for values in (points, slopes))
+        half = _power(spread, 0.5)
+        covariance = half @ _power(half @ pull @ half, -0.5) @ half
+        centre = points.mean(axis=0) + covariance @ slopes.mean(axis=0)
+        return Whitening(self.vector(centre), self.root @ _power(covariance, 0.5))
 
     @classmethod
     def find(cls, density: Density) -> Whitening:
@@ -70,3 +77,8 @@ class Whitening:
         widest = _LEAST_CURVATURE * (scales**2 @ axes**2)
         strengths = np.maximum(np.abs(strengths), widest)
         return cls(centre, scales[:, None] * (axes * strengths**-0.5 @ axes.T))
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(values, 1e-12) ** exponent @ axes.T

@@ -111,7 +111,7 @@ def _looked_up(table: np.ndarray, belief: np.ndarray, draws: int, horizons: int)
                     in_class += weight
                     for column in range(kept):
                         of_class[column] += weight * table[wear_class, stage, draw, column]
-        mass += in_class
+        mass += float(in_class)
         for column in range(horizons):
             found[column] += min(of_class[column], in_class) if column < kept else in_class
     for column in range(horizons):

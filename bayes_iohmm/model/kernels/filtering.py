@@ -1,4 +1,4 @@
-"""The causal belief about a unit's state under every draw at once. It works in logarithms, so it is exact.
+"""The causal belief about a unit's state under every draw at once.
 
 Draws lie along the last axis, padded to whole vectors: a belief is `[class, stage, padded draw]`.
 """
@@ -6,6 +6,7 @@ Draws lie along the last axis, padded to whole vectors: a belief is `[class, sta
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from bayes_iohmm.model.kernels.simd import (
 from bayes_iohmm.model.parameters import Parameters
 
 _CACHED_BYTES = 2**27  # for natural parameters, of which each pattern of missing features has its own
+_FLOOR = 1e-200  # of scaled probabilities. It takes some forty rows in a row to bring a state up from there.
 
 
 def draws_last(array: np.ndarray) -> np.ndarray:
@@ -48,19 +50,25 @@ def draws_last(array: np.ndarray) -> np.ndarray:
 
 
 class Filter:
-    """Follows a unit: `init` makes a new life's state, `step` takes in rows, and `belief` reads it."""
+    """Follows a unit: `init` makes a new life's state, `step` takes in rows, and `belief` reads it.
 
-    def __init__(self, parameters: Parameters) -> None:
-        self.parameters = parameters
+    It works in logarithms, and so is exact whatever the readings. `scaled` probabilities are several times
+    quicker. They serve where outliers limit what one row can prove, since no state may fall below a floor.
+    """
+
+    def __init__(self, parameters: Parameters, *, scaled: bool = False) -> None:
+        self.parameters, self._scaled = parameters, scaled
         with np.errstate(divide="ignore"):
-            self._log_initial = draws_last(np.maximum(np.log(parameters.initial), IMPOSSIBLE))
-            self._log_moves = draws_last(np.maximum(np.log(parameters.moves[..., :-1]), IMPOSSIBLE))
+            self._initial, self._moves = (
+                draws_last(chances if scaled else np.maximum(np.log(chances), IMPOSSIBLE))
+                for chances in (parameters.initial, parameters.moves[..., :-1])
+            )
         self._pairs = term_pairs(parameters.means.shape[-1], "all")
         self._natural: dict[tuple[int, bytes], np.ndarray] = {}
 
     def init(self) -> np.ndarray:
-        """Give the state before a life's first row: log probabilities, up to a constant for each draw."""
-        return self._log_initial.copy()
+        """Give the state before a life's first row. It is known up to a constant for each draw."""
+        return _aligned_copy(self._initial)
 
     def step(self, state: np.ndarray, evidence: Evidence, start: int, stop: int, *, first: bool) -> None:
         """Take in the evidence's rows `start:stop`, in place. `first`: they begin the life."""
@@ -70,12 +78,13 @@ class Filter:
             end, observed = _alike(features, weights, evidence.actions, per_action, start, stop)
             natural = self._natural_parameters(int(evidence.actions[start]) * per_action, observed)
             run = evidence.actions[start:end], features[start:end], weights[start:end]
-            _advance(state, self._log_moves, natural, self._pairs, *run, share, first)
+            advance = _advance_scaled if self._scaled else _advance
+            advance(state, self._moves, natural, self._pairs, *run, share, first)
             start, first = end, False
 
     def belief(self, state: np.ndarray) -> np.ndarray:
         """Give the belief as (classes, stages, padded draws). It sums to 1 for each draw."""
-        return _normalised(state)
+        return _aligned_copy(state) if self._scaled else _normalised(state)
 
     def by_draw(self, belief: np.ndarray) -> np.ndarray:
         """Give a view of a belief as `[draw, state]`, in the order of `Parameters.transitions`."""
@@ -175,6 +184,56 @@ def _advance(
             store(state, index, load(state, index) - peak)
 
 
+@kernel
+def _advance_scaled(
+    state: np.ndarray,
+    moves: np.ndarray,
+    natural: np.ndarray,
+    pairs: np.ndarray,
+    actions: np.ndarray,
+    features: np.ndarray,
+    weights: np.ndarray,
+    outlier_share: float,
+    first: bool,
+) -> None:
+    """Do as `_advance` does, on probabilities that sum to 1 for each draw."""
+    classes, stages, width = state.shape
+    rows, outliers = extended(features), outlier_terms(features, weights, outlier_share)
+    jumps, table, emission = moves.shape[3], moves[0].size, aligned_zeros(stages * LANES)
+    for lane in range(0, width, LANES):
+        scale = splat(1.0)
+        for row in range(len(rows)):
+            peak = _log_gaussians(natural, lane, stages, pairs, rows[row], weights[row], emission)
+            peak = maximum(peak, outliers[row])
+            outlier, mass = exp(outliers[row] - peak), splat(0.0)
+            for index in range(0, stages * LANES, LANES):
+                store(emission, index, (exp(load(emission, index) - peak) + outlier) * scale)
+            for c in range(classes):
+                of_class = c * stages * width + lane
+                arrivals = actions[row] * table + c * stages * jumps * width + lane
+                for k in range(stages - 1, -1, -1):
+                    value = load(state, of_class + k * width)
+                    if row > 0 or not first:
+                        value = value * load(moves, arrivals + k * jumps * width)
+                        for jump in range(1, min(jumps, k + 1)):
+                            move = load(moves, arrivals + ((k - jump) * jumps + jump) * width)
+                            value += load(state, of_class + (k - jump) * width) * move
+                    value = maximum(value * load(emission, k * LANES), _FLOOR)
+                    store(state, of_class + k * width, value)
+                    mass += value
+            scale = 1.0 / mass
+        for index in range(lane, state.size, width):
+            store(state, index, load(state, index) * scale)
+
+
+@kernel
+def _aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = aligned_zeros(array.size)
+    for index in range(0, array.size, LANES):
+        store(copy, index, load(array, index))
+    return copy.reshape(array.shape)
+
+
 @inlined
 def _reach(state: np.ndarray, lane: int) -> int:
     """Count the stages that a unit can be in by now. The rest need no work."""
@@ -198,6 +257,22 @@ def _log_emissions(
     emission: np.ndarray,
 ) -> None:
     """Fill in the log emissions of the first `stages`, less the greatest of them."""
+    peak = log_add_exp(_log_gaussians(natural, lane, stages, pairs, row, weight, emission), splat(outlier))
+    for index in range(0, stages * LANES, LANES):
+        store(emission, index, log_add_exp(load(emission, index), splat(outlier)) - peak)
+
+
+@inlined
+def _log_gaussians(
+    natural: np.ndarray,
+    lane: int,
+    stages: int,
+    pairs: np.ndarray,
+    row: np.ndarray,
+    weight: float,
+    densities: np.ndarray,
+) -> Any:
+    """Fill in the row's weighted log density in the first `stages`, and give the greatest."""
     _, terms, width = natural.shape
     peak = splat(IMPOSSIBLE)
     for k in range(stages):
@@ -205,11 +280,9 @@ def _log_emissions(
         for p in range(terms):
             term = weight * row[pairs[p, 0]] * row[pairs[p, 1]]
             density += load(natural, (k * terms + p) * width + lane) * term
-        density = log_add_exp(density, splat(outlier))
-        store(emission, k * LANES, density)
+        store(densities, k * LANES, density)
         peak = maximum(density, peak)
-    for index in range(0, stages * LANES, LANES):
-        store(emission, index, load(emission, index) - peak)
+    return peak
 
 
 @kernel
