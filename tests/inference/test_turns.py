@@ -56,7 +56,7 @@ def test_few_draws_and_their_gradients_whiten_a_normal_density():
 
 @pytest.mark.parametrize(
     ("steps", "accepted", "diverged", "wanted"),
-    [(2, 0.8, False, 2), (2, 0.5, False, 3), (2, 0.8, True, 3), (4, 0.95, False, 3), (5, 0.5, False, 0)],
+    [(2, 0.8, False, 2), (2, 0.5, False, 3), (2, 0.8, True, 3), (4, 0.95, False, 3), (8, 0.2, False, 0)],
 )
 def test_turns_take_the_steps_that_they_need_or_are_dropped(steps, accepted, diverged, wanted):
     opening, later = ([SimpleNamespace(vectors=np.zeros(draws))] for draws in (stopping.OPENING, 80))

@@ -171,3 +171,17 @@ def test_a_fleet_with_one_life_out_of_reach_stays_exact(reference):
     found = score(data, *arrays(parameters))
     assert found.log_likelihood == pytest.approx(reference.recursion(parameters, evidence)[0], rel=1e-11)
     assert found.counts.sum() == pytest.approx(len(evidence.actions))
+
+
+def test_bands_that_leave_out_a_class_hold_for_a_life_that_is_redone_in_logarithms():
+    parameters = chain(40, 0.8, 1.5, classes=2)
+    evidence = as_evidence(simulate_fleet(2, parameters, seed=1).fleet)
+    evidence.features[2] = 1000
+    data, (initial, *others) = laid_out(parameters, evidence, "full"), arrays(parameters)
+    for kept in (0, 1):
+        bands = np.tile([0, 40, kept, kept + 1], (len(evidence.actions), 1))
+        found = score(data._replace(bands=bands), initial, *others)
+        alone = score(data, initial[[kept]], others[0][:, [kept]], *others[1:])
+        assert found.log_likelihood == pytest.approx(alone.log_likelihood, rel=1e-11)
+        np.testing.assert_allclose(found.counts[:, [kept]], alone.counts, atol=1e-7)
+        np.testing.assert_allclose(found.d_means, alone.d_means, rtol=1e-7, atol=1e-7)

@@ -24,7 +24,7 @@ from bayes_iohmm.model.kernels.likelihood import bands_of
 
 _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its operations
 _MANY_STAGES = 40  # from which leaving out the unlikely ones pays
-_LEAST = (1e-3, 1e-5, 1e-6, 1e-8)  # probabilities to try as the line between likely and not
+_LEAST = (1e-5, 1e-6, 1e-8, 1e-12, 1e-16)  # probabilities to try as the line between likely and not
 _LOST = 0.08  # of the whole log density, at most. That moves a mean by less than the draws' own error.
 _ROW_COST, _CALL_COST = 250, 5e6  # in moves
 

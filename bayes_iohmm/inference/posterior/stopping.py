@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ OPENING = 20  # by NUTS, which show how far the posterior is from normal. No lat
 FEWEST_DRAWS = 300  # with fewer, R-hat's own noise would pass its limit
 _MOST_DRAWS = 3000
 
-_FIRST_STEPS, _MOST_STEPS = 2, 5  # in a turn. In a normal posterior, NUTS takes 7 or 15.
-_ACCEPTED = 0.7, 0.92  # below and above which a turn gets one step more, and one fewer
-_LEAST_EFFICIENCY = 0.1  # ESS over draws, for turns to go on
+_FIRST_STEPS, _MOST_STEPS = 2, 12  # in a turn. In a normal posterior, NUTS takes 7 or 15.
+_ACCEPTED = 0.7, 0.92  # below and above which a turn gets more steps, and fewer
+_LEAST_EFFICIENCY = 0.02  # ESS over draws, below which turns are stuck. Above it NUTS does no better.
 _CAREFUL = 0.9  # the target acceptance after a divergence
 
 
@@ -67,8 +68,10 @@ def after_round(state: State, latest: Round) -> State:
         return state._replace(turning=_FIRST_STEPS, before_turns=state.runs)
     if not state.turning:
         return state
-    too_long = latest.diverged or latest.accepted < _ACCEPTED[0]
-    steps = state.turning + 1 if too_long else max(state.turning - (latest.accepted > _ACCEPTED[1]), 2)
+    if latest.diverged or latest.accepted < _ACCEPTED[0]:
+        steps = math.ceil(state.turning * (1.5 if latest.accepted > _ACCEPTED[0] / 2 else 2))
+    else:
+        steps = max(state.turning - (latest.accepted > _ACCEPTED[1]), _FIRST_STEPS)
     return state._replace(turning=steps) if steps <= _MOST_STEPS else _without_turns(state)
 
 

@@ -236,6 +236,7 @@ def log_pass(
     moves: np.ndarray,
     arrivals: np.ndarray,
     actions: np.ndarray,
+    bands: np.ndarray,
     failed: bool,
     log_emissions: np.ndarray,
     width: int,
@@ -245,11 +246,12 @@ def log_pass(
 ) -> float:
     """Run forward-backward in logarithms. It is exact whatever the readings, and some five times slower."""
     rows, (_, kinds, states) = len(actions), moves.shape
+    low, high = bands[0, 2] * width, bands[0, 3] * width
     log_moves, log_arrivals = _logs(moves.ravel()), _logs(arrivals.ravel())
     log_initial, shifts, shifted = _logs(initial), np.zeros(rows), 0.0
     for row in range(rows):
         table, now, peak = actions[row] * kinds * states, row * states, splat(IMPOSSIBLE)
-        for state in range(0, states, LANES):
+        for state in range(low, high, LANES):
             value = load(log_initial, state)
             if row:
                 value = _log_sum(
@@ -260,25 +262,25 @@ def log_pass(
             peak = maximum(value, peak)
         shifts[row] = largest(peak)
         shifted += shifts[row]
-        for index in range(now, now + states, LANES):
+        for index in range(now + low, now + high, LANES):
             store(forward, index, load(forward, index) - shifts[row])
 
     backward, last, ending = np.zeros(states + kinds + LANES), (rows - 1) * states, IMPOSSIBLE
-    for state in range(states):
+    for state in range(low, high):
         backward[state] = _log(moves[actions[-1], -1, state]) if failed else 0.0
         ending = _log_add(ending, forward[last + state] + backward[state])
-    for state in range(states):
+    for state in range(low, high):
         backward[state] -= ending
         if failed:
             counts[actions[-1], -1, state] += math.exp(forward[last + state] + backward[state])
     posterior[: rows * width] = 0.0
     for row in range(rows - 1, -1, -1):
         table, now = actions[row] * kinds * states, row * states
-        for state in range(0, states, LANES):
+        for state in range(low, high, LANES):
             stage, message = row * width + state % width, load(backward, state)
             add(posterior, stage, _chance(load(forward, now + state) + message))
             store(backward, state, message + load(log_emissions, stage) - shifts[row])
-        for state in range(0, states if row else 0, LANES):
+        for state in range(low, high if row else 0, LANES):
             before = load(forward, now - states + state)
             for jump in range(kinds - 1):
                 move = table + jump * states + state

@@ -231,7 +231,17 @@ def _sweep(
             own_counts[:] = 0.0
             logs = _log_emissions(data, first, end, bands, width, gaussian, shifts)
             log_total = log_pass(
-                initial, moves, arrivals, actions, failed, logs, width, forward, shaped_counts, posterior
+                initial,
+                moves,
+                arrivals,
+                actions,
+                bands,
+                failed,
+                logs,
+                width,
+                forward,
+                shaped_counts,
+                posterior,
             )
         by_life[life], power = log_total + shifted + (end - first) * data.constant[0], data.powers[life]
         for index in range(0, len(counts), LANES):
