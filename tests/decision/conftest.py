@@ -38,7 +38,8 @@ def posterior(point):
         odds = model.moves * np.exp(0.4 * rng.standard_normal(model.moves.shape))
         means = model.means + 0.05 * rng.standard_normal(model.means.shape)
         draws.append(replace(model, moves=odds / odds.sum(axis=-1, keepdims=True), means=means))
-    return changed(point, parameters=joined(*draws), samples={"posterior": model.to_dataset()})
+    samples = {"posterior": model.to_dataset().expand_dims("chain")}
+    return changed(point, parameters=joined(*draws), samples=samples)
 
 
 @pytest.fixture(scope="session")

@@ -146,20 +146,32 @@ def test_a_forecast_is_the_pool_of_the_members(pumps, in_odds):
     )
     weights = np.array([member.weight for member in pumps.members])
     assert len(weights) > 1 and weights.sum() == pytest.approx(1)
-    chances = np.array(
-        [
-            model.predict(units, horizon=30).p_fail
-            if isinstance(model, bi.Fit)
-            else [1 - model.life(rows).survival[30] for rows in units.lengths]
-            for _, _, model in pumps.members
-        ]
-    )
-    expected = weights @ chances
-    if in_odds:
+
+    def by_members(horizon, future):
+        chances = np.array(
+            [
+                model.predict(units, horizon=horizon, future=future).p_fail
+                if isinstance(model, bi.Fit)
+                else [1 - model.life(rows).survival[horizon] for rows in units.lengths]
+                for _, _, model in pumps.members
+            ]
+        )
+        if not in_odds:
+            return weights @ chances
         sharpness, bias = pumps.stack.odds
-        expected = expit(bias + sharpness * weights @ logit(0.99 * chances + 0.01 * chances.mean(axis=0)))
-    found = pumps.predict(units, horizon=30, level=0.9)
-    np.testing.assert_allclose(found["p_fail"], expected, rtol=1e-6, atol=1e-6)
+        return expit(bias + sharpness * weights @ logit(0.99 * chances + 0.01 * chances.mean(axis=0)))
+
+    # A pool's tables have this horizon and load. It interpolates for later ones, and for a unit's own mix.
+    tabled, found = (
+        pumps.predict(units, horizon=15, future="high"),
+        pumps.predict(units, horizon=30, level=0.9),
+    )
+    np.testing.assert_allclose(
+        tabled["p_fail"], by_members(15, "high"), rtol=1e-6, atol=1e-5 if in_odds else 1e-6
+    )
+    np.testing.assert_allclose(
+        found["p_fail"], by_members(30, None), rtol=0.01 if in_odds else 1e-6, atol=1e-6
+    )
     np.testing.assert_allclose(found["rul_mean"], pumps.predict(units, cap=5000).rul_mean, rtol=0.02)
     np.testing.assert_allclose(found["rul_mean"], pumps.predict(units, level=0.999).rul_mean, rtol=1e-4)
     for unit, upper in enumerate(found.rul_upper):

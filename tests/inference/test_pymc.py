@@ -47,14 +47,14 @@ def test_the_trace_holds_each_lifes_likelihood(fit):
     by_life = score(
         fit.gem.iohmm.observe(fit.gem.evidence, by_life=True), *draw, fit.parameters.covariances[0]
     ).by_life
-    np.testing.assert_allclose(saved[0, 0], by_life, rtol=1e-8)
+    np.testing.assert_allclose(saved[0, 0], by_life, rtol=1e-5)  # a trace has six digits
     few = (
         fit.trace.isel(draw=slice(3), missing_dims="ignore")
         if hasattr(fit.trace, "children")
         else fit.trace.isel(draw=slice(3))
     )
     again = pm.compute_log_likelihood(few, model=fit.model, extend_inferencedata=False, progressbar=False)
-    np.testing.assert_allclose(again["lives"], saved[:, :3], rtol=1e-8)
+    np.testing.assert_allclose(again["lives"], saved[:, :3], rtol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*Pareto")
