@@ -27,11 +27,28 @@ from bayes_iohmm.inference.transitions.steps import FreeSteps
 FREE_STEPS = "steps"  # the paper's form, which `states` alone asks for
 MOST_FREE_STAGES = 96  # that are chosen for it unasked
 
+_FEWEST_STAGES = 24  # to which widely spread lives cut a chain
+
 
 class Size(NamedTuple):
     stages: int  # at most
     classes: int
     baseline: bool = False
+
+    def classes_with(self, stages: int) -> int:
+        """Give the classes of a chain with fewer stages, and as many states."""
+        return min(self.stages * self.classes // stages, MAX_CLASSES)
+
+    def stages_for(self, spread: float) -> int:
+        """Give the most stages that leave no gaps between the classes, if log lives have this spread.
+
+        The classes span four spreads, and the lives of one vary by about 1 / sqrt(stages). Where classes lie
+        more than twice that apart, the posterior has a mode for each way to lay them on the lives.
+        """
+        stages = self.stages
+        while stages > _FEWEST_STAGES and 2 * spread * stages**0.5 > self.classes_with(stages) - 1:
+            stages -= 8
+        return stages
 
 
 class Form(NamedTuple):
@@ -108,11 +125,13 @@ def sized(name: str, size: Size, given: Settings, fleet: Fleet, row_worth: Calla
         baseline=size.baseline and np.mean(read_from_new).item() >= 0.5,
         covariance="full" if settings.project else "tied",
     )
-    sizing = Sizing(size.stages, form.health_index.outline(fleet), len(fleet.schema.actions), row_worth)
+    outline, actions = form.health_index.outline(fleet), len(fleet.schema.actions)
+    is_free = size.classes > 1 and not (given.classes or given.states or given.shapes_rows)
+    spread = outline.lifetimes.log_normal(outline.action_shares(actions))[1] if is_free else 0.0
+    sizing = Sizing(size.stages_for(spread), outline, actions, row_worth)
     settings = form.transitions.sized(settings, sizing)
-    if settings.states and size.classes > 1 and not (given.classes or given.states or given.shapes_rows):
-        # Short lives need few stages. Finer classes then close the gaps between speeds, which would be modes.
-        settings = replace(settings, classes=min(size.stages * size.classes // settings.states, MAX_CLASSES))
+    if is_free and settings.states:
+        settings = replace(settings, classes=size.classes_with(settings.states))
     if given.form or not given.shapes_rows:
         return settings
     # Free steps stand in. A fast unit must have rows enough to pass all their stages.

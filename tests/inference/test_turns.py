@@ -66,6 +66,16 @@ def test_turns_take_the_steps_that_they_need_or_are_dropped(steps, accepted, div
     assert state.turning == wanted and state.runs is (later if wanted else opening)
 
 
+@pytest.mark.parametrize(("rise", "moves"), [(0, False), (3, False), (8, True)])
+def test_chains_move_only_to_a_mode_that_is_far_higher(rise, moves):
+    rng = np.random.default_rng(0)
+    runs = [
+        SimpleNamespace(vectors=np.full((300, 1), chain), lp=rng.normal(rise * (chain == 2), 4, 300))
+        for chain in range(4)
+    ]
+    assert stopping.higher_mode(stopping.State(runs, None, 0.8, 1e6)) == (2 if moves else None)
+
+
 @pytest.mark.slow
 def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
     fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet

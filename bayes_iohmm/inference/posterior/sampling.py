@@ -25,6 +25,7 @@ from bayes_iohmm.inference.posterior.stopping import (
     after_diagnostics,
     after_round,
     further_draws,
+    higher_mode,
 )
 from bayes_iohmm.inference.posterior.turns import Turns
 from bayes_iohmm.inference.posterior.whitening import Whitening
@@ -45,10 +46,14 @@ def sample(
 ) -> tuple[Samples, Diagnostics]:
     """Give the draws, and how good they are. Unless `draws` is given, chains go on until they agree."""
     sampler, found = _Sampler(point, schema, sampling, seed, name), None
-    state = after_round(*sampler.opening(effort))
+    state, may_move = after_round(*sampler.opening(effort)), True
     while not sampling.draws and (draws := further_draws(state, found)):
         state = after_round(*sampler.step(state, draws))
         if state.draws < FEWEST_DRAWS:
+            continue
+        if may_move and (start := higher_mode(state)) is not None:
+            sampler.move_to(start)
+            state, found, may_move = after_round(*sampler.opening(effort)), None, False
             continue
         # The sampler's own coordinates are few, so they are checked first. What they give must pass too.
         for groups in (_coordinates, sampler.groups):
@@ -66,11 +71,16 @@ class _Sampler:
     """What stays the same from round to round."""
 
     def __init__(self, point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str) -> None:
-        whole = Density(build_graph(point, schema), point)
-        ((self._density, self._at_mode),) = parallel_map(_shaped, [whole], "Finding the posterior's shape")
+        self._whole = Density(build_graph(point, schema), point)
+        self.move_to(self._whole.start)
         self._evidence, self._sampling, self._seeds = point.evidence, sampling, np.random.default_rng(seed)
         self._task = f"Sampling the posterior ({name})".removesuffix(" ()")
         self._tune = sampling.tune or (_TUNE_FOR_GIVEN_DRAWS if sampling.draws else _OPENING_TUNE)
+
+    def move_to(self, start: np.ndarray) -> None:
+        """Find the mode that lies uphill of this vector, about which the chains will start."""
+        self._whole.start, task = start, "Finding the posterior's shape"
+        ((self._density, self._at_mode),) = parallel_map(_shaped, [self._whole], task)
 
     def opening(self, effort: Effort) -> tuple[State, Round]:
         """Take the first draws by NUTS, from starts that are spread about the mode."""
