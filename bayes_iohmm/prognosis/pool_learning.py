@@ -9,7 +9,7 @@ from scipy.special import expit
 from bayes_iohmm.inference.brier import Outcomes
 from bayes_iohmm.prognosis.pool import LogOdds, Pool, log_odds
 
-_LEAST_WEIGHT, _MOST_CHAINS = 0.08, 2  # each chain costs a posterior and a plan, and a third gained nothing
+_LEAST_WEIGHT, _MOST_CHAINS = 0.08, 3  # each chain costs a posterior and a plan
 _LEAST_WORTH = 0.01  # the share of the loss that a member must gain, to stay
 _FLOOR = 3e-3  # added to each horizon's loss, so that a nearly perfect one does not decide
 # Penalties as if for one failure: on unequal weights of the chains, and on any sharpening or bias.

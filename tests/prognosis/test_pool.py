@@ -37,9 +37,9 @@ def test_few_failures_keep_the_pool_plain():
     np.testing.assert_allclose([*pool.weights, *pool.odds], [0.5, 0.5, 0, 1, 0], atol=0.2)
 
 
-def test_one_or_two_chains_stay():
+def test_one_to_three_chains_stay():
     signs = np.random.default_rng(0).normal(size=(6, ROWS))
-    assert np.count_nonzero(learned(signs, signs.sum(axis=0) / 2).weights[:-1]) == 2
+    assert np.count_nonzero(learned(signs, signs.sum(axis=0) / 2).weights[:-1]) == 3
     by_age = learned(signs, signs[-1]).weights
     assert np.count_nonzero(by_age[:-1]) == 1 and by_age[-1] > 0.9
 
