@@ -31,6 +31,7 @@ class Saved(NamedTuple):
 
 def save_file(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Write what a codec made. Each group is named by its key, with a number if that name is taken."""
+    import h5netcdf
     import xarray as xr
 
     groups: dict[str, xr.Dataset] = {}
@@ -45,15 +46,14 @@ def save_file(path: PathLike, kind: str, content: dict[str, Any]) -> None:
 
     # NumPy's numbers and arrays, which a user may give as options, become Python's own.
     header = json.dumps(without_groups("", content), default=lambda value: value.tolist())
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {"bayes_iohmm": kind, "format_version": FORMAT_VERSION, "header": header}
-    encodings = {
-        f"/{name}": {str(key): _encoding(array) for key, array in group.items() if _is_numeric(array)}
-        for name, group in groups.items()
-    }
-    # HDF5 does not recover from a full disk, so it only ever writes to memory.
+    # HDF5 does not recover from a full disk, so it only ever writes to memory. Its oldest layout would take
+    # kilobytes for each array's index.
     memory = io.BytesIO()
-    tree.to_netcdf(memory, engine="h5netcdf", encoding=encodings)
+    with h5netcdf.File(memory, "w", libver="v110") as file:
+        file.attrs.update(bayes_iohmm=kind, format_version=FORMAT_VERSION, header=header)
+        for name, group in groups.items():
+            encodings = {key: _encoding(array) for key, array in group.items() if _is_numeric(array)}
+            group.dump_to_store(xr.backends.H5NetCDFStore(file.create_group(name)), encoding=encodings)
     with atomic_path(path) as temporary:
         temporary.write_bytes(memory.getvalue())
 

@@ -22,7 +22,7 @@ from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.inference.estimate import PointFit
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
-from bayes_iohmm.inference.posterior.draws import with_rows
+from bayes_iohmm.inference.posterior.draws import completed
 from bayes_iohmm.inference.posterior.versions import as_trace, groups_of, import_arviz, observed_once
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.model.lifetime import AgeOnly
@@ -113,7 +113,7 @@ class Fit(Summarised):
     @cached_property
     def samples(self) -> Mapping[str, xr.Dataset]:
         """The groups of `trace`, by name."""
-        return with_rows(self.gem, self.stack.heaviest.samples)
+        return completed(self.gem, self.stack.heaviest.samples)
 
     @property
     def diagnostics(self) -> Diagnostics | None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pomdp_solver import Policy
 
 _NEGLIGIBLE = 1e-7  # belief that single precision would lose
-_BITS = 14  # of each height below the top. More would be beyond the solver's precision, and double the file.
+_BITS = 12  # of each height below the top. More would be beyond the solver's precision, and double the file.
 
 
 @dataclass(frozen=True, eq=False)

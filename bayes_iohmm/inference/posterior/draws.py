@@ -25,27 +25,32 @@ _BITS = 20  # of each draw, which is six digits. The rest is noise that no file 
 
 
 def compact(point: PointFit, samples: Samples) -> Samples:
-    """Round the draws, and leave out rows that follow from the other variables. `with_rows` adds them."""
+    """Round the draws, and leave out the variables that follow from the others. `completed` adds them."""
     found = {
         name: group.map(lambda draws: draws.copy(data=shortened(draws.to_numpy(), _BITS))).assign_coords(
             group.coords
         )
         for name, group in samples.items()
     }
-    if "rows" not in point.estimate.wear:
-        found["posterior"] = found["posterior"].drop_vars("rows")
-    return found
+    derived = {"rows", "covariances"} - point.estimate.wear.keys()
+    return found | {"posterior": found["posterior"].drop_vars(derived)}
 
 
-def with_rows(point: PointFit, samples: Samples) -> Samples:
-    """Give the groups with each draw's transition rows among the posterior's variables."""
-    if not samples or "rows" in (posterior := samples["posterior"]):
+def completed(point: PointFit, samples: Samples) -> Samples:
+    """Give the groups with each draw's transition rows and covariances among the posterior's variables."""
+    if not samples:
         return samples
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    draws = _wear_of(point, samples, np.arange(np.prod(shape)))
-    rows = np.array(list(map(point.iohmm.transitions.rows, draws)))
-    by_draw = ("chain", "draw", *ROW_DIMS), rows.reshape(*shape, *rows.shape[1:])
-    return {**samples, "posterior": posterior.assign(rows=by_draw)}
+    posterior = samples["posterior"]
+    if "rows" not in posterior:
+        shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        draws = _wear_of(point, samples, np.arange(np.prod(shape)))
+        rows = np.array(list(map(point.iohmm.transitions.rows, draws)))
+        by_draw = ("chain", "draw", *ROW_DIMS), rows.reshape(*shape, *rows.shape[1:])
+        posterior = posterior.assign(rows=by_draw)
+    if "covariances" not in posterior and "precisions" in posterior:
+        precisions = posterior["precisions"]
+        posterior = posterior.assign(covariances=precisions.copy(data=np.linalg.inv(precisions)))
+    return {**samples, "posterior": posterior}
 
 
 def kept_parameters(point: PointFit, samples: Samples) -> Parameters:
