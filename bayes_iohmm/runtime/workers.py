@@ -109,7 +109,7 @@ def parallel_each(
         _Shares(len(items), update) as shares,
         ExitStack() as stack,
     ):
-        results: Iterable[R]
+        results: Iterable[R | InputError]
         if workers.client is not None:
             results = (
                 future.result() for future in _submitted(workers.client, partial(_run_task, function), items)
@@ -120,6 +120,8 @@ def parallel_each(
             results = _on_threads(jobs, function, items, shares)
             stack.callback(_abandon, results)
         for index, result in enumerate(results):
+            if isinstance(result, InputError):
+                raise result
             take(result)
             shares.set(index, 1.0)
 
@@ -214,10 +216,19 @@ def _run_task(function: Callable[[T], R], item: T, report: Callable[[float], Non
         return function(item)
 
 
-def _on_threads(jobs: int, function: Callable[[T], R], items: list[T], shares: _Shares) -> Iterator[R]:
+def _on_threads(
+    jobs: int, function: Callable[[T], R], items: list[T], shares: _Shares
+) -> Iterator[R | InputError]:
     from joblib import Parallel, delayed
 
-    tasks = (delayed(_run_task)(function, item, partial(shares.set, i)) for i, item in enumerate(items))
+    def attempt(item: T, report: Callable[[float], None]) -> R | InputError:
+        """Hold back a complaint until its turn, so that the message does not depend on the threads' race."""
+        try:
+            return _run_task(function, item, report)
+        except InputError as error:
+            return error
+
+    tasks = (delayed(attempt)(item, partial(shares.set, i)) for i, item in enumerate(items))
     return Parallel(jobs, backend="threading", return_as="generator")(tasks)
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from importlib import import_module
 from pathlib import Path
@@ -82,3 +83,17 @@ def test_a_log_says_how_long_is_left(monkeypatch, capsys):
         for clock.now, done in ((40.0, 1), (320.0, 8)):
             update(done)
     assert capsys.readouterr().err == "Sampling: 10%, about 6 min left\nSampling: 80%, about 80 s left\n"
+
+
+def test_of_two_complaints_the_first_tasks_is_raised_even_if_it_comes_later():
+    second_failed = threading.Event()
+
+    def complain(number):
+        if number == 0:
+            second_failed.wait(timeout=30)
+            time.sleep(0.1)
+        second_failed.set()
+        raise bi.InputError(f"task {number}")
+
+    with bi.parallel(jobs=2), pytest.raises(bi.InputError, match="task 0"):
+        parallel_map(complain, range(2), "Complaining")
