@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import optimize, stats
+from scipy.special import log_softmax
 
 import bayes_iohmm as bi
 from bayes_iohmm import report
@@ -90,6 +91,15 @@ def test_gems_penalty_is_the_dirichlet_density_in_log_odds():
     np.testing.assert_allclose(dirichlet.mean(), mean)
     wanted = dirichlet.logpdf(row) - dirichlet.logpdf(mean) + np.log(row / mean).sum()
     assert rows.log_densities(log_means, tilts) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("log_odds", [-60.0, 0.0, 20.0, 60.0])
+@pytest.mark.parametrize("tilt", [-80.0, -5.0, 5.0])
+def test_no_row_is_likelier_than_the_laws_mean_however_extreme_both_are(log_odds, tilt):
+    log_means, tilts = log_softmax([[0.0, -3.0, log_odds]], axis=-1), np.full((1, 2), tilt)
+    by_hand = rows.prior_counts(log_means) * (log_softmax(log_means + np.c_[0, tilts], axis=-1) - log_means)
+    found = rows.log_densities(log_means, tilts)
+    assert found <= 0 and found == pytest.approx(by_hand.sum(), rel=1e-6, abs=1e-5)
 
 
 def test_a_row_given_its_counts_inverts_and_has_the_right_jacobian():

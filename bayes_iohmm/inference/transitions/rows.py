@@ -41,7 +41,10 @@ def log_densities(log_means: np.ndarray, tilts: np.ndarray) -> np.ndarray:
     With the mode's height left in, GEM would bend the law to make that peak sharper.
     """
     counts = prior_counts(log_means)
-    log_totals = np.log1p((np.exp(log_means[..., 1:]) * np.expm1(tilts)).sum(axis=-1))
+    # Large counts need the first form's precision. Near -1 it would round to an infinite density.
+    excess = (np.exp(log_means[..., 1:]) * np.expm1(tilts)).sum(axis=-1)
+    plain = np.logaddexp(log_means[..., 0], np.logaddexp.reduce(log_means[..., 1:] + tilts, axis=-1))
+    log_totals = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), plain)
     return (counts[..., 1:] * tilts).sum(axis=-1) - counts.sum(axis=-1) * log_totals
 
 
