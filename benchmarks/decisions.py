@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from brier import FLEETS
 from brier import folds_of as fold_of_life
 from harness import SHORT_RUNS, Figures, cmapss, data_file, main
 
@@ -28,6 +29,7 @@ from bayes_iohmm.decision.policy.candidates import solve
 from bayes_iohmm.decision.policy.policies import Policies, joined
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.policy.symbols import Symbols
+from bayes_iohmm.decision.studies.replay import THRESHOLD, headline_replay
 from bayes_iohmm.decision.studies.simulator import World, operate
 from bayes_iohmm.decision.studies.strategies import Observers, Strategy
 from bayes_iohmm.features.evidence import Evidence
@@ -122,14 +124,16 @@ def lead_time() -> Rows:
     return bi.replay(folds_of("FD001", FOLDS), replace(ENGINE_COSTS, lead_time=15)).to_dict("records")
 
 
-def warning_signs() -> Rows:
-    """Three folds of the fleets in which alarms and counters announce failure. Many lives are censored."""
-    tables = {name: bi.replay(folds_of(name, 3), ENGINE_COSTS) for name in ("azure", "backblaze")}
-    return [
-        {"fleet": name, **row, "times_foresight": 1 + row["excess"]}
-        for name, table in tables.items()
-        for row in table.to_dict("records")
-    ]
+def public_fleets() -> Rows:
+    """The replay that heads each fleet's report. Costs are multiples of foresight's."""
+    rows = []
+    for name in FLEETS:
+        fit = fitted(public_fleet(name), method="gem")
+        if (table := headline_replay(fit, ENGINE_COSTS, None, 0)) is not None:
+            table = table.set_index("strategy")
+            saved = table.loc[THRESHOLD, ["saved_share", "saved_share_se"]]
+            rows.append({"fleet": name, **(1 + table["excess"]), **saved})
+    return rows
 
 
 def cracks() -> Rows:
@@ -386,7 +390,7 @@ if __name__ == "__main__":
         replay,
         paper_rules,
         lead_time,
-        warning_signs,
+        public_fleets,
         cracks,
         due_times,
         steadiness,

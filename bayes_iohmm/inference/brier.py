@@ -11,6 +11,8 @@ from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.survival import Lifetimes
 from bayes_iohmm.inference.estimate import PointFit
+from bayes_iohmm.model.kernels.failure_table import tabulated
+from bayes_iohmm.model.kernels.filtering import draws_last
 from bayes_iohmm.model.kernels.likelihood import filtered_means
 from bayes_iohmm.model.lifetime import AgeOnly
 
@@ -52,22 +54,12 @@ def horizons_of(fleet: Fleet, shares: tuple[float, ...]) -> np.ndarray:
 
 def chain_chances(point: PointFit, evidence: Evidence, horizons: np.ndarray) -> np.ndarray:
     """Give each row's chance of failing within each horizon, if loads switch as the fleet's do."""
-    structure, habits = point.structure, point.habits
-    parameters = point.iohmm.expand(point.estimate)
-    moves, stages = parameters[1], structure.stages
-    jumps = [
-        np.ascontiguousarray(moves[..., : stages - jump, jump]) for jump in range(structure.max_jump + 1)
-    ]
-    failing, kept = np.zeros(moves.shape[:-1]), []
-    for step in range(horizons.max() + 1):
-        later = (1 - habits.switch) * failing + habits.switch * np.tensordot(habits.mix, failing, 1)
-        failing = moves[..., -1].copy()
-        for jump, chances in enumerate(jumps):
-            failing[..., : stages - jump] += chances * later[..., jump:]
-        kept += [failing] * int(np.sum(step == horizons))
+    habits, parameters = point.habits, point.iohmm.expand(point.estimate)
+    moves, each_action = draws_last(parameters[1][None]), np.eye(len(habits.mix))
+    table, _ = tabulated(moves, each_action, habits.mix, float(habits.switch), horizons)
     whole, seen = evidence.from_new(point.health_index.unseen_mix)
     data = point.iohmm.observe(replace(whole, unseen=None))
-    return filtered_means(data, np.stack(kept, axis=1), *parameters)[seen]
+    return filtered_means(data, np.moveaxis(table[..., 0, :], -1, 1), *parameters)[seen]
 
 
 def age_chances(model: AgeOnly, ages: np.ndarray, horizons: np.ndarray) -> np.ndarray:

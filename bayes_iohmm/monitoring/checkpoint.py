@@ -106,14 +106,10 @@ class Checkpoint:
             run("UPDATE records SET ended = 1 WHERE rowid = ?", (first,))
             facts = {name: getattr(past, name) for name in ("earliest", "began", "runs_on", "complete")}
             self._set(row.unit, past=json.dumps(facts), digests=np.array(list(past.digests), ">u8").tobytes())
+        digest, place = _digest(row), f"unit {quoted(row.unit)} at time {label(row.time)}"
         run(
             "UPDATE stream SET first = coalesce(first, ?), last = ?, place = ?, unconfirmed = ?",
-            (
-                _digest(row),
-                _digest(row),
-                f"unit {quoted(row.unit)} at time {label(row.time)}",
-                _as_json(answer),
-            ),
+            (digest, digest, place, _as_json(answer)),
         )
 
     def set_waiting(self, unit: str, cells: Mapping[str, Any] | None) -> None:

@@ -23,14 +23,29 @@ _MEAN_DOWN_TO, _RATE_FROM = 0.025, 0.1
 
 _SPACING = 0.05  # of the horizons, in logs. The log odds are as good as straight between them.
 _SOFTENING = 0.01  # of each member's chance is the members' mean, so that none can silence another's warning
+_FADES_OVER = 2.0  # in logs, either side of the middle: as far as the horizons that a pool is learned on
 _TINY = 1e-12
 
 
 class LogOdds(NamedTuple):
-    """The pool's log odds of failing are `bias` + `sharpness` x the weighted mean of the members'."""
+    """The pool's log odds of failing are `bias` + `sharpness` x the weighted mean of the members'.
+
+    Far ahead the members all go by age, so their agreement proves less. `fading` scales the log odds down
+    by up to that share beyond the `middle` horizon, and up by as much short of it.
+    """
 
     sharpness: float
     bias: float
+    fading: float = 0.0
+    middle: float = 1.0  # in steps
+
+    def scales(self, horizons: np.ndarray | int) -> np.ndarray:
+        return 1 - self.fading * farness(horizons, self.middle)
+
+
+def farness(horizons: np.ndarray | int, middle: float) -> np.ndarray:
+    """Give -1 for near horizons and 1 for far ones, and in between a line in their logarithm."""
+    return np.minimum(np.maximum(np.log((horizons + 1) / middle) / _FADES_OVER, -1.0), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +58,11 @@ class Pool:
     def of_members(cls, weights: np.ndarray, odds: LogOdds | None = None) -> Pool:
         return cls(weights, np.arange(len(weights)), odds)
 
-    def chances(self, by_model: np.ndarray) -> np.ndarray:
-        """Pool the chances of failing. The first axis is that of the models."""
+    def chances(self, by_model: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+        """Pool the chances of failing. The first axis is that of the models, and the last of the horizons."""
         if not self.odds:
             return np.tensordot(self.weights, by_model, 1)
-        return expit(self._logs(by_model.reshape(len(by_model), -1))).reshape(by_model.shape[1:])
+        return expit(self._logs(by_model, horizons))
 
     def mixed_life(self, lives: Sequence[RemainingLife], steps: int) -> RemainingLife:
         """Mix the first steps of the survival curves. One that ends sooner counts as 0 from there."""
@@ -64,12 +79,14 @@ class Pool:
         The curve has `at_least` so many steps, and goes on until survival is `down_to` that.
         """
         limits = at_least, float(min(down_to, _MEAN_DOWN_TO))
-        return RemainingLife(*_curve(self._logs(by_model), horizons, *limits))
+        return RemainingLife(*_curve(self._logs(by_model, horizons), horizons, *limits))
 
-    def _logs(self, by_model: np.ndarray) -> np.ndarray:
+    def _logs(self, by_model: np.ndarray, horizons: np.ndarray) -> np.ndarray:
         assert self.odds
         weights, shares = self._by_member
-        return self.odds.bias + self.odds.sharpness * weights @ log_odds(shares @ by_model)
+        mean = weights @ log_odds(shares @ by_model.reshape(len(by_model), -1))
+        logs = self.odds.bias + self.odds.sharpness * mean.reshape(by_model.shape[1:])
+        return logs * self.odds.scales(horizons)
 
     @cached_property
     def _by_member(self) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +112,7 @@ def _curve(logs: np.ndarray, horizons: np.ndarray, at_least: int, down_to: float
     for knot in range(last):
         slope = (logs[knot + 1] - logs[knot]) / (horizons[knot + 1] - horizons[knot])
         for step in range(horizons[knot], horizons[knot + 1] + 1):
-            highest = max(logs[knot] + slope * (step - horizons[knot]), highest)  # against rounding
+            highest = max(logs[knot] + slope * (step - horizons[knot]), highest)  # it must not fall
             survival[step] = 1 / (1 + math.exp(highest))
     mean, end, earlier = 0.0, 0, -1
     while end < len(survival) - 1 and survival[end] > _MEAN_DOWN_TO:

@@ -21,7 +21,7 @@ from bayes_iohmm.prognosis.stack import Verdict
 from bayes_iohmm.runtime.workers import parallel_map
 
 # In mean lives. The verdict's run from the next inspection to the next budget.
-_HORIZONS, _POOL_HORIZONS = (0.03, 0.1, 0.3, 0.6), tuple(np.geomspace(0.02, 1, 10))
+_HORIZONS, _POOL_HORIZONS = (0.03, 0.1, 0.3, 0.6), tuple(np.geomspace(0.02, 1.5, 10))
 _POOL_ROWS = 2_500  # that a pool is learned from. Neighbouring rows say much the same.
 _RESAMPLES = 200  # of the lives, for the verdict's standard error
 
@@ -36,6 +36,7 @@ class Weighing(NamedTuple):
 class _HeldOut(NamedTuple):
     """What became of the held-out rows, which lie fold by fold and life by life."""
 
+    horizons: np.ndarray
     outcomes: Outcomes
     judged: np.ndarray  # (horizons,): True for those of the verdict
     taught: np.ndarray  # likewise for those of the pool
@@ -55,14 +56,14 @@ class _HeldOut(NamedTuple):
         rows = rows[evenly_spaced(len(rows), _POOL_ROWS)]
         cells = np.ix_(rows, self.taught)
         outcomes = Outcomes(fails[cells], weights[cells] * len(fails) / len(rows))
-        return learned_pool(chances[:, rows][..., self.taught], outcomes, int(self.failed[lives].sum()))
+        taught = chances[:, rows][..., self.taught], self.horizons[self.taught]
+        return learned_pool(*taught, outcomes, int(self.failed[lives].sum()))
 
     def pooled_scores(self, chances: np.ndarray, pools: list[Pool]) -> np.ndarray:
         """Give `scores` when each fold has its own pool."""
         folds = self.fold_of_life[self.life_of_row]
-        return self.scores(
-            np.vstack([pool.chances(chances[:, folds == fold]) for fold, pool in enumerate(pools)])
-        )
+        pooled = [pool.chances(chances[:, folds == fold], self.horizons) for fold, pool in enumerate(pools)]
+        return self.scores(np.vstack(pooled))
 
 
 def weigh(validation: CrossValidation, chains: list[Settings], *, alone: bool) -> Weighing:
@@ -81,7 +82,7 @@ def weigh(validation: CrossValidation, chains: list[Settings], *, alone: bool) -
     known = weights.any(axis=0)
     horizons, outcomes = horizons[known], Outcomes(fails[:, known], weights[:, known])
     kinds = np.isin(horizons, judged), np.isin(horizons, taught)
-    held_out = _HeldOut(outcomes, *kinds, lives, fold_of_life, fleet.failed)
+    held_out = _HeldOut(horizons, outcomes, *kinds, lives, fold_of_life, fleet.failed)
 
     tasks = [fold for fits in validation.fold_fits(chains) for fold in fits]
     forecasts = np.concatenate(parallel_map(partial(_forecasts, horizons), tasks, "Weighing models"), axis=1)

@@ -53,7 +53,10 @@ def describe_members(stack: Stack) -> dict[str, str]:
         share = f"weight {weight:.0%}: " if len(stack.members) > 1 else ""
         facts[member.name.capitalize()] = share + member.description
     if stack.odds:
-        facts["Pool"] = "in log odds, with a sharpness of {:.2f} and a bias of {:.2f}".format(*stack.odds)
+        near, far = (stack.odds.sharpness * (1 + sign * stack.odds.fading) for sign in (1, -1))
+        facts["Pool"] = (
+            f"in log odds, with a sharpness of {near:.2f} for the near future and {far:.2f} far ahead"
+        )
     limits = [chain.gem.health_index.limit_in(stack.schema) for chain in chains]
     if not stack.schema.fails_at and (limit := next(filter(None, limits), None)):
         facts["Limit"] = (

@@ -141,7 +141,7 @@ def pumps():
 @pytest.mark.parametrize("in_odds", [True, False])
 def test_a_forecast_is_the_pool_of_the_members(pumps, in_odds):
     pumps, units = (
-        changed(pumps, odds=pumps.stack.odds if in_odds else None),
+        changed(pumps, odds=pumps.stack.odds._replace(fading=0.2) if in_odds else None),
         bi.simulate_fleet(5, censored=1, seed=4).fleet,
     )
     weights = np.array([member.weight for member in pumps.members])
@@ -158,8 +158,9 @@ def test_a_forecast_is_the_pool_of_the_members(pumps, in_odds):
         )
         if not in_odds:
             return weights @ chances
-        sharpness, bias = pumps.stack.odds
-        return expit(bias + sharpness * weights @ logit(0.99 * chances + 0.01 * chances.mean(axis=0)))
+        sharpness, bias, fading, middle = pumps.stack.odds
+        logs = bias + sharpness * weights @ logit(0.99 * chances + 0.01 * chances.mean(axis=0))
+        return expit(logs * (1 - fading * np.clip(np.log((horizon + 1) / middle) / 2, -1, 1)))
 
     # A pool's tables have this horizon and load. It interpolates for later ones, and for a unit's own mix.
     tabled, found = (

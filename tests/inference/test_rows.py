@@ -84,6 +84,22 @@ def test_the_m_step_ends_where_a_general_optimiser_does(law):
     np.testing.assert_allclose(law.vector_at(law.wear(vector), counts), vector, atol=1e-9)
 
 
+@pytest.mark.parametrize("form", ["pace", "warning"])
+def test_gems_penalty_on_the_coefficients_is_their_prior_in_pymc(form):
+    import pymc as pm
+
+    fit = bi.fit(bi.simulate_fleet(8, mix=[0, 1, 0]).fleet.to_frame(), method="gem", form=form, states=5)
+    law = fit.gem.iohmm.transitions
+    by_name = pm.draw(
+        [fit.model[name] for name in law.coefficients], 3000, random_seed=0, mode="FAST_COMPILE"
+    )
+    draws = np.array(
+        [law._flat(dict(zip(law.coefficients, one, strict=True))) for one in zip(*by_name, strict=True)]
+    )
+    scores = (draws - law._centres) @ np.linalg.cholesky(law._precision)
+    np.testing.assert_allclose(scores.T @ scores / len(scores), np.eye(draws.shape[1]), atol=0.1)
+
+
 def test_gems_penalty_is_the_dirichlet_density_in_log_odds():
     log_means, tilts = np.log([0.9, 0.08, 0.02]), np.array([0.3, -0.8])
     dirichlet = stats.dirichlet(rows.prior_counts(log_means))

@@ -12,11 +12,12 @@ from bayes_iohmm.prognosis.pool_learning import learned_pool
 ROWS, HORIZONS = 20_000, spaced_horizons(10_000)
 
 
-def learned(signs, truth, failures=10**6):
+def learned(signs, truth, failures=10**6, horizons=(5,)):
     """Each member sees one sign, as its log odds. The last member stands for age alone."""
-    fails = np.random.default_rng(1).random(ROWS) < expit(truth)
+    fails = np.random.default_rng(1).random((ROWS, len(horizons))) < expit(truth.reshape(ROWS, -1))
+    chances = np.repeat(expit(signs)[..., None], len(horizons), axis=-1)
     return learned_pool(
-        expit(signs)[..., None], Outcomes(fails[:, None], np.full((ROWS, 1), 1 / ROWS)), failures
+        chances, np.array(horizons), Outcomes(fails, np.full(fails.shape, 1 / ROWS)), failures
     )
 
 
@@ -34,7 +35,15 @@ def test_independent_signs_add_up_and_useless_ones_are_dropped():
 def test_few_failures_keep_the_pool_plain():
     signs = np.random.default_rng(0).normal(size=(3, ROWS))
     pool = learned(signs, 2 * signs[0] + signs[1] - 1, failures=1)
-    np.testing.assert_allclose([*pool.weights, *pool.odds], [0.5, 0.5, 0, 1, 0], atol=0.2)
+    np.testing.assert_allclose([*pool.weights, *pool.odds[:2]], [0.5, 0.5, 0, 1, 0], atol=0.2)
+
+
+def test_agreement_that_proves_less_far_ahead_fades():
+    signs, horizons, truth = np.random.default_rng(0).normal(size=(3, ROWS)), (0, 9, 99), [1.2, 1.0, 0.8]
+    pool = learned(signs, np.outer(signs[0] + signs[1], truth), horizons=horizons)
+    np.testing.assert_allclose(
+        pool.odds.sharpness * pool.odds.scales(np.array(horizons)) / 2, truth, atol=0.04
+    )
 
 
 def test_one_to_three_chains_stay():
@@ -54,13 +63,14 @@ def test_a_sure_member_cuts_the_tail_of_a_vague_one_and_cannot_silence_its_warni
     pooled, mixed = (Pool.of_members(weights, odds) for odds in (LogOdds(1, 0), None))
     assert pooled_life(pooled, [0.2, 0.01]).quantile(0.975) < 30
     assert mixed.mixed_life(lives, 2000).quantile(0.975) > 150
-    assert pooled.chances(np.array([0.0, 0.9])) > 0.01
+    assert pooled.chances(np.array([0.0, 0.9]), 0) > 0.01
 
 
-@pytest.mark.parametrize("sharpness", [0.8, 1, 1.6])
-def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness):
-    pool = Pool.of_members(np.array([0.6, 0.4]), LogOdds(sharpness, 0.2))
-    whole = 1 - pool.chances(1 - np.array([geometric(0.05).survival, geometric(0.02).survival]))
+@pytest.mark.parametrize(("sharpness", "fading"), [(0.8, 0), (1, 0), (1.6, 0), (1.6, 0.3)])
+def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness, fading):
+    pool = Pool.of_members(np.array([0.6, 0.4]), LogOdds(sharpness, 0.2, fading, 8.0))
+    by_member = 1 - np.array([geometric(0.05).survival, geometric(0.02).survival])
+    whole = 1 - pool.chances(by_member, np.arange(2000))
     np.testing.assert_allclose(pooled_life(pool, [0.05, 0.02], 2000).survival[:2000], whole, atol=5e-4)
     short = pooled_life(pool, [0.05, 0.02])
     assert len(short.survival) < 200 and short.mean == pytest.approx(whole.sum(), rel=0.02)
@@ -69,4 +79,5 @@ def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness):
 def test_a_members_own_models_mix_before_the_members_are_pooled():
     with_refit = Pool(np.array([0.3, 0.3, 0.4]), np.array([0, 0, 1]), LogOdds(1.2, 0.1))
     plain = Pool.of_members(np.array([0.6, 0.4]), with_refit.odds)
-    assert with_refit.chances(np.array([0.0, 0.4, 0.7])) == pytest.approx(plain.chances(np.array([0.2, 0.7])))
+    mixed_first = plain.chances(np.array([0.2, 0.7]), 0)
+    assert with_refit.chances(np.array([0.0, 0.4, 0.7]), 0) == pytest.approx(mixed_first)

@@ -30,6 +30,8 @@ def label(cell: Any) -> str:
     if isinstance(cell, bytes):
         cell = cell.decode(errors="backslashreplace")
     if isinstance(cell, str):
+        if cell.isascii() and cell.replace("_", "").isalnum():  # the usual name, quickly
+            return str(cell)
         text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
         return _DEFUSED_FORMULA.sub(r"\1", text) if "'" in text else text
     if pd.isna(cell) is True:

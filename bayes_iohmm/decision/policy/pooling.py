@@ -14,8 +14,9 @@ from bayes_iohmm.prognosis.pool import LogOdds, log_odds
 
 
 def rule_of(odds: LogOdds, terms: Terms) -> np.ndarray:
-    """Give the pool's sharpness and bias, and what a failure costs beyond a planned replacement."""
-    return np.array([*odds, terms.discount ** (terms.lead + 1) * (terms.corrective - terms.preventive)])
+    """Give the pool's sharpness and bias at the lead time, and a failure's cost beyond a replacement's."""
+    harm = terms.discount ** (terms.lead + 1) * (terms.corrective - terms.preventive)
+    return np.append(odds.scales(terms.lead) * np.array([odds.sharpness, odds.bias]), harm)
 
 
 @kernel

@@ -26,12 +26,17 @@ _HALVINGS = 12  # of a step that does not gain, after which it is too small to m
 
 
 class Coefficient(NamedTuple):
-    """The normal prior on a coefficient or, if that is `positive`, on its logarithm."""
+    """The normal prior on a coefficient or, if that is `positive`, on its logarithm.
+
+    The centre moves with each earlier coefficient that it `follows`: by so many times that one's distance
+    from its own centre.
+    """
 
     centre: np.ndarray
-    scale: float
+    scale: Any  # one number, or one for each entry
     dims: tuple[str, ...] = ()
     positive: bool = False
+    follows: tuple[tuple[str, Any], ...] = ()
 
 
 class CoefficientLaw(Transitions):
@@ -105,9 +110,16 @@ class CoefficientLaw(Transitions):
 
     def declare(self, model: Variables, start: Wear, counts: np.ndarray) -> Any:
         wear = {}
-        for name, (centre, scale, dims, positive) in self.coefficients.items():
+        for name, (centre, scale, dims, positive, follows) in self.coefficients.items():
             if name not in start:  # a file of format 2 lacks it
                 continue
+            for other, share in follows:
+                leader = self.coefficients[other]
+                if other in wear:
+                    value = model.xp.log(wear[other]) if leader.positive else wear[other]
+                    centre = centre + share * (value - leader.centre)
+                else:
+                    scale = np.hypot(scale, share * leader.scale)
             if name == "wear_spread" and self.structure.readings_held:
                 wear[name] = model.derived(name, start[name])
                 continue
@@ -152,7 +164,7 @@ class CoefficientLaw(Transitions):
         stiffness = rows.prior_counts(self.log_mean_rows(wear))[..., 1:] * np.exp(np.maximum(tilts, 0.0))
         information[..., size:, size:] += stiffness[..., None] * np.eye(tilts.shape[-1])
         gradients = self._by_row(counts, slopes) + prior_slopes
-        return rows.newton_step(information, gradients, self._precisions, vector[:size] - self._centres)
+        return rows.newton_step(information, gradients, self._precision, vector[:size] - self._centres)
 
     def _terms(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the log of the moves, and each row's log prior."""
@@ -193,7 +205,8 @@ class CoefficientLaw(Transitions):
         return np.concatenate([np.ravel(part) for part in parts])
 
     def _normal_prior(self, vector: np.ndarray) -> float:
-        return -0.5 * self._precisions @ (vector[: len(self._centres)] - self._centres) ** 2
+        offsets = vector[: len(self._centres)] - self._centres
+        return -0.5 * offsets @ self._precision @ offsets
 
     @property
     def _tilt_shape(self) -> tuple[int, int, int]:
@@ -214,10 +227,16 @@ class CoefficientLaw(Transitions):
         return self._flat({})
 
     @cached_property
-    def _precisions(self) -> np.ndarray:
-        return np.concatenate(
-            [np.full(prior.centre.size, prior.scale**-2) for prior in self.coefficients.values()]
-        )
+    def _precision(self) -> np.ndarray:
+        """The inverse of the coefficients' prior covariance."""
+        priors = self.coefficients
+        owners = np.repeat(list(priors), [prior.centre.size for prior in priors.values()])
+        scores = np.eye(len(owners))
+        for name, prior in priors.items():
+            for other, share in prior.follows:
+                scores[owners == name, owners == other] = -share
+            scores[owners == name] /= np.reshape(prior.scale, (-1, 1))
+        return scores.T @ scores
 
 
 def action_effects(wear: Mapping[str, Any], name: str) -> Any:

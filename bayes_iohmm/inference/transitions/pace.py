@@ -84,17 +84,18 @@ class Pace(CoefficientLaw):
     def _coefficients(self) -> dict[str, Coefficient]:
         structure, priors = self.structure, self.priors
         hazard = priors.early_failures / IMAGINED_LIVES * (_HAZARD_BELOW_LIMIT if structure.limit else 1.0)
-        found = {
-            "pace": Coefficient(np.log(np.array(structure.stages / structure.typical_life)), 1.0),
-            "hazard_level": Coefficient(np.log(np.array(hazard)), 1.25),
-            "hazard_tilt": Coefficient(np.zeros(()), 1.75),
-            "irregular_odds": Coefficient(np.log(np.array(_IRREGULAR_ODDS)), 1.0, positive=True),
-        }
+        found = {"pace": Coefficient(np.log(np.array(structure.stages / structure.typical_life)), 1.0)}
         spreads = {} if structure.limit else {"threshold_spread": _THRESHOLD_SPREAD}
         spreads |= {"wear_spread": priors.wear_spread} if structure.classes > 1 else {}
         for name, median in spreads.items():
             found[name] = Coefficient(np.log(np.array(median)), SPREAD_LOG_SCALE, positive=True)
-        return found
+        # Either can explain failures at varied wear. With unrelated priors, each would have its own mode.
+        scale, follows = (1.25, ()) if structure.limit else (0.75, (("threshold_spread", 4 / 3),))
+        return found | {
+            "hazard_level": Coefficient(np.log(np.array(hazard)), scale, follows=follows),
+            "hazard_tilt": Coefficient(np.zeros(()), 1.75),
+            "irregular_odds": Coefficient(np.log(np.array(_IRREGULAR_ODDS)), 1.0, positive=True),
+        }
 
     def _guesses(self, centre: float, spread: float) -> Wear:
         pace = np.log(self.structure.stages) - np.array(centre)

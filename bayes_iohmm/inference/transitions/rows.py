@@ -49,19 +49,19 @@ def log_densities(log_means: np.ndarray, tilts: np.ndarray) -> np.ndarray:
 
 
 def newton_step(
-    information: np.ndarray, gradients: np.ndarray, precisions: np.ndarray, offsets: np.ndarray
+    information: np.ndarray, gradients: np.ndarray, precision: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
     """Solve for the shared coefficients with each row's tilts summed out, and then for the tilts.
 
     Each row has its `information` and `gradients`, in the coefficients and then its own tilts. The
-    coefficients lie `offsets` from the centres of their normal priors, which have these `precisions`.
+    coefficients lie `offsets` from the centre of their normal prior, which has this `precision` matrix.
     """
     size = len(offsets)
     coupling = information[..., size:, :size]
     targets = np.concatenate([coupling, gradients[..., size:, None]], axis=-1)
     solved = np.linalg.solve(information[..., size:, size:], targets)
     taken = (coupling.swapaxes(-1, -2) @ solved).sum(axis=(0, 1))
-    curvature = information[..., :size, :size].sum(axis=(0, 1)) + np.diag(precisions) - taken[:, :-1]
-    gradient = gradients[..., :size].sum(axis=(0, 1)) - precisions * offsets - taken[:, -1]
+    curvature = information[..., :size, :size].sum(axis=(0, 1)) + precision - taken[:, :-1]
+    gradient = gradients[..., :size].sum(axis=(0, 1)) - precision @ offsets - taken[:, -1]
     step = np.linalg.solve(curvature, gradient)
     return np.append(step, solved[..., -1] - solved[..., :-1] @ step)

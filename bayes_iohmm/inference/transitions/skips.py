@@ -29,6 +29,7 @@ from bayes_iohmm.inference.transitions.coefficients import (
 
 _FEWEST_STAGES = 4  # healthy, doubtful, warned, and the last row
 _WEIGHT = 0.3  # of a row: warning signs are smoothed, so their rows overlap
+_HAZARD_DETAIL = 0.5  # the prior's scale for one stage's log hazard, about the curve that all follow
 _SKIPS_IN_A_LIFE = 0.3  # the prior's centre
 
 
@@ -66,11 +67,17 @@ class Skips(CoefficientLaw):
         failing = np.append(early_failures(priors, stages)[1:] / IMAGINED_LIVES, 1.0)
         stays = np.diff(self._spans, prepend=0, append=1.5 * life)[::-1]
         leaving = -np.log(np.maximum(stays - 1, 0.3))
+        # Neighbouring stages may read alike. With unrelated hazards, either could be the one that fails.
+        is_last, earliness = np.arange(stages) == stages - 1, np.linspace(1, 0, stages)
+        curve = ("hazard_level", 1.0 - is_last), ("hazard_tilt", earliness)
+        scales = np.where(is_last, 1.5, _HAZARD_DETAIL)
         return {
             "log_advance": Coefficient(
                 leaving[:-1] + np.log(priors.advance / priors.stay), 0.7, ("earlier_knot",)
             ),
-            "log_hazard": Coefficient(leaving + np.log(failing), 1.5, ("knot",)),
+            "hazard_level": Coefficient(np.zeros(()), 1.25),
+            "hazard_tilt": Coefficient(np.zeros(()), 1.75),
+            "log_hazard": Coefficient(leaving + np.log(failing), scales, ("knot",), follows=curve),
             "skip_rate": Coefficient(np.log(np.array(_SKIPS_IN_A_LIFE / (life * stages))), 2.0),
             "skip_to": Coefficient(np.zeros(stages - 2), 0.7, ("skipped_to_knot",)),
         }

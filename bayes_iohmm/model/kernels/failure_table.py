@@ -31,7 +31,7 @@ class FailureTable:
         self, moves: np.ndarray, first: np.ndarray, mix: np.ndarray, switch: float, horizons: np.ndarray
     ) -> None:
         used = (first > 0) | (switch * mix > 0)
-        chances, reached = _tabulated(moves[used], first[used], mix[used], float(switch), horizons)
+        (chances,), reached = tabulated(moves[used], first[None, used], mix[used], float(switch), horizons)
         # Beyond the horizons that are kept, failure is certain. Rows are whole vectors, where there is room.
         self._chances = np.ascontiguousarray(chances[..., : 2 * LANES * (reached // (2 * LANES) + 1)])
         self._first, self._mix, self._steps = first, mix, np.append(0, horizons + 1)
@@ -49,12 +49,15 @@ class FailureTable:
 
 
 @kernel
-def _tabulated(
-    moves: np.ndarray, first: np.ndarray, mix: np.ndarray, switch: float, horizons: np.ndarray
+def tabulated(
+    moves: np.ndarray, firsts: np.ndarray, mix: np.ndarray, switch: float, horizons: np.ndarray
 ) -> tuple[np.ndarray, int]:
-    """Give the chances as (classes, stages, padded draws, horizons), and the count of horizons in doubt."""
+    """Give the chances as (firsts, classes, stages, padded draws, horizons), and the horizons in doubt.
+
+    The arguments are those of `FailureTable`, but with several rows of `first`.
+    """
     actions, classes, stages, _, width = moves.shape
-    table, reached = np.ones((classes, stages, width, len(horizons)), np.float32), 0
+    table, reached = np.ones((len(firsts), classes, stages, width, len(horizons)), np.float32), 0
     for wear_class, block in np.ndindex(classes, width // LANES):
         failing = aligned_zeros(actions * stages * LANES).reshape(actions, stages, LANES)
         steps, alive, column = 0, 1.0, 0
@@ -62,12 +65,12 @@ def _tabulated(
             for _ in range(horizons[column] + 1 - steps):
                 _step_back(failing, moves, mix, switch, wear_class, block * LANES)
             steps, alive = horizons[column] + 1, 0.0
-            for stage in range(stages):
+            for first, stage in np.ndindex(len(firsts), stages):
                 for lane in range(LANES):
                     chance = _LEAST
                     for action in range(actions):
-                        chance += failing[action, stage, lane] * first[action]
-                    table[wear_class, stage, block * LANES + lane, column] = chance
+                        chance += failing[action, stage, lane] * firsts[first, action]
+                    table[first, wear_class, stage, block * LANES + lane, column] = chance
                     alive = max(alive, 1 - chance)
             column += 1
         reached = max(reached, column)
