@@ -28,6 +28,15 @@ def five_stages(units: int, seed: int) -> bi.Fleet:
     ).fleet
 
 
+def six_stages(units: int, seed: int) -> bi.Fleet:
+    """Six stages that read far apart, under two loads, with lives of some 60 rows."""
+    leaving = np.eye(7, k=1) - np.diag(np.arange(7) < 6)
+    transitions = np.eye(7) + np.array([0.07, 0.13])[:, None, None] * leaving
+    means = np.outer(np.arange(6), [1.0, -0.6, 0.3])
+    truth = bi.Parameters.from_matrices(transitions, means, 0.1 * np.eye(3))
+    return bi.simulate_fleet(units, truth, seed=seed).fleet
+
+
 def long_lives(units: int, seed: int) -> bi.Fleet:
     """Gamma wear under changing loads for some 1,000 quarter-hour rows, with drifting noise and spikes."""
     rng, lives = np.random.default_rng(seed), []
@@ -78,5 +87,5 @@ def _fleet(lives: list[pd.DataFrame], step: float = 1.0) -> bi.Fleet:
 
 
 FLEETS: dict[str, Callable[[int, int], bi.Fleet]] = {
-    make.__name__: make for make in (pumps, five_stages, long_lives, two_faults, late_onset)
+    make.__name__: make for make in (pumps, five_stages, six_stages, long_lives, two_faults, late_onset)
 }

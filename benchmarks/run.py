@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from fleets import six_stages
 from harness import Figures, best_seconds, cmapss, data_file, in_new_process, main
 from peer_likelihoods import by_dynamax, by_dynamax_in_classes, by_scan
 from threadpoolctl import threadpool_limits
@@ -258,22 +259,24 @@ def _costs_at(units: int) -> dict[str, float]:
 
 
 def fits() -> Figures:
-    """The default fit of each public fleet at two seeds, with its time and its worst diagnostics."""
+    """The default fit of each public fleet and of a made-up one, at two seeds: its time and diagnostics."""
     bi.fit(bi.simulate_fleet(3).fleet, form="pace", states=4, draws=10)  # loads the kernels and PyMC
-    rows = [
-        _fit_figures(path.stem, seed) for path in sorted(data_file("fleets").glob("*.csv")) for seed in (0, 1)
-    ]
-    table = pd.DataFrame(rows)
+    fleets = {path.stem: bi.read_fleet(path) for path in sorted(data_file("fleets").glob("*.csv"))}
+    table = pd.DataFrame(
+        {"fleet": name, "seed": seed, **_fit_figures(fleet, seed)}
+        for name, fleet in (fleets | {"six stages": six_stages(120, 0)}).items()
+        for seed in (0, 1)
+    )
     return {
         "fits": table.assign(times_fd001=table["seconds"] / table.query("fleet == 'fd001'")["seconds"].mean())
     }
 
 
-def _fit_figures(name: str, seed: int) -> dict[str, Any]:
-    began, fit = time.process_time(), bi.fit(bi.read_fleet(data_file(f"fleets/{name}.csv")), seed=seed)
+def _fit_figures(fleet: bi.Fleet, seed: int) -> dict[str, float]:
+    began, fit = time.process_time(), bi.fit(fleet, seed=seed)
     chains = [model.diagnostics for *_, model in fit.members if isinstance(model, bi.Fit)]
     figures = {"r_hat": max(chain.r_hat for chain in chains), "ess": min(chain.ess for chain in chains)}
-    return {"fleet": name, "seed": seed, "seconds": time.process_time() - began, **figures}
+    return {"seconds": time.process_time() - began, **figures}
 
 
 def commands() -> Figures:

@@ -1,9 +1,10 @@
-"""Whether the schedule's band holds the number of failures in a whole fleet, after learning from a few lives.
+"""What the posterior adds to GEM after a few lives: in the count of a fleet's failures, and for single units.
 
     python benchmarks/sums.py [--only simulated fd001 severson] [--json]
 
 Each repeat learns from 5 to 10 failed units. It then schedules one period for 100 held-out lives, each cut at
-a random age, at costs under which nothing is replaced early.
+a random age, at costs under which nothing is replaced early. The Brier score is that of `brier.py`, on
+twelve of those lives.
 """
 
 from __future__ import annotations
@@ -16,9 +17,12 @@ import pandas as pd
 from harness import SHORT_RUNS, Figures, data_file, main
 
 import bayes_iohmm as bi
+from bayes_iohmm.inference.brier import FLOOR, Outcomes, horizons_of, steps_left
+from bayes_iohmm.prognosis.alarms import SHARES, chances_at
 from bayes_iohmm.runtime.workers import parallel_map
 
 REPEATS, UNITS, LEVEL, PERIOD = 12, 100, 0.9, 0.2  # the period is in mean lives
+SCORED_LIVES = 12
 RUN_TO_FAILURE = bi.Costs(preventive=100, corrective=1)
 
 
@@ -48,13 +52,24 @@ def one_repeat(fleet: bi.Fleet, seed: int) -> dict[str, float]:
         row = plan.schedule(running, period=period * fleet.schema.step, periods=1, level=LEVEL).iloc[0]
         found[f"{name} holds"] = row["failures_lower"] <= found["failures"] <= row["failures_upper"]
         found[f"{name} width"] = row["failures_upper"] - row["failures_lower"]
-    return found
+    held_out, horizons = fleet.take(np.sort(others[:SCORED_LIVES])), np.unique(horizons_of(fleet, SHARES))
+    nuts, gem = (log_brier(model, held_out, horizons) for model in (fit, fit.point))
+    return found | {"log Brier ratio": nuts - gem}
+
+
+def log_brier(fit: bi.Fit, lives: bi.Fleet, horizons: np.ndarray) -> float:
+    rows = np.flatnonzero(lives.recorded)
+    outcomes = Outcomes.of(steps_left(lives)[rows], lives.failed[lives.life_of_row[rows]], horizons)
+    chances = chances_at(fit.stack, bi.as_fleet(lives, fit.schema), rows, horizons)
+    return np.log(outcomes.brier(chances) + FLOOR).mean()
 
 
 def coverage(name: str) -> Figures:
     fleet = simulated() if name == "simulated" else bi.read_fleet(data_file(f"fleets/{name}.csv"))
     repeats = pd.DataFrame(parallel_map(partial(one_repeat, fleet), range(REPEATS), "Repeating"))
-    return {name: repeats.mean().to_frame().T}
+    logs = repeats.pop("log Brier ratio")
+    ratio = {"Brier ratio": np.exp(logs.mean()), "its error": np.exp(logs.mean()) * logs.sem()}
+    return {name: repeats.mean().to_frame().T.assign(**ratio)}
 
 
 if __name__ == "__main__":

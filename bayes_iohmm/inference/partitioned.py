@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from dataclasses import replace
 from functools import partial, reduce
@@ -24,6 +25,7 @@ from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.runtime.workers import Held, hold
 
 _ITERATIONS = 200  # at most. It starts near the mode, and each one reads every partition.
+_GROWTH = 4  # from one share of the partitions to the next
 _NEGLIGIBLE = 1e-10  # a chance in one step
 
 
@@ -40,13 +42,15 @@ def climb_on_all(
     iohmm, sampled = point.iohmm, replace(point.evidence, stands_for=None)
     features = partial(_evidence, schema, replace(point.health_index, ceiling=None))
     with hold(features, [pair for pair in parts if not pair[1].all()], "Computing the health index") as held:
-        e_step = partial(_summed_score, iohmm, sampled, held)
         if point.settings.preset == "paper":
+            e_step = partial(_summed_score, iohmm, sampled, held, 1)
             found = paper_climb(point.estimate, iohmm.structure, e_step, _ITERATIONS, TOLERANCE * rows)
         else:
             state = GEM(point.evidence, iohmm).state_at(point.estimate)
-            gem = GEM(sampled, iohmm, e_step)
-            ascent = gem.climb(gem.evaluate(state, ()), _ITERATIONS, TOLERANCE * rows)
+            for stride in _strides(len(held)):
+                gem = GEM(sampled, iohmm, partial(_summed_score, iohmm, sampled, held, stride))
+                ascent = gem.climb(gem.evaluate(state, ()), _ITERATIONS, TOLERANCE * rows)
+                state = ascent.state
             found = ascent.estimate, ascent.objective, ascent.converged
     estimate, objective, converged = found
     health_index = with_ceiling(point.health_index, estimate)
@@ -72,6 +76,11 @@ def moved(draws: Parameters, start: Parameters, end: Parameters) -> Parameters:
     )
 
 
+def _strides(partitions: int) -> list[int]:
+    """Give the strides of ever larger shares of the partitions. Each leaves few passes to the next."""
+    return [_GROWTH**power for power in range(int(math.log(max(partitions, 1), _GROWTH)), -1, -1)]
+
+
 def _evidence(schema: Schema, health_index: HealthIndex, task: tuple[Part, np.ndarray]) -> Evidence:
     part, sampled = task
     return health_index(part.read(schema).take(np.flatnonzero(~sampled)))
@@ -93,13 +102,18 @@ def _added(first: Score, second: Score) -> Score:
     return Score(*map(operator.add, first, second))
 
 
-def _summed_score(iohmm: IOHMM, sampled: Evidence, held: Held[Evidence], estimate: Estimate) -> Score:
-    """Take the E-step. The sum is in the partitions' order, so it does not depend on where they are."""
-    total = _score(iohmm, estimate, sampled)
+def _summed_score(
+    iohmm: IOHMM, sampled: Evidence, held: Held[Evidence], stride: int, estimate: Estimate
+) -> Score:
+    """Take the E-step, in which the partitions at this stride stand for all.
+
+    The sum is in the partitions' order, so it does not depend on where they are.
+    """
+    total, some = _score(iohmm, estimate, sampled), held.every(stride)
 
     def add(part: Score) -> None:
         nonlocal total
-        total = _added(total, part)
+        total = _added(total, Score(*(field * (len(held) / len(some)) for field in part)))
 
-    held.each(partial(_score, iohmm, estimate), "GEM over all partitions", add)
+    some.each(partial(_score, iohmm, estimate), f"GEM over {len(some):,} of {len(held):,} partitions", add)
     return total

@@ -21,6 +21,10 @@ from bayes_iohmm.model.remaining_life import RemainingLife
 # For the mean, survival below the first is taken to fall on at the rate that it had from the second.
 _MEAN_DOWN_TO, _RATE_FROM = 0.025, 0.1
 
+# A pool may at most halve the small odds that its members give. Too few failures come at such odds to show
+# that they may be sharpened more, and a replacement turns on them.
+MOST_LOWERED = math.log(2)
+
 _SPACING = 0.05  # of the horizons, in logs. The log odds are as good as straight between them.
 _SOFTENING = 0.01  # of each member's chance is the members' mean, so that none can silence another's warning
 _FADES_OVER = 2.0  # in logs, either side of the middle: as far as the horizons that a pool is learned on
@@ -85,8 +89,9 @@ class Pool:
         assert self.odds
         weights, shares = self._by_member
         mean = weights @ log_odds(shares @ by_model.reshape(len(by_model), -1))
-        logs = self.odds.bias + self.odds.sharpness * mean.reshape(by_model.shape[1:])
-        return logs * self.odds.scales(horizons)
+        mean = mean.reshape(by_model.shape[1:])
+        logs = (self.odds.bias + self.odds.sharpness * mean) * self.odds.scales(horizons)
+        return np.maximum(logs, np.minimum(mean, 0.0) - MOST_LOWERED)
 
     @cached_property
     def _by_member(self) -> tuple[np.ndarray, np.ndarray]:

@@ -23,6 +23,7 @@ from bayes_iohmm.runtime.workers import parallel_map
 # In mean lives. The verdict's run from the next inspection to the next budget.
 _HORIZONS, _POOL_HORIZONS = (0.03, 0.1, 0.3, 0.6), tuple(np.geomspace(0.02, 1.5, 10))
 _POOL_ROWS = 2_500  # that a pool is learned from. Neighbouring rows say much the same.
+_ACCOUNTED = 0.9  # the share of the rows that a horizon's known outcomes must stand for
 _RESAMPLES = 200  # of the lives, for the verdict's standard error
 
 
@@ -77,9 +78,10 @@ def weigh(validation: CrossValidation, chains: list[Settings], *, alone: bool) -
     )
     counts = fleet.multiplicity[lives]
     fails, weights = Outcomes.of(steps_left(fleet)[fleet.recorded], fleet.failed[lives], horizons, counts)
+    # Beyond the longest follow-up, only failures are known, and they no longer stand in for all the rows.
+    known = weights.sum(axis=0) > _ACCOUNTED * counts.sum()
     # Scaled up as far as the sample favours failures, or `FLOOR` would drown rare ones.
     weights = weights / np.maximum(weights.sum(axis=0), 1e-12) * counts.mean()
-    known = weights.any(axis=0)
     horizons, outcomes = horizons[known], Outcomes(fails[:, known], weights[:, known])
     kinds = np.isin(horizons, judged), np.isin(horizons, taught)
     held_out = _HeldOut(horizons, outcomes, *kinds, lives, fold_of_life, fleet.failed)

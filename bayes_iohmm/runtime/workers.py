@@ -132,6 +132,13 @@ class Held(Generic[T]):
 
     _places: list[Any]  # files, or Dask's futures
 
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def every(self, stride: int) -> Held[T]:
+        """Give the first value, and each that lies so many further on."""
+        return Held(self._places[::stride])
+
     def each(self, function: Callable[[T], R], description: str, take: Callable[[R], None]) -> None:
         """Run `parallel_each` over the values."""
         parallel_each(partial(_on_held, function), self._places, description, take)

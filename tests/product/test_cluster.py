@@ -83,9 +83,10 @@ def test_partitions_stay_on_the_workers_and_outlive_one(cluster, data_set, quick
     expected, each, held_by = job(bi.read_fleet(data_set)), Held.each, []
 
     def after_a_death(held, *arguments):
-        """Before the third pass, the worker that holds the first partition is killed."""
-        held_by.append({key: list(where) for key, where in client.who_has(held._places).items()})
-        if len(held_by) == 3:
+        """Before the second pass over all partitions, the worker that holds the first is killed."""
+        if len(held) > 4:
+            held_by.append({key: list(where) for key, where in client.who_has(held._places).items()})
+        if len(held) > 4 and len(held_by) == 2:
             (victim,) = held_by[-1][held._places[0].key][:1]
             next(
                 own for own in cluster.workers.values() if own.worker_address == victim
@@ -95,8 +96,8 @@ def test_partitions_stay_on_the_workers_and_outlive_one(cluster, data_set, quick
     monkeypatch.setattr(Held, "each", after_a_death)
     with Client(cluster, set_as_default=False) as client, bi.parallel(scheduler=cluster.scheduler_address):
         found = job(data_set)
-    assert len(held_by[1]) > 4 and all(held_by[1].values()) and all(held_by[-1].values())
-    assert {own for where in held_by[1].values() for own in where} - {
+    assert all(held_by[0].values()) and all(held_by[-1].values())
+    assert {own for where in held_by[0].values() for own in where} - {
         own for where in held_by[-1].values() for own in where
     }
     assert found[0].gem.objective == expected[0].gem.objective

@@ -49,7 +49,8 @@ def test_gem_ends_at_the_mode_of_the_whole_fleet(young, small, form):
     here = gem.evaluate(gem.state_at(point.estimate), ())
     assert here.objective[-1] == pytest.approx(point.objective[-1], abs=0.05)
     from_scratch = gem.fit(seed=0).objective[-1]
-    assert point.objective[0] + 5 < from_scratch < point.objective[-1] + 2
+    on_sample = GEM(point.evidence, point.iohmm).fit(seed=0).state
+    assert gem.evaluate(on_sample, ()).objective[-1] + 5 < from_scratch < point.objective[-1] + 2
 
 
 def test_lives_that_were_long_unseen_are_scored_in_batches_to_the_same_sum(history, point, monkeypatch):

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from bayes_iohmm.decision.policy.orders import Terms
+from bayes_iohmm.decision.policy.pooling import pooled_advantages, rule_of
 from bayes_iohmm.inference.brier import Outcomes
 from bayes_iohmm.model.remaining_life import RemainingLife
 from bayes_iohmm.prognosis.pool import LogOdds, Pool, spaced_horizons
@@ -74,6 +76,17 @@ def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness, fading):
     np.testing.assert_allclose(pooled_life(pool, [0.05, 0.02], 2000).survival[:2000], whole, atol=5e-4)
     short = pooled_life(pool, [0.05, 0.02])
     assert len(short.survival) < 200 and short.mean == pytest.approx(whole.sum(), rel=0.02)
+
+
+def test_a_sharp_pool_at_most_halves_a_small_risk_for_the_forecast_and_the_advice_alike():
+    pool, risks = Pool.of_members(np.array([0.5, 0.5]), LogOdds(2.4, 0)), np.array([0.001, 0.02, 0.45, 0.9])
+    found = pool.chances(np.array([risks, risks]), 0)
+    odds = risks / (1 - risks)
+    np.testing.assert_allclose(found / (1 - found), [*odds[:2] / 2, *odds[2:] ** 2.4])
+
+    rule = rule_of(pool.odds, Terms(0.0, 1.0, 10.0, 1.0, 0))
+    _, charged = pooled_advantages(np.zeros((2, 4)), np.tile(risks, (2, 2, 1)), pool.weights, rule)
+    np.testing.assert_allclose(charged, found)
 
 
 def test_a_members_own_models_mix_before_the_members_are_pooled():

@@ -10,13 +10,14 @@ import numpy as np
 
 from bayes_iohmm.decision.policy.orders import Terms
 from bayes_iohmm.model.kernels.simd import kernel
-from bayes_iohmm.prognosis.pool import LogOdds, log_odds
+from bayes_iohmm.prognosis.pool import MOST_LOWERED, LogOdds, log_odds
 
 
 def rule_of(odds: LogOdds, terms: Terms) -> np.ndarray:
-    """Give the pool's sharpness and bias at the lead time, and a failure's cost beyond a replacement's."""
+    """Give the pool's terms at the lead time, and last what a failure costs beyond a replacement."""
     harm = terms.discount ** (terms.lead + 1) * (terms.corrective - terms.preventive)
-    return np.append(odds.scales(terms.lead) * np.array([odds.sharpness, odds.bias]), harm)
+    scale = odds.scales(terms.lead)
+    return np.array([scale * odds.sharpness, scale * odds.bias, MOST_LOWERED, harm])
 
 
 @kernel
@@ -28,16 +29,18 @@ def pooled_advantages(
     `advantages` has the chains' values, as (chains, cases). `risks` has the shape (2, members, cases): the
     chances of failing before the part comes, if it is ordered now and if after one more step.
     """
-    (chains, cases), (sharpness, bias, harm) = advantages.shape, rule
+    (chains, cases), (sharpness, bias, most_lowered, harm) = advantages.shape, rule
     now, later, found = log_odds(risks[0]), log_odds(risks[1]), np.empty((2, cases))
     for case in range(cases):
-        uncharged, logs_now, logs_later = 0.0, bias, bias
+        uncharged, logs_now, logs_later = 0.0, 0.0, 0.0
         for chain in range(chains):
             charge = harm * (risks[1, chain, case] - risks[0, chain, case])
             uncharged += weights[chain] * (advantages[chain, case] + charge)
         for member in range(len(weights)):
-            logs_now += sharpness * weights[member] * now[member, case]
-            logs_later += sharpness * weights[member] * later[member, case]
+            logs_now += weights[member] * now[member, case]
+            logs_later += weights[member] * later[member, case]
+        logs_now = max(bias + sharpness * logs_now, min(logs_now, 0.0) - most_lowered)
+        logs_later = max(bias + sharpness * logs_later, min(logs_later, 0.0) - most_lowered)
         risk = 1 / (1 + np.exp(-logs_now)) if risks[0, 0, case] > 0 else 0.0  # there is none without a wait
         found[0, case] = uncharged / weights[:chains].sum() - harm * (1 / (1 + np.exp(-logs_later)) - risk)
         found[1, case] = risk
