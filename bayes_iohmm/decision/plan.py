@@ -83,7 +83,7 @@ class Plan(Findings, Summarised):
 
         A unit is taken to come to each stage at the capacity that was advised in the one before.
         """
-        return known_state_advice(self._panel.plans[0], by_vectors=self.by_vectors)
+        return known_state_advice(self._panel.plans[0], by_vectors=self.by_vectors, strict=not self.judged_by)
 
     @property
     def trackers(self) -> tuple[Tracker, ...]:

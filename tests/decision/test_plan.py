@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import norm
 
 import bayes_iohmm as bi
+from bayes_iohmm.decision.policy.advice import Adviser
 from bayes_iohmm.decision.policy.candidates import propose
 from bayes_iohmm.decision.policy.criteria import score
 from bayes_iohmm.decision.policy.policies import joined
@@ -66,10 +68,13 @@ def test_decisions_follow_a_dense_lookahead_from_textbook_beliefs(plan, rule):
     own, present = np.argmax(draws, axis=-1), fleet.actions
     convincing = np.mean([draw > draw[rows, present, None] for draw in draws], axis=0) >= 0.8
     convincing[rows, present] = convincing[:, -1] = True
+    must_act = deciding[rows, present] <= deciding[:, -1]
+    convincing[must_act] = True
     chosen = np.where(convincing, deciding, -np.inf).argmax(axis=1)
     others = np.where(np.arange(4) == chosen[:, None], -np.inf, deciding).max(axis=1)
     assert decided["action"].tolist() == np.take(plan.actions, chosen).tolist()
-    backs = [draw[rows, chosen] > np.maximum(draw[rows, present], draw[:, -1]) for draw in draws]
+    going_on = np.where(must_act, 3, present)
+    backs = [draw[rows, chosen] > np.maximum(draw[rows, going_on], draw[:, -1]) for draw in draws]
     is_change = (chosen != present) & (chosen != 3)
     assert np.allclose(decided["agreement"], np.where(is_change, backs, own == chosen).mean(axis=0))
     assert np.allclose(decided["replace_share"], (own == 3).mean(axis=0))
@@ -77,6 +82,15 @@ def test_decisions_follow_a_dense_lookahead_from_textbook_beliefs(plan, rule):
     assert np.allclose(decided["gain"], deciding[rows, chosen] - deciding[rows, present], atol=1e-4)
     assert decided["action"].iloc[-1] == "replace" != decided["action"].iloc[0]
     assert decided["agreement"].min() < 1
+
+
+def test_a_unit_is_not_replaced_where_slowing_it_down_is_worth_more():
+    """The choices are high, low and replace. Only three draws in five prefer low to high."""
+    draws = [[0.6, 0.5, 0], [0.2, 0.1, 0], [-0.9, 0.3, 0], [-0.5, 0.2, 0], [-0.4, -0.1, 0]]
+    problem = SimpleNamespace(choices=("high", "low", "replace"), capacity_of=lambda action: action)
+    panel = SimpleNamespace(problem=problem, values=lambda _: np.array([*draws, np.mean(draws, axis=0)]))
+    advice = Adviser(panel, lambda *_: 3.0)(SimpleNamespace(action=0))
+    assert advice == pytest.approx(("low", 0.8, 0.2, 0.2, 3.0, 0.4))
 
 
 def test_a_change_of_capacity_is_advised_only_where_the_draws_agree_that_it_pays(point, posterior):

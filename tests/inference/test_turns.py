@@ -66,14 +66,18 @@ def test_turns_take_the_steps_that_they_need_or_are_dropped(steps, accepted, div
     assert state.turning == wanted and state.runs is (later if wanted else opening)
 
 
-@pytest.mark.parametrize(("rise", "moves"), [(0, False), (3, False), (8, True)])
-def test_chains_move_only_to_a_mode_that_is_far_higher(rise, moves):
-    rng = np.random.default_rng(0)
-    runs = [
-        SimpleNamespace(vectors=np.full((300, 1), chain), lp=rng.normal(rise * (chain == 2), 4, 300))
-        for chain in range(4)
-    ]
-    assert stopping.higher_mode(stopping.State(runs, None, 0.8, 1e6)) == (2 if moves else None)
+@pytest.mark.parametrize(
+    ("rise", "start", "moves"), [(8, 9, True), (8, 1, False), (2, 9, False), (-8, 9, False)]
+)
+def test_chains_move_only_to_a_far_higher_mode_that_one_of_them_has_found(rise, start, moves):
+    def two_normals(vector):
+        offsets = vector - np.array([[0.0], [10.0]])
+        logs = np.array([0, rise]) - (offsets**2).sum(axis=1) / 2
+        value = np.logaddexp(*logs)
+        return value, -np.exp(logs - value) @ offsets
+
+    top = Whitening(np.zeros(3), np.eye(3)).higher_mode(two_normals, [np.full(3, -1.0), np.full(3, start)])
+    assert top == (pytest.approx([10] * 3, abs=0.2) if moves else None)
 
 
 @pytest.mark.slow

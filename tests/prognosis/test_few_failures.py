@@ -33,7 +33,8 @@ def units():
 def test_each_refit_has_an_index_of_its_own_and_a_share_of_the_forecast(fit, units):
     chain = fit.members[0].model
     parts = [weighted.chain for weighted in chain.stack.chains]
-    assert len({part.gem.health_index.projection.weights.tobytes() for part in parts}) == 6
+    seen = bi.as_fleet(units, fit.schema)
+    assert len({part.gem.health_index(seen).features.tobytes() for part in parts}) == 6
     parts[0] = replace(parts[0], parameters=parts[0].forecast_draws(0.25))
     sampled, *refits = (changed(chain, members=(part,)).predict(units, horizon=20).p_fail for part in parts)
     expected = 0.25 * sampled + 0.75 * np.mean(refits, axis=0)

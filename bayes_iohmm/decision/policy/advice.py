@@ -33,7 +33,7 @@ class Adviser:
     panel: Panel
     due_in: Callable[[Moment, int], float]  # for a unit that runs on at a capacity
     by_vectors: bool = False  # choose as the first release did, for the policies that it saved
-    strict: bool = False  # count agreement as files of formats 1 and 2 did: by each draw's own best choice
+    strict: bool = False  # as in formats 1 and 2: every change must convince, and a draw backs only its best
     may_replace: bool = True
 
     columns = Advice._fields
@@ -45,15 +45,15 @@ class Adviser:
         if self.by_vectors:
             chosen = self.panel.plans[0].policies.choose(moment.beliefs[0])
         else:
-            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present))
+            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present, strict=self.strict))
         is_due = chosen[-1] == replace
         held_back = is_due and not self.may_replace
         if held_back:
             chosen[-1] = steady_choice(values[:, :-1], present, with_replace=False)
         if chosen[-1] not in (present, replace) and not self.strict:
-            # A draw backs a change if that beats going on as now, though a third capacity may be better yet.
-            rivals = values[:-1, [present, replace]].max(axis=1)
-            chosen[:-1][values[:-1, chosen[-1]] > rivals] = chosen[-1]
+            # A draw backs a change that beats what would be done otherwise, even if a third load is better.
+            rivals = [present, replace] if held_back or deciding[present] > deciding[replace] else [replace]
+            chosen[:-1][values[:-1, chosen[-1]] > values[:-1, rivals].max(axis=1)] = chosen[-1]
         margin = deciding[chosen[-1]] - np.delete(deciding, chosen[-1]).max()
         return Advice(
             choices[chosen[-1]],
@@ -72,8 +72,15 @@ def best_choices(values: np.ndarray) -> np.ndarray:
     return values.shape[-1] - 1 - values[..., ::-1].argmax(axis=-1)
 
 
-def steady_choice(values: np.ndarray, present: int, *, with_replace: bool = True) -> int:
-    """Give the last row's best choice, but no change of capacity that too few of the draws favour."""
+def steady_choice(
+    values: np.ndarray, present: int, *, with_replace: bool = True, strict: bool = False
+) -> int:
+    """Give the last row's best choice, but keep the present capacity if too few draws favour a change.
+
+    A unit that is better replaced than kept as it is gets the best choice, unless the rule is `strict`.
+    """
+    if with_replace and not strict and values[-1, present] <= values[-1, -1]:
+        return int(best_choices(values[-1]))
     draws = values[:-1] if len(values) > 1 else values
     allowed = (draws > draws[:, [present]]).mean(axis=0) >= CONVINCING
     allowed[present] = True
@@ -81,7 +88,7 @@ def steady_choice(values: np.ndarray, present: int, *, with_replace: bool = True
     return int(best_choices(np.where(allowed, values[-1], -np.inf)))
 
 
-def known_state_advice(plan: ChainPlan, *, by_vectors: bool) -> pd.DataFrame:
+def known_state_advice(plan: ChainPlan, *, by_vectors: bool, strict: bool) -> pd.DataFrame:
     """Give the table of `Plan.policy_map`.
 
     A unit comes to a stage at the capacity advised in the one before.
@@ -96,7 +103,7 @@ def known_state_advice(plan: ChainPlan, *, by_vectors: bool) -> pd.DataFrame:
         if by_vectors:
             chosen = plan.policies.choose(belief)
         else:
-            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present))
+            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present, strict=strict))
         rows.append((c + 1, k + 1, choices[chosen[-1]], *_shares(chosen, len(choices) - 1)))
         present = chosen[-1] if chosen[-1] < len(choices) - 1 else present
         belief[c, k] = 0.0

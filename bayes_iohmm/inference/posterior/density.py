@@ -23,7 +23,7 @@ from bayes_iohmm.inference.posterior.tape import Tape, backward, forward
 from bayes_iohmm.model.kernels.likelihood import bands_of
 
 _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its operations
-_MANY_STAGES = 40  # from which leaving out the unlikely ones pays
+_MANY_STATES = 100  # from which leaving out the unlikely ones pays
 _LEAST = (1e-5, 1e-6, 1e-8, 1e-12, 1e-16)  # probabilities to try as the line between likely and not
 _LOST = 0.08  # of the whole log density, at most. That moves a mean by less than the draws' own error.
 _ROW_COST, _CALL_COST = 250, 5e6  # in moves
@@ -89,7 +89,7 @@ class Density:
         log_moves, means, precisions = self._terms(centre)[0][1:]
         parameters = self._initial, np.exp(log_moves), means, np.linalg.inv(precisions)
         narrow, exact = copy(self), [self(vector)[0] for vector in trials]
-        for least in _LEAST[0 if trials else -1 :] if self._initial.shape[1] >= _MANY_STAGES else ():
+        for least in _LEAST[0 if trials else -1 :] if self._initial.size >= _MANY_STATES else ():
             narrow._data = self._data._replace(bands=bands_of(self._data, least, *parameters))
             if np.allclose([narrow(vector)[0] for vector in trials], exact, rtol=0, atol=_LOST):
                 return narrow

@@ -25,7 +25,6 @@ from bayes_iohmm.inference.posterior.stopping import (
     after_diagnostics,
     after_round,
     further_draws,
-    higher_mode,
 )
 from bayes_iohmm.inference.posterior.turns import Turns
 from bayes_iohmm.inference.posterior.whitening import Whitening
@@ -37,6 +36,7 @@ Samples = dict[str, xr.Dataset]  # the groups of a trace
 # Tuning steps. Whitening does most of their work, so few are needed, and the opening's draws refine it.
 _OPENING_TUNE, _RETUNE, _TUNE_FOR_GIVEN_DRAWS = 15, 50, 100
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
+_MOST_MOVES = 3  # to a higher mode
 
 _FULL = Effort(5e11)  # a work of 1e11 takes some 30 s on one core
 
@@ -46,14 +46,14 @@ def sample(
 ) -> tuple[Samples, Diagnostics]:
     """Give the draws, and how good they are. Unless `draws` is given, chains go on until they agree."""
     sampler, found = _Sampler(point, schema, sampling, seed, name), None
-    state, may_move = after_round(*sampler.opening(effort)), True
+    state = after_round(*sampler.opening(effort))
     while not sampling.draws and (draws := further_draws(state, found)):
+        # GEM's estimate may be a lesser mode, which shows as the chains stray from it or fail to agree.
+        if (found or state.draws == OPENING) and sampler.moves_up(state):
+            state, found = after_round(*sampler.opening(effort)), None
+            continue
         state = after_round(*sampler.step(state, draws))
         if state.draws < FEWEST_DRAWS:
-            continue
-        if may_move and (start := higher_mode(state)) is not None:
-            sampler.move_to(start)
-            state, found, may_move = after_round(*sampler.opening(effort)), None, False
             continue
         # The sampler's own coordinates are few, so they are checked first. What they give must pass too.
         for groups in (_coordinates, sampler.groups):
@@ -72,12 +72,22 @@ class _Sampler:
 
     def __init__(self, point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str) -> None:
         self._whole = Density(build_graph(point, schema), point)
-        self.move_to(self._whole.start)
+        self._move_to(self._whole.start)
+        self._moves_left = _MOST_MOVES
         self._evidence, self._sampling, self._seeds = point.evidence, sampling, np.random.default_rng(seed)
         self._task = f"Sampling the posterior ({name})".removesuffix(" ()")
         self._tune = sampling.tune or (_TUNE_FOR_GIVEN_DRAWS if sampling.draws else _OPENING_TUNE)
 
-    def move_to(self, start: np.ndarray) -> None:
+    def moves_up(self, state: State) -> bool:
+        """Move to a far higher mode, if a chain now stands under one. All must then start again."""
+        ends = [run.vectors[-1] for run in state.runs]
+        if not self._moves_left or (top := self._at_mode.higher_mode(self._density, ends)) is None:
+            return False
+        self._move_to(top)
+        self._moves_left -= 1
+        return True
+
+    def _move_to(self, start: np.ndarray) -> None:
         """Find the mode that lies uphill of this vector, about which the chains will start."""
         self._whole.start, task = start, "Finding the posterior's shape"
         ((self._density, self._at_mode),) = parallel_map(_shaped, [self._whole], task)

@@ -19,7 +19,6 @@ _MOST_DRAWS = 3000
 _FIRST_STEPS, _MOST_STEPS = 2, 12  # in a turn. In a normal posterior, NUTS takes 7 or 15.
 _ACCEPTED = 0.7, 0.92  # below and above which a turn gets more steps, and fewer
 _LEAST_EFFICIENCY = 0.02  # ESS over draws, below which turns are stuck. Above it NUTS does no better.
-_MUCH_HIGHER = 5.0  # in log density: a mode of like width then holds 150 times as much
 _CAREFUL = 0.9  # the target acceptance after a divergence
 
 
@@ -84,16 +83,6 @@ def after_diagnostics(state: State, found: Diagnostics) -> State:
         return state
     state = state._replace(turning=0)
     return _without_turns(state) if state.affordable >= FEWEST_DRAWS else state
-
-
-def higher_mode(state: State) -> np.ndarray | None:
-    """Give the best draw, if its chain lies so far above another that the other's mode counts for nothing.
-
-    GEM's estimate may be only a local mode, which some chains then never leave.
-    """
-    heights = [run.lp[state.draws // 2 :].mean() for run in state.runs]
-    best = state.runs[int(np.argmax(heights))]
-    return best.vectors[best.lp.argmax()] if np.ptp(heights) > _MUCH_HIGHER else None
 
 
 def further_draws(state: State, found: Diagnostics | None) -> int:

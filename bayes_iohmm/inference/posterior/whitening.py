@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bayes_iohmm.inference.posterior.density import Density
+from bayes_iohmm.runtime.workers import parallel_map
 
 _DENSE_UP_TO = 2500  # parameters; beyond it the Hessian costs more than it saves
 _NUDGE = 1e-5  # for the curvature by finite differences
 _KEPT = 0.05  # the present whitening counts as so many draws for each parameter
 _LEAST_CURVATURE = 0.1  # no parameter is much less certain than this on its unbounded scale
+_FLAT, _ROUGHLY_FLAT = 0.02, 0.2  # slopes at which a climb ends: to the centre, and to learn a mode's height
+_MUCH_HIGHER = 3.0  # in log density: a mode of like width then holds 20 times as much
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +62,26 @@ class Whitening:
     def find(cls, density: Density) -> Whitening:
         if len(density.start) > _DENSE_UP_TO:
             return cls(density.start, np.full(len(density.start), 0.01))
-        rough = cls._at(density, density.start)
+        return cls._at(density, cls._at(density, density.start).summit(density, density.start, _FLAT)[1])
+
+    def summit(self, density: Density, start: np.ndarray, flat: float) -> tuple[float, np.ndarray]:
+        """Climb until no slope in z is above `flat`, and give the log density and the vector there."""
 
         def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = rough.pull(density, z)
+            value, gradient = self.pull(density, z)
             return min(-value, 1e300), -gradient
 
-        options = {"maxiter": 150, "gtol": 0.02, "ftol": 0.0}
-        found = minimize(loss, np.zeros(len(density.start)), jac=True, method="L-BFGS-B", options=options)
-        return cls._at(density, rough.vector(found.x))
+        options = {"maxiter": 150, "gtol": flat, "ftol": 0.0}
+        found = minimize(loss, self.whitened(start), jac=True, method="L-BFGS-B", options=options)
+        return -found.fun, self.vector(found.x)
+
+    def higher_mode(self, density: Density, starts: Sequence[np.ndarray]) -> np.ndarray | None:
+        """Climb from each start, and give the highest mode if it lies far above the centre."""
+        if self.root.ndim == 1:  # then the centre is no mode
+            return None
+        climb = partial(self.summit, density, flat=_ROUGHLY_FLAT)
+        height, top = max(parallel_map(climb, starts, "Looking for a higher mode"), key=itemgetter(0))
+        return top if height > density(self.centre)[0] + _MUCH_HIGHER else None
 
     @classmethod
     def _at(cls, density: Density, centre: np.ndarray) -> Whitening:
