@@ -18,7 +18,9 @@ from made_up import changed
 
 def in_order(answers):
     table = pd.DataFrame([answer for answer in answers if answer]) if isinstance(answers, list) else answers
-    table = table.fillna({"data_quality": ""})  # as it comes back from CSV
+    table = table.assign(
+        data_quality=table["data_quality"].astype(object).fillna("")
+    )  # as it comes back from CSV
     return table.astype({"unit": str}).sort_values(["unit", "time"]).reset_index(drop=True)
 
 

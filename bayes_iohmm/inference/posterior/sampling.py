@@ -36,7 +36,6 @@ Samples = dict[str, xr.Dataset]  # the groups of a trace
 # Tuning steps. Whitening does most of their work, so few are needed, and the opening's draws refine it.
 _OPENING_TUNE, _RETUNE, _TUNE_FOR_GIVEN_DRAWS = 15, 50, 100
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
-_MOST_MOVES = 3  # to a higher mode
 
 _FULL = Effort(5e11)  # a work of 1e11 takes some 30 s on one core
 
@@ -46,11 +45,11 @@ def sample(
 ) -> tuple[Samples, Diagnostics]:
     """Give the draws, and how good they are. Unless `draws` is given, chains go on until they agree."""
     sampler, found = _Sampler(point, schema, sampling, seed, name), None
-    state = after_round(*sampler.opening(effort))
+    state = after_round(*sampler.opening(sampler.allowance(effort)))
     while not sampling.draws and (draws := further_draws(state, found)):
         # GEM's estimate may be a lesser mode, which shows as the chains stray from it or fail to agree.
         if (found or state.draws == OPENING) and sampler.moves_up(state):
-            state, found = after_round(*sampler.opening(effort)), None
+            state, found = after_round(*sampler.opening(state.gradients)), None
             continue
         state = after_round(*sampler.step(state, draws))
         if state.draws < FEWEST_DRAWS:
@@ -73,18 +72,20 @@ class _Sampler:
     def __init__(self, point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str) -> None:
         self._whole = Density(build_graph(point, schema), point)
         self._move_to(self._whole.start)
-        self._moves_left = _MOST_MOVES
         self._evidence, self._sampling, self._seeds = point.evidence, sampling, np.random.default_rng(seed)
         self._task = f"Sampling the posterior ({name})".removesuffix(" ()")
         self._tune = sampling.tune or (_TUNE_FOR_GIVEN_DRAWS if sampling.draws else _OPENING_TUNE)
 
+    def allowance(self, effort: Effort) -> float:
+        """Give the gradients that each chain may take."""
+        return max(effort.work / self._density.cost, effort.least_gradients) / self._sampling.chains
+
     def moves_up(self, state: State) -> bool:
-        """Move to a far higher mode, if a chain now stands under one. All must then start again."""
+        """Move to a far higher mode, if a chain stands under one and there is work left to start again."""
         ends = [run.vectors[-1] for run in state.runs]
-        if not self._moves_left or (top := self._at_mode.higher_mode(self._density, ends)) is None:
+        if state.affordable < FEWEST_DRAWS or (top := self._at_mode.higher_mode(self._density, ends)) is None:
             return False
         self._move_to(top)
-        self._moves_left -= 1
         return True
 
     def _move_to(self, start: np.ndarray) -> None:
@@ -92,13 +93,12 @@ class _Sampler:
         self._whole.start, task = start, "Finding the posterior's shape"
         ((self._density, self._at_mode),) = parallel_map(_shaped, [self._whole], task)
 
-    def opening(self, effort: Effort) -> tuple[State, Round]:
+    def opening(self, allowed: float) -> tuple[State, Round]:
         """Take the first draws by NUTS, from starts that are spread about the mode."""
         draws = self._sampling.draws or OPENING
         accept, chains = self._sampling.target_accept, self._sampling.chains
         nuts = Nuts(self._density, self._at_mode, draws, self._tune, accept)
         runs = self._run(nuts, [None] * chains)
-        allowed = max(effort.work / self._density.cost, effort.least_gradients) / chains
         return State(runs, self._at_mode, accept, allowed - _gradients(runs)), _statistics(runs)
 
     def step(self, state: State, draws: int) -> tuple[State, Round]:
