@@ -125,8 +125,8 @@ def test_turns_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
         (300, 1.005, 500, 1e6, 0),
         (300, 1.005, 100, 1e6, 300),  # at most twice as many
         (300, 1.005, 100, 1000, 100),  # as far as the work allows
-        (300, 1.5, 10, 1e6, 300),
-        (600, 1.5, 10, 1e6, 0),  # the chains sit in different modes
+        (300, 1.1, 10, 1e6, 300),
+        (300, 1.5, 10, 1e6, 0),  # the chains sit in different modes
     ],
 )
 def test_the_rule_for_stopping(draws, r_hat, ess, gradients, wanted):

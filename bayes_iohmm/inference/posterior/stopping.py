@@ -104,8 +104,9 @@ def further_draws(state: State, found: Diagnostics | None) -> int:
 
 
 def _is_settled(state: State, found: Diagnostics) -> bool:
-    """Tell whether the standard is met, or never will be."""
-    return found.shortfall <= 1 or (found.r_hat > DIFFERENT_MODES and state.draws >= 2 * FEWEST_DRAWS)
+    """Tell whether the standard is met, or never will be. Turns may only be stuck, so they get longer."""
+    has_tried = not state.turning or state.draws >= 2 * FEWEST_DRAWS
+    return found.shortfall <= 1 or (found.r_hat > DIFFERENT_MODES and has_tried)
 
 
 def _without_turns(state: State) -> State:
