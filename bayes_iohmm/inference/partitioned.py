@@ -40,16 +40,18 @@ def climb_on_all(
     them would make their warning signs look too clear.
     """
     iohmm, sampled = point.iohmm, replace(point.evidence, stands_for=None)
+    # Beyond the limit of a table in memory, the last small gains of a large chain would take hours.
+    tolerance = rows * (iohmm.transitions.search.rough_tolerance if rows > limits.MAX_ROWS else TOLERANCE)
     features = partial(_evidence, schema, replace(point.health_index, ceiling=None))
     with hold(features, [pair for pair in parts if not pair[1].all()], "Computing the health index") as held:
         if point.settings.preset == "paper":
             e_step = partial(_summed_score, iohmm, sampled, held, 1)
-            found = paper_climb(point.estimate, iohmm.structure, e_step, _ITERATIONS, TOLERANCE * rows)
+            found = paper_climb(point.estimate, iohmm.structure, e_step, _ITERATIONS, tolerance)
         else:
             state = GEM(point.evidence, iohmm).state_at(point.estimate)
             for stride in _strides(len(held)):
                 gem = GEM(sampled, iohmm, partial(_summed_score, iohmm, sampled, held, stride))
-                ascent = gem.climb(gem.evaluate(state, ()), _ITERATIONS, TOLERANCE * rows)
+                ascent = gem.climb(gem.evaluate(state, ()), _ITERATIONS, tolerance)
                 state = ascent.state
             found = ascent.estimate, ascent.objective, ascent.converged
     estimate, objective, converged = found
