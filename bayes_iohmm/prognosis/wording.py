@@ -54,9 +54,8 @@ def describe_members(stack: Stack) -> dict[str, str]:
         facts[member.name.capitalize()] = share + member.description
     if stack.odds:
         near, far = (stack.odds.sharpness * (1 + sign * stack.odds.fading) for sign in (1, -1))
-        facts["Pool"] = (
-            f"in log odds, with a sharpness of {near:.2f} for the near future and {far:.2f} far ahead"
-        )
+        fades = f" for the near future and {far:.2f} far ahead" if near - far >= 0.01 else ""
+        facts["Pool"] = f"in log odds, with a sharpness of {near:.2f}{fades}"
     limits = [chain.gem.health_index.limit_in(stack.schema) for chain in chains]
     if not stack.schema.fails_at and (limit := next(filter(None, limits), None)):
         facts["Limit"] = (

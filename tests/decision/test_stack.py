@@ -97,6 +97,14 @@ def test_waiting_is_charged_at_the_chance_that_predict_gives(point, lead):
     )
 
 
+def test_no_unit_is_due_after_the_pooled_forecast_has_it_failed(point):
+    """Age alone expects a quarter of the chain's life. Nothing is replaced, so a unit is due at failure."""
+    fit = changed(stacked(as_it_ran(point), (0.5, LIFETIME)), odds=LogOdds(1.0, 0.0))
+    young = bi.simulate_fleet(8, seed=5).fleet.take(range(8), [5] * 8)
+    due = bi.plan(fit, bi.Costs(10, 1)).decide(young)["due_in"]
+    np.testing.assert_allclose(due, fit.predict(young)["rul_median"], rtol=0.3)
+
+
 def test_where_only_age_counts_the_advice_and_the_countdown_are_by_age(point):
     fit = stacked(as_it_ran(point), (1.0, LIFETIME))
     table = bi.plan(fit, bi.Costs(1, 10)).decide(bi.simulate_fleet(1, seed=5).fleet, every_row=True)[:30]

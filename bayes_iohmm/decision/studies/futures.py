@@ -15,6 +15,7 @@ import numpy as np
 from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.decision.policy.tracking import by_state
 from bayes_iohmm.decision.studies.precedents import Precedents
+from bayes_iohmm.decision.studies.shortening import Shortening
 from bayes_iohmm.decision.studies.simulator import NO_LOGS, World, fates
 from bayes_iohmm.decision.studies.strategies import Observers, Strategy
 from bayes_iohmm.prognosis.walk import Moment
@@ -53,12 +54,16 @@ class Futures:
             self._shares /= self._shares[-1]
         self._steps, self._lives_by_chain = int(_LIFETIMES_AHEAD * typical_life), self._lives_by_member(0.5)
         self._precedents: dict[tuple[int, int], Precedents] = {}
+        self._shortening = Shortening(panel, self._steps) if panel.odds and panel.by_age else None
 
     def due_in(self, moment: Moment, capacity: int) -> float:
         """Give the median time until a unit that stays at this capacity is due, or is found failed."""
         times = self._looked_up(moment, capacity) if self.panel.odds else None
         times = np.sort(self._simulated(moment, capacity) if times is None else times)
-        return float(times[len(times) // 2] * self._step)
+        median = times[len(times) // 2]
+        if self._shortening:  # or a unit could be due after the forecast has it failed
+            median = max(np.rint(median * self._shortening(moment, capacity)), min(median, 1))
+        return float(median * self._step)
 
     def _simulated(self, moment: Moment, capacity: int) -> np.ndarray:
         # The same random numbers at every row keep the answer repeatable, and steady from row to row.
