@@ -31,7 +31,8 @@ def units():
 
 
 def test_each_refit_has_an_index_of_its_own_and_a_share_of_the_forecast(fit, units):
-    chain = fit.members[0].model
+    member = fit.members[0].model
+    chain = replace(member, stack=replace(member.stack, odds=None))  # a lone member keeps its pool
     parts = [weighted.chain for weighted in chain.stack.chains]
     seen = bi.as_fleet(units, fit.schema)
     assert len({part.gem.health_index(seen).features.tobytes() for part in parts}) == 6
