@@ -115,7 +115,7 @@ def _summed_score(
 
     def add(part: Score) -> None:
         nonlocal total
-        total = _added(total, Score(*(field * (len(held) / len(some)) for field in part)))
+        total = _added(total, Score._make(field * (len(held) / len(some)) for field in part))
 
     some.each(partial(_score, iohmm, estimate), f"GEM over {len(some):,} of {len(held):,} partitions", add)
     return total

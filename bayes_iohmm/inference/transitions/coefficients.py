@@ -109,7 +109,7 @@ class CoefficientLaw(Transitions):
         return vector
 
     def declare(self, model: Variables, start: Wear, counts: np.ndarray) -> Any:
-        wear = {}
+        wear: dict[str, Any] = {}
         for name, (centre, scale, dims, positive, follows) in self.coefficients.items():
             if name not in start:  # a file of format 2 lacks it
                 continue
