@@ -19,7 +19,7 @@ from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.partitioned import as_fleet_or_partitions, tabulate
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.findings import Findings
-from bayes_iohmm.decision.policy.advice import Adviser, known_state_advice
+from bayes_iohmm.decision.policy.advice import Adviser
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
 from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.decision.policy.problem import REPLACE
@@ -83,7 +83,7 @@ class Plan(Findings, Summarised):
 
         A unit is taken to come to each stage at the capacity that was advised in the one before.
         """
-        return known_state_advice(self._panel.plans[0], by_vectors=self.by_vectors, strict=not self.judged_by)
+        return self.adviser.at_known_states()
 
     @property
     def trackers(self) -> tuple[Tracker, ...]:
@@ -218,7 +218,7 @@ class Plan(Findings, Summarised):
         period = in_time_unit("period", period, self.fit.schema) if isinstance(period, timedelta) else period
         period = default_horizon(self.fit.stack) if period is None else period
         fleet = as_fleet(data, self.fit.schema, events=events, component=component, age=age, **reading)
-        return schedule_of(self.fit.stack, self._futures, fleet, period, periods, level, seed)
+        return schedule_of(self.fit.stack, self.adviser, self._futures, fleet, period, periods, level, seed)
 
     def spares(self, data: Histories, *, service_level: float = 0.95, seed: int = 0, **reading: Any) -> int:
         """Say how many spare parts to hold, so that none is lacking within the lead time.
@@ -246,7 +246,7 @@ class Plan(Findings, Summarised):
         >>> plan.spares("in_service.csv", service_level=0.99)
         """
         fleet = as_fleet(data, self.fit.schema, **reading)
-        return spares_for(self.fit.stack, self._futures, fleet, service_level, seed)
+        return spares_for(self.fit.stack, self.adviser, self._futures, fleet, service_level, seed)
 
     def simulate(self, *, runs: int = 500, steps: int = 50_000, seed: int = 0) -> pd.DataFrame:
         """Follow the advice, and each baseline, on simulated units.

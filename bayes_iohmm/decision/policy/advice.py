@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_iohmm.decision.policy.panel import ChainPlan, Panel
+from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.prognosis.walk import Moment
 
 CONVINCING = 0.8  # the share of draws in which a change of capacity must pay
@@ -41,11 +41,7 @@ class Adviser:
     def __call__(self, moment: Moment) -> Advice:
         values, choices = self.panel.values(moment), self.panel.problem.choices
         replace, deciding = len(choices) - 1, values[-1]
-        present = self.panel.problem.capacity_of(moment.action)
-        if self.by_vectors:
-            chosen = self.panel.plans[0].policies.choose(moment.beliefs[0])
-        else:
-            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present, strict=self.strict))
+        present, chosen = self.panel.problem.capacity_of(moment.action), self._chosen(values, moment)
         is_due = chosen[-1] == replace
         held_back = is_due and not self.may_replace
         if held_back:
@@ -62,6 +58,36 @@ class Adviser:
             0.0 if is_due else self.due_in(moment, int(chosen[-1])),
             float(np.maximum(deciding[chosen[-1]] - deciding[present], 0.0)),
         )
+
+    def choice(self, moment: Moment) -> int:
+        """Give only the place of the advised choice."""
+        return int(self._chosen(self.panel.values(moment), moment)[-1])
+
+    def at_known_states(self) -> pd.DataFrame:
+        """Give the table of `Plan.policy_map`.
+
+        A unit comes to a stage at the capacity advised in the one before.
+        """
+        plan = self.panel.plans[0]._replace(weight=1.0)
+        panel, models, choices = Panel((plan,)), plan.policies.models, plan.problem.choices
+        belief, rows, present = np.zeros((models.classes, models.stages, models.draws)), [], 0
+        for c, k in np.ndindex(models.classes, models.stages):
+            belief[c, k] = 1.0
+            values = panel.values(moment := Moment((belief,), present, np.empty(0), 1))
+            if k == 0:
+                present = int(values[-1, :-1].argmax())
+            chosen = self._chosen(values, moment._replace(action=present))
+            rows.append((c + 1, k + 1, choices[chosen[-1]], *_shares(chosen, len(choices) - 1)))
+            present = chosen[-1] if chosen[-1] < len(choices) - 1 else present
+            belief[c, k] = 0.0
+        return pd.DataFrame(rows, columns=["wear_class", "stage", *Advice._fields[:3]])
+
+    def _chosen(self, values: np.ndarray, moment: Moment) -> np.ndarray:
+        """Give each draw's choice, and last the advice."""
+        if self.by_vectors:
+            return self.panel.plans[0].policies.choose(moment.beliefs[0])
+        present = self.panel.problem.capacity_of(moment.action)
+        return np.append(best_choices(values[:-1]), steady_choice(values, present, strict=self.strict))
 
 
 def best_choices(values: np.ndarray) -> np.ndarray:
@@ -86,28 +112,6 @@ def steady_choice(
     allowed[present] = True
     allowed[-1] |= with_replace
     return int(best_choices(np.where(allowed, values[-1], -np.inf)))
-
-
-def known_state_advice(plan: ChainPlan, *, by_vectors: bool, strict: bool) -> pd.DataFrame:
-    """Give the table of `Plan.policy_map`.
-
-    A unit comes to a stage at the capacity advised in the one before.
-    """
-    panel, models, choices = Panel((plan._replace(weight=1.0),)), plan.policies.models, plan.problem.choices
-    belief, rows, present = np.zeros((models.classes, models.stages, models.draws)), [], 0
-    for c, k in np.ndindex(models.classes, models.stages):
-        belief[c, k] = 1.0
-        values = panel.values(Moment((belief,), present, np.empty(0), 1))
-        if k == 0:
-            present = int(values[-1, :-1].argmax())
-        if by_vectors:
-            chosen = plan.policies.choose(belief)
-        else:
-            chosen = np.append(best_choices(values[:-1]), steady_choice(values, present, strict=strict))
-        rows.append((c + 1, k + 1, choices[chosen[-1]], *_shares(chosen, len(choices) - 1)))
-        present = chosen[-1] if chosen[-1] < len(choices) - 1 else present
-        belief[c, k] = 0.0
-    return pd.DataFrame(rows, columns=["wear_class", "stage", *Advice._fields[:3]])
 
 
 def _shares(chosen: np.ndarray, replace: int) -> tuple[float, float]:

@@ -11,9 +11,8 @@ import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.decision.policy.advice import steady_choice
+from bayes_iohmm.decision.policy.advice import Adviser
 from bayes_iohmm.decision.policy.age import hazards_by_age
-from bayes_iohmm.decision.policy.panel import Panel
 from bayes_iohmm.decision.policy.tracking import by_state
 from bayes_iohmm.decision.policy.waiting import steps_to_wait
 from bayes_iohmm.decision.studies.futures import Future, Futures
@@ -35,12 +34,19 @@ _MOST_PERIODS, _MOST_LIFETIMES = 1000, 100
 
 
 def schedule_of(
-    stack: Stack, futures: Futures, fleet: Fleet, period: float, periods: int, level: float, seed: int
+    stack: Stack,
+    adviser: Adviser,
+    futures: Futures,
+    fleet: Fleet,
+    period: float,
+    periods: int,
+    level: float,
+    seed: int,
 ) -> pd.DataFrame:
     """Give the table of `Plan.schedule`."""
     _check(period, periods, level, longest_span(futures.typical_life) * fleet.schema.step)
     length = max(math.floor(period / fleet.schema.step + 1e-9), 1)
-    panel, by_world = futures.panel, _simulated(stack, futures, fleet, length, periods, seed)
+    panel, by_world = futures.panel, _simulated(stack, adviser, futures, fleet, length, periods, seed)
     counts = np.concatenate([by_world, by_world.sum(axis=2, keepdims=True)], axis=2).reshape(
         -1, periods + 1, 2
     )
@@ -55,12 +61,14 @@ def schedule_of(
     return pd.DataFrame(table, index=pd.Index([*range(1, periods + 1), "all"], name="period"))
 
 
-def spares_for(stack: Stack, futures: Futures, fleet: Fleet, service_level: float, seed: int) -> int:
+def spares_for(
+    stack: Stack, adviser: Adviser, futures: Futures, fleet: Fleet, service_level: float, seed: int
+) -> int:
     """Give the number of failures within the lead time that is not exceeded with this chance."""
     check_service_level(service_level)
     if not (lead := futures.panel.problem.lead):
         return 0
-    failures = _simulated(stack, futures, fleet, lead + 1, 1, seed)[..., 1]
+    failures = _simulated(stack, adviser, futures, fleet, lead + 1, 1, seed)[..., 1]
     return int(np.quantile(failures, service_level, method="inverted_cdf"))
 
 
@@ -70,7 +78,7 @@ def check_service_level(service_level: float) -> None:
 
 
 def _simulated(
-    stack: Stack, futures: Futures, fleet: Fleet, length: int, periods: int, seed: int
+    stack: Stack, adviser: Adviser, futures: Futures, fleet: Fleet, length: int, periods: int, seed: int
 ) -> np.ndarray:
     """Count replacements and failures in periods of so many steps, as (worlds, fleets, periods, 2)."""
     steps, rng = length * periods, np.random.default_rng(seed)
@@ -83,7 +91,7 @@ def _simulated(
     lives, records = min(max(total // (_WORLDS * len(running)), least), most), running.as_recorded
     on_order = zip(rows.tolist(), records.steps_on_order(records.offsets[1:] - 1), strict=True)
     waits = {row: steps_to_wait(panel.problem, since) for row, since in on_order if not math.isnan(since)}
-    question = partial(_endings, panel, forecaster, settings, waits, lives, steps, seed)
+    question = partial(_endings, adviser, forecaster, settings, waits, lives, steps, seed)
     present = np.array(ask_at([*forecaster.trackers, *panel.trackers], running, rows, question))
     for place, (future, _) in enumerate(settings):
         starts = future.observers.starts
@@ -126,7 +134,7 @@ def _settings(forecaster: Forecaster, futures: Futures) -> list[tuple[Future, in
 
 
 def _endings(
-    panel: Panel,
+    adviser: Adviser,
     forecaster: Forecaster,
     settings: list[tuple[Future, int]],
     waits: dict[int, int],
@@ -141,10 +149,10 @@ def _endings(
     life of the same rank does. So failures come as `predict` says, and together as the worlds have them.
     `waits` has the steps until a part comes, at the rows where one is on order.
     """
+    panel = adviser.panel
     problem, rng, found = panel.problem, np.random.default_rng([seed, moment.row]), []
     deciding, farthest = moment._replace(beliefs=moment.beliefs[len(panel.plans) :]), _REACH * steps
-    choice = steady_choice(panel.values(deciding), problem.capacity_of(moment.action))
-    choice = len(problem.capacities) if moment.row in waits else choice
+    choice = len(problem.capacities) if moment.row in waits else adviser.choice(deciding)
     capacity = choice if choice < len(problem.capacities) else problem.waiting
     for future, draw in settings:
         truth = by_state(moment.beliefs[future.chain][..., draw])
