@@ -10,9 +10,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy.special import expit
 
 from bayes_iohmm.model.kernels.simd import kernel
@@ -21,9 +22,9 @@ from bayes_iohmm.model.remaining_life import RemainingLife
 # For the mean, survival below the first is taken to fall on at the rate that it had from the second.
 _MEAN_DOWN_TO, _RATE_FROM = 0.025, 0.1
 
-# A pool may at most halve the small odds that its members give. Too few failures come at such odds to show
-# that they may be sharpened more, and a replacement turns on them.
-MOST_LOWERED = math.log(2)
+# Log odds below this are sharpened no further. Too few failures come at such odds to show that the members'
+# agreement proves more there, and a replacement turns on them.
+_SHARPENED_DOWN_TO = -2.0
 
 _SPACING = 0.05  # of the horizons, in logs. The log odds are as good as straight between them.
 _SOFTENING = 0.01  # of each member's chance is the members' mean, so that none can silence another's warning
@@ -43,11 +44,20 @@ class LogOdds(NamedTuple):
     fading: float = 0.0
     middle: float = 1.0  # in steps
 
-    def scales(self, horizons: np.ndarray | int) -> np.ndarray:
-        return 1 - self.fading * farness(horizons, self.middle)
+    def at(self, horizons: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Give the sharpness and the bias at these horizons."""
+        scales = 1 - self.fading * farness(horizons, self.middle)
+        return scales * self.sharpness, scales * self.bias
 
 
-def farness(horizons: np.ndarray | int, middle: float) -> np.ndarray:
+@register_jitable
+def sharpened(mean: Any, sharpness: Any, bias: Any) -> Any:
+    """Give the pool's log odds from the weighted mean of the members'. It takes numbers or arrays."""
+    beyond = np.maximum(_SHARPENED_DOWN_TO - mean, 0.0)
+    return bias + sharpness * mean + np.maximum(sharpness - 1, 0.0) * beyond
+
+
+def farness(horizons: np.ndarray | float, middle: float) -> np.ndarray:
     """Give -1 for near horizons and 1 for far ones, and in between a line in their logarithm."""
     return np.minimum(np.maximum(np.log((horizons + 1) / middle) / _FADES_OVER, -1.0), 1.0)
 
@@ -89,9 +99,7 @@ class Pool:
         assert self.odds
         weights, shares = self._by_member
         mean = weights @ log_odds(shares @ by_model.reshape(len(by_model), -1))
-        mean = mean.reshape(by_model.shape[1:])
-        logs = (self.odds.bias + self.odds.sharpness * mean) * self.odds.scales(horizons)
-        return np.maximum(logs, np.minimum(mean, 0.0) - MOST_LOWERED)
+        return sharpened(mean.reshape(by_model.shape[1:]), *self.odds.at(horizons))
 
     @cached_property
     def _by_member(self) -> tuple[np.ndarray, np.ndarray]:

@@ -53,7 +53,7 @@ def describe_members(stack: Stack) -> dict[str, str]:
         share = f"weight {weight:.0%}: " if len(stack.members) > 1 else ""
         facts[member.name.capitalize()] = share + member.description
     if stack.odds:
-        near, far = (stack.odds.sharpness * (1 + sign * stack.odds.fading) for sign in (1, -1))
+        (near, far), _ = stack.odds.at(np.array([0, np.inf]))
         fades = f" for the near future and {far:.2f} far ahead" if near - far >= 0.01 else ""
         facts["Pool"] = f"in log odds, with a sharpness of {near:.2f}{fades}"
     limits = [chain.gem.health_index.limit_in(stack.schema) for chain in chains]

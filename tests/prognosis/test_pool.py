@@ -78,15 +78,37 @@ def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness, fading):
     assert len(short.survival) < 200 and short.mean == pytest.approx(whole.sum(), rel=0.02)
 
 
-def test_a_sharp_pool_at_most_halves_a_small_risk_for_the_forecast_and_the_advice_alike():
+def test_small_odds_are_sharpened_no_further_for_the_forecast_and_the_advice_alike():
     pool, risks = Pool.of_members(np.array([0.5, 0.5]), LogOdds(2.4, 0)), np.array([0.001, 0.02, 0.45, 0.9])
     found = pool.chances(np.array([risks, risks]), 0)
     odds = risks / (1 - risks)
-    np.testing.assert_allclose(found / (1 - found), [*odds[:2] / 2, *odds[2:] ** 2.4])
+    np.testing.assert_allclose(found / (1 - found), [*odds[:2] * np.exp(-2) ** 1.4, *odds[2:] ** 2.4])
 
-    rule = rule_of(pool.odds, Terms(0.0, 1.0, 10.0, 1.0, 0))
-    _, charged = pooled_advantages(np.zeros((2, 4)), np.tile(risks, (2, 2, 1)), pool.weights, rule)
+    rule = rule_of(pool.odds, Terms(0.0, 1.0, 10.0, 1.0, 0), 100)
+    _, charged = pooled_advantages(np.zeros((2, 2, 4)), np.tile(risks, (2, 2, 1)), pool.weights, rule)
     np.testing.assert_allclose(charged, found)
+
+
+def advantage(hazards, freedoms):
+    """Of running, where a step is worth 0.01, a failure costs 9 more, and a typical life is 100 steps."""
+    hazards, weights = np.array(hazards), np.ones(len(hazards)) / len(hazards)
+    values, risks = 0.01 - 9 * hazards + np.array([freedoms, 0 * hazards]), np.array([0 * hazards, hazards])
+    rule = rule_of(LogOdds(1, 0), Terms(0.0, 1.0, 10.0, 1.0, 0), 100)
+    return pooled_advantages(values[..., None], risks[..., None], weights, rule)[0, 0]
+
+
+def test_a_chain_that_sees_no_danger_does_not_outvote_a_lasting_warning():
+    """The pool's risk is about 1%, so ten steps lose more than the calm chain's whole future is worth."""
+    risk = Pool.of_members(np.array([0.5, 0.5]), LogOdds(1, 0)).chances(np.array([0.1, 0.0005]), 0)
+    assert advantage([0.1, 0.0005], [0.0, 0.9]) == pytest.approx(0.01 - 9 * risk)
+
+
+def test_a_slightly_uneasy_chain_does_not_have_a_young_unit_replaced():
+    assert advantage([0.002, 0.002], [0.0, 0.9]) == pytest.approx(0.45 + 10 * (0.01 - 0.018))
+
+
+def test_a_danger_that_every_chain_expects_to_pass_is_charged_once():
+    assert advantage([0.03, 0.03], [0.6, 0.6]) == pytest.approx(0.6 + 0.01 - 0.27)
 
 
 def test_a_members_own_models_mix_before_the_members_are_pooled():

@@ -50,6 +50,7 @@ class Panel:
     plans: tuple[ChainPlan, ...]  # the heaviest first
     by_age: AgePlan | None = None
     odds: LogOdds | None = None
+    typical_life: float = 0.0  # in steps. Only a pool in log odds needs it.
 
     @classmethod
     def of(cls, stack: Stack, solved: Sequence[Solved]) -> Panel:
@@ -59,7 +60,7 @@ class Panel:
         )
         oldest = int(min(_LIFETIMES_OF_AGE * stack.typical_life, _MOST_AGES))
         by_age = (AgePlan.of(*pair, plans[0].problem.terms, oldest) for pair in stack.lifetimes)
-        return cls(plans, next(by_age, None), stack.odds)
+        return cls(plans, next(by_age, None), stack.odds, stack.typical_life)
 
     @property
     def problem(self) -> Problem:
@@ -83,6 +84,12 @@ class Panel:
         weights = np.bincount([plan.member for plan in self.plans], [plan.weight for plan in self.plans])
         return np.append(weights, self.by_age.weight) if self.by_age else weights
 
+    @cached_property
+    def rule(self) -> np.ndarray:
+        """The constants of `pooled_advantages`."""
+        assert self.odds
+        return rule_of(self.odds, self.problem.terms, self.typical_life)
+
     def values(self, moment: Moment) -> np.ndarray:
         """Give the stack's value of each choice over replacing, with a row for each draw. The last decides.
 
@@ -104,7 +111,7 @@ class Panel:
         `bounds` has each chain's mean bounds at each row.
         """
         if self.odds:
-            floors, risks = self._pooled(np.array(bounds), self._weights[:, -1:], ages)
+            floors, risks = self._pooled(np.array(bounds)[..., [0, 0, 1, 2]], self._weights[:, -1:], ages)
         else:
             floors, risks, _ = np.tensordot([plan.weight for plan in self.plans], np.array(bounds), 1).T
         if self.by_age and not self.odds:
@@ -121,7 +128,7 @@ class Panel:
         if self.odds:
             best = np.arange(len(found)), found[:, :-1].argmax(axis=1)
             margins = np.array([look.margins_at(belief)[rows] for look, rows, belief in parts])
-            table = np.dstack([by_plan[:, *best], margins[:, *best, 1:]])
+            table = np.dstack([by_plan[:, *best], margins[:, *best]])
             advantages, risks = self._pooled(table, self._weights, np.full(len(found), age))
             found = (found - found[best][:, None]) / self._weights.sum(axis=0) + advantages[:, None]
             found[:, -1] = risks
@@ -132,18 +139,22 @@ class Panel:
         return found
 
     def _pooled(self, table: np.ndarray, weights: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """Give `pooled_advantages` of a table of (plans, cases, 3), whose plans have these weights."""
-        assert self.odds
-        firsts = np.flatnonzero(np.diff([plan.member for plan in self.plans], prepend=-1))
-        by_member = (np.add.reduceat(weights * table, firsts) / np.add.reduceat(weights, firsts)).transpose(
-            2, 0, 1
-        )
-        advantages, risks = by_member[0].copy(), by_member[1:]
+        """Give `pooled_advantages` of a table of (plans, cases, 4), whose plans have these weights.
+
+        The four are the value of running on, and then the `Lookahead.margins`.
+        """
+        firsts = self._firsts
+        by_member = np.add.reduceat(weights * table, firsts) / np.add.reduceat(weights, firsts)
+        values, risks = by_member.transpose(2, 0, 1).reshape(2, 2, len(firsts), -1)
         if self.by_age:
             by_age = self.by_age.both_risks(np.minimum(ages, len(self.by_age.hazards)) - 1)
             risks = np.concatenate([risks, by_age[:, None]], axis=1)
-        rule = rule_of(self.odds, self.problem.terms)
-        return pooled_advantages(advantages, risks.copy(), self.member_weights, rule)
+        return pooled_advantages(values.copy(), risks.copy(), self.member_weights, self.rule)
+
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        """The place of each member's first plan."""
+        return np.flatnonzero(np.diff([plan.member for plan in self.plans], prepend=-1))
 
     @cached_property
     def _lookaheads(self) -> list[Lookahead]:
@@ -159,7 +170,7 @@ class Panel:
     def _weights(self) -> np.ndarray:
         """Each plan's weight in each row of `values`. Over the draws, a chain and its refits take turns."""
         weights = np.array([plan.weight for plan in self.plans])
-        members = np.split(weights, np.flatnonzero(np.diff([plan.member for plan in self.plans])) + 1)
+        members = np.split(weights, self._firsts[1:])
         own_share = members[0][0] / members[0].sum() if len(members[0]) > 1 else 1.0
         draws = round(max(len(plan.policies) - 1 for plan in self.plans) / own_share)
         turns = (np.arange(draws) + 0.5) / max(draws, 1)

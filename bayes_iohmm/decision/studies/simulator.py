@@ -263,17 +263,17 @@ def _pooled(
     pooling: Pooling, beliefs: np.ndarray, spans: np.ndarray, age: int, capacity: int, values: np.ndarray
 ) -> float:
     """Give the pool's value of running at this capacity. Each chain's `values` are times its share."""
-    chains = len(pooling.risks)
-    advantages, risks = np.empty((chains, 1)), np.empty((2, len(pooling.weights), 1))
+    chains = len(pooling.margins)
+    gains, risks = np.empty((2, chains, 1)), np.empty((2, len(pooling.weights), 1))
     for chain in range(chains):
-        advantages[chain, 0] = (
-            values[chain, capacity] * pooling.weights[:chains].sum() / pooling.weights[chain]
-        )
+        margins, belief, span = pooling.margins[chain, capacity], beliefs[chain], spans[chain]
+        gains[0, chain, 0] = values[chain, capacity] * pooling.weights[:chains].sum() / pooling.weights[chain]
+        gains[1, chain, 0] = _mean(margins[0], belief, span)
         for when in range(2):
-            risks[when, chain, 0] = _mean(pooling.risks[chain, capacity, when], beliefs[chain], spans[chain])
+            risks[when, chain, 0] = _mean(margins[1 + when], belief, span)
     for when in range(len(pooling.by_age)):
         risks[when, chains, 0] = pooling.by_age[when, min(age, pooling.by_age.shape[1] - 1)]
-    return pooled_advantages(advantages, risks, pooling.weights, pooling.rule)[0, 0]
+    return pooled_advantages(gains, risks, pooling.weights, pooling.rule)[0, 0]
 
 
 @fast_kernel

@@ -9,7 +9,6 @@ import numpy as np
 
 from bayes_iohmm.decision.policy.lookahead import Lookahead
 from bayes_iohmm.decision.policy.panel import ChainPlan, Panel
-from bayes_iohmm.decision.policy.pooling import rule_of
 from bayes_iohmm.decision.policy.problem import Problem, new_classes
 from bayes_iohmm.decision.policy.symbols import interval_probabilities
 from bayes_iohmm.decision.policy.tracking import WILD, by_state, jump_probs
@@ -58,18 +57,17 @@ class Pooling(NamedTuple):
 
     weights: np.ndarray = np.empty(0)
     rule: np.ndarray = np.empty(0)
-    risks: np.ndarray = np.empty((0, 0, 0, 0), np.float32)  # (chains, capacities, 2, states)
+    margins: np.ndarray = np.empty((0, 0, 0, 0), np.float32)  # (chains, capacities, 3, states)
     by_age: np.ndarray = np.empty((0, 0))  # (2, ages)
 
     @classmethod
     def of(cls, panel: Panel) -> Pooling:
         if not panel.odds:
             return cls()
-        risks = [
-            by_state(Lookahead(plan.problem, plan.policies.take([-1])).margins[0, :, 1:])
-            for plan in panel.plans
+        margins = [
+            by_state(Lookahead(plan.problem, plan.policies.take([-1])).margins[0]) for plan in panel.plans
         ]
-        pooling = cls(panel.member_weights, rule_of(panel.odds, panel.problem.terms), _padded(risks))
+        pooling = cls(panel.member_weights, panel.rule, _padded(margins))
         by_age = panel.by_age
         return (
             pooling._replace(by_age=by_age.both_risks(np.arange(len(by_age.hazards)))) if by_age else pooling
