@@ -81,6 +81,17 @@ def test_chains_move_only_to_a_far_higher_mode_that_one_of_them_has_found(rise, 
 
 
 @pytest.mark.slow
+def test_runs_that_end_in_different_modes_look_for_a_higher_one(monkeypatch):
+    looked = []
+    monkeypatch.setattr(stopping, "_FIRST_STEPS", 0)
+    monkeypatch.setattr(Diagnostics, "of", lambda _: Diagnostics(1.5, 10, 10, 0, 1200))
+    monkeypatch.setattr(sampling._Sampler, "moves_up", lambda _, state: looked.append(state.draws))
+    with pytest.warns(bi.FitWarning, match="disagree"), pytest.warns(bi.FitWarning, match="worth only"):
+        bi.fit(bi.simulate_fleet(4, mix=[0, 0, 1]).fleet, form="pace", states=4, classes=1, chains=2)
+    assert looked == [stopping.OPENING, stopping.FEWEST_DRAWS]
+
+
+@pytest.mark.slow
 def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
     fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet
     options = {"form": "pace", "states": 8, "classes": 1, "max_jump": 1, "weight": 0.3}

@@ -46,11 +46,13 @@ def sample(
     """Give the draws, and how good they are. Unless `draws` is given, chains go on until they agree."""
     sampler, found = _Sampler(point, schema, sampling, seed, name), None
     state = after_round(*sampler.opening(sampler.allowance(effort)))
-    while not sampling.draws and (draws := further_draws(state, found)):
+    while not sampling.draws:
         # GEM's estimate may be a lesser mode, which shows as the chains stray from it or fail to agree.
         if (found or state.draws == OPENING) and sampler.moves_up(state):
             state, found = after_round(*sampler.opening(state.gradients)), None
             continue
+        if not (draws := further_draws(state, found)):
+            break
         state = after_round(*sampler.step(state, draws))
         if state.draws < FEWEST_DRAWS:
             continue
@@ -61,7 +63,8 @@ def sample(
             if further_draws(state, found):
                 break
         else:
-            return samples, latest
+            if latest.shortfall <= 1:
+                return samples, latest
     samples = sampler.groups(state.runs)
     return samples, Diagnostics.of(samples)
 
