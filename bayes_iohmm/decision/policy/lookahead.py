@@ -111,7 +111,8 @@ def _look(
 def _best_vectors(ahead: np.ndarray, likelihood: np.ndarray, alphas: np.ndarray) -> float:
     """Give the sum over symbols of the highest vector, at the belief times the chance of that symbol."""
     (classes, stages, vectors), symbols = alphas.shape, likelihood.shape[1]
-    in_stage, heights = np.empty(vectors, np.float32), np.zeros((symbols, vectors), np.float32)
+    # Symbols come last, as their usual number fills whole vectors of the processor.
+    in_stage, heights = np.empty(vectors, np.float32), np.zeros((vectors, symbols), np.float32)
     for k in range(stages):
         mass = 0.0
         for c in range(classes):
@@ -121,15 +122,15 @@ def _best_vectors(ahead: np.ndarray, likelihood: np.ndarray, alphas: np.ndarray)
                 mass, chance = mass + ahead[c, k], np.float32(ahead[c, k])
                 for vector in range(vectors):
                     in_stage[vector] += chance * alphas[c, k, vector]
-        for symbol in range(symbols if mass > 0 else 0):
-            chance = likelihood[k, symbol]
-            if chance > 0:
-                for vector in range(vectors):
-                    heights[symbol, vector] += chance * in_stage[vector]
+        for vector in range(vectors if mass > 0 else 0):
+            height = in_stage[vector]
+            for symbol in range(symbols):
+                heights[vector, symbol] += likelihood[k, symbol] * height
+    highest = heights[0].copy()
+    for vector in range(1, vectors):
+        for symbol in range(symbols):
+            highest[symbol] = max(highest[symbol], heights[vector, symbol])
     total = 0.0
     for symbol in range(symbols):
-        highest = heights[symbol, 0]
-        for vector in range(1, vectors):
-            highest = max(highest, heights[symbol, vector])
-        total += highest
+        total += highest[symbol]
     return total
