@@ -18,14 +18,17 @@ from harness import Figures, main
 from scipy import stats
 
 import bayes_iohmm as bi
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.posterior.sampling import sample
+from bayes_iohmm.inference.posterior.stopping import Effort
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.runtime.workers import parallel_map
 
-FLEETS, UNITS, LONGEST, BINS = 100, 10, 60, 5
+FLEETS, UNITS, LONGEST, BINS, KEPT_DRAWS = 100, 10, 60, 5, 99
+EFFORT = Effort(0, least_gradients=15_000)  # the default sampler, which gives up sooner
 FREE_STEPS = {
     "states": 3,
     "classes": 3,
@@ -56,9 +59,11 @@ def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> dict[st
     if point.iohmm.readings.keeps_profile:  # the profile is part of the prior, so it stays the template's
         start = point.estimate._replace(wear=start.wear)
     point = replace(point, evidence=evidence, estimate=start)
-    posterior = sample(point, template.schema, Sampling(draws=100, tune=40, chains=2), index)[0]["posterior"]
+    posterior = sample(point, template.schema, Sampling(), index, effort=EFFORT)[0]["posterior"]
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    kept = evenly_spaced(count, KEPT_DRAWS)
     return {
-        name: np.mean(posterior[name].to_numpy().reshape(200, -1)[::2, -1] < np.ravel(truth[name])[-1])
+        name: np.mean(posterior[name].to_numpy().reshape(count, -1)[kept, -1] < np.ravel(truth[name])[-1])
         for name in truth
         if np.ptp(prior[name], axis=0).any()
     }

@@ -91,6 +91,8 @@ def test_a_unit_is_not_replaced_where_slowing_it_down_is_worth_more():
     panel = SimpleNamespace(problem=problem, values=lambda _: np.array([*draws, np.mean(draws, axis=0)]))
     advice = Adviser(panel, lambda *_: 3.0)(SimpleNamespace(action=0))
     assert advice == pytest.approx(("low", 0.8, 0.2, 0.2, 3.0, 0.4))
+    for strict, wanted in ((False, 1), (True, 2)):  # the schedule starts from this, also for an older file
+        assert Adviser(panel, None, strict=strict).choice(SimpleNamespace(action=0)) == wanted
 
 
 def test_a_change_of_capacity_is_advised_only_where_the_draws_agree_that_it_pays(point, posterior):

@@ -43,9 +43,7 @@ def test_few_failures_keep_the_pool_plain():
 def test_agreement_that_proves_less_far_ahead_fades():
     signs, horizons, truth = np.random.default_rng(0).normal(size=(3, ROWS)), (0, 9, 99), [1.2, 1.0, 0.8]
     pool = learned(signs, np.outer(signs[0] + signs[1], truth), horizons=horizons)
-    np.testing.assert_allclose(
-        pool.odds.sharpness * pool.odds.scales(np.array(horizons)) / 2, truth, atol=0.04
-    )
+    np.testing.assert_allclose(pool.odds.at(np.array(horizons))[0] / 2, truth, atol=0.04)
 
 
 def test_one_to_three_chains_stay():

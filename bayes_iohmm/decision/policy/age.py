@@ -35,6 +35,11 @@ class AgePlan(NamedTuple):
         hazards, following = self.hazards[places], self.risks.take(places + 1, mode="clip")
         return np.array([self.risks[places], hazards + (1 - hazards) * following])
 
+    @property
+    def cumulative_hazards(self) -> np.ndarray:
+        """Minus the log of the chance of outlasting each row."""
+        return np.cumsum(-np.log1p(-self.hazards.clip(_NOBODY, 1 - _NOBODY)))
+
     def place(self, age: int) -> int:
         """Give the index into the arrays for an age in rows."""
         return min(age, len(self.hazards)) - 1

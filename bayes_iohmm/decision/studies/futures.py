@@ -41,7 +41,7 @@ class Futures:
         self.panel, self._by_age, self.typical_life, self._step = panel, panel.by_age, typical_life, step
         self._shares = np.cumsum([plan.weight for plan in panel.plans])
         if panel.by_age:
-            self._wear = np.cumsum(-np.log1p(-panel.by_age.hazards.clip(1e-12, 1 - 1e-12)))
+            self._wear = panel.by_age.cumulative_hazards
         self.by_chain = []
         for chain, plan in enumerate(panel.plans):
             model, alone = plan.policies.models.take([-1]), plan._replace(weight=self._shares[-1], member=0)

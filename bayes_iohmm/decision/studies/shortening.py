@@ -22,7 +22,7 @@ class Shortening:
         weights, members = np.array([plan.weight for plan in plans]), [plan.member for plan in plans]
         self._shares = weights / weights.sum()
         self._pool = Pool(np.append(weights, panel.by_age.weight), np.array([*members, -1]), panel.odds)
-        self._wear = np.append(0, np.cumsum(-np.log1p(-panel.by_age.hazards.clip(0, 1 - 1e-12))))
+        self._wear = np.append(0, panel.by_age.cumulative_hazards)
 
     def __call__(self, moment: Moment, capacity: int) -> float:
         """Give the pool's median life at this capacity as a share of the chains', and at most 1."""
