@@ -7,15 +7,26 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import TypeVar
 
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LOG_LINES = 15.0
 _SECONDS_BETWEEN_ROUNDS = 60.0
-_last_meter: ContextVar[tuple[str, int, float]] = ContextVar("last_meter", default=("", 0, 0.0))
+_last_rounds: ContextVar[_Rounds | None] = ContextVar("last_rounds", default=None)
 _last_reminder: ContextVar[str] = ContextVar("last_reminder", default="")
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@dataclass
+class _Rounds:
+    """Work of one name that is done again and again, as in a search."""
+
+    description: str
+    last_line: float  # when the log last heard of it
+    ended: float
+    count: int = 0
 
 
 @contextmanager
@@ -61,13 +72,17 @@ def meter(description: str, total: int | None) -> Iterator[Callable[[float], Non
     if _silent.get():
         yield lambda done: None
         return
-    # A search goes in rounds of one name. Unnumbered, they would look like one task that runs backwards.
-    before, rounds, ended = _last_meter.get()
-    rounds = rounds + 1 if before == description and time.monotonic() - ended < _SECONDS_BETWEEN_ROUNDS else 1
-    title = description if rounds == 1 else f"{description}, round {rounds}"
-    with _bar(title, total) if sys.stderr.isatty() else nullcontext(_log_lines(title, total)) as update:
+    rounds, now = _last_rounds.get(), time.monotonic()
+    if not rounds or rounds.description != description or now - rounds.ended >= _SECONDS_BETWEEN_ROUNDS:
+        rounds = _Rounds(description, now, now)
+    rounds.count += 1
+    # Unnumbered, the rounds would look like one task that runs backwards.
+    title = description if rounds.count == 1 else f"{description}, round {rounds.count}"
+    shown = _bar(title, total) if sys.stderr.isatty() else nullcontext(_log_lines(title, total, rounds))
+    with shown as update:
         yield update
-    _last_meter.set((description, rounds, time.monotonic()))
+    rounds.ended = time.monotonic()
+    _last_rounds.set(rounds)
 
 
 def track(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
@@ -91,16 +106,15 @@ def _bar(description: str, total: int | None) -> Iterator[Callable[[float], None
         yield lambda done: bar.update(task, completed=done)
 
 
-def _log_lines(description: str, total: int | None) -> Callable[[float], None]:
-    began = last = time.monotonic()
+def _log_lines(description: str, total: int | None, rounds: _Rounds) -> Callable[[float], None]:
+    began = time.monotonic()
 
     def update(done: float) -> None:
-        nonlocal last
-        if time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES and done != total:
-            last = time.monotonic()
+        if time.monotonic() - rounds.last_line > _SECONDS_BETWEEN_LOG_LINES and done != total:
+            rounds.last_line = time.monotonic()
             amount = f"{done / total:.0%}" if total else f"{done:,.0f}"
             if total and done:
-                amount += f", about {_roughly((last - began) * (total / done - 1))} left"
+                amount += f", about {_roughly((rounds.last_line - began) * (total / done - 1))} left"
             print(f"{description}: {amount}", file=sys.stderr, flush=True)
 
     return update

@@ -85,6 +85,15 @@ def test_a_log_says_how_long_is_left(monkeypatch, capsys):
     assert capsys.readouterr().err == "Sampling: 10%, about 6 min left\nSampling: 80%, about 80 s left\n"
 
 
+def test_many_short_rounds_reach_the_log(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    for _ in range(4):
+        for _ in progress.track(range(2), "Climbing"):
+            clock.now += 4
+    assert capsys.readouterr().err == "Climbing, round 3: 50%, about 10 s left\n"
+
+
 def test_of_two_complaints_the_first_tasks_is_raised_even_if_it_comes_later():
     second_failed = threading.Event()
 
