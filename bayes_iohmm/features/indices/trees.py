@@ -88,18 +88,22 @@ def _descend(
     features: np.ndarray,
     moved: np.ndarray,
 ) -> np.ndarray:
-    """Give each row's prediction. Adds to `moved` too, unless it is empty."""
-    sums = np.zeros(len(features))
+    """Give each row's prediction. Adds to `moved` too, unless it is empty.
+
+    All trees go down a level at a time, as the processor can then overlap them.
+    """
+    sums, nodes = np.zeros(len(features)), np.empty(len(columns), np.uint32)
     for row in range(len(features)):
-        for tree in range(len(columns)):
-            node = 0
-            while node < columns.shape[1]:
-                column = columns[tree, node]
+        nodes[:] = 0
+        while nodes[0] < columns.shape[1]:
+            for tree in range(len(columns)):
+                node = nodes[tree]
+                column = np.uint32(columns[tree, node])
                 value = features[row, column]
                 right = (value > thresholds[tree, node]) | (np.isnan(value) & missing_right[tree, node])
-                child = 2 * node + 1 + right
+                nodes[tree] = 2 * node + 1 + right
                 if len(moved):
-                    moved[row, column] += values[tree, child] - values[tree, node]
-                node = child
-            sums[row] += values[tree, node]
+                    moved[row, column] += values[tree, nodes[tree]] - values[tree, node]
+        for tree in range(len(columns)):
+            sums[row] += values[tree, nodes[tree]]
     return sums
