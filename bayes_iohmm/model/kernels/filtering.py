@@ -18,6 +18,7 @@ from bayes_iohmm.model.kernels.emissions import (
     outlier_terms,
     term_pairs,
 )
+from bayes_iohmm.model.kernels.one_draw import FLOOR, advance_one_draw, arrivals_of
 from bayes_iohmm.model.kernels.simd import (
     LANES,
     aligned_zeros,
@@ -37,7 +38,6 @@ from bayes_iohmm.model.kernels.simd import (
 from bayes_iohmm.model.parameters import Parameters
 
 _CACHED_BYTES = 2**27  # for natural parameters, of which each pattern of missing features has its own
-_FLOOR = 1e-200  # of scaled probabilities. It takes some forty rows in a row to bring a state up from there.
 
 
 def draws_last(array: np.ndarray) -> np.ndarray:
@@ -63,6 +63,9 @@ class Filter:
                 draws_last(chances if scaled else np.maximum(np.log(chances), IMPOSSIBLE))
                 for chances in (parameters.initial, parameters.moves[..., :-1])
             )
+        self._advance = _advance_scaled if scaled else _advance
+        if scaled and parameters.draws == 1:
+            self._advance, self._moves = advance_one_draw, arrivals_of(parameters.moves[0])
         self._pairs = term_pairs(parameters.means.shape[-1], "all")
         self._natural: dict[tuple[int, bytes], np.ndarray] = {}
 
@@ -78,8 +81,7 @@ class Filter:
             end, observed = _alike(features, weights, evidence.actions, per_action, start, stop)
             natural = self._natural_parameters(int(evidence.actions[start]) * per_action, observed)
             run = evidence.actions[start:end], features[start:end], weights[start:end]
-            advance = _advance_scaled if self._scaled else _advance
-            advance(state, self._moves, natural, self._pairs, *run, share, first)
+            self._advance(state, self._moves, natural, self._pairs, *run, share, first)
             start, first = end, False
 
     def belief(self, state: np.ndarray) -> np.ndarray:
@@ -218,7 +220,7 @@ def _advance_scaled(
                         for jump in range(1, min(jumps, k + 1)):
                             move = load(moves, arrivals + ((k - jump) * jumps + jump) * width)
                             value += load(state, of_class + (k - jump) * width) * move
-                    value = maximum(value * load(emission, k * LANES), _FLOOR)
+                    value = maximum(value * load(emission, k * LANES), FLOOR)
                     store(state, of_class + k * width, value)
                     mass += value
             scale = 1.0 / mass
