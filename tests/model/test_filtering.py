@@ -28,13 +28,13 @@ def test_beliefs_under_every_draw(reference, shape, outliers, scaled):
 
 
 @pytest.mark.parametrize(("stages", "jump"), [(1, 1), (5, 1), (16, 3), (19, 10)])
-@pytest.mark.parametrize("rows", [range(4, 13), [8, 12]])
-def test_beliefs_under_one_draw(reference, stages, jump, rows):
+@pytest.mark.parametrize(("rows", "copies"), [(range(4, 13), 1), ([8, 12], 2), ([12], 9)])
+def test_beliefs_under_one_draw(reference, stages, jump, rows, copies):
     parameters = reference.parameters(0, stages=stages, jump=jump, classes=3, sets=2, covariance="full")
     evidence = reference.evidence(1, [4, 9], missing=0.25, weight=0.7, outliers=0.05)
     evidence.features[6], evidence.weights[6] = 500, 0.7
-    states = Filter(parameters, scaled=True)
-    found = [states.by_draw(belief)[0] for belief in states.beliefs(evidence, 1, rows)]
+    states = Filter(parameters.take([0] * copies), scaled=True)
+    found = [states.by_draw(belief)[-1] for belief in states.beliefs(evidence, 1, rows)]
     np.testing.assert_allclose(found, reference.recursion(parameters, evidence, 0)[1][list(rows)], atol=1e-9)
 
 

@@ -64,7 +64,8 @@ class Filter:
                 for chances in (parameters.initial, parameters.moves[..., :-1])
             )
         self._advance = _advance_scaled if scaled else _advance
-        if scaled and parameters.draws == 1:
+        arrays = parameters.initial, parameters.moves, parameters.means, parameters.covariances
+        if scaled and all((array == array[0]).all() for array in arrays):  # a plan repeats its one draw
             self._advance, self._moves = advance_one_draw, arrivals_of(parameters.moves[0])
         self._pairs = term_pairs(parameters.means.shape[-1], "all")
         self._natural: dict[tuple[int, bytes], np.ndarray] = {}

@@ -47,7 +47,7 @@ def advance_one_draw(
     first: bool,
 ) -> None:
     """Take in these rows. `state` and `natural` are a `Filter`'s, whose lanes all hold the same draw."""
-    (_, jumps, classes, width), (stages, terms, _) = arrivals.shape, natural.shape
+    (_, jumps, classes, width), (stages, terms, lanes) = arrivals.shape, natural.shape
     rows, outliers = extended(features), outlier_terms(features, weights, outlier_share)
     states, margin = classes * width, padded(jumps)  # a jump into the first stages reads the margin
     chances, slopes = aligned_zeros(margin + states), aligned_zeros(terms * width)
@@ -85,4 +85,5 @@ def advance_one_draw(
         scale = 1.0 / total(mass)
     for c in range(classes):
         for k in range(stages):
-            store(state, (c * stages + k) * LANES, splat(chances[margin + c * width + k] * scale))
+            for lane in range(0, lanes, LANES):
+                store(state, (c * stages + k) * lanes + lane, splat(chances[margin + c * width + k] * scale))
