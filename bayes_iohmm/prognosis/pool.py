@@ -22,10 +22,6 @@ from bayes_iohmm.model.remaining_life import RemainingLife
 # For the mean, survival below the first is taken to fall on at the rate that it had from the second.
 _MEAN_DOWN_TO, _RATE_FROM = 0.025, 0.1
 
-# Log odds below this are sharpened no further. Too few failures come at such odds to show that the members'
-# agreement proves more there, and a replacement turns on them.
-_SHARPENED_DOWN_TO = -2.0
-
 _SPACING = 0.05  # of the horizons, in logs. The log odds are as good as straight between them.
 _SOFTENING = 0.01  # of each member's chance is the members' mean, so that none can silence another's warning
 _FADES_OVER = 2.0  # in logs, either side of the middle: as far as the horizons that a pool is learned on
@@ -37,12 +33,16 @@ class LogOdds(NamedTuple):
 
     Far ahead the members all go by age, so their agreement proves less. `fading` scales the log odds down
     by up to that share beyond the `middle` horizon, and up by as much short of it.
+
+    Log odds under `down_to` are sharpened no further. Too few failures come at such odds to show that the
+    members' agreement proves more there, and a replacement turns on them.
     """
 
     sharpness: float
     bias: float
     fading: float = 0.0
     middle: float = 1.0  # in steps
+    down_to: float = 0.0
 
     def at(self, horizons: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Give the sharpness and the bias at these horizons."""
@@ -51,9 +51,9 @@ class LogOdds(NamedTuple):
 
 
 @register_jitable
-def sharpened(mean: Any, sharpness: Any, bias: Any) -> Any:
+def sharpened(mean: Any, sharpness: Any, bias: Any, down_to: float) -> Any:
     """Give the pool's log odds from the weighted mean of the members'. It takes numbers or arrays."""
-    beyond = np.maximum(_SHARPENED_DOWN_TO - mean, 0.0)
+    beyond = np.maximum(down_to - mean, 0.0)
     return bias + sharpness * mean + np.maximum(sharpness - 1, 0.0) * beyond
 
 
@@ -99,7 +99,7 @@ class Pool:
         assert self.odds
         weights, shares = self._by_member
         mean = weights @ log_odds(shares @ by_model.reshape(len(by_model), -1))
-        return sharpened(mean.reshape(by_model.shape[1:]), *self.odds.at(horizons))
+        return sharpened(mean.reshape(by_model.shape[1:]), *self.odds.at(horizons), self.odds.down_to)
 
     @cached_property
     def _by_member(self) -> tuple[np.ndarray, np.ndarray]:

@@ -40,6 +40,14 @@ def test_few_failures_keep_the_pool_plain():
     np.testing.assert_allclose([*pool.weights, *pool.odds[:2]], [0.5, 0.5, 0, 1, 0], atol=0.2)
 
 
+def test_a_pool_from_few_failures_lowers_a_small_chance_little():
+    """Both members give 1%. The truth is far sharper than they are, but only many failures can show it."""
+    signs, chances = np.random.default_rng(0).normal(size=(3, ROWS)), np.full(3, 0.01)
+    few, many = (learned(signs, 2 * signs[0] + 2 * signs[1], failures) for failures in (8, 80))
+    assert few.odds.sharpness > 1.5
+    assert few.chances(chances, 5) > 0.005 and many.chances(chances, 5) < 0.001
+
+
 def test_agreement_that_proves_less_far_ahead_fades():
     signs, horizons, truth = np.random.default_rng(0).normal(size=(3, ROWS)), (0, 9, 99), [1.2, 1.0, 0.8]
     pool = learned(signs, np.outer(signs[0] + signs[1], truth), horizons=horizons)
@@ -77,7 +85,8 @@ def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness, fading):
 
 
 def test_small_odds_are_sharpened_no_further_for_the_forecast_and_the_advice_alike():
-    pool, risks = Pool.of_members(np.array([0.5, 0.5]), LogOdds(2.4, 0)), np.array([0.001, 0.02, 0.45, 0.9])
+    pool = Pool.of_members(np.array([0.5, 0.5]), LogOdds(2.4, 0, down_to=-2.0))
+    risks = np.array([0.001, 0.02, 0.45, 0.9])
     found = pool.chances(np.array([risks, risks]), 0)
     odds = risks / (1 - risks)
     np.testing.assert_allclose(found / (1 - found), [*odds[:2] * np.exp(-2) ** 1.4, *odds[2:] ** 2.4])
