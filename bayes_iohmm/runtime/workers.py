@@ -253,7 +253,9 @@ def _submitted(client: Any, task: Callable[[T], R], items: list[T]) -> list[Any]
     # The task and its data go once, as a node of the graph, so the scheduler can redo a lost worker's share.
     shared = delayed(_Opaque(task), traverse=False, pure=False)
     arguments = [item if isinstance(item, Future) else _Opaque(item) for item in items]
-    return client.compute([delayed(_call, pure=False)(shared, argument) for argument in arguments])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # that is meant, and users cannot change it
+        return client.compute([delayed(_call, pure=False)(shared, argument) for argument in arguments])
 
 
 class _Opaque:

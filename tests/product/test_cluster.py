@@ -57,6 +57,12 @@ def test_a_cluster_gives_the_local_results(cluster, history, quick):
         pd.testing.assert_frame_equal(found[name], expected, check_exact=True, obj=name)
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_large_tasks_bring_no_advice_from_dask(cluster):
+    with bi.parallel(scheduler=cluster.scheduler_address):
+        assert parallel_map(len, [np.ones(2_000_000)], "Counting") == [2_000_000]
+
+
 @pytest.mark.slow
 def test_a_killed_worker_changes_nothing(cluster, history, quick, tmp_path):
     def fit_or_die(marker, states):
