@@ -34,7 +34,7 @@ class LogOdds(NamedTuple):
     Far ahead the members all go by age, so their agreement proves less. `fading` scales the log odds down
     by up to that share beyond the `middle` horizon, and up by as much short of it.
 
-    Log odds under `down_to` are sharpened no further. Too few failures come at such odds to show that the
+    Log odds under `lowest` are sharpened no further. Too few failures come at such odds to show that the
     members' agreement proves more there, and a replacement turns on them.
     """
 
@@ -42,7 +42,7 @@ class LogOdds(NamedTuple):
     bias: float
     fading: float = 0.0
     middle: float = 1.0  # in steps
-    down_to: float = 0.0
+    lowest: float = 0.0
 
     def at(self, horizons: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Give the sharpness and the bias at these horizons."""
@@ -51,9 +51,9 @@ class LogOdds(NamedTuple):
 
 
 @register_jitable
-def sharpened(mean: Any, sharpness: Any, bias: Any, down_to: float) -> Any:
+def sharpened(mean: Any, sharpness: Any, bias: Any, lowest: float) -> Any:
     """Give the pool's log odds from the weighted mean of the members'. It takes numbers or arrays."""
-    beyond = np.maximum(down_to - mean, 0.0)
+    beyond = np.maximum(lowest - mean, 0.0)
     return bias + sharpness * mean + np.maximum(sharpness - 1, 0.0) * beyond
 
 
@@ -99,7 +99,7 @@ class Pool:
         assert self.odds
         weights, shares = self._by_member
         mean = weights @ log_odds(shares @ by_model.reshape(len(by_model), -1))
-        return sharpened(mean.reshape(by_model.shape[1:]), *self.odds.at(horizons), self.odds.down_to)
+        return sharpened(mean.reshape(by_model.shape[1:]), *self.odds.at(horizons), self.odds.lowest)
 
     @cached_property
     def _by_member(self) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ _FLOOR = 3e-3  # added to each horizon's loss, so that a nearly perfect one does
 # Penalties as if for one failure: on unequal weights of the chains, and on any sharpening, bias or fading.
 _EVENNESS, _PLAINNESS = 1.0, 0.5
 _MOST_FADING = 0.3  # with more, a chance could fall as its horizon grows
-_DOWN_TO, _ENOUGH_FAILURES = -2.0, 40  # the least log odds that are sharpened. Fewer failures check less far.
+_LOWEST, _ENOUGH_FAILURES = -2.0, 40  # the least log odds that are sharpened. Fewer failures check less far.
 
 
 class _Coefficients(NamedTuple):
@@ -50,9 +50,7 @@ def learned_pool(chances: np.ndarray, horizons: np.ndarray, outcomes: Outcomes, 
         kept, found, loss = others, without, more
     weights, sharpness = np.zeros(len(chances)), float(found.weights.sum())
     weights[kept] = np.maximum(found.weights, _LEAST_WEIGHT * sharpness)
-    odds = LogOdds(
-        sharpness, found.bias, found.fading, middle, _DOWN_TO * min(failures / _ENOUGH_FAILURES, 1)
-    )
+    odds = LogOdds(sharpness, found.bias, found.fading, middle, _LOWEST * min(failures / _ENOUGH_FAILURES, 1))
     return Pool.of_members(weights / weights.sum(), odds)
 
 

@@ -156,6 +156,6 @@ STACK = record(
     schema=SCHEMA,
     members=each(instance_of(Member)),
     weights=each(),
-    odds=row(LogOdds, "sharpness bias fading middle down_to"),
+    odds=row(LogOdds, "sharpness bias fading middle lowest"),
     verdict=record(Verdict, "ratio ratio_se without_sensors lives failures", horizons=each()),
 )

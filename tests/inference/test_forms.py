@@ -158,11 +158,11 @@ def test_a_forecast_is_the_pool_of_the_members(pumps, in_odds):
         )
         if not in_odds:
             return weights @ chances
-        sharpness, bias, fading, middle = pumps.stack.odds
+        sharpness, bias, fading, middle, lowest = pumps.stack.odds
         mean = weights @ logit(0.99 * chances + 0.01 * chances.mean(axis=0))
         scale = 1 - fading * np.clip(np.log((horizon + 1) / middle) / 2, -1, 1)
-        logs = scale * (bias + sharpness * np.maximum(mean, -2))
-        return expit(logs + min(scale * sharpness, 1) * np.minimum(mean + 2, 0))
+        logs = scale * (bias + sharpness * np.maximum(mean, lowest))
+        return expit(logs + min(scale * sharpness, 1) * np.minimum(mean - lowest, 0))
 
     # A pool's tables have this horizon and load. It interpolates for later ones, and for a unit's own mix.
     tabled, found = (

@@ -85,7 +85,7 @@ def test_a_curve_from_few_horizons_is_that_from_every_step(sharpness, fading):
 
 
 def test_small_odds_are_sharpened_no_further_for_the_forecast_and_the_advice_alike():
-    pool = Pool.of_members(np.array([0.5, 0.5]), LogOdds(2.4, 0, down_to=-2.0))
+    pool = Pool.of_members(np.array([0.5, 0.5]), LogOdds(2.4, 0, lowest=-2.0))
     risks = np.array([0.001, 0.02, 0.45, 0.9])
     found = pool.chances(np.array([risks, risks]), 0)
     odds = risks / (1 - risks)

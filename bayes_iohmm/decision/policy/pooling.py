@@ -21,7 +21,7 @@ _DISAGREEMENT = 0.1
 def rule_of(odds: LogOdds, terms: Terms, typical_life: float) -> np.ndarray:
     """Give the constants of `sharpened`, a failure's extra cost, and the steps that a disagreement lasts."""
     harm = terms.discount ** (terms.lead + 1) * (terms.corrective - terms.preventive)
-    return np.array([*odds.at(terms.lead), odds.down_to, harm, max(_DISAGREEMENT * typical_life, 1.0)])
+    return np.array([*odds.at(terms.lead), odds.lowest, harm, max(_DISAGREEMENT * typical_life, 1.0)])
 
 
 @kernel
@@ -34,16 +34,16 @@ def pooled_advantages(
     has the shape (2, members, cases): the chances of failing before the part comes, if it is ordered now and
     if after one more step.
     """
-    (_, chains, cases), (sharpness, bias, down_to, harm, lasting) = values.shape, rule
+    (_, chains, cases), (sharpness, bias, lowest, harm, lasting) = values.shape, rule
     now, later, found = log_odds(risks[0]), log_odds(risks[1]), np.empty((2, cases))
     for case in range(cases):
         logs_now, logs_later = 0.0, 0.0
         for member in range(len(weights)):
             logs_now += weights[member] * now[member, case]
             logs_later += weights[member] * later[member, case]
-        risk = 1 / (1 + np.exp(-sharpened(logs_now, sharpness, bias, down_to)))
+        risk = 1 / (1 + np.exp(-sharpened(logs_now, sharpness, bias, lowest)))
         risk *= risks[0, 0, case] > 0  # there is none without a wait
-        step = -harm * (1 / (1 + np.exp(-sharpened(logs_later, sharpness, bias, down_to))) - risk)
+        step = -harm * (1 / (1 + np.exp(-sharpened(logs_later, sharpness, bias, lowest))) - risk)
         mean_freedom, least_freedom = 0.0, np.inf
         for chain in range(chains):
             share = weights[chain] / weights[:chains].sum()
