@@ -13,6 +13,7 @@ from bayes_iohmm.inference.posterior.density import Density
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.inference.posterior.turns import Turns
 from bayes_iohmm.inference.posterior.whitening import Whitening
+from bayes_iohmm.inference.settings import Sampling
 
 SHAPES = np.array([2.0, 5.0, 30.0])
 
@@ -78,6 +79,26 @@ def test_chains_move_only_to_a_far_higher_mode_that_one_of_them_has_found(rise, 
 
     top = Whitening(np.zeros(3), np.eye(3)).higher_mode(two_normals, [np.full(3, -1.0), np.full(3, start)])
     assert top == (pytest.approx([10] * 3, abs=0.2) if moves else None)
+
+
+@pytest.mark.parametrize(("rise", "centre"), [(8, 7.0), (1, 0.0)])
+def test_a_far_higher_mode_is_found_before_any_draw(monkeypatch, rise, centre):
+    class ThreeNormals:
+        start = np.zeros(1)
+
+        def __call__(self, vector):
+            offsets = vector - np.array([[0.0], [-7.0], [7.0]])
+            logs = np.array([0, rise, rise]) - (offsets**2).sum(axis=1) / 2
+            value = np.logaddexp.reduce(logs)
+            return value, -np.exp(logs - value) @ offsets
+
+        def narrowed(self, *_):
+            return self
+
+    monkeypatch.setattr(sampling, "build_graph", lambda *_: None)
+    monkeypatch.setattr(sampling, "Density", lambda *_: ThreeNormals())
+    sampler = sampling._Sampler(SimpleNamespace(evidence=None), None, Sampling(), 0, "")
+    assert np.abs(sampler._at_mode.centre) == pytest.approx([centre], abs=0.05)
 
 
 @pytest.mark.slow

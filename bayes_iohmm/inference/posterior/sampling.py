@@ -91,10 +91,12 @@ class _Sampler:
         self._move_to(top)
         return True
 
-    def _move_to(self, start: np.ndarray) -> None:
-        """Find the mode that lies uphill of this vector, about which the chains will start."""
-        self._whole.start, task = start, "Finding the posterior's shape"
-        ((self._density, self._at_mode),) = parallel_map(_shaped, [self._whole], task)
+    def _move_to(self, start: np.ndarray | None) -> None:
+        """Find the mode uphill of this vector, or a far higher one near it, about which the chains start."""
+        while start is not None:
+            self._whole.start, task = start, "Finding the posterior's shape"
+            ((self._density, self._at_mode),) = parallel_map(_shaped, [self._whole], task)
+            start = self._at_mode.higher_mode(self._density, self._at_mode.far_starts())
 
     def opening(self, allowed: float) -> tuple[State, Round]:
         """Take the first draws by NUTS, from starts that are spread about the mode."""

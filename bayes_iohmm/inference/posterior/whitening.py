@@ -19,6 +19,7 @@ _KEPT = 0.05  # the present whitening counts as so many draws for each parameter
 _LEAST_CURVATURE = 0.1  # no parameter is much less certain than this on its unbounded scale
 _FLAT, _ROUGHLY_FLAT = 0.02, 0.2  # slopes at which a climb ends: to the centre, and to learn a mode's height
 _MUCH_HIGHER = 3.0  # in log density: a mode of like width then holds 20 times as much
+_FAR_STARTS, _FAR = 8, 5.0  # climbs that look for another mode, and their standard deviations from this one
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,10 @@ class Whitening:
         options = {"maxiter": 150, "gtol": flat, "ftol": 0.0}
         found = minimize(loss, self.whitened(start), jac=True, method="L-BFGS-B", options=options)
         return -found.fun, self.vector(found.x)
+
+    def far_starts(self) -> list[np.ndarray]:
+        """Give vectors far beyond the posterior's bulk. To climb from them costs much less than to sample."""
+        return list(self.vector(np.random.default_rng(0).normal(0, _FAR, (_FAR_STARTS, len(self.centre)))))
 
     def higher_mode(self, density: Density, starts: Sequence[np.ndarray]) -> np.ndarray | None:
         """Climb from each start, and give the highest mode if it lies far above the centre."""
