@@ -159,6 +159,7 @@ def test_a_forecast_is_the_pool_of_the_members(pumps, in_odds):
         if not in_odds:
             return weights @ chances
         sharpness, bias, fading, middle, lowest = pumps.stack.odds
+        assert lowest == pytest.approx(-2 * pumps.stack.verdict.failures / 40)  # -2 from 40 failures up
         mean = weights @ logit(0.99 * chances + 0.01 * chances.mean(axis=0))
         scale = 1 - fading * np.clip(np.log((horizon + 1) / middle) / 2, -1, 1)
         logs = scale * (bias + sharpness * np.maximum(mean, lowest))
