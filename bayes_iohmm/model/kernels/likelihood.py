@@ -13,11 +13,24 @@ from bayes_iohmm.model.kernels.emissions import (
     invert_block,
     natural_parameters,
 )
-from bayes_iohmm.model.kernels.forward_backward import FLOOR, NEGLIGIBLE, Repairs, log_pass, scaled_pass
+from bayes_iohmm.model.kernels.forward_backward import (
+    FASTEST,
+    FLOOR,
+    HIGH,
+    LOW,
+    NEGLIGIBLE,
+    SLOWEST,
+    Chain,
+    Life,
+    Repairs,
+    log_pass,
+    scaled_pass,
+)
 from bayes_iohmm.model.kernels.observations import Observations
 from bayes_iohmm.model.kernels.simd import (
     LANES,
     add,
+    aligned_empty,
     aligned_zeros,
     exp,
     inlined,
@@ -74,7 +87,6 @@ def bands_of(data: Observations, least: float, *parameters: np.ndarray) -> np.nd
     """
     likely = stage_posterior(data, *parameters) > least
     likely[data.repaired, 0] = True
-    likely |= likely.shape[1] <= 2 * LANES  # the backward pass takes so few as they are
     low = likely.argmax(axis=1) // LANES * LANES
     high = np.asarray(padded(likely.shape[1] - likely[:, ::-1].argmax(axis=1)))
     for rows in map(slice, data.offsets[:-1], data.offsets[1:]):  # neither edge may ever move back
@@ -114,7 +126,7 @@ def score_kernel(
 
     Fills any `by_row` with the filtered means of `probes`, or else the stages.
     """
-    actions, classes, stages, kinds = moves.shape
+    _, classes, stages, _ = moves.shape
     width, groups, terms = padded(stages), len(data.group_sets), len(data.pairs)
     natural = aligned_zeros(groups * terms * width).reshape(groups, terms, width)
     for group in range(groups):
@@ -123,21 +135,12 @@ def score_kernel(
             means[emission_set], covariances[emission_set], data.group_observed[group], data.pairs
         )
         _copy(found.ravel(), natural[group].ravel())
-    start = aligned_zeros(classes * width)
-    laid_out = aligned_zeros(actions * kinds * classes * width).reshape(actions, kinds, classes * width)
-    arrivals = aligned_zeros(laid_out.size).reshape(laid_out.shape)
-    for a, c, k, m in np.ndindex(moves.shape):
-        start[c * width + k] = initial[c, k]
-        laid_out[a, m, c * width + k] = moves[a, c, k, m]
-        if k + m < stages:
-            arrivals[a, m, c * width + k + m] = moves[a, c, k, m]
-
-    by_life, counts = np.zeros(len(data.failed)), np.empty(moves.shape)
+    chain = _laid_out(initial, moves)
+    by_life = np.zeros(len(data.failed))
     sums = aligned_zeros(natural.size).reshape(natural.shape)
-    class_probs, repair_counts = np.zeros((len(by_life), classes)), np.zeros(data.repair.shape)
-    flat_counts = _sweep(
-        data, start, laid_out, arrivals, natural, probes, by_row, sums, by_life, class_probs, repair_counts
-    )
+    class_probs = np.zeros((len(by_life), classes))
+    repair_counts = np.zeros(data.repair.shape)
+    laid_out = _sweep(data, chain, natural, probes, by_row, sums, by_life, class_probs, repair_counts)
 
     log_likelihood = 0.0
     for life in range(len(by_life)):
@@ -146,8 +149,9 @@ def score_kernel(
         precision = invert_block(covariances[data.group_sets[0], 0], data.group_observed[0])[0]
         for life, i, j in np.ndindex(data.life_scatter.shape):
             by_life[life] -= 0.5 * precision[i, j] * data.life_scatter[life, i, j]
+    counts = np.empty(moves.shape)
     for a, c, k, m in np.ndindex(moves.shape):
-        counts[a, c, k, m] = flat_counts[a, m, c * width + k]
+        counts[a, c, k, m] = laid_out[a, (c * width + k) // LANES, m, k % LANES]
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
     occupancy = np.zeros(means.shape[:2])
     for group in range(groups):
@@ -177,12 +181,41 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
         store(target, index, load(source, index))
 
 
+@part
+def _laid_out(initial: np.ndarray, moves: np.ndarray) -> Chain:
+    actions, classes, stages, kinds = moves.shape
+    width = padded(stages)
+    start = aligned_zeros(classes * width)
+    shape = actions, len(start) // LANES, kinds, LANES
+    departures = aligned_zeros(actions * len(start) * kinds).reshape(shape)
+    arrivals = aligned_zeros(departures.size).reshape(shape)
+    for a, c, k, m in np.ndindex(moves.shape):
+        state = c * width + k
+        start[state] = initial[c, k]
+        if k + m < stages or m == kinds - 1:
+            departures[a, state // LANES, m, state % LANES] = moves[a, c, k, m]
+        if k + m < stages:
+            arrivals[a, (state + m) // LANES, m, (state + m) % LANES] = moves[a, c, k, m]
+    return Chain(start, departures, arrivals, width)
+
+
+@part
+def _reachable(chain: Chain, rows: int) -> np.ndarray:
+    """The bands of all the states that a life can be in at each of its rows."""
+    reach = 1
+    for state in range(len(chain.initial)):
+        reach = max(reach, state % chain.width + 1) if chain.initial[state] else reach
+    bands = np.zeros((rows, 4), dtype=np.int64)
+    for row in range(rows):
+        bands[row, HIGH] = min(padded(reach + row * (chain.moves.shape[2] - 2)), chain.width)
+        bands[row, FASTEST] = len(chain.initial) // chain.width
+    return bands
+
+
 @pasted
 def _sweep(
     data: Observations,
-    initial: np.ndarray,
-    moves: np.ndarray,
-    arrivals: np.ndarray,
+    chain: Chain,
     natural: np.ndarray,
     probes: np.ndarray,
     by_row: np.ndarray,
@@ -193,106 +226,76 @@ def _sweep(
 ) -> np.ndarray:
     """Run forward-backward over each life, filling in the last four arrays. Returns the expected moves."""
     _, terms, width = natural.shape
+    states, is_narrowed = len(chain.initial), len(data.bands) > 0
     longest = 0
     for life in range(len(data.failed)):
         longest = max(longest, data.offsets[life + 1] - data.offsets[life])
+    reachable = _reachable(chain, longest)
     values = np.empty((longest, padded(terms)))
-    gaussian, emissions = aligned_zeros(longest * width), aligned_zeros(longest * width)
-    posterior, margin = aligned_zeros(longest * width), padded(moves.shape[1])
-    forward = aligned_zeros(margin + longest * len(initial))[margin:]
     shifts = np.empty(longest)
-    counts, own_counts = aligned_zeros(moves.size), aligned_zeros(moves.size)
-    shaped_counts = own_counts.reshape(moves.shape)
-    start, numbers, repair = (
-        aligned_zeros(len(initial)),
-        np.empty(longest, np.int64),
-        np.zeros((width, width)),
-    )
-    _copy(initial, start)
+    gaussian = aligned_zeros(longest * width)
+    emissions = aligned_zeros(longest * width)
+    smoothed = aligned_zeros(longest * width)
+    alphas = aligned_empty(longest * states)
+    counts = aligned_zeros(chain.moves.size).reshape(chain.moves.shape)
+    own_counts = aligned_zeros(counts.size).reshape(counts.shape)
+    own = Chain(aligned_zeros(states), chain.moves, chain.arrivals, width)
+    _copy(chain.initial, own.initial)
+    numbers, repair = np.empty(longest, np.int64), np.zeros((width, width))
     for stage, after in np.ndindex(data.repair.shape):
         repair[stage, after] = data.repair[stage, after]
-    every_state = np.empty((longest, 4), dtype=np.int64)
-    for row in range(longest):
-        every_state[row, 0], every_state[row, 1], every_state[row, 2] = 0, width, 0
-        every_state[row, 3] = len(initial) // width
+
     for life in range(len(data.failed)):
         first, end = data.offsets[life], data.offsets[life + 1]
-        actions, failed = data.actions[first:end], data.failed[life]
-        bands = data.bands[first:end] if len(data.bands) else every_state
+        bands = data.bands[first:end] if is_narrowed else reachable
         _log_gaussians(data, first, end, bands, natural, values, gaussian, shifts)
         shifted = _scale_emissions(data, first, end, bands, width, gaussian, shifts, emissions)
-        for state in range(len(initial) if data.class_ratios.shape[1] > 1 else 0):
-            start[state] = initial[state] * data.class_ratios[life, state // width]
+        for state in range(states if data.class_ratios.shape[1] > 1 else 0):
+            own.initial[state] = chain.initial[state] * data.class_ratios[life, state // width]
         repaired = 0
         for row in range(end - first):
             numbers[row] = repaired if data.repaired[first + row] else -1
             repaired += data.repaired[first + row]
         side = width if repaired else 0
-        repairs = Repairs(numbers, repair, np.zeros((side, side)), np.zeros((repaired, len(initial))))
-        own_counts[:] = 0.0
-        log_total = scaled_pass(
-            start,
-            moves,
-            arrivals,
-            actions,
-            bands,
-            failed,
-            emissions,
-            forward,
-            shaped_counts,
-            posterior,
-            repairs,
-        )
+        repairs = Repairs(numbers, repair, np.zeros((side, side)), np.zeros((repaired, states)))
+        rows = Life(data.actions[first:end], bands, data.failed[life], emissions)
+        trims = width > 2 * LANES and not is_narrowed
+        own_counts.ravel()[:] = 0.0
+        log_total = scaled_pass(own, rows, repairs, trims, alphas, own_counts, smoothed)
         if len(probes):
-            _probe(forward, actions, probes, by_row[first:end])
+            _probe(alphas, rows, width, probes, by_row[first:end])
             continue
         if math.isnan(log_total):
-            own_counts[:] = 0.0
+            own_counts.ravel()[:] = 0.0
             repairs.counts.ravel()[:] = 0.0
-            logs = _log_emissions(data, first, end, bands, width, gaussian, shifts)
-            log_total = log_pass(
-                start,
-                moves,
-                arrivals,
-                actions,
-                bands,
-                failed,
-                logs,
-                forward,
-                shaped_counts,
-                posterior,
-                repairs,
-            )
-        by_life[life], power = log_total + shifted + (end - first) * data.constant[0], data.powers[life]
-        _add_counts(own_counts, power, start, bands[0], width, counts, class_probs[life])
+            _log_gaussians(data, first, end, bands, natural, values, gaussian, shifts)
+            shifted = _log_emissions(data, first, end, bands, width, gaussian, shifts, emissions)
+            log_total = log_pass(own, rows, repairs, own_counts, smoothed)
+        by_life[life] = log_total + shifted + (end - first) * data.constant[0]
+        power = data.powers[life]
+        _add_counts(own, own_counts, power, bands[0], counts, class_probs[life])
         for stage in range(len(repair_counts) if repaired else 0):
             for after in range(stage + 1):
                 repair_counts[stage, after] += power * repairs.counts[stage, after]
         for row in range(end - first if len(by_row) else 0):
             for stage in range(by_row.shape[1]):
-                by_row[first + row, stage] = posterior[row * width + stage]
+                by_row[first + row, stage] = smoothed[row * width + stage] * (stage < bands[row, HIGH])
         for index in range(0, (end - first) * values.shape[1] if power != 1 else 0, LANES):
             store(values, index, load(values, index) * power)
-        _add_terms(data, first, end, bands, values, posterior, gaussian, sums)
-    return counts.reshape(moves.shape)
+        _add_terms(data.groups, first, end, bands, values, smoothed, gaussian, sums)
+    return counts
 
 
 @part
 def _add_counts(
-    own: np.ndarray,
-    power: float,
-    start: np.ndarray,
-    band: np.ndarray,
-    width: int,
-    counts: np.ndarray,
-    class_probs: np.ndarray,
+    chain: Chain, own: np.ndarray, power: float, band: np.ndarray, counts: np.ndarray, class_probs: np.ndarray
 ) -> None:
     """Add one life's expected moves to the fleet's. Each class's share of them is its probability."""
-    whole = 0.0
-    for c in range(band[2], band[3]):
-        moved = load(start, c * width) * 1e-200  # for a life of one row, which has no move
-        for table in range(c * width, len(own), len(start)):
-            for index in range(table, table + width, LANES):
+    whole, of_class = 0.0, chain.width * own.shape[2]
+    for c in range(band[SLOWEST], band[FASTEST]):
+        moved = load(chain.initial, c * chain.width) * 1e-200  # for a life of one row, which has no move
+        for table in range(c * of_class, own.size, own[0].size):
+            for index in range(table, table + of_class, LANES):
                 add(counts, index, load(own, index) * power)
                 moved += load(own, index)
         class_probs[c] = total(moved)
@@ -302,16 +305,22 @@ def _add_counts(
 
 
 @part
-def _probe(forward: np.ndarray, actions: np.ndarray, probes: np.ndarray, means: np.ndarray) -> None:
+def _probe(alphas: np.ndarray, life: Life, width: int, probes: np.ndarray, means: np.ndarray) -> None:
+    """Fill in the mean of each probe under each row's forward messages."""
     _, count, states = probes.shape
-    for row in range(len(actions)):
+    start = 0
+    for row in range(len(life.actions)):
+        band = life.bands[row]
         for probe in range(count):
             mass = weighted = splat(0.0)
-            for state in range(0, states, LANES):
-                belief = load(forward, row * states + state)
-                mass += belief
-                weighted += belief * load(probes, (actions[row] * count + probe) * states + state)
+            place, table = start, (life.actions[row] * count + probe) * states
+            for stage in range(band[LOW], band[HIGH], LANES):
+                for c in range(band[SLOWEST], band[FASTEST]):
+                    mass += load(alphas, place)
+                    weighted += load(alphas, place) * load(probes, table + c * width + stage)
+                    place += LANES
             means[row, probe] = total(weighted) / total(mass)
+        start += (band[HIGH] - band[LOW]) * (band[FASTEST] - band[SLOWEST])
 
 
 @part
@@ -342,7 +351,7 @@ def _log_gaussians(
                 values[row, p] = values[row, i] * rows[first + row, j]
         table = data.groups[first + a] * terms * width
         peak_a = peak_b = peak_c = peak_d = splat(IMPOSSIBLE)
-        for stage in range(bands[a, 0], bands[d, 1], LANES):
+        for stage in range(bands[a, LOW], bands[d, HIGH], LANES):
             at_a = at_b = at_c = at_d = splat(0.0)
             for p in range(terms):
                 slope = load(natural, table + p * width + stage)
@@ -382,16 +391,23 @@ def _scale_emissions(
     shifts: np.ndarray,
     emissions: np.ndarray,
 ) -> float:
-    """Divide each row's emissions by exp(shift), to bring the greatest near 1, and sum the shifts."""
-    shifted = 0.0
+    """Divide each row's emissions by exp(shift), to bring the greatest near 1, and sum the shifts.
+
+    In place of the log Gaussians comes each one's share of its emission: the chance that it is no outlier.
+    """
+    outliers, shifted = aligned_zeros(padded(end - first)), 0.0
     for row in range(end - first):
-        outlier = 0.0
-        if len(data.outlier_terms):
-            shifts[row] = max(shifts[row], data.outlier_terms[first + row])
-            outlier = math.exp(data.outlier_terms[first + row] - shifts[row])
-        for index in range(row * width + bands[row, 0], row * width + bands[row, 1], LANES):
-            store(emissions, index, maximum(exp(load(gaussian, index) - shifts[row]) + outlier, FLOOR))
+        shifts[row] = max(shifts[row], data.outlier_terms[first + row])
+        outliers[row] = data.outlier_terms[first + row] - shifts[row]
         shifted += shifts[row]
+    for row in range(0, end - first, LANES):
+        store(outliers, row, exp(load(outliers, row)))
+    for row in range(end - first):
+        shift, outlier = shifts[row], outliers[row]
+        for index in range(row * width + bands[row, LOW], row * width + bands[row, HIGH], LANES):
+            inlier = maximum(exp(load(gaussian, index) - shift), FLOOR)
+            store(emissions, index, inlier + outlier)
+            store(gaussian, index, inlier / (inlier + outlier))
     return shifted
 
 
@@ -404,51 +420,51 @@ def _log_emissions(
     width: int,
     gaussian: np.ndarray,
     shifts: np.ndarray,
-) -> np.ndarray:
-    """The logarithms of what `_scale_emissions` gives, without its floor."""
-    logs = np.full((end - first) * width, IMPOSSIBLE)
+    emissions: np.ndarray,
+) -> float:
+    """Do as `_scale_emissions` does, but leave the emissions in logs, with no floor."""
+    shifted = 0.0
+    emissions[: (end - first) * width] = IMPOSSIBLE
     for row in range(end - first):
-        outlier = data.outlier_terms[first + row] if len(data.outlier_terms) else IMPOSSIBLE
-        for index in range(row * width + bands[row, 0], row * width + bands[row, 1], LANES):
-            store(logs, index, log_add_exp(load(gaussian, index) - shifts[row], splat(outlier - shifts[row])))
-    return logs
+        outlier = splat(data.outlier_terms[first + row])
+        shift = max(shifts[row], data.outlier_terms[first + row])
+        for index in range(row * width + bands[row, LOW], row * width + bands[row, HIGH], LANES):
+            emission = log_add_exp(load(gaussian, index), outlier)
+            store(emissions, index, emission - shift)
+            store(gaussian, index, maximum(exp(load(gaussian, index) - emission), FLOOR))
+        shifted += shift
+    return shifted
 
 
 @part
 def _add_terms(
-    data: Observations,
+    groups: np.ndarray,
     first: int,
     end: int,
     bands: np.ndarray,
     values: np.ndarray,
-    posterior: np.ndarray,
-    gaussian: np.ndarray,
+    smoothed: np.ndarray,
+    inliers: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Add each row's terms to every stage, by the chance that it is in that stage and no outlier."""
-    (_, terms, width), a = sums.shape, 0
-    outliers = data.outlier_terms[first:end]
+    _, terms, width = sums.shape
+    a = 0
     while a < end - first:
-        b, c, d = _run_of_four(data.groups, first, a, end)
-        table = data.groups[first + a] * terms * width
-        for stage in range(bands[a, 0], bands[d, 1], LANES):
-            at_a = load(posterior, a * width + stage)
-            at_b = load(posterior, b * width + stage) * (b > a)
-            at_c = load(posterior, c * width + stage) * (c > b)
-            at_d = load(posterior, d * width + stage) * (d > c)
+        b, c, d = _run_of_four(groups, first, a, end)
+        table = groups[first + a] * terms * width
+        for stage in range(bands[a, LOW], bands[d, HIGH], LANES):
+            at_a = load(smoothed, a * width + stage)
+            at_b = load(smoothed, b * width + stage) * (b > a)
+            at_c = load(smoothed, c * width + stage) * (c > b)
+            at_d = load(smoothed, d * width + stage) * (d > c)
             if largest(at_a + at_b + (at_c + at_d)) < NEGLIGIBLE:
                 continue
-            if len(outliers):
-                at_a = _no_outlier(at_a, load(gaussian, a * width + stage) - outliers[a])
-                at_b = _no_outlier(at_b, load(gaussian, b * width + stage) - outliers[b])
-                at_c = _no_outlier(at_c, load(gaussian, c * width + stage) - outliers[c])
-                at_d = _no_outlier(at_d, load(gaussian, d * width + stage) - outliers[d])
+            at_a = at_a * load(inliers, a * width + stage)
+            at_b = at_b * load(inliers, b * width + stage)
+            at_c = at_c * load(inliers, c * width + stage)
+            at_d = at_d * load(inliers, d * width + stage)
             for p in range(terms):
                 two = at_a * values[a, p] + at_b * values[b, p]
                 add(sums, table + p * width + stage, two + at_c * values[c, p] + at_d * values[d, p])
         a = d + 1
-
-
-@inlined
-def _no_outlier(share: Any, log_odds: Any) -> Any:
-    return share / (1.0 + exp(0.0 - maximum(log_odds, -200.0)))

@@ -25,7 +25,7 @@ class Observations(NamedTuple):
     actions: np.ndarray  # (rows,)
     rows: np.ndarray  # (rows, 1 + features), from `extended`
     weights: np.ndarray  # (rows,)
-    outlier_terms: np.ndarray  # (rows,), or empty without outliers
+    outlier_terms: np.ndarray  # (rows,)
     groups: np.ndarray  # (rows,)
     group_sets: np.ndarray  # (groups,)
     group_observed: np.ndarray  # (groups, features)
@@ -85,7 +85,7 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
         actions=np.array(evidence.actions, dtype=np.int64),
         rows=rows,
         weights=weights,
-        outlier_terms=outlier_terms(features, weights, outliers) if outliers else np.empty(0),
+        outlier_terms=outlier_terms(features, weights, outliers),
         groups=np.array(groups, dtype=np.int64),
         group_sets=np.array(group_sets, dtype=np.int64),
         group_observed=observed,

@@ -172,9 +172,6 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 maximum = _lanewise(_larger)
-# The lanes of `second` moved up by one, with the last of `first` coming in; and the reverse.
-shift_up = _lanewise(lambda builder, a, b: _shuffle(builder, a, b, range(LANES - 1, 2 * LANES - 1)))
-shift_down = _lanewise(lambda builder, a, b: _shuffle(builder, a, b, range(1, LANES + 1)))
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
@@ -239,9 +236,16 @@ def log_add_exp(first: Any, second: Any) -> Any:
     return larger + log(1.0 + exp(0.0 - maximum(first - second, second - first)))
 
 
-@kernel
-def aligned_zeros(count: int) -> np.ndarray:
-    """Make zeros that start on a cache line, so that no vector straddles two."""
-    memory = np.zeros(count + LANES)
+@part
+def aligned_empty(count: int) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    memory = np.empty(count + LANES)
     start = -(np.int64(memory.ctypes.data) // 8) % LANES
     return memory[start : start + count]
+
+
+@kernel
+def aligned_zeros(count: int) -> np.ndarray:
+    zeros = aligned_empty(count)
+    zeros[:] = 0.0
+    return zeros
