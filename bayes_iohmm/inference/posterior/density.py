@@ -26,7 +26,7 @@ _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its
 _MANY_STATES = 100  # from which leaving out the unlikely ones pays
 _LEAST = (1e-5, 1e-6, 1e-8, 1e-12, 1e-16)  # probabilities to try as the line between likely and not
 _LOST = 0.08  # by which the loss of log density may vary. It moves a mean less than the draws' own error.
-_ROW_COST, _CALL_COST = 250, 5e6  # in moves
+_ROW_COST, _CALL_COST = 120, 7e5  # in moves
 
 Shapes = dict[Any, tuple[int, ...]]
 

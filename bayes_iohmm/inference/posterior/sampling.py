@@ -40,10 +40,10 @@ from bayes_iohmm.runtime.workers import parallel_map
 Samples = dict[str, xr.Dataset]  # the groups of a trace
 
 # Tuning steps. Whitening does most of their work, so few are needed, and the opening's draws refine it.
-_OPENING_TUNE, _RETUNE, _TUNE_FOR_GIVEN_DRAWS = 15, 50, 100
+_OPENING_TUNE, _RETUNE, _TUNE_FOR_GIVEN_DRAWS = 10, 50, 100
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
 
-_FULL = Effort(3e11)  # a work of 1e11 takes 30 to 60 s on one core
+_FULL = Effort(2.5e11)  # a work of 1e11 takes about a minute on one core
 
 
 def sample(

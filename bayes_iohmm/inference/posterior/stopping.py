@@ -12,7 +12,7 @@ from bayes_iohmm.inference.posterior.samplers import Run
 from bayes_iohmm.inference.posterior.whitening import Whitening
 
 # Draws in each chain:
-OPENING = 20  # by NUTS, which show how far the posterior is from normal. No later round is shorter.
+OPENING = 10  # by NUTS, which show how far the posterior is from normal. No later round is shorter.
 FEWEST_DRAWS = 300  # with fewer, R-hat's own noise would pass its limit
 _MOST_DRAWS = 3000
 
