@@ -1,6 +1,6 @@
 """Speed and memory: beside the peers, as data grows, and for the commands.
 
-    python benchmarks/run.py [--only gradient default_gradient em sampling scaling fits commands] [--json]
+    python benchmarks/run.py [--only gradient default_gradient em sampling scaling fits small_fits commands]
 
 Needs the [benchmark] extra, and FD001 in the folder that BAYES_IOHMM_DATA names. Keep the machine idle.
 """
@@ -16,7 +16,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ PLAIN = {
     "outliers": 0,
     "covariance": "tied",
 }
+UNUSED = np.zeros((2, 1, 1))  # the arguments for attributes and repairs
 LANES = (25, 50, 57)  # the peers get the fastest of these layouts
 LARGE = {"states": 22, "classes": 5, "project": True, "baseline": True, "weight": 1, "covariance": "tied"}
 # ESS means something only where chains mix. Ours do here, but not on every subset or with more stages.
@@ -81,8 +82,8 @@ def gradient() -> Figures:
         outputs = [log_likelihood, *pytensor.grad(log_likelihood, symbols)]
         return partial(pytensor.function(symbols, outputs, mode="NUMBA"), *values)
 
-    fixed = fixed_inputs(initial, point.iohmm.observe(point.evidence, by_life=True))
-    ours = compiled(MarginalLikelihood()(*symbols, *fixed)[0].sum())
+    fixed = fixed_inputs(initial, point.observe(point.evidence, by_life=True))
+    ours = compiled(MarginalLikelihood()(*symbols, *UNUSED, *fixed)[0].sum())
     scans = [compiled(by_scan(point.evidence, 10, lanes, *symbols)) for lanes in LANES]
     jitted = [partial(by_dynamax(point.evidence, 10, lanes), *values) for lanes in LANES]
     # dynamax raises probabilities below 1e-15, so it agrees less closely.
@@ -112,10 +113,11 @@ def default_gradient() -> Figures:
     point = bi.fit(cmapss("train"), method="gem", form="pace", outliers=0, weight=1).gem
     initial, moves, means, covariances = point.iohmm.expand(point.estimate)
     values = np.log(moves, out=np.full(moves.shape, -1e4), where=moves > 0), 1.02 * means, 0.9 / covariances
-    ours = partial(value_and_gradient, *values, initial, *point.iohmm.observe(point.evidence, by_life=True))
+    data = point.observe(point.evidence, by_life=True)
+    ours = partial(value_and_gradient, *values, *UNUSED, initial, *data[2:])
     peers = [partial(by_dynamax_in_classes(point.evidence, initial, groups), *values) for groups in (1, 5)]
     (by_life, *slopes), (value, peer_slopes) = ours(), peers[0]()
-    for theirs, mine in zip([value, *peer_slopes], [by_life.sum(), *slopes], strict=True):
+    for theirs, mine in zip([value, *peer_slopes], [by_life.sum(), *slopes[:3]], strict=True):
         np.testing.assert_allclose(theirs, mine, atol=1e-2 * np.abs(mine).max())
     mine, *theirs = best_seconds(ours, *peers, rounds=3, in_a_row=2)
     return {"default_gradient_ms": 1e3 * mine, "default_gradient_vs_dynamax": min(theirs) / mine}
@@ -259,24 +261,39 @@ def _costs_at(units: int) -> dict[str, float]:
 
 
 def fits() -> Figures:
-    """The default fit of each public fleet and of a made-up one, at two seeds: its time and diagnostics."""
-    bi.fit(bi.simulate_fleet(3).fleet, form="pace", states=4, draws=10)  # loads the kernels and PyMC
+    """The default fit of each public fleet, FD002 among them, and of a made-up one: time and diagnostics."""
     fleets = {path.stem: bi.read_fleet(path) for path in sorted(data_file("fleets").glob("*.csv"))}
-    table = pd.DataFrame(
-        {"fleet": name, "seed": seed, **_fit_figures(fleet, seed)}
-        for name, fleet in (fleets | {"six stages": six_stages(120, 0)}).items()
-        for seed in (0, 1)
-    )
+    fleets |= {"fd002": bi.read_fleet(cmapss("train", "FD002")), "six stages": six_stages(120, 0)}
+    table = pd.DataFrame({"fleet": name, **_fit_figures(fleet, 0)} for name, fleet in fleets.items())
     return {
-        "fits": table.assign(times_fd001=table["seconds"] / table.query("fleet == 'fd001'")["seconds"].mean())
+        "fits": table.assign(times_fd001=table["seconds"] / table.query("fleet == 'fd001'")["seconds"].item())
     }
 
 
+def small_fits() -> Figures:
+    """The same for ten sets of six turbofans, where the posterior is farthest from normal."""
+    fleet = bi.read_fleet(cmapss("train"))
+    sets = np.arange(60).reshape(10, 6)
+    return {"small_fits": pd.DataFrame(_fit_figures(fleet.take(six), seed) for seed, six in enumerate(sets))}
+
+
+@cache
+def _load_kernels() -> None:
+    bi.fit(bi.simulate_fleet(3).fleet, form="pace", states=4, draws=10)
+
+
+@one_core()
 def _fit_figures(fleet: bi.Fleet, seed: int) -> dict[str, float]:
-    began, fit = time.process_time(), bi.fit(fleet, seed=seed)
+    _load_kernels()
+    began = time.process_time()
+    fit = bi.fit(fleet, seed=seed)
     chains = [model.diagnostics for *_, model in fit.members if isinstance(model, bi.Fit)]
-    figures = {"r_hat": max(chain.r_hat for chain in chains), "ess": min(chain.ess for chain in chains)}
-    return {"seconds": time.process_time() - began, **figures}
+    return {
+        "seconds": time.process_time() - began,
+        "r_hat": max(chain.r_hat for chain in chains),
+        "ess": min(chain.ess for chain in chains),
+        "meets_standard": not any(chain.problems for chain in chains),
+    }
 
 
 def commands() -> Figures:
@@ -300,5 +317,5 @@ def commands() -> Figures:
 
 
 if __name__ == "__main__":
-    parts = gradient, default_gradient, em, sampling, scaling, fits, commands
+    parts = gradient, default_gradient, em, sampling, scaling, fits, small_fits, commands
     main(__doc__, {part.__name__: part for part in parts})
