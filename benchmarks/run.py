@@ -173,12 +173,12 @@ def sampling() -> Figures:
     """Each side starts in a new process with empty caches, and has the same cores."""
     found = {}
     with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        for name, method, cache in [
+        for name, method, folder in [
             ("cold", _our_draws, ours),
             ("warm", _our_draws, ours),
             ("scan", _scan_draws, theirs),
         ]:
-            caches = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
             found[name] = in_new_process(_sampled, method, **caches)
     (*_, means, errors), (*_, peer_means, peer_errors) = found["cold"], found["scan"]
     np.testing.assert_array_less(np.abs(means - peer_means), 6 * np.hypot(errors, peer_errors))
