@@ -134,7 +134,7 @@ def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
 
 
 @pytest.mark.slow
-def test_turns_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
+def test_draws_of_split_hmc_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
     taken = []
 
     class Sticking(SplitHMC):
@@ -157,7 +157,7 @@ def test_turns_that_stick_are_dropped_and_nuts_meets_the_standard(monkeypatch):
     [
         (30, None, None, 1e6, 270),
         (30, None, None, 500, 50),  # trees so deep that even the fewest draws are too much work
-        (80, None, None, 100, 0),
+        (80, None, None, 50, 0),
         (300, 1.005, 500, 1e6, 0),
         (300, 1.005, 100, 1e6, 300),  # at most twice as many
         (300, 1.005, 100, 1000, 100),  # as far as the work allows

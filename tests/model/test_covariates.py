@@ -89,7 +89,7 @@ def test_the_filter(reference, scaled):
     model, evidence = case(reference, 11)
     states, offsets = Filter(model, scaled=scaled), evidence.offsets
     found = [
-        states.by_draw(belief)[0]
+        belief[..., 0].ravel()
         for life in range(4)
         for belief in states.beliefs(evidence, life, range(*offsets[life : life + 2]))
     ]

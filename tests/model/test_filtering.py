@@ -12,6 +12,10 @@ from bayes_iohmm.model.simulation import simulate_fleet
 from bayes_iohmm.model.use import Habits, Use
 
 
+def by_draw(belief):
+    return belief.reshape(-1, belief.shape[-1]).T
+
+
 @pytest.mark.parametrize("shape", [{}, {"sets": 2, "jump": 3, "covariance": "full"}])
 @pytest.mark.parametrize(("outliers", "scaled"), [(0, False), (0.05, False), (0.05, True)])
 def test_beliefs_under_every_draw(reference, shape, outliers, scaled):
@@ -20,21 +24,22 @@ def test_beliefs_under_every_draw(reference, shape, outliers, scaled):
     evidence.features[6] = 500
     evidence.weights[6] = 0.7
     states = Filter(parameters, scaled=scaled)
-    found = np.array([states.by_draw(belief) for belief in states.beliefs(evidence, 1, range(4, 13))])
+    found = np.array([by_draw(belief) for belief in states.beliefs(evidence, 1, range(4, 13))])
     for draw in (0, 8):
         np.testing.assert_allclose(
             found[:, draw], reference.recursion(parameters, evidence, draw)[1][4:], atol=1e-9
         )
 
 
+@pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize(("stages", "jump"), [(1, 1), (5, 1), (16, 3), (19, 10)])
 @pytest.mark.parametrize(("rows", "copies"), [(range(4, 13), 1), ([8, 12], 2), ([12], 9)])
-def test_beliefs_under_one_draw(reference, stages, jump, rows, copies):
+def test_beliefs_under_one_draw(reference, stages, jump, rows, copies, scaled):
     parameters = reference.parameters(0, stages=stages, jump=jump, classes=3, sets=2, covariance="full")
     evidence = reference.evidence(1, [4, 9], missing=0.25, weight=0.7, outliers=0.05)
     evidence.features[6], evidence.weights[6] = 500, 0.7
-    states = Filter(parameters.take([0] * copies), scaled=True)
-    found = [states.by_draw(belief)[-1] for belief in states.beliefs(evidence, 1, rows)]
+    states = Filter(parameters.take([0] * copies), scaled=scaled)
+    found = [by_draw(belief)[copies - 1] for belief in states.beliefs(evidence, 1, rows)]
     np.testing.assert_allclose(found, reference.recursion(parameters, evidence, 0)[1][list(rows)], atol=1e-9)
 
 
@@ -146,4 +151,4 @@ def test_a_row_without_a_step_is_one_under_an_action_that_wears_nothing(referenc
     _, beliefs = reference.recursion(
         with_idle, replace(evidence, actions=np.where(moving, evidence.actions, 2))
     )
-    np.testing.assert_allclose(states.by_draw(states.belief(state))[0], beliefs[-1], atol=1e-9)
+    np.testing.assert_allclose(by_draw(states.belief(state))[0], beliefs[-1], atol=1e-9)

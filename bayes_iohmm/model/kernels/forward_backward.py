@@ -23,6 +23,7 @@ from bayes_iohmm.model.kernels.simd import (
     aligned_zeros,
     exp,
     inlined,
+    kernel,
     largest,
     load,
     log,
@@ -69,6 +70,25 @@ class Repairs(NamedTuple):
     matrix: np.ndarray
     counts: np.ndarray  # to which a pass adds the expected ones
     before: np.ndarray  # (repairs, states): room for the forward messages just before each
+
+
+@kernel
+def laid_out(initial: np.ndarray, moves: np.ndarray) -> Chain:
+    """One draw of `Parameters`' arrays, as the passes read them."""
+    actions, classes, stages, kinds = moves.shape
+    width = padded(stages)
+    start = aligned_zeros(classes * width)
+    shape = actions, len(start) // LANES, kinds, LANES
+    departures = aligned_zeros(actions * len(start) * kinds).reshape(shape)
+    arrivals = aligned_zeros(departures.size).reshape(shape)
+    for a, c, k, m in np.ndindex(moves.shape):
+        state = c * width + k
+        start[state] = initial[c, k]
+        if k + m < stages or m == kinds - 1:
+            departures[a, state // LANES, m, state % LANES] = moves[a, c, k, m]
+        if k + m < stages:
+            arrivals[a, (state + m) // LANES, m, (state + m) % LANES] = moves[a, c, k, m]
+    return Chain(start, departures, arrivals, width)
 
 
 @pasted
@@ -290,7 +310,7 @@ def log_pass(chain: Chain, life: Life, repairs: Repairs, counts: np.ndarray, smo
         for state in range(low, high, LANES):
             value = load(log_initial, state)
             if row:
-                value = _log_sum(alpha, now - states + state, -1, log_arrivals, table + state * kinds, kinds)
+                value = log_sum(alpha, now - states + state, -1, log_arrivals, table + state * kinds, kinds)
             value += load(log_emissions, row * width + state % width)
             store(alpha, now + state, value)
             peak = maximum(value, peak)
@@ -337,12 +357,12 @@ def log_pass(chain: Chain, life: Life, repairs: Repairs, counts: np.ndarray, smo
             for jump in range(kinds - 1):
                 move = table + state * kinds + jump * LANES
                 add(counts, move, _chance(before + load(log_moves, move) + load(beta, state + jump)))
-            store(beta, state, _log_sum(beta, state, 1, log_moves, table + state * kinds, kinds))
+            store(beta, state, log_sum(beta, state, 1, log_moves, table + state * kinds, kinds))
     return log_scale + ending
 
 
 @inlined
-def _log_sum(messages: np.ndarray, state: int, way: int, log_moves: np.ndarray, move: int, kinds: int) -> Any:
+def log_sum(messages: np.ndarray, state: int, way: int, log_moves: np.ndarray, move: int, kinds: int) -> Any:
     """Sum in logs each jump and the message at its other end, which lies back or ahead by `way`."""
     peak, mass = splat(2 * IMPOSSIBLE), splat(0.0)
     for jump in range(kinds - 1):

@@ -23,6 +23,7 @@ from bayes_iohmm.model.kernels.forward_backward import (
     Chain,
     Life,
     Repairs,
+    laid_out,
     log_pass,
     scaled_pass,
 )
@@ -102,7 +103,7 @@ def bands_of(data: Observations, least: float, *parameters: np.ndarray) -> np.nd
 def filtered_means(data: Observations, values: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
     """The mean of `values`, of (actions, n, classes, stages), under each row's action and belief so far.
 
-    The parameters are those of `score`. This is many times faster than `Filter`, for one draw alone.
+    The parameters are those of `score`. It takes a whole fleet in one call, which `Filter` cannot.
     """
     probes = np.zeros((*values.shape[:-1], padded(values.shape[-1])))
     probes[..., : values.shape[-1]] = values
@@ -135,12 +136,12 @@ def score_kernel(
             means[emission_set], covariances[emission_set], data.group_observed[group], data.pairs
         )
         _copy(found.ravel(), natural[group].ravel())
-    chain = _laid_out(initial, moves)
+    chain = laid_out(initial, moves)
     by_life = np.zeros(len(data.failed))
     sums = aligned_zeros(natural.size).reshape(natural.shape)
     class_probs = np.zeros((len(by_life), classes))
     repair_counts = np.zeros(data.repair.shape)
-    laid_out = _sweep(data, chain, natural, probes, by_row, sums, by_life, class_probs, repair_counts)
+    by_vector = _sweep(data, chain, natural, probes, by_row, sums, by_life, class_probs, repair_counts)
 
     log_likelihood = 0.0
     for life in range(len(by_life)):
@@ -151,7 +152,7 @@ def score_kernel(
             by_life[life] -= 0.5 * precision[i, j] * data.life_scatter[life, i, j]
     counts = np.empty(moves.shape)
     for a, c, k, m in np.ndindex(moves.shape):
-        counts[a, c, k, m] = laid_out[a, (c * width + k) // LANES, m, k % LANES]
+        counts[a, c, k, m] = by_vector[a, (c * width + k) // LANES, m, k % LANES]
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
     occupancy = np.zeros(means.shape[:2])
     for group in range(groups):
@@ -179,24 +180,6 @@ def score_kernel(
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for index in range(0, len(source), LANES):
         store(target, index, load(source, index))
-
-
-@part
-def _laid_out(initial: np.ndarray, moves: np.ndarray) -> Chain:
-    actions, classes, stages, kinds = moves.shape
-    width = padded(stages)
-    start = aligned_zeros(classes * width)
-    shape = actions, len(start) // LANES, kinds, LANES
-    departures = aligned_zeros(actions * len(start) * kinds).reshape(shape)
-    arrivals = aligned_zeros(departures.size).reshape(shape)
-    for a, c, k, m in np.ndindex(moves.shape):
-        state = c * width + k
-        start[state] = initial[c, k]
-        if k + m < stages or m == kinds - 1:
-            departures[a, state // LANES, m, state % LANES] = moves[a, c, k, m]
-        if k + m < stages:
-            arrivals[a, (state + m) // LANES, m, (state + m) % LANES] = moves[a, c, k, m]
-    return Chain(start, departures, arrivals, width)
 
 
 @part
