@@ -23,13 +23,13 @@ from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.gem.ascent import GEM
 from bayes_iohmm.inference.posterior.sampling import sample
-from bayes_iohmm.inference.posterior.stopping import Effort
+from bayes_iohmm.inference.posterior.stopping import Budget
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.inference.structure import Estimate
 from bayes_iohmm.runtime.workers import parallel_map
 
 FLEETS, UNITS, LONGEST, BINS, KEPT_DRAWS = 100, 10, 60, 5, 99
-EFFORT = Effort(0, least_gradients=15_000)  # the default sampler, which gives up sooner
+GRADIENTS = 15_000  # for the default sampler, which then gives up sooner
 FREE_STEPS = {
     "states": 3,
     "classes": 3,
@@ -68,7 +68,7 @@ def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> dict[st
     if point.iohmm.readings.keeps_profile:  # the profile is part of the prior, so it stays the template's
         start = point.estimate._replace(wear=start.wear)
     point = replace(point, evidence=evidence, estimate=start)
-    posterior = sample(point, template.schema, Sampling(), index, effort=EFFORT)[0]["posterior"]
+    posterior = sample(point, template.schema, Sampling(), index, Budget(0, GRADIENTS))[0]["posterior"]
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     kept = evenly_spaced(count, KEPT_DRAWS)
     return {

@@ -1,4 +1,4 @@
-"""What the sampler's two hand-written shortcuts save: the quarter turns, and the tape.
+"""What the sampler's two hand-written shortcuts save: split HMC, and the tape.
 
     python benchmarks/shortcuts.py [--only demo fd001] [--json]
 
@@ -22,24 +22,24 @@ import bayes_iohmm as bi
 from bayes_iohmm.inference.posterior import density, stopping
 from bayes_iohmm.inference.posterior.recording import UnsupportedGraph
 from bayes_iohmm.inference.settings import Sampling
+from bayes_iohmm.prognosis.members.chain import sampled
 
 
 def sampling_seconds(fit: bi.Fit, without: str) -> float:
     changes = {
-        "turns": mock.patch.object(stopping, "_FIRST_STEPS", 0),
+        "hmc": mock.patch.object(stopping, "_FIRST_STEPS", 0),
         "tape": mock.patch.object(density, "record", side_effect=UnsupportedGraph("anything")),
     }
     with changes.get(without, nullcontext()), bi.quiet(), warnings.catch_warnings(action="ignore"):
         began = time.perf_counter()
-        for _, chain in fit.stack.leaders:
-            chain.sampled(fit.schema, Sampling(), 0)
+        sampled([chain for _, chain in fit.stack.leaders], fit.schema, Sampling(), 0)
         return time.perf_counter() - began
 
 
 def savings(name: str) -> Figures:
     pumps = bi.simulate_fleet(40, censored=0.35).fleet.to_frame().round(3)
     fit = bi.fit(pumps if name == "demo" else cmapss("train"), method="gem")
-    cases = {"as it is": "", "no turns": "turns", "no tape, cold": "tape", "no tape, warm": "tape"}
+    cases = {"as it is": "", "no split HMC": "hmc", "no tape, cold": "tape", "no tape, warm": "tape"}
     with tempfile.TemporaryDirectory() as cache:
         timed = partial(in_new_process, sampling_seconds, fit, PYTENSOR_FLAGS=f"base_compiledir={cache}")
         return {name: pd.DataFrame([{case: timed(without) for case, without in cases.items()}])}

@@ -26,7 +26,7 @@ from bayes_iohmm.inference.validation import CrossValidation
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.idle_gaps import without_idle_gaps
-from bayes_iohmm.prognosis.members.chain import Chain
+from bayes_iohmm.prognosis.members.chain import Chain, sampled
 from bayes_iohmm.prognosis.pool import Pool
 from bayes_iohmm.prognosis.stack import Stack
 from bayes_iohmm.prognosis.weighing import Weighing, least_caution, weigh
@@ -196,8 +196,9 @@ def fit_silently(
     chains = []
     for name, point in zip(kept, points, strict=True):
         view = point.health_index(fleet) if point.health_index.cross_fitted else None
-        chain = Chain(name, point, point.parameters, view=view)
-        chains.append(chain.sampled(fleet.schema, sampling, seed) if method == "nuts" else chain)
+        chains.append(Chain(name, point, point.parameters, view=view))
+    if method == "nuts":
+        chains = sampled(chains, fleet.schema, sampling, seed)
     others = weighing and weighing.direct, points[0].by_age() if pool.caution else None
     stack = Stack.of(fleet.schema, replace(pool, weights=pool.weights[places]), chains, *others)
     stack = replace(stack, verdict=weighing and weighing.verdict)
@@ -301,11 +302,11 @@ def _held_out(
 
 @one_blas_thread()
 def fit_partitioned(fleet: PartitionedFleet, fit_whole: Callable[[Fleet], Fit]) -> Fit:
-    roll, sample, sampled = draw_sample(fleet, SAMPLE_ROWS)
+    roll, sample, sampled_lives = draw_sample(fleet, SAMPLE_ROWS)
     if len(sample) == len(roll.lengths):
         return fit_whole(sample)
     fitted, size = fit_whole(sample), Size.of(roll)
-    parts = list(zip(fleet.parts, sampled, strict=True))
+    parts = list(zip(fleet.parts, sampled_lives, strict=True))
 
     def on_all(chain: Chain) -> Chain:
         check_length(int((roll.lengths + roll.entry).max()), chain.gem.structure)

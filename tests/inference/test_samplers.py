@@ -155,7 +155,8 @@ def test_draws_of_split_hmc_that_stick_are_dropped_and_nuts_meets_the_standard(m
 @pytest.mark.parametrize(
     ("draws", "r_hat", "ess", "gradients", "wanted"),
     [
-        (30, None, None, 1e6, 270),
+        (30, None, None, 1e6, 100),
+        (220, None, None, 1e6, 80),
         (30, None, None, 500, 50),  # trees so deep that even the fewest draws are too much work
         (80, None, None, 50, 0),
         (300, 1.005, 500, 1e6, 0),
@@ -186,7 +187,7 @@ def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
 
 
 def test_runs_that_fall_short_are_warned_of_and_nothing_is_held(monkeypatch):
-    monkeypatch.setattr(sampling, "sample", partial(sampling.sample, effort=stopping.Effort(0, 0)))
+    monkeypatch.setattr(sampling, "Budget", partial(stopping.Budget, 0, 0))
     monkeypatch.setattr(diagnostics, "LEAST_ESS", 10_000)
     fleet = bi.simulate_fleet(8, mix=[0, 0, 1]).fleet
     with pytest.warns(bi.FitWarning, match="worth only"):

@@ -26,7 +26,7 @@ _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its
 _MANY_STATES = 100  # from which leaving out the unlikely ones pays
 _LEAST = (1e-5, 1e-6, 1e-8, 1e-12, 1e-16)  # probabilities to try as the line between likely and not
 _LOST = 0.08  # by which the loss of log density may vary. It moves a mean less than the draws' own error.
-_ROW_COST, _CALL_COST = 120, 7e5  # in moves
+_ROW_COST, _LIFE_COST, _CALL_COST = 120, 1500, 5e5  # in moves
 
 Shapes = dict[Any, tuple[int, ...]]
 
@@ -67,9 +67,10 @@ class Density:
     @property
     def cost(self) -> float:
         """The work in one call, counted in the moves that it sums over."""
-        rows, (low, high, slowest, fastest) = len(self._data.rows), self._data.bands.T
+        rows, lives = len(self._data.rows), len(self._data.failed)
+        low, high, slowest, fastest = self._data.bands.T
         states = (high - low) @ (fastest - slowest) if len(low) else rows * self._initial.size
-        return float(states * self._moves + rows * _ROW_COST + _CALL_COST)
+        return float(states * self._moves + rows * _ROW_COST + lives * _LIFE_COST + _CALL_COST)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient."""
@@ -99,13 +100,13 @@ class Density:
     def narrowed(self, centre: np.ndarray, trials: Sequence[np.ndarray]) -> Density:
         """Leave out the states that are unlikely at `centre`, if the density holds at each trial.
 
-        With no trials to tell, it leaves out the fewest.
+        With no trials to tell, it leaves out few, which is close enough to find the posterior's shape.
         """
         log_moves, means, precisions, log_ratios, log_repair = self._terms(centre)[0][1:]
         data = self._data._replace(class_ratios=np.exp(log_ratios), repair=np.exp(log_repair))
         parameters = self._initial, np.exp(log_moves), means, np.linalg.inv(precisions)
         narrow, exact = copy(self), [self(vector)[0] for vector in trials]
-        for least in _LEAST[0 if trials else -1 :] if self._initial.size >= _MANY_STATES else ():
+        for least in _LEAST[0 if trials else -2 :] if self._initial.size >= _MANY_STATES else ():
             narrow._data = self._data._replace(bands=bands_of(data, least, *parameters))
             losses = np.subtract(exact, [narrow(vector)[0] for vector in trials])
             if not len(trials) or np.ptp(losses) < _LOST:  # a loss that is the same everywhere moves no draw

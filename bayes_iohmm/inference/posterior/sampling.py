@@ -26,7 +26,7 @@ from bayes_iohmm.inference.posterior.samplers import (
 from bayes_iohmm.inference.posterior.stopping import (
     FEWEST_DRAWS,
     OPENING,
-    Effort,
+    Budget,
     Round,
     State,
     after_diagnostics,
@@ -43,15 +43,13 @@ Samples = dict[str, xr.Dataset]  # the groups of a trace
 _OPENING_TUNE, _RETUNE, _TUNE_FOR_GIVEN_DRAWS = 10, 50, 100
 _TRIALS = 8  # points, spread like the chains' starts, at which a narrowed density must hold
 
-_FULL = Effort(2.5e11)  # a work of 1e11 takes about a minute on one core
-
 
 def sample(
-    point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str = "", effort: Effort = _FULL
+    point: PointFit, schema: Schema, sampling: Sampling, seed: int, budget: Budget, name: str = ""
 ) -> tuple[Samples, Diagnostics]:
     """The draws, and how good they are. Unless `draws` is given, chains go on until they agree."""
-    sampler, found = _Sampler(point, schema, sampling, seed, name), None
-    state = after_round(*sampler.opening(sampler.allowance(effort)))
+    sampler = _Sampler(point, schema, sampling, seed, budget, name)
+    state, found = after_round(*sampler.opening(sampler.allowance())), None
     while not sampling.draws:
         # GEM's estimate may be a lesser mode, which shows as the chains stray from it or fail to agree.
         if (found or state.draws == OPENING) and sampler.moves_up(state):
@@ -78,16 +76,21 @@ def sample(
 class _Sampler:
     """What stays the same from round to round."""
 
-    def __init__(self, point: PointFit, schema: Schema, sampling: Sampling, seed: int, name: str) -> None:
+    def __init__(
+        self, point: PointFit, schema: Schema, sampling: Sampling, seed: int, budget: Budget, name: str
+    ) -> None:
         self._whole = Density(build_graph(point, schema), point)
         self._move_to(self._whole.start)
-        self._evidence, self._sampling, self._seeds = point.evidence, sampling, np.random.default_rng(seed)
+        self._evidence, self._sampling, self._budget = point.evidence, sampling, budget
+        self._seeds = np.random.default_rng(seed)
         self._task = f"Sampling the posterior ({name})".removesuffix(" ()")
         self._tune = sampling.tune or (_TUNE_FOR_GIVEN_DRAWS if sampling.draws else _OPENING_TUNE)
 
-    def allowance(self, effort: Effort) -> float:
+    def allowance(self) -> float:
         """The gradients that each chain may take."""
-        return max(effort.work / self._density.cost, effort.least_gradients) / self._sampling.chains
+        return (
+            max(self._budget.work / self._density.cost, self._budget.least_gradients) / self._sampling.chains
+        )
 
     def moves_up(self, state: State) -> bool:
         """Move to a far higher mode, if a chain stands under one and there is work left to start again."""
@@ -111,20 +114,25 @@ class _Sampler:
         accept, chains = self._sampling.target_accept, self._sampling.chains
         nuts = Nuts(self._density, self._at_mode, draws, self._tune, accept)
         runs = self._run(nuts, [None] * chains)
-        return State(runs, self._at_mode, accept, allowed - _gradients(runs)), _statistics(runs)
+        return State(runs, self._at_mode, accept, allowed - self._spend(runs, self._tune)), _statistics(runs)
 
     def step(self, state: State, draws: int) -> tuple[State, Round]:
         """Take so many more draws in each chain, whitened by all those so far."""
         so_far = reduce(Run.then, state.runs)
         whitening = state.whitening.refined(so_far.vectors, so_far.gradients)
-        chain: Callable[[Any], Run]
-        if state.hmc_steps:
-            chain = SplitHMC(self._density, whitening, draws, state.hmc_steps)
-        else:
-            chain = Nuts(self._density, whitening, draws, max(self._tune, _RETUNE), state.target_accept)
+        chain: Callable[[Any], Run] = SplitHMC(self._density, whitening, draws, state.hmc_steps)
+        if tune := 0 if state.hmc_steps else max(self._tune, _RETUNE):
+            chain = Nuts(self._density, whitening, draws, tune, state.target_accept)
         latest = self._run(chain, [run.vectors[-1] for run in state.runs])
-        runs, left = list(map(Run.then, state.runs, latest)), state.gradients - _gradients(latest)
+        runs = list(map(Run.then, state.runs, latest))
+        left = state.gradients - self._spend(latest, tune)
         return state._replace(runs=runs, whitening=whitening, gradients=left), _statistics(latest)
+
+    def _spend(self, runs: list[Run], tune: int) -> float:
+        """Charge a round to the budget, and return the gradients of each chain. Tuning costs as draws do."""
+        gradients = float(np.mean([run.n_steps for run in runs])) * (len(runs[0].n_steps) + tune)
+        self._budget.work -= gradients * len(runs) * self._density.cost
+        return gradients
 
     def _run(self, chain: Callable[[Any], Run], starts: list[Any]) -> list[Run]:
         try:
@@ -158,10 +166,6 @@ def _shaped(density: Density) -> tuple[Density, Whitening]:
 def _statistics(runs: list[Run]) -> Round:
     diverged = bool(np.mean([run.diverging for run in runs]) >= MOST_DIVERGENT)
     return Round(float(np.mean([run.acceptance_rate for run in runs])), diverged)
-
-
-def _gradients(runs: list[Run]) -> float:
-    return float(np.mean([run.n_steps.sum() for run in runs]))
 
 
 def _coordinates(runs: list[Run]) -> Samples:

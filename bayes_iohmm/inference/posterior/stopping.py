@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayes_iohmm.inference.posterior.whitening import Whitening
 OPENING = 10  # by NUTS, which show how far the posterior is from normal. No later round is shorter.
 FEWEST_DRAWS = 300  # with fewer, R-hat's own noise would pass its limit
 _MOST_DRAWS = 3000
+_NUTS_ROUND = 100  # at least, since NUTS is tuned again for each
 
 _FIRST_STEPS, _MOST_STEPS = 2, 12  # in a trajectory of split HMC. In a normal posterior, NUTS takes 7 or 15.
 _ACCEPTED = 0.7, 0.92  # below and above which a trajectory gets more steps, and fewer
@@ -22,10 +24,11 @@ _LEAST_EFFICIENCY = 0.02  # ESS over draws, below which split HMC is stuck. Abov
 _CAREFUL = 0.9  # the target acceptance after a divergence
 
 
-class Effort(NamedTuple):
-    """When chains that have not met the standard stop."""
+@dataclass
+class Budget:
+    """The work that is left for all of a fit's posteriors. When it is spent, sampling stops."""
 
-    work: float  # gradients x `Density.cost`
+    work: float = 3e11  # gradients x `Density.cost`. 1e11 takes about a minute on one core.
     least_gradients: int = 4_400  # however dear each is: enough for the fewest draws by split HMC
 
 
@@ -88,8 +91,8 @@ def after_diagnostics(state: State, found: Diagnostics) -> State:
 def further_draws(state: State, found: Diagnostics | None) -> int:
     """The draws that each chain takes next, or 0 to stop. There are no diagnostics of too few draws."""
     if found is None or state.draws < FEWEST_DRAWS:
-        # Split HMC goes in rounds that double, after each of which the whitening and its steps improve.
-        wanted = min(FEWEST_DRAWS - state.draws, state.draws if state.hmc_steps else FEWEST_DRAWS)
+        # Rounds double. After each the whitening improves, and what a draw costs is better known.
+        wanted = min(FEWEST_DRAWS - state.draws, max(state.draws, 0 if state.hmc_steps else _NUTS_ROUND))
         return wanted if wanted <= state.affordable else state.affordable * (state.affordable >= OPENING)
     if _is_settled(state, found):
         return 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -94,14 +94,6 @@ class Chain(Member):
         needed = min(max(_CELLS // self.parameters.initial[0].size, _LEAST_DRAWS), self.parameters.draws)
         return self.parameters.thinned(min(padded(math.ceil(needed * weight / _HEAVY) or 1), needed))
 
-    def sampled(self, schema: Schema, sampling: Sampling, seed: int) -> Chain:
-        """Draw from the posterior."""
-        import_arviz()  # before PyMC does, with a notice that our users cannot act on
-        from bayes_iohmm.inference.posterior.sampling import sample
-
-        samples, diagnostics = sample(self.gem, schema, sampling, seed, self.name)
-        return self.with_samples(compact(self.gem, samples), diagnostics)
-
     def with_samples(self, samples: Mapping[str, xr.Dataset], diagnostics: Diagnostics) -> Chain:
         kept = {name: samples[name].drop_attrs() for name in TRACE_GROUPS if name in samples}
         return replace(
@@ -150,8 +142,22 @@ class Chain(Member):
         return rebuilt.to_dataset().equals(self.parameters.to_dataset())
 
 
+def sampled(chains: Sequence[Chain], schema: Schema, sampling: Sampling, seed: int) -> list[Chain]:
+    """Draw from each chain's posterior, on one budget. The smaller go first, as they need less of it."""
+    import_arviz()  # before PyMC does, with a notice that our users cannot act on
+    from bayes_iohmm.inference.posterior.sampling import Budget, sample
+
+    budget, found = Budget(), {}
+    for chain in sorted(chains, key=lambda chain: chain.parameters.initial.size):
+        samples, diagnostics = sample(chain.gem, schema, sampling, seed, budget, chain.name)
+        found[chain] = chain.with_samples(compact(chain.gem, samples), diagnostics)
+    return [found[chain] for chain in chains]
+
+
 @dataclass(frozen=True, eq=False)
 class WithRefits(Member):
+    """A chain with its fits to resampled lives. Only saved models of formats 2 and 3 have any."""
+
     saved_as = "chain with refits"
 
     chain: Chain
