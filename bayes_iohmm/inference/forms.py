@@ -25,9 +25,7 @@ from bayes_iohmm.inference.transitions.skips import Skips
 from bayes_iohmm.inference.transitions.steps import FreeSteps
 
 FREE_STEPS = "steps"  # the paper's form, which `states` alone asks for
-DIRECT = (
-    "direct"  # a member that is no chain. Asked for as a form, it has a paced chain of no weight beside it.
-)
+DIRECT = "direct"  # no chain. Asked for as a form, it has a paced chain of no weight beside it.
 MOST_FREE_STAGES = 96  # that are chosen for it unasked
 FEWEST_ATTRIBUTE_CLASSES = 5
 

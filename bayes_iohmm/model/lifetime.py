@@ -66,11 +66,6 @@ class AgeOnly:
         speed = 1.0 if design is None or not self.effects else math.exp(design @ self.effects)
         return virtual_ages(rows, repairs, self.kept), speed
 
-    def clocks(self, lives: Evidence) -> tuple[np.ndarray, np.ndarray]:
-        """`clock` at each row."""
-        speeds = np.exp(lives.design @ self.effects) if self.effects else np.ones(len(lives.failed))
-        return _virtual_ages_of(lives, self.kept), speeds.repeat(np.diff(lives.offsets))
-
     def log_survival(self, rows: np.ndarray) -> np.ndarray:
         """The log of the chance of lasting more than this many rows. Lives are rounded to whole rows."""
         scores = (np.array(self.centres) - np.log(rows + 0.5)[..., None]) / self.spreads
@@ -100,8 +95,9 @@ class AgeOnly:
 
     def chances_in(self, lives: Evidence, horizons: np.ndarray) -> np.ndarray:
         """`chances` at each row."""
-        rows, speeds = self.clocks(lives)
-        return self.chances(rows[:, None], speeds[:, None], horizons)
+        speeds = np.exp(lives.design @ self.effects) if self.effects else np.ones(len(lives.failed))
+        ages = _virtual_ages_of(lives, self.kept)
+        return self.chances(ages[:, None], speeds.repeat(np.diff(lives.offsets))[:, None], horizons)
 
     @cached_property
     def _at_ages(self) -> np.ndarray:

@@ -69,9 +69,9 @@ class SimulatedFleet:
 
     fleet: Fleet
     parameters: Parameters
-    stages: np.ndarray  # (rows,), from 0
-    classes: np.ndarray  # (lives,)
-    remaining: np.ndarray  # (lives,): steps left after the last row; infinite if it outlived `longest`
+    stages: np.ndarray
+    classes: np.ndarray
+    remaining: np.ndarray
 
     def __repr__(self) -> str:
         return f"SimulatedFleet({len(self.fleet)} units from {self.parameters})"

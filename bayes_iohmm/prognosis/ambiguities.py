@@ -169,6 +169,7 @@ class Experience:
 
         last_read -= starts[life_of_row]
         design = design_matrix(fleet.encoded_attributes)
+        spans = map(slice, starts.tolist(), fleet.offsets[1:].tolist())
         return [
             Life(
                 fleet.readings[own],
@@ -183,11 +184,7 @@ class Experience:
                 sorted(found.get(life, ()), key=lambda one: one.row),
                 restarts.get(life, []),
             )
-            for life, (own, entry) in enumerate(
-                zip(
-                    map(slice, starts.tolist(), fleet.offsets[1:].tolist()), fleet.entry.tolist(), strict=True
-                )
-            )
+            for life, (own, entry) in enumerate(zip(spans, fleet.entry.tolist(), strict=True))
         ]
 
     def _starts(self, fleet: Fleet, wear: np.ndarray, is_read: np.ndarray) -> Iterator[Ambiguity]:

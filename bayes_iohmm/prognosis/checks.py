@@ -71,7 +71,10 @@ def check(fit: Fit, *, seed: int = 0) -> Checks:
 
     Examples
     --------
-    >>> bi.check(fit).calibration.query("level == 0.9")
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
+    >>> bands = bi.check(fit).calibration.query("level == 0.9")
+    >>> bands["lives"].tolist(), bands["coverage"].min().item() > 0.7
+    (['training', 'held-out'], True)
     """
     return check_some(fit, ROWS, _FEWEST_LIVES, seed)
 

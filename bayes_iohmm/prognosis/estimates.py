@@ -60,6 +60,5 @@ def _effect_draws(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     covariance = np.linalg.inv(information + np.diag(wear[SPREADS][model.owners] ** -2))
     # A standard deviation from n lives has a relative error of 1 / sqrt(2 n).
     errors = rng.normal(0, (2 * point.evidence.failed.sum() + 2) ** -0.5, (_NORMAL_DRAWS, 1))
-    return rng.multivariate_normal(wear[EFFECTS], covariance, _NORMAL_DRAWS), wear["wear_spread"] * np.exp(
-        errors
-    )
+    effects = rng.multivariate_normal(wear[EFFECTS], covariance, _NORMAL_DRAWS)
+    return effects, wear["wear_spread"] * np.exp(errors)

@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm.common.display import Summarised, Summary
 from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import listed, quoted
 from bayes_iohmm.data.reader import Histories, as_fleet
@@ -36,9 +37,6 @@ from bayes_iohmm.prognosis.scores import (
     scores,
 )
 from bayes_iohmm.runtime.workers import parallel_map
-
-if TYPE_CHECKING:
-    from bayes_iohmm.common.storage import PathLike
 
 _FRACTIONS = np.arange(1, 20) / 20  # of a whole life, at which it is predicted
 _SHOWN = ("form", "states", "classes", "max_jump", "baseline", "project", "covariance")
@@ -152,8 +150,9 @@ def evaluate(
 
     Examples
     --------
-    >>> evaluation = bi.evaluate("history.csv", folds=3, method="gem")
-    >>> evaluation.scores[["model", "crps", "coverage_90", "brier_10"]]
+    >>> evaluation = bi.evaluate(bi.simulate_fleet(12).fleet, folds=2, method="gem", form="pace", states=4)
+    >>> evaluation.scores.set_index("model")["brier_10"].idxmin()
+    'gem'
     """
     checked_options(method, seed, fitting)
     fleet = training_fleet(data)
@@ -176,9 +175,10 @@ def evaluate(
     pairs = tuple(
         (fit, as_fleet(held_out, fit.schema)) for fit, (_, held_out) in zip(fits, splits, strict=True)
     )
+    by_age = list(map(AgeOnly.fit, trainings))
     tables = [
-        _predictions(fit, train, held_out, truths, cap)
-        for (fit, held_out), train in zip(pairs, trainings, strict=True)
+        _predictions(fit, age_only, held_out, truths, cap)
+        for (fit, held_out), age_only in zip(pairs, by_age, strict=True)
     ]
     firsts = np.cumsum([0, *(len(held_out) for _, held_out in pairs)])
     numbered = [
@@ -186,7 +186,7 @@ def evaluate(
         for table, first in zip(tables, firsts, strict=False)
         if len(table)
     ]
-    by_horizon = _by_horizon(pairs, trainings, truths, horizons_of(fleet, SHARES))
+    by_horizon = _by_horizon(pairs, by_age, truths, horizons_of(fleet, SHARES))
     warnings = (*left_out, *_warnings(pairs, truths is None))
     return Evaluation(pd.concat(numbered, ignore_index=True), pairs, warnings, by_horizon)
 
@@ -230,7 +230,7 @@ def _unseen(
 
 
 def _predictions(
-    fit: Fit, train: Fleet, fleet: Fleet, truths: np.ndarray | None, cap: float | None
+    fit: Fit, age_only: AgeOnly, fleet: Fleet, truths: np.ndarray | None, cap: float | None
 ) -> pd.DataFrame:
     rows, left = (
         checkpoints(fleet.offsets, fleet.failed) if truths is None else (chosen_rows(fleet, False), truths)
@@ -241,16 +241,8 @@ def _predictions(
         model.method: Forecaster(model.stack).ask(fleet, rows, partial(_judge, truth_at, cap))
         for model in dict.fromkeys([fit, fit.point])
     }
-    age_only = AgeOnly.fit(train)
-    found["age-only"] = [
-        judged(
-            age_only.life(n, down_to=SMALLEST_TAIL, at_most=_FARTHEST * fit.stack.longest_life),
-            truth,
-            cap,
-            step,
-        )
-        for n, truth in zip(seen, left, strict=True)
-    ]
+    life_at = partial(age_only.life, down_to=SMALLEST_TAIL, at_most=_FARTHEST * fit.stack.longest_life)
+    found["age-only"] = [judged(life_at(n), truth, cap, step) for n, truth in zip(seen, left, strict=True)]
     moments = {"life": lives, **places(fleet, rows), "age": seen * step, "fraction": seen / (seen + left)}
     return pd.concat(
         [
@@ -262,7 +254,7 @@ def _predictions(
 
 def _by_horizon(
     pairs: tuple[tuple[Fit, Fleet], ...],
-    trainings: list[Fleet],
+    by_age: list[AgeOnly],
     truths: np.ndarray | None,
     horizons: np.ndarray,
 ) -> pd.DataFrame:
@@ -270,21 +262,18 @@ def _by_horizon(
     rows = scored_rows(fleets, horizons) if truths is None else [chosen_rows(fleets[0], False)]
     chances: dict[str, list[np.ndarray]] = {}
     left, failed, lives, first = [], [], [], 0
-    for (fit, fleet), train, asked in zip(pairs, trainings, rows, strict=True):
+    for (fit, fleet), age_only, asked in zip(pairs, by_age, rows, strict=True):
         for model in dict.fromkeys([fit, fit.point]):
             chances.setdefault(model.method, []).append(chances_at(model.stack, fleet, asked, horizons))
-        chances.setdefault("age-only", []).append(
-            AgeOnly.fit(train).chances(true_ages(fleet)[asked, None] + 1, 1.0, horizons)
-        )
+        ages = true_ages(fleet)[asked, None] + 1
+        chances.setdefault("age-only", []).append(age_only.chances(ages, 1.0, horizons))
         steps, fails = next_ends(fleet)
         left.append(steps[asked] if truths is None else np.ceil(truths - 1e-9).astype(int))
         failed.append(fails[asked] | (truths is not None))
         lives.append(first + fleet.life_of_row[asked])
         first += len(fleet)
-    outcomes, times = (
-        Outcomes.of(np.concatenate(left), np.concatenate(failed), horizons),
-        horizons * fleets[0].schema.step,
-    )
+    outcomes = Outcomes.of(np.concatenate(left), np.concatenate(failed), horizons)
+    times = horizons * fleets[0].schema.step
     return pd.concat(
         [
             pd.DataFrame({"model": name, "horizon": times}).join(

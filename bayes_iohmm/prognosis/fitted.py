@@ -78,9 +78,9 @@ class Fit(Summarised):
 
     Examples
     --------
-    >>> fit = bi.fit("history.csv")
-    >>> [(member.name, member.weight) for member in fit.members]
-    >>> fit.predict("in-service.csv")
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
+    >>> [member.name for member in fit.members], fit.method
+    (['regular wear'], 'gem')
     """
 
     stack: Stack
@@ -201,7 +201,10 @@ class Fit(Summarised):
 
         Examples
         --------
-        >>> model = fit.model_with(wear_spread=pm.HalfNormal.dist(0.2))
+        >>> import pymc as pm
+        >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
+        >>> fit.model_with(wear_spread=pm.HalfNormal.dist(0.2))["wear_spread"].owner.op.name
+        'halfnormal'
         """
         return self._built(priors).model
 
@@ -220,7 +223,11 @@ class Fit(Summarised):
 
         Examples
         --------
-        >>> mine = fit.with_trace(pm.sample(model=fit.model, initvals=fit.initvals))
+        >>> history = bi.simulate_fleet(4).fleet
+        >>> fit = bi.fit(history, form="pace", states=4, draws=10, tune=10, chains=2)
+        >>> trace = fit.trace.sel(chain=[0])  # or: pm.sample(model=fit.model, initvals=fit.initvals)
+        >>> fit.with_trace(trace).parameters.draws
+        10
         """
         samples = groups_of(trace) if hasattr(trace, "posterior") else {}
         if not samples:
@@ -281,7 +288,7 @@ class Fit(Summarised):
 
         Examples
         --------
-        >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", states=4)
+        >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
         >>> fit.transitions().loc["high", "mean"].columns.tolist()
         [1, 2, 3, 4, 'failed']
         """
@@ -338,7 +345,12 @@ class Fit(Summarised):
 
         Examples
         --------
-        >>> fit.predict("in-service.csv", level=0.9, horizon=30)
+        >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
+        >>> table = fit.predict(bi.simulate_fleet(2, censored=1, seed=1).fleet, level=0.9)
+        >>> table[["unit", "rul_lower", "rul_median", "rul_upper"]]
+          unit  rul_lower  rul_median  rul_upper
+        0   U1       43.0       127.0      301.0
+        1   U2       24.0        82.0      214.0
         """
         fleet = as_fleet_or_partitions(
             data, self.schema, every_row=every_row, events=events, component=component, age=age, **reading
@@ -381,7 +393,9 @@ class Fit(Summarised):
 
         Examples
         --------
-        >>> fit.drivers().nlargest(3)
+        >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
+        >>> fit.drivers().idxmax()
+        'vibration'
         """
         chains, sensors = self.stack.leaders, list(self.schema.sensors)
         if data is None:
@@ -405,7 +419,10 @@ class Fit(Summarised):
 
         Examples
         --------
+        >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
         >>> fit.save("model.nc")
+        >>> bi.load("model.nc").parameters.stages
+        4
         """
         save_file(path, "model", {"model": MODEL.encode(self)})
 

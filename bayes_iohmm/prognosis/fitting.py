@@ -154,8 +154,9 @@ def fit(
 
     Examples
     --------
-    >>> fit = bi.fit(bi.read_fleet("history.csv", unit="pump", time="day", failed="broke"))
-    >>> fit.predict("in-service.csv", level=0.9)
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4)
+    >>> fit.parameters
+    Parameters(draws=1, actions=3, classes=9, stages=4, features=1)
     """
     options = {name: value for name, value in locals().items() if name in OPTIONS}
     checked_options(method, seed, options)  # before a long read
@@ -188,8 +189,7 @@ def fit_silently(
     candidates = candidate_chains(validation, given)
     weighing = _weighing(validation, given, list(candidates.values()), judged)
     pool = weighing.pool if weighing else _untried_pool(validation, given, list(candidates.values()))
-    places = np.flatnonzero(pool.weights) if pool.weights.any() else np.arange(1)
-    kept = [list(candidates)[place] for place in places]
+    kept = [list(candidates)[place] for place in pool.kept]
     points = validation.whole_fits([candidates[name] for name in kept])
     tried = [folds[0].point for folds in validation.fold_fits(list(candidates.values()))] if weighing else []
     notes += check_priors(given.priors, points, tried) if strict else []
@@ -199,8 +199,8 @@ def fit_silently(
         chains.append(Chain(name, point, point.parameters, view=view))
     if method == "nuts":
         chains = sampled(chains, fleet.schema, sampling, seed)
-    others = weighing and weighing.direct, points[0].by_age() if pool.caution else None
-    stack = Stack.of(fleet.schema, replace(pool, weights=pool.weights[places]), chains, *others)
+    lifetime = points[0].by_age() if pool.caution else None
+    stack = Stack.of(fleet.schema, pool, chains, weighing and weighing.direct, lifetime)
     stack = replace(stack, verdict=weighing and weighing.verdict)
     held_out = _held_out(validation, candidates, weighing) if weighing else ()
     return Fit(stack, (*fleet.notes, *notes), tuple(cautions), held_out=held_out)
@@ -286,15 +286,10 @@ def _held_out(
 ) -> tuple[tuple[Fit, Fleet], ...]:
     """Each fold's stack, with the units that it has not seen."""
     fleet, pairs = replace(validation.sample, notes=()), []
-    by_candidate = dict(zip(candidates, validation.fold_fits(list(candidates.values())), strict=True))
+    names, fits = list(candidates), validation.fold_fits(list(candidates.values()))
     for fold, (_, held_out) in enumerate(validation.splits):
         pool, direct = weighing.fold_pools[fold], weighing.direct and weighing.direct.without(fold)
-        places = np.flatnonzero(pool.weights) if pool.weights.any() else np.arange(1)
-        chains = [
-            Chain.of(name, fits[fold].point)
-            for name, fits in map(list(by_candidate.items()).__getitem__, places)
-        ]
-        pool = replace(pool, weights=pool.weights[places])
+        chains = [Chain.of(names[place], fits[place][fold].point) for place in pool.kept]
         stack = Stack.of(fleet.schema, pool, chains, direct, weighing.fold_lifetimes[fold])
         pairs.append((Fit(stack), fleet.take(held_out)))
     return tuple(pairs)
@@ -315,8 +310,7 @@ def fit_partitioned(fleet: PartitionedFleet, fit_whole: Callable[[Fleet], Fit]) 
         return replace(chain, gem=point, parameters=draws or point.parameters)
 
     note(text := describe_sample(Size.of(sample), fitted.method))
-    is_plain = (
-        not (sample.schema.attributes or sample.repaired.any()) and roll.failed.any()
-    )  # all the roll knows
+    # The roll of all lives has no attributes or repairs.
+    is_plain = not (sample.schema.attributes or sample.repaired.any()) and roll.failed.any()
     stack = fitted.stack.relearned(on_all, lambda old: AgeOnly.fit(roll, kept=old.kept) if is_plain else old)
     return replace(fitted, stack=stack, notes=(*fitted.notes, text), whole=size)

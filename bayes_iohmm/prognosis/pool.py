@@ -31,6 +31,11 @@ class Pool:
     shares: np.ndarray | None = None  # (members, chains), where a member is a mixture of several
 
     @property
+    def kept(self) -> np.ndarray:
+        """The places of the chains that have weight. Where none has, the first stands by."""
+        return np.flatnonzero(self.weights) if self.weights.any() else np.arange(1)
+
+    @property
     def is_lone(self) -> bool:
         """Whether it is one chain as it is, so that there is nothing to pool."""
         return self.shares is None and self.weights.tolist() == [1] and not (self.direct or self.caution)

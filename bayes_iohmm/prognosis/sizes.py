@@ -65,7 +65,9 @@ def select(
 
     Examples
     --------
-    >>> bi.select("history.csv", [4, 6, 9]).query("best")
+    >>> sizes = bi.select(bi.simulate_fleet(10).fleet, [2, 9], baseline=False, project=True, weight=1)
+    >>> sizes.query("best")["states"].item()
+    9
     """
     for name in fitting.keys() & SAMPLER_OPTIONS:
         raise InputError(f"Sizes are compared by GEM, which has no option {name!r}. Drop it.")

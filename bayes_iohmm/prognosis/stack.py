@@ -82,13 +82,11 @@ class Stack:
         direct: Direct | None = None,
         lifetime: AgeOnly | None = None,
     ) -> Stack:
-        """The stack of a pool, which has a weight for each of these chains."""
+        """The stack of a pool, given the chains that it has `kept`."""
         sharpness = float(pool.weights.sum() + pool.direct)
         scale = (1 - pool.caution) / sharpness
-        weighted: list[tuple[float, Member]] = []
-        weighted += sorted(
-            zip((scale * pool.weights).tolist(), chains, strict=True), key=lambda pair: -pair[0]
-        )
+        by_chain = zip((scale * pool.weights[pool.kept]).tolist(), chains, strict=True)
+        weighted: list[tuple[float, Member]] = sorted(by_chain, key=lambda pair: -pair[0])
         weighted += [(scale * pool.direct, direct)] if direct and pool.direct else []
         weighted += [(pool.caution, AgeAlone(lifetime))] if lifetime and pool.caution else []
         weights, members = zip(*weighted, strict=True)

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from bayes_iohmm.common.codec import ARRAY, Codec, each, record, round_mantissa
+from bayes_iohmm.data.attributes import design_matrix
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.indices.base import Folds
 from bayes_iohmm.features.indices.boosted import TREES, BoostedIndex
 from bayes_iohmm.features.indices.trees import Trees
@@ -86,7 +86,7 @@ class Direct(Member):
         return self.log_odds(self._inputs_in(fleet))
 
     def _inputs_in(self, fleet: Fleet) -> np.ndarray:
-        designs, lives = Evidence.of(fleet, fleet.readings, np.empty(0)).design, []
+        designs, lives = design_matrix(fleet.encoded_attributes), []
         for life, rows in enumerate(map(slice, fleet.offsets[:-1], fleet.offsets[1:])):
             repaired, memory = fleet.repaired[rows].cumsum() > 0, self.views.new_memory(fleet.entry[life])
             lives.append(
