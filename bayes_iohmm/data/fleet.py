@@ -347,3 +347,12 @@ def rows_of(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.nda
     """The offsets of these runs of rows when laid end to end, and the rows."""
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     return offsets, np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+
+
+def forward_fill_indices(written: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """For each row, the last that was written, looking back no further than a start."""
+    stops = written[order]
+    stops[starts] = True
+    sources = np.arange(len(written))
+    sources[order] = order[np.maximum.accumulate(np.where(stops, np.arange(len(order)), 0))]
+    return sources

@@ -12,32 +12,34 @@ import pandas as pd
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.ages import Spans, entry_notes, find_entry
-from bayes_iohmm.data.assembly import assemble
-from bayes_iohmm.data.columns.actions import read_actions
+from bayes_iohmm.data.assembly import assemble, on_grid
+from bayes_iohmm.data.columns.actions import fill_loads, read_actions
 from bayes_iohmm.data.columns.attributes import completed
-from bayes_iohmm.data.columns.changes import fill_loads, fill_readings, forward_fill_indices
 from bayes_iohmm.data.columns.events import Events
-from bayes_iohmm.data.columns.lives import crossings, cut_at_limit, find_lives
-from bayes_iohmm.data.columns.long_form import decoded, widened
-from bayes_iohmm.data.columns.qualities import quality_endings
-from bayes_iohmm.data.columns.roles import NOT, Roles
-from bayes_iohmm.data.columns.sensors import find_sensors, read_readings
-from bayes_iohmm.data.columns.standstill import is_missing, numbers_fail, row_doubts, settle_stops, standstill
+from bayes_iohmm.data.columns.lives import NOT, Roles, crossings, cut_at_limit, find_lives
+from bayes_iohmm.data.columns.long_form import decoded, quality_endings, widened
+from bayes_iohmm.data.columns.sensors import fill_readings, find_sensors, read_readings
+from bayes_iohmm.data.columns.standstill import (
+    is_missing,
+    numbers_fail,
+    row_doubts,
+    settle_stops,
+    shown_standstill,
+    standstill,
+)
 from bayes_iohmm.data.columns.strays import without_mistyped
 from bayes_iohmm.data.doubts import Doubt
-from bayes_iohmm.data.fleet import Fleet, as_ages
+from bayes_iohmm.data.fleet import Fleet, as_ages, forward_fill_indices
 from bayes_iohmm.data.formats import cmapss
 from bayes_iohmm.data.formats.cells import label, listed, matches, quoted, split_names
 from bayes_iohmm.data.formats.numerals import Marks, factors
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_readings_table
-from bayes_iohmm.data.levels import shown_standstill
 from bayes_iohmm.data.limits import within_memory
 from bayes_iohmm.data.options import amended
 from bayes_iohmm.data.quality.believing import BY_ROW_ALONE, believed, reported
 from bayes_iohmm.data.schema import REPAIRED, STEP_COUNT, Clock, Limit, Schema
 from bayes_iohmm.data.time.column import is_numeric, join_time, read_times
-from bayes_iohmm.data.time.resampling import on_grid
 from bayes_iohmm.data.time.step_size import step_in_ticks
 from bayes_iohmm.data.work_orders import NO_EVENTS, read_events
 

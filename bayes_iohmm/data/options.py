@@ -14,13 +14,12 @@ import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.columns.attributes import with_attributes
-from bayes_iohmm.data.columns.roles import failure_heading
-from bayes_iohmm.data.conditions import Condition
+from bayes_iohmm.data.columns.lives import failure_heading
+from bayes_iohmm.data.columns.standstill import without_rests
 from bayes_iohmm.data.formats.cells import BadCell, label, name_key, split_names
 from bayes_iohmm.data.formats.numerals import Marks, parse_number
 from bayes_iohmm.data.formats.sources import Source, as_path
-from bayes_iohmm.data.levels import without_rests
-from bayes_iohmm.data.schema import ORDER_TESTS, Limit, Schema
+from bayes_iohmm.data.schema import ORDER_TESTS, Condition, Limit, Schema
 
 Markers: TypeAlias = float | str | Sequence[float | str]
 Tests: TypeAlias = str | Sequence[str]

@@ -13,15 +13,27 @@ import pandas as pd
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.ages import clock_of_times, find_entry
 from bayes_iohmm.data.assembly import assemble
-from bayes_iohmm.data.columns.actions import Bins, with_actions
+from bayes_iohmm.data.columns.actions import Bins, fill_loads, with_actions
 from bayes_iohmm.data.columns.attributes import suggestions
-from bayes_iohmm.data.columns.changes import HELD, fill_loads, fill_readings, shows_only_changes
 from bayes_iohmm.data.columns.events import same_job
-from bayes_iohmm.data.columns.lives import LifeIndex, cut_at_limit, find_lives
+from bayes_iohmm.data.columns.lives import LifeIndex, Roles, cut_at_limit, find_lives, find_roles
 from bayes_iohmm.data.columns.long_form import decoded, find_long_form, widened
-from bayes_iohmm.data.columns.roles import Roles, find_roles
-from bayes_iohmm.data.columns.sensors import choose_sensors, find_limited, read_readings
-from bayes_iohmm.data.columns.standstill import blank_missing, named_standstill, settle_stops
+from bayes_iohmm.data.columns.sensors import (
+    HELD,
+    choose_sensors,
+    fill_readings,
+    find_limited,
+    read_readings,
+    shows_only_changes,
+)
+from bayes_iohmm.data.columns.standstill import (
+    blank_missing,
+    learn_levels,
+    named_standstill,
+    reviewed_levels,
+    settle_stops,
+    shown_standstill,
+)
 from bayes_iohmm.data.columns.strays import stray_rows, without_mistyped
 from bayes_iohmm.data.data_set import DataSet
 from bayes_iohmm.data.fleet import Fleet
@@ -32,7 +44,6 @@ from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, as_path, read_readings_table
 from bayes_iohmm.data.later import as_fleet as as_fleet
 from bayes_iohmm.data.later import later_keys, long_keys, read_later
-from bayes_iohmm.data.levels import learn_levels, reviewed_levels, shown_standstill
 from bayes_iohmm.data.limits import within_memory
 from bayes_iohmm.data.options import ALWAYS, Markers, Options, Tests, as_list, first_schema, heading
 from bayes_iohmm.data.partitioned import PartitionedFleet

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from bayes_iohmm.common.codec import Codec, each, record, row
 from bayes_iohmm.data.attributes import Attribute
-from bayes_iohmm.data.conditions import Condition
 from bayes_iohmm.data.norms import Level, Norms
-from bayes_iohmm.data.schema import Clock, Limit, Load, Schema
+from bayes_iohmm.data.schema import Clock, Condition, Limit, Load, Schema
 
 _CONDITION = row(Condition, "column sign values", values=each())
 _LEVEL = row(Level, "sensor low high markers rest fallen down", markers=each())

@@ -16,8 +16,7 @@ from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import codes
 from bayes_iohmm.data.codes import CANCELLED, DONE, FAILURE, OPEN, ORDERED, OTHER, REPAIR, REPLACEMENT
 from bayes_iohmm.data.columns.events import DAY, Events
-from bayes_iohmm.data.columns.roles import join_unit
-from bayes_iohmm.data.conditions import Condition
+from bayes_iohmm.data.columns.lives import join_unit
 from bayes_iohmm.data.doubts import Finding
 from bayes_iohmm.data.formats.cells import (
     counted,
@@ -32,7 +31,7 @@ from bayes_iohmm.data.formats.numerals import Marks, distinct_cells
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_table
 from bayes_iohmm.data.options import flag_of
-from bayes_iohmm.data.schema import ORDER_TESTS, Schema
+from bayes_iohmm.data.schema import ORDER_TESTS, Condition, Schema
 from bayes_iohmm.data.time.column import (
     ABSURD,
     find_time,

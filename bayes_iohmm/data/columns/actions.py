@@ -16,6 +16,8 @@ import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
+from bayes_iohmm.data.columns.lives import LifeIndex
+from bayes_iohmm.data.fleet import forward_fill_indices
 from bayes_iohmm.data.formats.cells import BadCell, label, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.formats.numerals import AMBIGUOUS_MARKS, WORD, Marks, parse_number
 from bayes_iohmm.data.formats.raw_table import RawTable
@@ -237,3 +239,21 @@ def _given_edges(bins: Any) -> tuple[float, ...]:
     if isinstance(bins, str) or not rising or not 0 < len(edges) < limits.MAX_ACTIONS:
         raise InputError(f"Cannot cut at {bins!r}. Give --bins a count, such as 3, or rising edges: 40,70.")
     return edges
+
+
+def fill_loads(table: RawTable, columns: Sequence[int], lives: LifeIndex, *, hold: bool) -> None:
+    """Copy running rows' loads to the stopped ones, so that `off`, 0 or an empty cell is no action.
+
+    With `hold`, each load first holds until the next is written, even through a renewal.
+    """
+    if not (hold or lives.stopped.any()):
+        return
+    for column in columns:
+        sources = np.arange(len(table))
+        if hold:
+            sources = forward_fill_indices(
+                table.each(column, label) != "", lives.order, lives.unit_offsets[:-1]
+            )
+        if not lives.stopped.all():
+            sources[lives.stopped] = np.resize(sources[~lives.stopped], lives.stopped.sum())
+        table.columns[column] = table.cells(column).iloc[sources]

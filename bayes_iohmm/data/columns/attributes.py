@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.attributes import Attribute, attribute_columns, finite_numbers
-from bayes_iohmm.data.columns.roles import join_unit
+from bayes_iohmm.data.columns.lives import join_unit
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import (
     counted,

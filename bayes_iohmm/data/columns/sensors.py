@@ -6,12 +6,14 @@ import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.lives import LifeIndex
+from bayes_iohmm.data.fleet import forward_fill_indices
 from bayes_iohmm.data.formats.cells import counted, listed, matches, quoted
-from bayes_iohmm.data.formats.numerals import BLANK, WORD
+from bayes_iohmm.data.formats.numerals import BLANK, WORD, Numbers
 from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.data.time.column import ticks
 
@@ -28,6 +30,14 @@ _FEWEST_ROWS = 10  # in fewer, a pattern may be chance
 _EXACT = 1e-6  # of the column's range: single precision passes
 _NEARLY = 0.25  # of the spread of the lives' lengths: nothing that is measured tells a length so well
 _FEWEST_LIVES = 8  # in fewer, that may be chance
+_EXPECTED_REPEATS = 20  # so many would be expected by chance, and there is none
+_IRREGULAR_SHARE = 0.2  # the share of rows that must come late
+_SAMPLED_ROWS = 20_000  # rows, which are enough to tell a log of changes
+
+HELD = (
+    "The table has a row only when a value changes, so each value holds until the next. "
+    "If readings are missing instead, pass --not-on-change."
+)
 
 
 def choose_sensors(
@@ -144,6 +154,30 @@ def read_readings(table: RawTable, columns: Sequence[int], order: np.ndarray) ->
         kind = f"empty, or text such as {quoted(word)}" if word else "empty or not finite"
         table.notes.append(f"{counted(sum(missing.values()), 'missing reading')} ({kind}): {where}.")
     return readings
+
+
+def shows_only_changes(table: RawTable, columns: Sequence[int], lives: LifeIndex) -> bool:
+    """Whether rows come at odd times, and never repeat the one before although their values often recur."""
+    steps = lives.intervals
+    if len(steps) == 0 or np.mean(np.abs(steps / np.median(steps) - 1) > 0.4) < _IRREGULAR_SHARE:
+        return False
+    rows = lives.order[:_SAMPLED_ROWS]
+    life = np.searchsorted(lives.offsets, np.arange(len(rows)), side="right")
+    cells = [table.columns[column] for column in columns]
+    values = [one.values[rows] if isinstance(one, Numbers) else one.iloc[rows].to_numpy() for one in cells]
+    frame = pd.DataFrame(dict(enumerate([life, *values])))
+    states = pd.factorize(pd.util.hash_pandas_object(frame, index=False))[0]
+    expected = ((np.bincount(states)[states] - 1) / np.bincount(life)[life]).sum()
+    return bool(expected >= _EXPECTED_REPEATS and np.diff(states).all())
+
+
+def fill_readings(table: RawTable, columns: Sequence[int], lives: LifeIndex) -> None:
+    """Fill empty cells from the row before. A new life inherits no reading."""
+    for column in columns:
+        numbers = table.numerals(column)
+        table.columns[column] = numbers[
+            forward_fill_indices(numbers.forms != BLANK, lives.order, lives.offsets[:-1])
+        ]
 
 
 def is_leak_name(name: str) -> bool:

@@ -6,8 +6,7 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
-from bayes_iohmm.data.columns.lives import LifeIndex, find_lives
-from bayes_iohmm.data.columns.roles import Roles
+from bayes_iohmm.data.columns.lives import LifeIndex, Roles, find_lives
 from bayes_iohmm.data.formats.cells import listed, name_key, quoted
 from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.data.time.column import ABSURD, is_absurd

@@ -6,7 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ from bayes_iohmm.data.formats.cells import (
 from bayes_iohmm.data.formats.numerals import (
     AMBIGUOUS_MARKS,
     BLANK,
+    UNMARKED,
     WORD,
     Marks,
     Numbers,
@@ -150,6 +151,12 @@ class RawTable:
         self.names.append(name)
         self.columns.append(cells)
         return len(self.names) - 1
+
+    def blank(self, column: int, rows: np.ndarray) -> None:
+        """Take away the readings of the marked rows. Unlike an empty cell, each ends the value before it."""
+        numbers = self.numerals(column)
+        forms = np.where(rows, UNMARKED, numbers.forms).astype(np.uint8)
+        self.columns[column] = replace(numbers, values=np.where(rows, np.nan, numbers.values), forms=forms)
 
     def cells(self, column: int) -> pd.Series:
         cells = self.columns[column]

@@ -13,9 +13,9 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from bayes_iohmm.data.columns.events import same_job
+from bayes_iohmm.data.columns.standstill import learn_levels
 from bayes_iohmm.data.doubts import Doubt, no_doubts
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.levels import learn_levels
 from bayes_iohmm.data.norms import DRIFT, JUMP, MEAN, START, VALUE, WORN_START, Norms
 from bayes_iohmm.data.quality.believing import believed
 from bayes_iohmm.data.quality.watch import FIRST_ROWS, judge_lives, no_peaks

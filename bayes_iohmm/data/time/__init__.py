@@ -1,1 +1,1 @@
-"""The time column, and the regular steps that rows are put on."""
+"""The time column, and its step."""
