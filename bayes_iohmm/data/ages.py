@@ -114,7 +114,7 @@ def _entry_by_ages(
     else:
         ages = table.values(column)[lives.order]
     known = np.flatnonzero(~np.isnan(ages))
-    within = np.diff(np.searchsorted(lives.offsets, known, side="right")) == 0
+    within = np.diff(lives.life_of_row[known]) == 0
     rows = lives.order[known]
     rises = np.diff(ages[known])[within]
     if (rises < 0).any():
@@ -166,14 +166,11 @@ def _log_likelihood(entry: np.ndarray, lengths: np.ndarray, failed: np.ndarray) 
     """The maximised Weibull log-likelihood, less a constant, of lives left-truncated at `entry`."""
     if not failed.any():
         return 0.0
-    start, end = entry / (entry + lengths).max(), (entry + lengths) / (entry + lengths).max()
+    ages = entry + lengths
+    start, end = entry / ages.max(), ages / ages.max()
     exposure = (end**_WEIBULL_SHAPES - start**_WEIBULL_SHAPES).sum(axis=1, keepdims=True)
-    hazards = (
-        np.log(_WEIBULL_SHAPES / exposure)
-        + _WEIBULL_SHAPES * np.log(end[failed])
-        - np.log((entry + lengths)[failed])
-    )
-    return float(hazards.sum(axis=1).max())
+    hazards = np.log(_WEIBULL_SHAPES / exposure) + _WEIBULL_SHAPES * np.log(end[failed])
+    return float((hazards - np.log(ages[failed])).sum(axis=1).max())
 
 
 def entry_notes(spans: Spans, clock: Clock | None, schema: Schema) -> list[str]:
@@ -211,5 +208,5 @@ def _part_way(units: tuple[str, ...], entry: np.ndarray, basis: str) -> str:
 
 
 def _named(units: tuple[str, ...], lives: np.ndarray) -> str:
-    names = listed((quoted(units[life]) for life in np.flatnonzero(lives)), 5)
+    names = listed(map(quoted, compress(units, lives)), 5)
     return f"{lives.sum():,} of {len(lives):,} lives ({names})"

@@ -14,14 +14,15 @@ from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.ages import UNKNOWN
 from bayes_iohmm.data.columns.actions import read_actions
-from bayes_iohmm.data.columns.attributes import completed, life_attributes
+from bayes_iohmm.data.columns.attributes import life_attributes, with_known_attributes
 from bayes_iohmm.data.columns.lives import LifeIndex, Roles
+from bayes_iohmm.data.columns.sensors import LEAKS
 from bayes_iohmm.data.columns.standstill import row_doubts
 from bayes_iohmm.data.doubts import Doubt, Finding
-from bayes_iohmm.data.fleet import Fleet, padded, rows_of
+from bayes_iohmm.data.fleet import Fleet, pad_lives, rows_of
 from bayes_iohmm.data.formats.cells import counted, quoted
 from bayes_iohmm.data.formats.raw_table import RawTable
-from bayes_iohmm.data.quality.believing import believed, reported
+from bayes_iohmm.data.quality.believing import announce_notes, apply_norms
 from bayes_iohmm.data.quality.calibration import learn_norms
 from bayes_iohmm.data.schema import RAN, Schema
 from bayes_iohmm.data.time.column import as_array, clock_change, later, ticks
@@ -34,13 +35,12 @@ def assemble(
     table: RawTable, schema: Schema, roles: Roles, lives: LifeIndex, readings: np.ndarray, entry: np.ndarray
 ) -> Fleet:
     """Make the fleet, and show its notes. `readings` are in the order of the lives."""
-    actions, new_loads = np.zeros(len(table), np.int64), tuple[str, ...]()
+    actions = np.zeros(len(table), np.int64)
+    new_loads: tuple[str, ...] = ()
     if roles.loads and not lives.stopped.all():
         actions, new_loads = read_actions(table, roles.loads, schema)
         actions *= ~lives.stopped
-    attributes = (
-        life_attributes(table, schema, lives.order, lives.offsets) if schema.attribute_names else None
-    )
+    attributes = life_attributes(table, schema, lives) if schema.attribute_names else None
     table.columns.clear()  # filling gaps needs the memory
     if renewed := len(lives.units) - len(set(lives.units)):
         table.notes.append(
@@ -48,8 +48,8 @@ def assemble(
         )
     stop = Doubt.STOPPED if schema.running or RAN.column in table.names else Doubt.STANDSTILL
     doubts = row_doubts(schema, readings, lives.stopped[lives.order], stop, table.notes)
-    left_out = [Finding("", name, None, None, why, "no sensor") for name, why in table.left_out.items()]
-    events, ticks, step = lives.events, lives.ticks, step_in_ticks(schema)
+    leaks = [Finding(column=name, finding=LEAKS, treated_as="no sensor") for name in table.leaks]
+    events = lives.events
     sources = lives.all_failed, roles.failed, events, schema.fails_at
     recorded = Fleet(
         schema=schema,
@@ -57,7 +57,7 @@ def assemble(
         failed=lives.failed,
         replaced=lives.replaced,
         offsets=lives.offsets,
-        times=ticks,
+        times=lives.ticks,
         actions=actions[lives.order],
         readings=readings,
         recorded=np.ones(len(lives.order), dtype=bool),
@@ -67,24 +67,26 @@ def assemble(
         undated=entry == UNKNOWN,
         new_loads=new_loads,
         doubts=doubts if doubts.any() else None,
-        findings=(*left_out, *(events.findings if events else ())),
-        ordered_at=events.parts_ordered(lives.units, lives.offsets, ticks, step) if events else None,
+        findings=(*leaks, *(events.findings if events else ())),
+        ordered_at=events and events.parts_ordered(lives.units, lives.offsets, lives.ticks, schema),
         repaired_at=lives.repaired_at,
         attributes=attributes,
     )
-    recorded = completed(recorded)
-    return reported(believed(_through_silence(table.origin, recorded, lives.times[lives.order], lives.late)))
+    recorded = with_known_attributes(recorded)
+    gridded = _on_grid_until_orders(table.origin, recorded, lives.times[lives.order], lives.late)
+    return announce_notes(apply_norms(gridded))
 
 
-def _through_silence(origin: str, fleet: Fleet, times: pd.Index, late: np.ndarray) -> Fleet:
+def _on_grid_until_orders(origin: str, fleet: Fleet, times: pd.Index, late: np.ndarray) -> Fleet:
     """Apply `on_grid`, with blank rows up to the order where a life's last readings were still sound.
 
     `late` is the time from each life's last row to its order, if that is long.
     """
-    gridded, lives = on_grid(origin, fleet, times), np.flatnonzero(late)
+    gridded = on_grid(origin, fleet, times)
+    lives = np.flatnonzero(late)
     if not len(lives):
         return gridded
-    norms = (fleet.schema.norms or learn_norms(believed(gridded))).as_arrays()
+    norms = (fleet.schema.norms or learn_norms(apply_norms(gridded))).as_arrays()
     read = ~np.isnan(fleet.readings).all(axis=1) & ~fleet.stopped & (fleet.actions < len(norms.shifts))
     shown = pd.Series(norms.wear_shown(fleet.readings[read], fleet.actions[read]), fleet.life_of_row[read])
     wear = shown.groupby(level=0).tail(3).groupby(level=0).median().reindex(lives).to_numpy()
@@ -96,7 +98,7 @@ def _through_silence(origin: str, fleet: Fleet, times: pd.Index, late: np.ndarra
     )
     if len(sound):
         step = step_in_ticks(fleet.schema)
-        longer, added = padded(fleet, 0, np.isin(np.arange(len(fleet)), sound))
+        longer, added = pad_lives(fleet, 0, np.isin(np.arange(len(fleet)), sound))
         if longer.doubts is not None:
             longer.doubts[added > 0] = Doubt.NONE
         waits = added * (late // step * step)[longer.life_of_row]
@@ -109,22 +111,24 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
     schema = fleet.schema
     notes = []
     step = describe(schema.step, schema.time_unit)
-    fleet = replace(fleet, times=ticks(times))
-    raw = fleet
+    raw = fleet = replace(fleet, times=ticks(times))
     if schema.resampled:
         fleet, times = _resampled(fleet, times)
         notes.append(
             f"Resampled {counted(len(raw.times), 'row')} to {len(times):,}, one for each step of {step}."
         )
+
+    def between(row: int) -> str:
+        unit = quoted(fleet.units[fleet.life_of_row[row]])
+        return f"{origin}: unit {unit} goes from time {times[row]} to {times[row + 1]}"
+
     steps = np.diff(position(ticks(times), schema), append=0.0)
     steps[fleet.offsets[1:] - 1] = 1
     if (off := np.flatnonzero(~is_whole(steps))).size:
+        remedy = "Correct the time or, if sampling is irregular, pass --resample STEP when fitting."
         raise InputError(
-            f"{_between(origin, fleet, times, off[0])}, which is not a whole number of steps of {step}. "
-            + (
-                clock_change(times[off[0]], times[off[0] + 1])
-                or "Correct the time or, if sampling is irregular, pass --resample STEP when fitting."
-            )
+            f"{between(off[0])}, which is not a whole number of steps of {step}. "
+            + (clock_change(times[off[0]], times[off[0] + 1]) or remedy)
         )
     whole = np.rint(steps)
     if (jitter := np.abs(steps - whole).max()) > 0.01:
@@ -134,9 +138,9 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
     missing = whole.sum() - len(whole)
     if missing > max(limits.MAX_GAP_STEPS, len(whole)):
         raise InputError(
-            f"{_between(origin, fleet, times, int(whole.argmax()))}, and gaps add up to {missing:.3g} steps "
-            f"of {step}, over the limit of {limits.MAX_GAP_STEPS:,}. Correct the time, or pass a longer step "
-            "to --resample when fitting."
+            f"{between(int(whole.argmax()))}, and gaps add up to {missing:.3g} steps of {step}, over the "
+            f"limit of {limits.MAX_GAP_STEPS:,}. Correct the time, or pass a longer step to --resample when "
+            "fitting."
         )
     if missing:
         limits.check_size(f"{origin}, with its gaps filled,", int(whole.sum()), len(schema.sensors))
@@ -144,8 +148,8 @@ def on_grid(origin: str, fleet: Fleet, times: pd.Index) -> Fleet:
             longest = int(gaps.argmax())
             notes.append(
                 f"{counted(int(gaps.sum()), 'step')} without a row count as running with "
-                f"{'unchanged' if schema.on_change else 'no'} readings. "
-                f"The longest gap is in unit {_unit(fleet, longest)}, after {times[longest]}."
+                f"{'unchanged' if schema.on_change else 'no'} readings. The longest gap is in unit "
+                f"{quoted(fleet.units[fleet.life_of_row[longest]])}, after {times[longest]}."
             )
         fleet, times = _filled(fleet, times, whole.astype(np.int64))
     if schema.resampled and schema.on_change:
@@ -209,14 +213,6 @@ def _aggregate(
     if fleet.doubts is not None and raw.doubts is not None:
         fleet.doubts[rows[most == 0]] = Doubt.NONE
         fleet.doubts[rows, -1] = np.where(most > 0, Doubt.NONE, raw.doubts[:, -1].max())
-
-
-def _unit(fleet: Fleet, row: int) -> str:
-    return quoted(fleet.units[fleet.life_of_row[row]])
-
-
-def _between(origin: str, fleet: Fleet, times: pd.Index, row: int) -> str:
-    return f"{origin}: unit {_unit(fleet, row)} goes from time {times[row]} to {times[row + 1]}"
 
 
 def _filled(fleet: Fleet, times: pd.Index, steps: np.ndarray) -> tuple[Fleet, pd.Index]:

@@ -45,9 +45,10 @@ _CODES = {
         "ptcreated underrange overrange doubtful intfshut outofserv commfail notconnect"
     },
 }
-# OPC's opc_da.h: the bits 0xC0 are set if good. Ignition's are like these, and bad from 256 on, as is every
-# OPC UA code with one of its two top bits set (docs.chariot.io/x/LovBDQ; docs.cognite.com, "Status codes").
-OPC_DA_GOOD, _OPC_DA_BAD, _IGNITION_BAD, _OPC_UA_BAD = range(192, 220), range(128), range(256, 781), 2**30
+OPC_DA_GOOD = range(192, 220)  # OPC's opc_da.h: the bits 0xC0 are set
+_OPC_DA_BAD = range(128)
+_IGNITION_BAD = range(256, 781)  # docs.chariot.io/x/LovBDQ. Its others are those of OPC DA.
+_OPC_UA_BAD = 2**30  # and above, where one of the two top bits is set: docs.cognite.com, "Status codes"
 # Whether a yes under this heading is good: PI Web API's timed values, and WinCC's "Structure of a log file".
 QUALITY_FLAGS = {"good": True, "valid": True, "validity": True, "questionable": False}
 QUALITY_HEADINGS = ("quality", "qualitycode", "dataintegrity", "status", "statuscode", *QUALITY_FLAGS)

@@ -89,7 +89,8 @@ class Partition(LazyTable):
     ignored: tuple[str, ...] = ()
 
     def read(self, keys: Keys) -> RawTable:
-        tables, rows = [], 0
+        tables = []
+        rows = 0
         for file, groups in self.pieces:
             ignored = {part for name in self.ignored for part in file.parts(name)}
             columns = [name for name in file.columns if name not in ignored]
@@ -106,10 +107,11 @@ class Partition(LazyTable):
             if len(table):
                 tables.append((table, file.keys))
         pa.default_memory_pool().release_unused()
-        return sources.joined(self.origin, tables, keys)
+        return sources.join_files(self.origin, tables, keys)
 
 
 class Layout(NamedTuple):
+    rows: int
     partitions: list[Partition]
     sample: Partition  # units from all over the data set, as many as a partition holds
     notes: list[str]
@@ -162,7 +164,8 @@ class DataSet:
         size = self.partition_rows
         parallel_each(partial(_index_file, unit, age, strata), self.files, "Finding the units", index.add)
         pieces = pd.DataFrame(np.concatenate(index.pieces), columns=["file", "group", "unit"])
-        names, rows = np.array(list(index.rows), object), np.array(list(index.rows.values()))
+        names = np.array(list(index.rows), object)
+        rows = np.array(list(index.rows.values()))
 
         def partition(units: np.ndarray) -> Partition:
             by_file = pieces[pieces["unit"].isin(units)].drop_duplicates(["file", "group"]).groupby("file")
@@ -174,7 +177,7 @@ class DataSet:
         among = np.concatenate([members[n] for n in evenly_spaced(len(members), _SAMPLED_PARTITIONS)])
         sampled = among[evenly_spaced(len(among), max(len(among) * size // rows[among].sum(), 3))]
         sample = partition(np.array([*sampled, *index.required_units(size // 2)]))
-        return Layout(partitions, sample, self._notes(partitions))
+        return Layout(self.rows, partitions, sample, self._notes(partitions))
 
     def _notes(self, partitions: list[Partition]) -> list[str]:
         notes = [f"Reading the {self.rows:,} rows of {self.origin} in {len(partitions):,} partitions."]

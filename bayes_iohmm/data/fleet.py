@@ -17,7 +17,7 @@ from bayes_iohmm.data.time.column import ticks
 from bayes_iohmm.data.time.step_size import step_in_ticks
 
 _BY_ROW = ("times", "actions", "readings", "recorded", "doubts")
-_BY_LIFE = ("unseen", "stands_for", "undated", "attributes")
+_BY_LIFE = ("unseen", "stands_for", "undated", "attributes", "ordered_at", "repaired_at")
 
 
 class LifePrior(NamedTuple):
@@ -163,7 +163,7 @@ class Fleet:
         """Whether a repair follows each row, and its life goes on."""
         flags = np.zeros(len(self.actions), dtype=bool)
         if self.repaired_at is not None:
-            times = ticks(pd.Index(self.times))
+            times = ticks(self.times)
             for start, end, repairs in zip(self.offsets, self.offsets[1:], self.repaired_at, strict=False):
                 if len(repairs):
                     rows = times[start:end].searchsorted(repairs, side="right") - 1
@@ -187,7 +187,7 @@ class Fleet:
         if self.ordered_at is None or not len(rows):
             return np.full(len(rows), np.nan)
         lives = np.searchsorted(self.offsets, rows, side="right") - 1
-        steps = (ticks(pd.Index(self.times[rows])) - self.ordered_at[lives]) / step_in_ticks(self.schema)
+        steps = (ticks(self.times[rows]) - self.ordered_at[lives]) / step_in_ticks(self.schema)
         goes_on = np.isfinite(steps) & ~(self.failed | self.replaced)[lives]
         counts = np.where(rows == self.offsets[lives + 1] - 1, goes_on, steps > 1e-6 - 1)
         return np.where(counts, steps, np.nan)
@@ -235,31 +235,27 @@ class Fleet:
         whole = self.lengths[lives]
         lengths = whole if rows is None else np.minimum(rows, whole)
         offsets, index = rows_of(self.offsets[lives], lengths)
-        records = self.records
-        if records is not None:
-            ends = records.offsets[lives + 1]
-            if (cut := lengths < whole).any():
-                ends[cut] = np.flatnonzero(records.counted)[(self.offsets[lives] + lengths - 1)[cut]] + 1
-            records = records.take(lives, ends - records.offsets[lives])
-        ordered_at = None if self.ordered_at is None else self.ordered_at[lives]
-        if ordered_at is not None and rows is not None:
-            lasts = self.offsets[lives] + lengths - 1
-            ordered_at[(lengths < whole) & np.isnan(self.steps_on_order(lasts))] = np.inf
-        repaired_at = None if self.repaired_at is None else self.repaired_at[lives]
-        if repaired_at is not None and len(short := np.flatnonzero(lengths < whole)):
-            nexts = ticks(pd.Index(self.times[(self.offsets[lives] + lengths)[short]]))
-            for life, time in zip(short, nexts, strict=True):
-                repaired_at[life] = repaired_at[life][repaired_at[life] < time]
+        cut = lengths < whole
+        lasts = self.offsets[lives] + lengths - 1
+        by_life = {name: values[lives] for name in _BY_LIFE if (values := getattr(self, name)) is not None}
+        if self.records is not None:
+            ends = self.records.offsets[lives + 1]
+            if cut.any():
+                ends[cut] = np.flatnonzero(self.records.counted)[lasts[cut]] + 1
+            by_life["records"] = self.records.take(lives, ends - self.records.offsets[lives])
+        if self.ordered_at is not None and cut.any():
+            by_life["ordered_at"][cut & np.isnan(self.steps_on_order(lasts))] = np.inf
+        if self.repaired_at is not None and cut.any():
+            repairs = by_life["repaired_at"]
+            for life, time in zip(np.flatnonzero(cut), ticks(self.times[lasts[cut] + 1]), strict=True):
+                repairs[life] = repairs[life][repairs[life] < time]
         return self.with_rows(
             index,
-            ordered_at=ordered_at,
-            repaired_at=repaired_at,
             units=tuple(self.units[life] for life in lives),
-            failed=self.failed[lives] & (lengths == whole),
-            replaced=self.replaced[lives] & (lengths == whole),
+            failed=self.failed[lives] & ~cut,
+            replaced=self.replaced[lives] & ~cut,
             offsets=offsets,
-            records=records,
-            **{name: values[lives] for name in _BY_LIFE if (values := getattr(self, name)) is not None},
+            **by_life,
         )
 
     def require_outcomes(self) -> None:
@@ -286,7 +282,8 @@ class Fleet:
         """
         if self.records is not None:
             return self.as_recorded.to_frame()
-        schema, (failed, replaced) = self.schema, self.schema.flag_columns
+        schema = self.schema
+        failed, replaced = schema.flag_columns
         columns = {schema.unit: np.array(self.units, dtype=object)[self.life_of_row], schema.time: self.times}
         if schema.action_column:
             columns[schema.action_column] = np.array(schema.actions + self.new_loads, object)[self.actions]
@@ -323,7 +320,7 @@ class Fleet:
         return column
 
 
-def padded(fleet: Fleet, before: Any, after: Any) -> tuple[Fleet, np.ndarray]:
+def pad_lives(fleet: Fleet, before: Any, after: Any) -> tuple[Fleet, np.ndarray]:
     """Add so many copies of each life's first and last row, without readings.
 
     Also returns how far each row lies after its life's old rows, or before them if negative.

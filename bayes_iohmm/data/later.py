@@ -14,10 +14,10 @@ from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.ages import Spans, entry_notes, find_entry
 from bayes_iohmm.data.assembly import assemble, on_grid
 from bayes_iohmm.data.columns.actions import fill_loads, read_actions
-from bayes_iohmm.data.columns.attributes import completed
+from bayes_iohmm.data.columns.attributes import with_known_attributes
 from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.columns.lives import NOT, Roles, crossings, cut_at_limit, find_lives
-from bayes_iohmm.data.columns.long_form import decoded, quality_endings, widened
+from bayes_iohmm.data.columns.long_form import decode_columns, pivot_tags, quality_endings
 from bayes_iohmm.data.columns.sensors import fill_readings, find_sensors, read_readings
 from bayes_iohmm.data.columns.standstill import (
     is_missing,
@@ -37,7 +37,7 @@ from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_readings_table
 from bayes_iohmm.data.limits import within_memory
 from bayes_iohmm.data.options import amended
-from bayes_iohmm.data.quality.believing import BY_ROW_ALONE, believed, reported
+from bayes_iohmm.data.quality.believing import BY_ROW_ALONE, announce_notes, apply_norms
 from bayes_iohmm.data.schema import REPAIRED, STEP_COUNT, Clock, Limit, Schema
 from bayes_iohmm.data.time.column import is_numeric, join_time, read_times
 from bayes_iohmm.data.time.step_size import step_in_ticks
@@ -155,7 +155,7 @@ def later_keys(schema: Schema, age: str | None) -> Keys:
 
 
 def long_keys(keys: Keys, schema: Schema) -> Keys:
-    """Add the columns whose cells `decoded` and the long form need as they are written."""
+    """Add the columns whose cells `decode_columns` and the long form need as they are written."""
     keys = keys.plus([*split_names(schema.unit), *split_names(schema.time)])
     keys = keys.plus([(schema.failed or schema.unit).removeprefix(NOT)])
     keys = keys.plus([f"*{ending}" for ending in quality_endings(schema)])
@@ -169,7 +169,7 @@ def later_table(
 ) -> tuple[RawTable, bool, bool | None]:
     """A later table with a column for each sensor, whether it was long, and what a C-MAPSS file's name says.
 
-    `as_sent` is as for `widened`.
+    `as_sent` is as for `pivot_tags`.
     """
     keys = later_keys(schema, age)
     table = read_readings_table(
@@ -179,9 +179,9 @@ def later_table(
     table.read_numbers_as(Marks(schema.decimal, schema.thousands), named=schema.decimal_named)
     table.measures = dict(schema.measures)
     is_long = bool(schema.tag or schema.value) and not all(matches(n, table.names) for n in schema.sensors)
-    schema = decoded(table, schema, keys, is_long=is_long)
+    schema = decode_columns(table, schema, keys, is_long=is_long)
     if is_long:
-        table = widened(table, schema, keys, as_sent=as_sent)
+        table = pivot_tags(table, schema, keys, as_sent=as_sent)
     if table.numbered and not schema.numbered and (schema.step, schema.time_unit) != (1, ""):
         raise InputError(f"{table.origin} has no column {schema.time!r}. {_REMEDY}")
     if not cmapss.is_cmapss(table):
@@ -196,12 +196,14 @@ def later_roles(table: RawTable, schema: Schema) -> Roles:
     unit, time = table.require(schema.unit, _REMEDY), table.require(schema.time, _REMEDY)
     loads = [table.require(name, _REMEDY) for name in schema.load_columns(table.names)]
     failed, replaced = (None if name is None else table.find(name) for name in schema.flag_columns)
-    roles, repaired = Roles(unit, time, tuple(loads), failed, replaced), table.find(REPAIRED)
+    roles = Roles(unit, time, tuple(loads), failed, replaced)
+    repaired = table.find(REPAIRED)
     is_taken = repaired in roles.columns or matches(REPAIRED, [*schema.sensors, *schema.attribute_names])
     return roles if is_taken else roles._replace(repaired=repaired)
 
 
 def conform(fleet: Fleet, schema: Schema) -> Fleet:
+    """The fleet as if its table had been read by this schema. What needs the table itself is refused."""
     theirs = fleet.schema
     if theirs == schema:
         return fleet
@@ -212,12 +214,12 @@ def conform(fleet: Fleet, schema: Schema) -> Fleet:
         ours = replace(ours, readings=ours.readings * sizes)
     actions, new_loads = _actions(records, schema)
     ours = _with_row_doubts(replace(ours, schema=schema, actions=actions, new_loads=new_loads), records)
-    ours = completed(replace(ours, attributes=_attributes(fleet, schema)))
+    ours = with_known_attributes(replace(ours, attributes=_attributes(fleet, schema)))
     if schema.events and not (theirs.events or theirs.failed or theirs.replaced):
         ours = replace(ours, notes=(*ours.notes, NO_EVENTS))
     if schema.fails_at and schema.fails_at != theirs.fails_at:
         ours = _cut_at_limit(ours, schema.fails_at)
-    return reported(believed(_with_entry(_on_models_steps(ours, theirs), records)), said=fleet.notes)
+    return announce_notes(apply_norms(_with_entry(_on_models_steps(ours, theirs), records)), said=fleet.notes)
 
 
 def _attributes(fleet: Fleet, schema: Schema) -> np.ndarray | None:
@@ -234,7 +236,8 @@ def _attributes(fleet: Fleet, schema: Schema) -> np.ndarray | None:
 
 def _with_row_doubts(ours: Fleet, records: Fleet) -> Fleet:
     """Add the markers and the standstill that the model knows of, and the reader of `records` did not."""
-    schema, theirs, readings = ours.schema, records.schema, ours.readings.copy()
+    schema, theirs = ours.schema, records.schema
+    readings = ours.readings.copy()
     if schema.missing:
         readings[is_missing(readings, schema.missing)] = np.nan
     if theirs.running:
@@ -250,7 +253,8 @@ def _with_row_doubts(ours: Fleet, records: Fleet) -> Fleet:
     stands[ours.stopped] = 1
     firsts = ours.offsets[:-1][np.append(True, ours.latest[:-1])[: len(ours)]]
     stopped = stands[forward_fill_indices(~np.isnan(stands), np.arange(len(stands)), firsts)] == 1
-    stop, notes = Doubt.STOPPED if schema.running else Doubt.STANDSTILL, list(ours.notes)
+    stop = Doubt.STOPPED if schema.running else Doubt.STANDSTILL
+    notes = list(ours.notes)
     doubts = row_doubts(schema, readings, stopped, stop, notes)
     if ours.doubts is not None:
         doubts = np.maximum(doubts, ours.doubts * np.isin(ours.doubts, BY_ROW_ALONE))
@@ -260,7 +264,8 @@ def _with_row_doubts(ours: Fleet, records: Fleet) -> Fleet:
 
 def _with_entry(ours: Fleet, fleet: Fleet) -> Fleet:
     """Keep the ages that the `fleet` knew, in the model's steps. The model's clock gives the others."""
-    theirs, schema, clock = fleet.schema, ours.schema, ours.schema.clock
+    schema, theirs = ours.schema, fleet.schema
+    clock = schema.clock
     if fleet.unseen is not None:
         scale = step_in_ticks(theirs) / step_in_ticks(schema)
         ours = replace(ours, unseen=np.rint(fleet.unseen * scale).astype(np.int64))
@@ -287,7 +292,8 @@ def _with_entry(ours: Fleet, fleet: Fleet) -> Fleet:
 
 
 def _cut_at_limit(fleet: Fleet, limit: Limit) -> Fleet:
-    rows, notes = np.flatnonzero(fleet.recorded), list(fleet.notes)
+    rows = np.flatnonzero(fleet.recorded)
+    notes = list(fleet.notes)
     values = np.where(fleet.stopped, np.nan, fleet.readings[:, fleet.schema.sensors.index(limit.sensor)])
     offsets = np.searchsorted(rows, fleet.offsets)
     lengths, crossed = crossings(limit, values[rows], offsets, fleet.units, notes)

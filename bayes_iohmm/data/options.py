@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.codes import SURVIVAL
 from bayes_iohmm.data.columns.attributes import with_attributes
-from bayes_iohmm.data.columns.lives import failure_heading
+from bayes_iohmm.data.columns.lives import NOT
 from bayes_iohmm.data.columns.standstill import without_rests
 from bayes_iohmm.data.formats.cells import BadCell, label, name_key, split_names
 from bayes_iohmm.data.formats.numerals import Marks, parse_number
@@ -37,18 +38,20 @@ def first_schema(source: Source, options: Options) -> Schema:
     for name in ("component", "events_unit", "events_time", *ORDER_TESTS):
         if options[name] is not None and options["events"] is None:
             raise InputError(f"{flag_of(name)} is about work orders. Give them with --events.")
-    decimal, encoding = options["decimal"], options["encoding"]
+    decimal = options["decimal"]
+    encoding = options["encoding"]
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark cannot be {decimal!r}. Give --decimal a point or a comma.")
     try:
         io.TextIOWrapper(io.BytesIO(), "utf-8" if encoding is None else encoding)
     except LookupError:
         raise InputError(f"There is no encoding {encoding!r}. Give --encoding one such as cp1251.") from None
+    failed = options["failed"]
     schema = Schema(
         sensors=(),
         unit=options["unit"] or "unit",
         time=options["time"] or "time",
-        failed=failure_heading(options["failed"]),
+        failed=NOT + failed if failed and SURVIVAL.fullmatch(name_key(failed)) else failed,
         replaced=options["replaced"],
         fails_at=_limit(options["fails_at"], decimal),
         resampled=options["resample"] is not None,

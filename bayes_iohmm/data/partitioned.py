@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,12 +17,12 @@ from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.events import Events
 from bayes_iohmm.data.data_set import DataSet, Layout, Partition
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.formats.cells import counted, listed, natural_order, quoted
+from bayes_iohmm.data.formats.cells import counted, natural_order, quoted_list
 from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, RawTable
 from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.later import Supplemented, as_fleet, check_unread, conform, later_table, read_later
 from bayes_iohmm.data.options import amended
-from bayes_iohmm.data.present import LastRows, Time, as_of, extended, is_by_age
+from bayes_iohmm.data.present import LastRows, Time, as_of, extend_to, is_by_age
 from bayes_iohmm.data.sampling import Sample
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.column import read_times, ticks
@@ -60,22 +61,16 @@ class PartitionedFleet(LazyTable):
 
     @classmethod
     def of(
-        cls,
-        data_set: DataSet,
-        layout: Layout,
-        schema: Schema,
-        *,
-        events: Source | None,
-        age: str | None = None,
-        all_failed: bool = False,
+        cls, layout: Layout, schema: Schema, events: Source | None, age: str | None, all_failed: bool = False
     ) -> PartitionedFleet:
-        notes, partitions = list(layout.notes), layout.partitions
-        orders = [None] * len(partitions) if events is None else _shared(events, schema, partitions, notes)
+        partitions = layout.partitions
+        notes = list(layout.notes)
+        orders = [None] * len(partitions) if events is None else _split(events, schema, partitions, notes)
         for text in notes:
             progress.note(text)
         pairs = zip(partitions, orders, strict=True)
         parts = (Part(partition, schema, own, age, all_failed) for partition, own in pairs)
-        return cls(schema, data_set.rows, tuple(parts), tuple(notes))
+        return cls(schema, layout.rows, tuple(parts), tuple(notes))
 
     def __repr__(self) -> str:
         return f"PartitionedFleet({self.rows:,} rows in {counted(len(self.parts), 'partition')})"
@@ -129,7 +124,7 @@ def as_fleet_or_partitions(
             if age is not None:  # or each partition would find its own unit for the ages
                 with progress.quiet():
                     schema = replace(schema, clock=read_later(layout.sample, schema, events, age)[1])
-            return PartitionedFleet.of(data_set, layout, schema, events=events, age=age)
+            return PartitionedFleet.of(layout, schema, events, age)
     return as_fleet(source, schema, events=events, age=age, **reading)
 
 
@@ -144,7 +139,7 @@ def at_time(fleet: Fleet | PartitionedFleet, time: Time | None, every_row: bool)
     with progress.quiet():
         found, _ = fleet.map(LastRows.of, "Finding the last time")
     now = LastRows(*map(np.concatenate, zip(*found, strict=True))).now
-    return replace(fleet, prepare=partial(extended, now=now))
+    return replace(fleet, prepare=partial(extend_to, now=now))
 
 
 def tabulate(fleet: Fleet | PartitionedFleet, answer: Callable[[Fleet], pd.DataFrame]) -> pd.DataFrame:
@@ -162,8 +157,8 @@ def _unit_order(units: Any) -> np.ndarray:
     return np.argsort(pd.Index(sorted(names, key=natural_order)).get_indexer(names)[codes], kind="stable")
 
 
-class Roll(NamedTuple):
-    """Lives without their rows."""
+class Lifetimes(NamedTuple):
+    """Lives without their rows. It stands in for a fleet where only lifetimes are needed."""
 
     units: np.ndarray
     lengths: np.ndarray
@@ -172,7 +167,7 @@ class Roll(NamedTuple):
     has_action: np.ndarray  # (lives, actions)
 
     @classmethod
-    def of(cls, fleet: Fleet) -> Roll:
+    def of(cls, fleet: Fleet) -> Lifetimes:
         fleet.require_outcomes()
         has_action = np.zeros((len(fleet), len(fleet.schema.actions)), dtype=bool)
         has_action[fleet.life_of_row, fleet.actions] = True
@@ -191,10 +186,10 @@ class Roll(NamedTuple):
         return None
 
 
-def draw_sample(fleet: PartitionedFleet, rows: int) -> tuple[Roll, Fleet, list[np.ndarray]]:
+def draw_sample(fleet: PartitionedFleet, rows: int) -> tuple[Lifetimes, Fleet, list[np.ndarray]]:
     """All lives, the sample of them that the whole fleet would give, and each partition's lives in it."""
-    rolls, notes = fleet.map(Roll.of, "Listing the lives")
-    roll = Roll(*map(np.concatenate, zip(*rolls, strict=True)))
+    rolls, notes = fleet.map(Lifetimes.of, "Listing the lives")
+    roll = Lifetimes(*map(np.concatenate, zip(*rolls, strict=True)))
     order = _unit_order(roll.units)
     drawn = Sample.draw(roll.lengths[order], roll.failed[order], roll.has_action[order].argmax(axis=0), rows)
     chosen = np.isin(np.arange(len(order)), order[drawn.lives])
@@ -203,11 +198,8 @@ def draw_sample(fleet: PartitionedFleet, rows: int) -> tuple[Roll, Fleet, list[n
     fleets = parallel_map(partial(_read_lives, fleet.schema), tasks, "Drawing a sample")
     names = ("failed", "replaced", "times", "actions", "readings", "recorded")
     arrays: dict[str, Any] = {name: np.concatenate([getattr(own, name) for own in fleets]) for name in names}
-    repairs = [
-        times
-        for own in fleets
-        for times in (np.empty((len(own), 0)) if own.repaired_at is None else own.repaired_at)
-    ]
+    by_part = (np.empty((len(own), 0)) if own.repaired_at is None else own.repaired_at for own in fleets)
+    repairs = list(chain.from_iterable(by_part))
     sample = Fleet(
         fleets[0].schema,
         tuple(roll.units[chosen]),
@@ -220,7 +212,7 @@ def draw_sample(fleet: PartitionedFleet, rows: int) -> tuple[Roll, Fleet, list[n
     return roll, replace(sample, stands_for=drawn.stands_for, notes=(*fleet.notes, *notes)), masks
 
 
-def _read_lives(schema: Schema, task: tuple[Part, Roll, np.ndarray]) -> Fleet:
+def _read_lives(schema: Schema, task: tuple[Part, Lifetimes, np.ndarray]) -> Fleet:
     part, roll, chosen = task
     names = frozenset(roll.units[chosen])
     fleet = part._replace(partition=replace(part.partition, units=names)).read(schema)
@@ -257,7 +249,7 @@ def _merged(notes: list[tuple[str, ...]]) -> list[str]:
     ]
 
 
-def _shared(
+def _split(
     source: Source, schema: Schema, partitions: list[Partition], notes: list[str]
 ) -> Sequence[Events | None]:
     """Each partition's work orders. Whether one comes after the last row is for all partitions to say."""
@@ -265,22 +257,19 @@ def _shared(
     last = max(ends, key=lambda end: ticks(end)[0])
     events = read_events(source, schema, last, notes, must_match=False)
     owners = events.owners([name for partition in partitions for name in partition.units])
-    if (owners < 0).any():
-        strangers = listed(map(quoted, dict.fromkeys(events.units[owners < 0])), 5)
+    if len(strangers := events.units[owners < 0]):
         notes.append(
-            f"{(owners < 0).sum():,} of {counted(len(owners), 'event')} in {events.origin} are of no unit in "
-            f"the table ({strangers}), and end no life."
+            f"{len(strangers):,} of {counted(len(owners), 'event')} in {events.origin} are of no unit in "
+            f"the table ({quoted_list(strangers)}), and end no life."
         )
     sizes = [len(partition.units) for partition in partitions]
     homes = np.where(owners < 0, -1, np.repeat(np.arange(len(sizes)), sizes)[owners])
-    repairs = [
-        events.repairs and events.repairs.take(events.repairs.owners(list(own.units)) >= 0)
-        for own in partitions
-    ]
-    return [
-        replace(events.take(homes == number), findings=(), until=ticks(last)[0], repairs=own)
-        for number, own in enumerate(repairs)
-    ]
+    events = replace(events, findings=(), until=ticks(last)[0])
+    shares = []
+    for number, partition in enumerate(partitions):
+        repairs = events.repairs and events.repairs.take(events.repairs.owners(list(partition.units)) >= 0)
+        shares.append(replace(events.take(homes == number), repairs=repairs))
+    return shares
 
 
 def _last_time(schema: Schema, partition: Partition) -> pd.Index:

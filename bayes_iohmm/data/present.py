@@ -12,10 +12,10 @@ import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
-from bayes_iohmm.data.fleet import Fleet, padded
+from bayes_iohmm.data.fleet import Fleet, pad_lives
 from bayes_iohmm.data.formats.cells import BadCell, label, quoted
 from bayes_iohmm.data.formats.numerals import Marks
-from bayes_iohmm.data.quality.believing import believed
+from bayes_iohmm.data.quality.believing import apply_norms
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.column import as_array, later, ticks
 from bayes_iohmm.data.time.parsing import MICROSECONDS, parse_timestamp, since_epoch
@@ -61,10 +61,10 @@ def as_of(fleet: Fleet, time: Time | None = None) -> Fleet:
     if not len(fleet):
         return fleet
     if time is None:
-        return fleet if is_by_age(fleet.schema) else extended(fleet, LastRows.of(fleet).now)
-    start, end = _span(time, pd.Index(fleet.times[:1]), fleet)
+        return fleet if is_by_age(fleet.schema) else extend_to(fleet, LastRows.of(fleet).now)
+    start, end = _span(time, fleet)
     fleet = _cut(fleet, end, time)
-    return extended(fleet, max(start, LastRows.of(fleet).times.max()))
+    return extend_to(fleet, max(start, LastRows.of(fleet).times.max()))
 
 
 def is_by_age(schema: Schema) -> bool:
@@ -73,17 +73,19 @@ def is_by_age(schema: Schema) -> bool:
 
 def starts_again(fleet: Fleet) -> np.ndarray:
     """For each life but the first, whether its unit's time starts again with it."""
-    times, firsts = ticks(pd.Index(fleet.times)), fleet.offsets[1:-1]
+    times = ticks(fleet.times)
+    firsts = fleet.offsets[1:-1]
     return (times[firsts] <= times[firsts - 1]) & ~fleet.latest[:-1]
 
 
-def extended(fleet: Fleet, now: float | None) -> Fleet:
-    """Each life in service blank rows up to this time, in ticks."""
+def extend_to(fleet: Fleet, now: float | None) -> Fleet:
+    """Give each life in service blank rows up to this time, in ticks."""
     if now is None:
         return fleet
-    schema, records = fleet.schema, fleet.as_recorded
+    schema = fleet.schema
+    records = fleet.as_recorded
     lasts = records.offsets[1:] - 1
-    behind = position(now, schema) - position(ticks(pd.Index(records.times[lasts])), schema)
+    behind = position(now, schema) - position(ticks(records.times[lasts]), schema)
     silent = np.floor(behind + JITTER).clip(0) * fleet.in_service
     if not silent.any():
         return fleet
@@ -91,8 +93,9 @@ def extended(fleet: Fleet, now: float | None) -> Fleet:
     most = max(min(longest, limits.MAX_GAP_STEPS / np.count_nonzero(silent)), 1)
     added = np.minimum(silent, most).astype(np.int64)
 
-    longer, since = padded(records, 0, added)
-    is_new, lives = since > 0, longer.life_of_row
+    longer, since = pad_lives(records, 0, added)
+    is_new = since > 0
+    lives = longer.life_of_row
     ahead = since + is_new * (silent - added)[lives]  # the last of them is now, however few are added
     times = as_array(later(pd.Index(longer.times), ahead * step_in_ticks(schema)))
     # A unit that stood still may have been started since, unless its log would have said so.
@@ -100,12 +103,12 @@ def extended(fleet: Fleet, now: float | None) -> Fleet:
         longer.doubts[is_new, : -1 if schema.on_change else None] = 0
     ran_last = np.maximum.accumulate(np.arange(len(records.actions)) * records.counted)[lasts]
     longer.actions[is_new] = records.actions[ran_last[lives[is_new]]]
-    return believed(replace(longer, times=times, recorded=longer.recorded & ~is_new))
+    return apply_norms(replace(longer, times=times, recorded=longer.recorded & ~is_new))
 
 
 def _cut(fleet: Fleet, end: float, time: Time) -> Fleet:
     records = fleet.as_recorded
-    times = ticks(pd.Index(records.times))
+    times = ticks(records.times)
     if starts_again(records).any():
         raise InputError("Time starts again within a unit, so --as-of could fall in several lives. Drop it.")
     if (times <= end).all():
@@ -113,18 +116,20 @@ def _cut(fleet: Fleet, end: float, time: Time) -> Fleet:
     kept = np.flatnonzero((times <= end) & records.recorded)
     if not len(kept):
         raise InputError(f"The table has no row up to {time}. Give a later time to --as-of.")
-    lives, rows = records.life_of_row[kept], records.ages[kept] + 1
+    lives = records.life_of_row[kept]
+    rows = records.ages[kept] + 1
     is_last = np.append(np.diff(lives) > 0, True)
     cut = records.take(lives[is_last], rows[is_last])
     if cut.ordered_at is not None:
         cut = replace(cut, ordered_at=np.where(cut.ordered_at <= end, cut.ordered_at, np.inf))
     if cut.repaired_at is not None:
         cut = replace(cut, repaired_at=np.fromiter((own[own <= end] for own in cut.repaired_at), object))
-    return believed(cut)
+    return apply_norms(cut)
 
 
-def _span(time: Time, example: pd.Index, fleet: Fleet) -> tuple[float, float]:
+def _span(time: Time, fleet: Fleet) -> tuple[float, float]:
     """The first and last tick of a time that a user gave. A date without an hour lasts all day."""
+    example = pd.Index(fleet.times[:1])
     try:
         if example.dtype.kind == "m":
             span = pd.Timedelta(time) / pd.Timedelta(microseconds=1)

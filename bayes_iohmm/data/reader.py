@@ -17,7 +17,7 @@ from bayes_iohmm.data.columns.actions import Bins, fill_loads, with_actions
 from bayes_iohmm.data.columns.attributes import suggestions
 from bayes_iohmm.data.columns.events import same_job
 from bayes_iohmm.data.columns.lives import LifeIndex, Roles, cut_at_limit, find_lives, find_roles
-from bayes_iohmm.data.columns.long_form import decoded, find_long_form, widened
+from bayes_iohmm.data.columns.long_form import decode_columns, find_long_form, pivot_tags
 from bayes_iohmm.data.columns.sensors import (
     HELD,
     choose_sensors,
@@ -47,7 +47,7 @@ from bayes_iohmm.data.later import later_keys, long_keys, read_later
 from bayes_iohmm.data.limits import within_memory
 from bayes_iohmm.data.options import ALWAYS, Markers, Options, Tests, as_list, first_schema, heading
 from bayes_iohmm.data.partitioned import PartitionedFleet
-from bayes_iohmm.data.schema import RAN, REPAIRED, STEP_COUNT, Limit, Schema
+from bayes_iohmm.data.schema import RAN, STEP_COUNT, Limit, Schema
 from bayes_iohmm.data.time.column import (
     are_numbers,
     find_time,
@@ -199,7 +199,8 @@ def read_fleet(
     ([2, 1], [True, False])
     """
     unit, time = (None if name is None else heading(name) for name in (unit, time))
-    sensors, ignore = None if sensors is None else as_list(sensors), as_list(ignore)
+    sensors = None if sensors is None else as_list(sensors)
+    ignore = as_list(ignore)
     options = {name: value for name, value in locals().items() if name not in ("source", "partitioned")}
     data_set = DataSet.at(source, events)
     if data_set and (partitioned or data_set.is_over_limit):
@@ -214,7 +215,8 @@ def read_fleet(
     outcome = None
     if cmapss.is_cmapss(table):
         conditions = cmapss.name_columns(table, schema.unit, schema.time, (loads or [cmapss.CONDITION])[0])
-        outcome, controllable = cmapss.ran_to_failure(table.origin), controllable and len(conditions) == 1
+        outcome = cmapss.ran_to_failure(table.origin)
+        controllable = controllable and len(conditions) == 1
         if conditions == [cmapss.SEA_LEVEL]:
             del table.names[2], table.columns[2]
         else:
@@ -230,7 +232,6 @@ def read_fleet(
     named = {table.find(name) for name in sensors or ()}
     time = schema.time if time or table.has(schema.time) else None
     given = {"unit": unit, "time": time, "failed": schema.failed, "replaced": replaced, "action": loads}
-    given |= {REPAIRED: None}
     required = [] if schema.attribute_table else schema.attribute_names
     ignored |= {table.require(name, "Correct --attributes, or give it a table by unit.") for name in required}
     ignored |= {table.find(name) for name in schema.attribute_names} - {None}
@@ -250,7 +251,7 @@ def read_fleet(
     )
     added = {table.find(name) for name in (age, STEP_COUNT.column, RAN.column) if name}
     taken = roles.columns | ignored | (added - named)
-    candidates = named or set(range(len(table.names))) - taken
+    candidates = named or set(table.readable) - taken
     schema, lives = _with_lives(table, schema, roles, times, candidates, all_failed or outcome, options)
 
     limited = None
@@ -261,15 +262,12 @@ def read_fleet(
     check_resampling(cut.durations, len(cut.order), cut.failed.sum(), schema)
     columns = choose_sensors(table, cut, taken, sensors, limited)
     table.notes += stray_rows(lives)
-    unused = [
-        n for n, name in enumerate(table.names) if n not in taken and name not in ("", *table.unreadable)
-    ]
-    texts = [table.names[column] for column in unused if table.numerals(column).is_text]
+    texts = [table.names[n] for n in table.readable if n not in taken and table.numerals(n).is_text]
     if texts and cut.failed.sum() > 3 and not _is_pipe(source):
         # Only the key columns keep their text, so the table is read once more.
         again = _wide_table(source, first_schema(source, options), keys.plus(texts), options)[0]
         texts = [name for name in texts if len(again) == len(table) and len(matches(name, again.names)) == 1]
-        table.notes += suggestions(again, texts, cut.order, cut.offsets, cut.failed)
+        table.notes += suggestions(again, texts, cut)
     if span := schema.time_unit:
         table.notes.append(f"A step is {describe(schema.step, span)}, and remaining life is in {span}.")
     if on_change is None and (on_change := shows_only_changes(table, [*columns, *roles.loads], lives)):
@@ -304,7 +302,8 @@ def _is_pipe(source: Source) -> bool:
 
 def _wide_table(source: Source, schema: Schema, keys: Keys, options: Options) -> tuple[RawTable, Schema]:
     """Read the table with a column for each sensor, and give the schema its long form if it has one."""
-    named, ignore = schema.time, options["ignore"]
+    named = schema.time
+    ignore = options["ignore"]
     partners = [name for pair in likely_pairs(named) for name in pair]
 
     def read(keys: Keys) -> RawTable:
@@ -325,11 +324,11 @@ def _wide_table(source: Source, schema: Schema, keys: Keys, options: Options) ->
         )
         if schema.tag is None:
             spared = [*ignore, *as_list(options["sensors"])]
-            return table, decoded(table, schema, keys, is_long=False, spared=spared)
+            return table, decode_columns(table, schema, keys, is_long=False, spared=spared)
         table = read(long_keys(keys, schema))
     schema = replace(schema, tag=schema.tag or "tag", value=schema.value or "value")
-    schema = decoded(table, schema, keys, is_long=True, spared=ignore)
-    return widened(table, schema, keys), schema
+    schema = decode_columns(table, schema, keys, is_long=True, spared=ignore)
+    return pivot_tags(table, schema, keys), schema
 
 
 def _stand_for_dates(table: RawTable, column: int, schema: Schema, options: Options) -> bool | None:
@@ -355,11 +354,12 @@ def _with_lives(
     options: Options,
 ) -> tuple[Schema, LifeIndex]:
     """Find the lives, and with them the step and the levels of the `candidates` for sensors."""
-    stands, events, orders = named_standstill(table, schema), options["events"], None
+    stands = named_standstill(table, schema)
+    events = options["events"]
+    orders = None
     if stands is not None and not (stands == 0).any():
         raise InputError(f"No row of {table.origin} passes the test {schema.running}. Correct --running.")
-    usable = [n for n, name in enumerate(table.names) if name and name not in table.unreadable]
-    numeric = [column for column in usable if column in candidates and not table.numerals(column).is_text]
+    numeric = [n for n in table.readable if n in candidates and not table.numerals(n).is_text]
     blank_missing(table, numeric, schema.missing)
 
     def values() -> dict[str, np.ndarray]:
@@ -395,16 +395,16 @@ def _with_lives(
 def _partitioned(data_set: DataSet, options: Options) -> PartitionedFleet:
     """Learn how to read a data set from units all over it. Each partition is then read as a later table."""
     unit, time, failed, replaced = (options[role] or role for role in ("unit", "time", "failed", "replaced"))
-    action, events = options["action"], options["events"]
+    action = options["action"]
     loads = [action, *split_names(action)] if isinstance(action, str) else as_list(action) or ["action"]
     layout = data_set.layout(unit, time, options["age"], [loads, [failed], [replaced]])
     with progress.quiet():
         example = read_fleet(layout.sample, **options)
         schema = replace(example.schema, by_file=data_set.is_folder)
         # Notes that a later table gets too count the sample's rows. The partitions give their own.
-        repeated = read_later(layout.sample, schema, events, None)[0].notes
+        repeated = read_later(layout.sample, schema, options["events"], None)[0].notes
     layout = layout._replace(
         partitions=[replace(part, ignored=tuple(options["ignore"])) for part in layout.partitions],
         notes=[*layout.notes, *(text for text in example.notes if text not in repeated)],
     )
-    return PartitionedFleet.of(data_set, layout, schema, events=events, all_failed=options["all_failed"])
+    return PartitionedFleet.of(layout, schema, options["events"], None, options["all_failed"])

@@ -23,6 +23,8 @@ _STATUS_CODES = re.compile(r"[A-Z]{3,4}( [A-Z]{3,4})+")  # SAP writes all that a
 
 
 class Condition(NamedTuple):
+    """A test on a column, as `--running` and `--failure-when` take it."""
+
     column: str
     sign: str  # one of = != > >= < <=
     values: tuple[str, ...]  # one number for an ordering, and otherwise the cells that count as equal
@@ -54,16 +56,12 @@ class Condition(NamedTuple):
     def holds(self, cell: Any, marks: Marks) -> bool:
         if self.is_ordering:
             return bool(self.holds_for_numbers(marks.read(cell)))
-        return words_of(cell).isdisjoint(map(_spelling, self.values)) == (self.sign == "!=")
+        text = label(cell)
+        said = {_spelling(text), *map(name_key, text.split() if _STATUS_CODES.fullmatch(text) else ())}
+        return said.isdisjoint(map(_spelling, self.values)) == (self.sign == "!=")
 
     def __str__(self) -> str:
         return quoted(f"{self.column}{self.sign}{','.join(self.values)}")
-
-
-def words_of(cell: Any) -> set[str]:
-    """What a cell may be taken to say: the whole of it, and each of several status codes."""
-    text = label(cell)
-    return {_spelling(text), *map(name_key, text.split() if _STATUS_CODES.fullmatch(text) else ())}
 
 
 def _spelling(text: str) -> str:
@@ -175,7 +173,7 @@ class Schema:
     qualities: tuple[tuple[str, str], ...] = ()  # each column of quality, with the scale of its numbers
     running: Condition | None = None  # a row that fails this is standstill
     levels: tuple[Level, ...] = ()  # these find markers and, without `running`, standstill
-    norms: Norms | None = None  # a fit learns them. Files of formats 1 and 2 have none.
+    norms: Norms | None = None  # a fit learns them. Older files have none.
 
     @property
     def action_column(self) -> str | None:

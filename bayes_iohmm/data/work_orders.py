@@ -27,7 +27,7 @@ from bayes_iohmm.data.formats.cells import (
     quoted,
     split_names,
 )
-from bayes_iohmm.data.formats.numerals import Marks, distinct_cells
+from bayes_iohmm.data.formats.numerals import Marks
 from bayes_iohmm.data.formats.raw_table import Keys, RawTable
 from bayes_iohmm.data.formats.sources import Source, read_table
 from bayes_iohmm.data.options import flag_of
@@ -77,18 +77,17 @@ def read_events(
     table, schema, unit, time, day_first = order_columns(source, schema, must_match=must_match)
     keep_component(table, schema.component, must_match)
 
-    kinds, findings = np.empty(0, object), list[Finding]()
-    if len(table):
-        kinds, reasons = order_kinds(table, schema, (unit, time))
-        if len(left_out := np.flatnonzero(reasons != "")):
-            counts = "; ".join(f"{count:,} {reason}" for reason, count in Counter(reasons[left_out]).items())
-            table.notes.append(f"{len(left_out):,} of {counted(len(table), 'order')} end no life: {counts}.")
-        for row in left_out[(kinds[left_out] != OTHER) & (reasons[left_out] != "without a unit")]:
-            date = _order_time(table.cells(time).iloc[row], schema, day_first)
-            what = f"a work order that is {reasons[row]}", "no renewal"
-            findings.append(Finding(label(table.cells(unit).iloc[row]), "", date, date, *what))
-        table.keep(np.flatnonzero(reasons == ""))
-        kinds = kinds[reasons == ""]
+    kinds, reasons = order_kinds(table, schema, (unit, time)) if len(table) else np.empty((2, 0), object)
+    if len(left_out := np.flatnonzero(reasons != "")):
+        counts = "; ".join(f"{count:,} {reason}" for reason, count in Counter(reasons[left_out]).items())
+        table.notes.append(f"{len(left_out):,} of {counted(len(table), 'order')} end no life: {counts}.")
+    findings = []
+    for row in left_out[(kinds[left_out] != OTHER) & (reasons[left_out] != "without a unit")]:
+        date = _order_time(table.cells(time).iloc[row], schema, day_first)
+        what = f"a work order that is {reasons[row]}", "no renewal"
+        findings.append(Finding(label(table.cells(unit).iloc[row]), "", date, date, *what))
+    table.keep(np.flatnonzero(reasons == ""))
+    kinds = kinds[reasons == ""]
     events = Events(table.origin, np.empty(0, object), pd.Index([], float), kinds == FAILURE, tuple(findings))
     if len(table):
         is_chosen = schema.component is not None or SETTLED in getattr(source, "attrs", ())
@@ -141,7 +140,7 @@ def order_columns(
     join_unit(table, keys.required[0], table.names)
     unit = table.require(keys.required[0], "Name the work orders' unit column with --events-unit.")
     time = table.require(name, "Name the work orders' time column with --events-time.")
-    shown = shown_order(distinct_cells(table.cells(time))[1])
+    shown = shown_order(table.distinct(time))
     _check_tests(table, schema, must_match)
     return table, schema, unit, time, schema.day_first if shown is None else shown
 
@@ -189,24 +188,22 @@ def order_kinds(table: RawTable, schema: Schema, place: tuple[int, int]) -> tupl
     on_order = _all_hold(table, schema.ordered_when)
     if tests:
         holding = [_all_hold(table, schema.failure_when), _all_hold(table, schema.replacement_when)]
-        kinds, telling = np.select(holding, [FAILURE, REPLACEMENT], OTHER), table.find(tests[0].column)
-    elif (telling := _kind_column(table, {c: name for c, name in free.items() if c not in statuses})) is None:
+        kinds = np.select(holding, [FAILURE, REPLACEMENT], OTHER)
+        kind_column = table.find(tests[0].column)
+    elif (kind_column := _kind_column(table, [n for n in free if n not in statuses])) is None:
         kinds = np.full(len(table), FAILURE)
-        table.notes += ["No column tells the events' kinds, so all count as failures."] * bool(
-            free and not is_repair.all()
-        )
+        if free and not is_repair.all():
+            table.notes.append("No column tells the events' kinds, so all count as failures.")
     else:
-        kinds = table.each(telling, codes.kind_of_order)
+        kinds = table.each(kind_column, codes.kind_of_order)
         remedy = "Say which orders count with --failure-when '{0}=A,B' and --replacement-when '{0}=C'."
-        _check_known(table, telling, (kinds == "") & has_unit & ~on_order & ~is_repair, "event", remedy)
+        _check_known(table, kind_column, (kinds == "") & has_unit & ~on_order & ~is_repair, "event", remedy)
     # A failure has happened, though its part may still be on order, or its repair be open.
-    kinds = np.where(on_order & ~((kinds == FAILURE) & (telling is not None)), ORDERED, kinds)
+    kinds = np.where(on_order & ~((kinds == FAILURE) & (kind_column is not None)), ORDERED, kinds)
     kinds = np.where(is_repair, REPAIR, np.where(kinds == "", OTHER, kinds))
 
     reasons = np.full(len(table), "", dtype=object)
-    if (
-        tests or statuses or schema.repair_when or schema.ordered_when or schema.done_when
-    ):  # an open order may have no date yet
+    if statuses or tested_columns(table, schema):  # an open order may have no date yet
         reasons[~has_date] = "without a date"
     ending = np.isin(kinds, [FAILURE, REPLACEMENT, REPAIR])
     status = _statuses(table, statuses, ending & has_unit & has_date, schema.done_when)
@@ -214,18 +211,19 @@ def order_kinds(table: RawTable, schema: Schema, place: tuple[int, int]) -> tupl
     reasons[status == CANCELLED] = CANCELLED
     if schema.done_when:
         reasons[ending & (status != DONE) & (reasons == "")] = "not done"
-    if telling is not None and (kinds == OTHER).any():
-        others = dict.fromkeys(table.each(telling, quoted)[kinds == OTHER])
+    if kind_column is not None and (kinds == OTHER).any():
+        others = dict.fromkeys(table.each(kind_column, quoted)[kinds == OTHER])
         reasons[kinds == OTHER] = f"of another kind ({listed(others, 5)})"
     reasons[~has_unit] = "without a unit"
     return kinds, reasons
 
 
-def _kind_column(table: RawTable, free: dict[int, str]) -> int | None:
+def _kind_column(table: RawTable, columns: list[int]) -> int | None:
     """The column that tells failures from other work, by its heading or words. A clear one is first."""
     found = []
-    for column, heading in free.items():
-        kinds = [codes.kind_of_order(cell) for cell in distinct_cells(table.cells(column))[1]]
+    for column in columns:
+        heading = name_key(table.names[column])
+        kinds = [codes.kind_of_order(cell) for cell in table.distinct(column)]
         is_flag = len(kinds) > 1 and _KIND_FLAG.fullmatch(heading)
         if _KIND_HEADING.fullmatch(heading) or is_flag or {OTHER, REPLACEMENT} & {*kinds}:
             found.append((heading != "event", not all(kinds), {*kinds} == {FAILURE}, column))
@@ -259,22 +257,22 @@ def _statuses(
 
 def _check_known(table: RawTable, column: int, unknown: np.ndarray, what: str, remedy: str) -> None:
     if unknown.any():
-        cells, row = table.cells(column), int(unknown.argmax())
-        found = listed(map(quoted, distinct_cells(cells)[1]), 60)
-        problem = f"{quoted(cells.iloc[row])} is no known {what}. The column has {found}."
+        row = int(unknown.argmax())
+        found = listed(map(quoted, table.distinct(column)), 60)
+        problem = f"{quoted(table.cells(column).iloc[row])} is no known {what}. The column has {found}."
         raise table.error(row, column, f"{problem} {remedy.format(table.names[column])}")
 
 
 def _check_tests(table: RawTable, schema: Schema, must_match: bool) -> None:
     """Tell of a test that no order of any component passes. It may well be that no part is on order."""
     for name in ORDER_TESTS:
-        flag, needed = flag_of(name), must_match and name != "ordered_when"
+        flag = flag_of(name)
         for test in getattr(schema, name):
             column = table.require(test.column, f"Correct {flag}.")
             if _all_hold(table, [test]).any():
                 continue
-            present = listed(map(quoted, distinct_cells(table.cells(column))[1]))
-            if needed:
+            present = listed(map(quoted, table.distinct(column)))
+            if must_match and name != "ordered_when":
                 raise InputError(f"No order in {table.origin} has {test}, only {present}. Correct {flag}.")
             table.notes.append(f"No order has {test}, only {present}.")
 

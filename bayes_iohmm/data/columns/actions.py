@@ -18,7 +18,7 @@ from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.lives import LifeIndex
 from bayes_iohmm.data.fleet import forward_fill_indices
-from bayes_iohmm.data.formats.cells import BadCell, label, listed, name_key, natural_order, quoted
+from bayes_iohmm.data.formats.cells import BadCell, label, name_key, natural_order, quoted, quoted_list
 from bayes_iohmm.data.formats.numerals import AMBIGUOUS_MARKS, WORD, Marks, parse_number
 from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.data.norms import is_usual_marker
@@ -202,7 +202,7 @@ def _find_edges(table: RawTable, column: int, bins: Cuts) -> tuple[float, ...]:
             f"{table.origin} has no row with {heading} {names[counts.argmin()]}: it runs from "
             f"{loads.min():g} to {loads.max():g}. Choose other edges for --bins."
         )
-    table.notes.append(f"Cut {heading} into the actions {listed(map(quoted, names))}.")
+    table.notes.append(f"Cut {heading} into the actions {quoted_list(names, 12)}.")
     return edges
 
 
@@ -251,9 +251,8 @@ def fill_loads(table: RawTable, columns: Sequence[int], lives: LifeIndex, *, hol
     for column in columns:
         sources = np.arange(len(table))
         if hold:
-            sources = forward_fill_indices(
-                table.each(column, label) != "", lives.order, lives.unit_offsets[:-1]
-            )
+            written = table.each(column, label) != ""
+            sources = forward_fill_indices(written, lives.order, lives.unit_offsets[:-1])
         if not lives.stopped.all():
             sources[lives.stopped] = np.resize(sources[~lives.stopped], lives.stopped.sum())
         table.columns[column] = table.cells(column).iloc[sources]

@@ -13,14 +13,16 @@ from scipy.linalg import orth
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.doubts import Finding
-from bayes_iohmm.data.formats.cells import counted, listed, quoted, unit_key
+from bayes_iohmm.data.formats.cells import counted, quoted, quoted_list, unit_key
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.column import ticks as ticks_of
 from bayes_iohmm.data.time.step_size import describe, step_in_ticks
 
 DAY = 86_400_000_000  # in ticks
 CONTEXT = 24  # rows on either side of the day, which show the level and the noise
-_CLEAR = 10.0  # in twice the log of the likelihood ratio, beyond 2 for each sensor: noise seldom gets there
+_CLEAR = (
+    10.0  # a change point's likelihood-ratio statistic, beyond 2 for each sensor: noise seldom gets there
+)
 _LATE = 2.0  # in steps: how long after a unit's last row an event is still plainly its end
 _SAME_JOB = 0.05  # of a fairly long life: no part wears out so soon
 
@@ -32,6 +34,8 @@ def same_job(lengths: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Events:
+    """The work orders that renewed units, with those that did not as `ordered` and `repairs`."""
+
     origin: str
     units: np.ndarray  # of names
     times: pd.Index  # rising
@@ -55,7 +59,8 @@ class Events:
         """Keep the first of the orders for one renewal. It is a failure if any of them is."""
         if not schema.same_job:
             return self
-        job, reach = np.arange(len(self.units)), schema.same_job * step_in_ticks(schema)
+        job = np.arange(len(self.units))
+        reach = schema.same_job * step_in_ticks(schema)
         for events in pd.Series(job).groupby(self.units).indices.values():
             for earlier, event in pairwise(events.tolist()):
                 if self.ticks[event] - self.ticks[job[earlier]] <= reach:
@@ -70,7 +75,8 @@ class Events:
             )
         what = "a second work order for one renewal", "part of the first"
         found = [Finding(self.units[n], "", self.times[job[n]], self.times[n], *what) for n in again]
-        failures, parts = np.bincount(job, self.failures, len(job)) > 0, self.ordered
+        failures = np.bincount(job, self.failures, len(job)) > 0
+        parts = self.ordered
         if parts:  # one that was ordered between the two has been fitted
             starts, stops = self.ticks[job], np.nextafter(self.ticks, np.inf)
             fitted = [part for n in again for part in parts.between(self.units[n], (), starts[n], stops[n])]
@@ -79,18 +85,19 @@ class Events:
         return joined.take(np.unique(job))
 
     def parts_ordered(
-        self, units: Sequence[str], offsets: np.ndarray, ticks: np.ndarray, step: float
+        self, units: Sequence[str], offsets: np.ndarray, ticks: np.ndarray, schema: Schema
     ) -> np.ndarray | None:
         """`Fleet.ordered_at` for these lives: the time of the first order for a part since each began."""
         if not (parts := self.ordered):
             return None
-        names, times = set(units), np.full(len(units), np.inf)
+        names = set(units)
+        times = np.full(len(units), np.inf)
         for life, (unit, first) in enumerate(zip(units, offsets[:-1], strict=True)):
             ended = ticks[first - 1] if life and units[life - 1] == unit else -np.inf
             renewed = max([ended, *self.ticks[self.between(unit, names, -np.inf, ticks[first])]])
             placed = parts.ticks[parts.between(unit, names, renewed, np.inf)]
             times[life] = min(placed[placed > renewed], default=np.inf)
-        return np.where(times <= max(ticks.max(), self.until) + _LATE * step, times, np.inf)
+        return np.where(times <= max(ticks.max(), self.until) + _LATE * step_in_ticks(schema), times, np.inf)
 
     def between(self, unit: str, others: Container[str], start: float, stop: float) -> np.ndarray:
         """Find this unit's events, from `start` until just before `stop`.
@@ -131,8 +138,10 @@ class Events:
                 "lives. Let the time run on, or flag the ends of lives and leave out --events."
             )
         margin = _LATE * (np.median(intervals) if len(intervals) else 0)
-        owners, bounds = self.owners(names), np.searchsorted(units, np.arange(len(names) + 1))
-        rows, since = np.full(len(owners), -1), np.full(len(ticks), np.nan)
+        owners = self.owners(names)
+        bounds = np.searchsorted(units, np.arange(len(names) + 1))
+        rows = np.full(len(owners), -1)
+        since = np.full(len(ticks), np.nan)
         moments = self.ticks.copy()
         for unit in np.unique(owners[owners >= 0]):
             events, start, stop = np.flatnonzero(owners == unit), bounds[unit], bounds[unit + 1]
@@ -150,9 +159,8 @@ class Events:
         failed, replaced = np.zeros((2, len(ticks)), dtype=bool)
         failed[rows[used & self.failures]] = replaced[rows[used & ~self.failures]] = True
 
-        strangers = listed(map(quoted, dict.fromkeys(self.units[owners < 0])), 5)
         unused = {
-            f"of no unit in the table ({strangers})": owners < 0,
+            f"of no unit in the table ({quoted_list(self.units[owners < 0])})": owners < 0,
             "before their unit's first row": (owners >= 0) & (rows < 0),
             "after the table's last row": beyond,
         }
@@ -167,7 +175,8 @@ class Events:
 
     def owners(self, names: Sequence[str]) -> np.ndarray:
         """Each event's unit among these, or -1."""
-        exact, alike = {name: number for number, name in enumerate(names)}, dict[str, int]()
+        exact = {name: number for number, name in enumerate(names)}
+        alike: dict[str, int] = {}
         for name, number in exact.items():
             alike[unit_key(name)] = -1 if unit_key(name) in alike else number
         owner = {name: exact.get(name, alike.get(unit_key(name), -1)) for name in set(self.units)}

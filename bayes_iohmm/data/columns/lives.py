@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,11 @@ from bayes_iohmm.data.formats.cells import (
     counted,
     flag,
     label,
-    listed,
     matches,
     name_key,
     natural_order,
     quoted,
+    quoted_list,
     split_names,
     unit_key,
     unit_name,
@@ -30,7 +31,7 @@ from bayes_iohmm.data.formats.cells import (
 from bayes_iohmm.data.formats.numerals import Numbers, distinct_cells
 from bayes_iohmm.data.formats.raw_table import RawTable
 from bayes_iohmm.data.limits import MAX_ACTIONS
-from bayes_iohmm.data.schema import Limit, Schema
+from bayes_iohmm.data.schema import REPAIRED, Limit, Schema
 from bayes_iohmm.data.time.column import clock_change, ticks
 
 NOT = "not "  # in front of a heading, it names the opposite of that flag
@@ -58,7 +59,7 @@ def find_roles(table: RawTable, given: Mapping[str, Sequence[str]], reserved: se
     """
     found = {
         role: [table.require(name, f"Name the right one with --{role}.") for name in names]
-        for role, names in given.items()
+        for role, names in {**given, REPAIRED: ()}.items()
     }
     for role in ("unit", "time"):
         found[role] = found[role] or [table.require(role, f"Name the {role} column with --{role}.")]
@@ -90,11 +91,6 @@ def join_unit(table: RawTable, unit: str, kept: Sequence[str] = ()) -> None:
     table.add(unit, pd.Series(np.array(["/".join(name) * all(name) for name in names], object)[rows]))
 
 
-def failure_heading(given: str | None) -> str | None:
-    """A flag such as `censored` marks the lives that did not fail, so its opposite is read."""
-    return NOT + given if given and SURVIVAL.fullmatch(name_key(given)) else given
-
-
 def invert_flag(table: RawTable, failed: str) -> None:
     """Make the column "not censored" of `censored`. A blank is no failure, and a word keeps its sense."""
     column = table.find(failed.removeprefix(NOT)) if failed.startswith(NOT) else None
@@ -107,6 +103,8 @@ def invert_flag(table: RawTable, failed: str) -> None:
 
 
 class LifeIndex(NamedTuple):
+    """Which of a table's rows make each life, and how it ended."""
+
     times: pd.Index  # of the table's rows
     stopped: np.ndarray  # whether the machine stood still in each of those
     all_failed: bool | None  # None if neither the user nor the file's name says
@@ -125,6 +123,15 @@ class LifeIndex(NamedTuple):
     def ticks(self) -> np.ndarray:
         """The times of the rows in `order`, as numbers."""
         return ticks(self.times)[self.order]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    @property
+    def life_of_row(self) -> np.ndarray:
+        """The life of each row in `order`."""
+        return np.repeat(np.arange(len(self.units)), self.lengths)
 
     @property
     def unit_offsets(self) -> np.ndarray:
@@ -172,20 +179,23 @@ def find_lives(
             "each failure, or say with --running on which rows the unit was down.",
         )
 
-    since, late = np.full(len(order), np.nan), np.zeros(len(order))
-    repaired, waits = read_flags(table, roles.repaired)[order], np.zeros(len(order))
+    moments = ticks(times)[order]
+    repaired = read_flags(table, roles.repaired)[order]
+    since = np.full(len(order), np.nan)
+    late, waits = np.zeros((2, len(order)))
     if events:
         readings = _readings(table, roles, events.sensors, stopped)[order] if events.dated else None
-        fails, renews, since, late = events.at_rows(names, units, ticks(times)[order], table.notes, readings)
+        fails, renews, since, late = events.at_rows(names, units, moments, table.notes, readings)
         if events.repairs:
             repairs = replace(events.repairs, until=events.until)
-            _, ordered, _, waits = repairs.at_rows(names, units, ticks(times)[order], table.notes, readings)
+            _, ordered, _, waits = repairs.at_rows(names, units, moments, table.notes, readings)
             repaired = repaired | ordered
         late = late * ~(failed | replaced | stands)
         failed, replaced = failed | fails, replaced | renews
     if stands.any():
         # Ends between which a unit never ran are one, as a failure and its repair. A failure counts first.
-        ran, rows = pd.Series(~stands).groupby(units).cumsum().to_numpy(), np.flatnonzero(failed | replaced)
+        ran = pd.Series(~stands).groupby(units).cumsum().to_numpy()
+        rows = np.flatnonzero(failed | replaced)
         joined = pd.DataFrame({"row": rows, "failed": failed[rows]}).groupby([units[rows], ran[rows]]).max()
         joined = joined[((ran > 0) | is_last)[joined["row"]]]
         failed, replaced = np.zeros((2, len(units)), dtype=bool)
@@ -202,11 +212,11 @@ def find_lives(
                 "Leave out --all-failed, or --ignore this column.",
             )
         outcomes |= ~replaced[last]
-    offsets, repaired_at = np.append(0, last + 1), None
+    offsets = np.append(0, last + 1)
+    repaired_at = None
     if len(rows := np.flatnonzero(repaired)):
-        repaired_at = np.fromiter(
-            np.split(ticks(times)[order[rows]] + waits[rows], rows.searchsorted(offsets[1:-1])), object
-        )
+        by_life = np.split(moments[rows] + waits[rows], rows.searchsorted(offsets[1:-1]))
+        repaired_at = np.fromiter(by_life, object)
     return LifeIndex(
         times=times,
         stopped=stopped,
@@ -259,26 +269,27 @@ def crossings(
     limit: Limit, values: np.ndarray, offsets: np.ndarray, units: tuple[str, ...], notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each life's rows before it passes the limit, and whether it does. It always keeps its first."""
-
-    def named(lives: np.ndarray) -> str:
-        return listed(dict.fromkeys(quoted(units[life]) for life in np.flatnonzero(lives)), 5)
-
-    passed, rows, starts = limit.is_passed(values), np.arange(len(values)), offsets[:-1]
+    passed = limit.is_passed(values)
+    rows = np.arange(len(values))
+    starts = offsets[:-1]
     before = np.minimum.reduceat(np.where(passed, rows, len(values)), starts) - starts
     lengths = np.clip(before, 1, np.diff(offsets))
     if (crossed := before < np.diff(offsets)).any():
+        left_out = counted(len(values) - lengths.sum(), "row")
         notes.append(
             f"{crossed.sum():,} of {len(units):,} lives are past the limit {limit}, and count as failed: "
-            f"{named(crossed)}. Left out {counted(len(values) - lengths.sum(), 'row')} from there on."
+            f"{quoted_list(compress(units, crossed))}. Left out {left_out} from there on."
         )
     if (at_once := before == 0).any():
         doubt = " Check which way the limit points." if at_once.mean() > 0.5 else ""
-        notes.append(f"Past the limit from the very first row: {named(at_once)}.{doubt}")
+        notes.append(
+            f"Past the limit from the very first row: {quoted_list(compress(units, at_once))}.{doubt}"
+        )
     last_within = np.maximum.reduceat(rows * ~(passed | np.isnan(values)), starts)
     if (came_back := last_within >= starts + lengths).any():
         notes.append(
-            f"The reading comes back within the limit in {named(came_back)}. If that is a repair, "
-            "flag the row before it as replaced. If the crossing is a glitch, blank it."
+            f"The reading comes back within the limit in {quoted_list(compress(units, came_back))}. If that "
+            "is a repair, flag the row before it as replaced. If the crossing is a glitch, blank it."
         )
     return lengths, crossed
 
@@ -320,12 +331,9 @@ def _order(table: RawTable, roles: Roles, units: np.ndarray, times: pd.Index, en
         return as_given
     first, second = by_time[repeats[0]], by_time[repeats[0] + 1]
     unit, time = (quoted(table.cells(column).iloc[first]) for column in (roles.unit, roles.time))
-    raise InputError(
-        f"{table.place(first, second)}: unit {unit} has the time {time} twice. "
-        + (
-            clock_change(times[first], times[first])
-            or "Delete or correct one. If a new life starts, flag the last row of the old one as failed or "
-            "replaced. If the machine stood still, say when with --running. If the table is in long form, "
-            "with a row for each tag, pass --tag and --value."
-        )
+    remedy = clock_change(times[first], times[first]) or (
+        "Delete or correct one. If a new life starts, flag the last row of the old one as failed or "
+        "replaced. If the machine stood still, say when with --running. If the table is in long form, "
+        "with a row for each tag, pass --tag and --value."
     )
+    raise InputError(f"{table.place(first, second)}: unit {unit} has the time {time} twice. {remedy}")

@@ -13,10 +13,20 @@ import pandas as pd
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import codes, limits
 from bayes_iohmm.data.columns.lives import invert_flag, join_unit, read_flags, unit_numbers
-from bayes_iohmm.data.formats.cells import BadCell, counted, flag, label, listed, matches, name_key, quoted
+from bayes_iohmm.data.formats.cells import (
+    BadCell,
+    counted,
+    flag,
+    label,
+    listed,
+    matches,
+    name_key,
+    quoted,
+    quoted_list,
+)
 from bayes_iohmm.data.formats.numerals import UNMARKED, Marks, Numbers, distinct_cells
 from bayes_iohmm.data.formats.raw_table import Keys, NoRows, RawTable
-from bayes_iohmm.data.schema import Schema
+from bayes_iohmm.data.schema import Condition, Schema
 from bayes_iohmm.data.time.column import read_times, ticks
 from bayes_iohmm.data.time.step_size import step_in_ticks
 
@@ -30,8 +40,8 @@ _VALUE_HEADINGS = ("value", "reading", "val", "result", "measured value", "var v
 _FOLDERS = re.compile(r"[/\\|\]]+")  # as in [default]Plant/P1/Vibration and \\server\Plant\P1|Vibration
 _LOGGER_MARK = re.compile(r"\$RT_\w+\$")  # WinCC's own lines: $RT_OFF$, $RT_DIS$, $RT_COUNT$
 _MOST_NUMBERS = 3  # columns of numbers beside the unit and the time: the value, and perhaps its quality
-ALL_GOOD = " good "  # the heading of what the qualities leave in a long table. No file's heading is like it.
-IGNORED = "ignored"
+_ALL_GOOD = " good "  # the heading of what the qualities leave in a long table. No file's heading is like it.
+_IGNORED = "ignored"
 _MOST_CODES = 20  # a column with more values is a measurement, such as that of a product's quality
 
 
@@ -43,7 +53,7 @@ def tag_name(cell: Any, unit: str = "") -> str:
     return re.sub(path, "", name, flags=re.IGNORECASE) if unit else name
 
 
-def decoded(
+def decode_columns(
     table: RawTable, schema: Schema, keys: Keys, *, is_long: bool, spared: Sequence[str] = ()
 ) -> Schema:
     """Rewrite the table with one column of units, flags that mean failure, and no codes of quality.
@@ -52,7 +62,7 @@ def decoded(
     """
     schema = _with_units(table, schema, (schema.tag or "tag") if is_long else None, keys.optional or ())
     invert_flag(table, schema.failed or "")
-    return apply_qualities(table, schema, keys, is_long, spared)
+    return _apply_qualities(table, schema, keys, is_long, spared)
 
 
 def _with_units(table: RawTable, schema: Schema, tag: str | None, kept: Sequence[str] = ()) -> Schema:
@@ -69,13 +79,13 @@ def _with_units(table: RawTable, schema: Schema, tag: str | None, kept: Sequence
     may_learn = schema.unit == "unit" and not schema.sensors
     if table.find(schema.unit) is not None or not (may_learn or schema.unit_folders):
         return schema
-    codes, paths = table.convert(column, _path_to_unit)
+    rows, paths = table.convert(column, _path_to_unit)
     if not all(paths):
         return schema
     counts = range(1, max(map(len, paths)) + 1)
     count = schema.unit_folders or next(n for n in counts if len({p[-n:] for p in paths}) == len(set(paths)))
     names = np.array(["/".join(path[-count:]) for path in paths], dtype=object)
-    table.add(schema.unit, pd.Series(names[codes]))
+    table.add(schema.unit, pd.Series(names[rows]))
     if not schema.sensors:
         table.notes.append(f"The tags name the units: {listed(dict.fromkeys(names), 5)}.")
     return replace(schema, unit_folders=count)
@@ -98,8 +108,7 @@ def find_long_form(
     """
     reserved = [*(keys.optional or ()), *ignore, schema.unit, schema.time]
     used = {place for name in reserved for place in matches(name, table.names)}
-    free = {name: place for place, name in enumerate(table.names) if name and place not in used}
-    free = {name: place for name, place in free.items() if name not in table.unreadable}
+    free = {table.names[place]: place for place in table.readable if place not in used}
     texts = [name for name, place in free.items() if table.numerals(place).is_text]
     headed = [name for name in free if _TAG_HEADING.fullmatch(name_key(name))]
     headed = [n for n in headed if n in texts or not np.nan_to_num(table.numerals(free[n]).values % 1).any()]
@@ -145,7 +154,7 @@ def _alternates_tags(table: RawTable, schema: Schema, tag: str, value: str, plai
     return bool(switches.sum() > 0.5 * within.sum() and (set_apart or polled_together))
 
 
-def widened(table: RawTable, schema: Schema, keys: Keys, *, as_sent: bool = False) -> RawTable:
+def pivot_tags(table: RawTable, schema: Schema, keys: Keys, *, as_sent: bool = False) -> RawTable:
     """Make a row of each scan of a unit's tags, at the time of its first reading.
 
     Tags among the `keys` keep their cells.
@@ -159,8 +168,8 @@ def widened(table: RawTable, schema: Schema, keys: Keys, *, as_sent: bool = Fals
     if len({unit, time, tag, value}) < 4:
         raise InputError("--unit, --time, --tag and --value need four different columns. Correct them.")
     unit_names, units = unit_numbers(table, unit)
-    codes, spelled = table.convert(tag, tag_name)
-    pairs, distinct = pd.factorize(units * len(spelled) + codes)
+    spellings, spelled = table.convert(tag, tag_name)
+    pairs, distinct = pd.factorize(units * len(spelled) + spellings)
     tagged = ((spelled[pair % len(spelled)], unit_names[pair // len(spelled)]) for pair in distinct)
     bare = [name if name in schema.sensors else tag_name(name, owner) for name, owner in tagged]
     tag_of_pair, names = pd.factorize(np.array(bare, dtype=object))
@@ -189,9 +198,9 @@ def widened(table: RawTable, schema: Schema, keys: Keys, *, as_sent: bool = Fals
         elif is_key[column]:
             written = table.each(column, label)[order] != ""
             wide.add(name, _by_scan(table.cells(column), order[written], scans[written], len(firsts)))
-        elif name == ALL_GOOD:
+        elif name == _ALL_GOOD:
             good = table.values(column) > 0
-        elif (name_key(name), IGNORED) in schema.qualities or matches(name, tested):
+        elif (name_key(name), _IGNORED) in schema.qualities or matches(name, tested):
             wide.add(name, table.numerals(column)[firsts])
         else:
             unused.append(name)
@@ -221,8 +230,8 @@ def widened(table: RawTable, schema: Schema, keys: Keys, *, as_sent: bool = Fals
     absent = [name for name in schema.sensors if not matches(name, wide.names)]
     if 0 < len(absent) < len(schema.sensors):  # a dead sensor has no rows, and so no column
         wide.notes.append(f"Warning: there is no reading of {listed(absent)}. Check the tags' names.")
-        wide.names += absent
-        wide.columns += [Numbers.blank(len(firsts)) for _ in absent]
+        for name in absent:
+            wide.add(name, Numbers.blank(len(firsts)))
     return wide
 
 
@@ -259,7 +268,8 @@ def find_scans(
     crowded = pd.Series(chains * (tags.max() + 1) + tags).duplicated().to_numpy()
     unsure = np.unique(chains[crowded | (moments - moments[starts][chains] > reach)])
     for start, stop in np.column_stack([starts, np.append(starts[1:], len(order))])[unsure].tolist():
-        first, seen = moments[start], set[int]()
+        first = moments[start]
+        seen = set[int]()
         readings = zip(moments[start:stop].tolist(), tags[start:stop].tolist(), strict=True)
         for row, (moment, tag) in enumerate(readings, start):
             if tag in seen or moment - first > reach:
@@ -274,10 +284,10 @@ def quality_endings(schema: Schema) -> list[str]:
     return [*(name_key(test.column) for test in schema.good_when), *codes.QUALITY_HEADINGS]
 
 
-def apply_qualities(
+def _apply_qualities(
     table: RawTable, schema: Schema, keys: Keys, is_long: bool, spared: Sequence[str]
 ) -> Schema:
-    """Take out the columns of quality, and blank the readings that they doubt, or add `ALL_GOOD` if long.
+    """Take out the columns of quality, and blank the readings that they doubt, or add `_ALL_GOOD` if long.
 
     The schema remembers each one's scale. The `keys` and the `spared` columns have another use.
     """
@@ -294,12 +304,12 @@ def apply_qualities(
             continue
         stem = key.removesuffix(ending).strip(".:/|-")
         owners = [] if is_long or not stem else matches(stem, table.names)
-        values = distinct_cells(table.cells(column))[1]
-        scale = IGNORED if matches(name, spared) else scales.get(key) or _scale(values, ending, schema)
+        values = table.distinct(column)
+        scale = _IGNORED if matches(name, spared) else scales.get(key) or _scale(values, ending, schema)
         is_general = stem in ("", "is", "opc", "data", "value", "tag")
         is_certain = key in scales or (is_long and is_general) or (owners and "status" not in ending)
-        if not tests and (scale == IGNORED or not (is_certain or _shows_quality(values, ending))):
-            if scale == IGNORED:
+        if not tests and (scale == _IGNORED or not (is_certain or _shows_quality(values, ending))):
+            if scale == _IGNORED:
                 scales[key] = scale
         elif tests or owners or is_general:
             scales[key] = scale
@@ -309,7 +319,10 @@ def apply_qualities(
             if is_long:
                 good &= found
             elif not found.all():
-                _blank(table, owners or range(len(table.names)), ~found, name)
+                for owner in owners or range(len(table.names)):
+                    if isinstance(numbers := table.columns[owner], Numbers) and not numbers.is_text:
+                        table.blank(owner, ~found)
+                table.notes.append(f"No reading in {counted((~found).sum(), 'row')}, as {quoted(name)} says.")
             continue
         table.columns[column] = table.numerals(column)
     for column in reversed(used):
@@ -318,7 +331,7 @@ def apply_qualities(
         if not schema.sensors and not any(key.endswith(name_key(test.column)) for key in scales):
             table.require(test.column, "Correct --good-when.")
     if is_long:
-        table.add(ALL_GOOD, Numbers(1.0 * good, np.full(len(good), UNMARKED, np.uint8)))
+        table.add(_ALL_GOOD, Numbers(1.0 * good, np.full(len(good), UNMARKED, np.uint8)))
     return replace(schema, qualities=tuple(scales.items()))
 
 
@@ -337,7 +350,9 @@ def _scale(values: Sequence[Any], ending: str, schema: Schema) -> str:
     return "UA" if "status" in ending or not schema.sensors else ""
 
 
-def _good_rows(table: RawTable, column: int, ending: str, scale: str, tests: Sequence[Any]) -> np.ndarray:
+def _good_rows(
+    table: RawTable, column: int, ending: str, scale: str, tests: Sequence[Condition]
+) -> np.ndarray:
     def meaning(cell: Any) -> str:
         if tests:
             return codes.GOOD if all(test.holds(cell, Marks()) for test in tests) else codes.BAD
@@ -347,18 +362,11 @@ def _good_rows(table: RawTable, column: int, ending: str, scale: str, tests: Seq
 
     rows, meanings = table.convert(column, meaning)
     if "" in meanings:
-        values = distinct_cells(table.cells(column))[1]
+        values = table.distinct(column)
         name = table.names[column]
         raise InputError(
             f"{table.origin}: the quality {quoted(values[meanings.index('')])} is not understood. The column "
-            f"{quoted(name)} has {listed(map(quoted, values), 60)}. Say which readings are good with "
+            f"{quoted(name)} has {quoted_list(values, 60)}. Say which readings are good with "
             f"--good-when '{name}=A,B', or --ignore the column when fitting."
         )
     return (np.array(meanings) == codes.GOOD)[rows]
-
-
-def _blank(table: RawTable, columns: Sequence[int], bad: np.ndarray, name: str) -> None:
-    for column in columns:
-        if isinstance(numbers := table.columns[column], Numbers) and not numbers.is_text:
-            table.blank(column, bad)
-    table.notes.append(f"No reading in {counted(int(bad.sum()), 'row')}, as {quoted(name)} says.")

@@ -11,14 +11,13 @@ import pandas as pd
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.columns.lives import LifeIndex
-from bayes_iohmm.data.fleet import forward_fill_indices
+from bayes_iohmm.data.fleet import forward_fill_indices, rows_of
 from bayes_iohmm.data.formats.cells import counted, listed, matches, quoted
 from bayes_iohmm.data.formats.numerals import BLANK, WORD, Numbers
 from bayes_iohmm.data.formats.raw_table import RawTable
-from bayes_iohmm.data.time.column import ticks
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
-_LEAKS = "gives away the end of life"
+LEAKS = "gives away the end of life"
 _LEAK_NAME = re.compile(
     r"\b(rul|ttf|eol|lifetime|lifespan|end of life"
     r"|(remaining|residual) (useful )?(life|lifetime|cycles|time|hours|days)"
@@ -30,6 +29,7 @@ _FEWEST_ROWS = 10  # in fewer, a pattern may be chance
 _EXACT = 1e-6  # of the column's range: single precision passes
 _NEARLY = 0.25  # of the spread of the lives' lengths: nothing that is measured tells a length so well
 _FEWEST_LIVES = 8  # in fewer, that may be chance
+# A log of changes:
 _EXPECTED_REPEATS = 20  # so many would be expected by chance, and there is none
 _IRREGULAR_SHARE = 0.2  # the share of rows that must come late
 _SAMPLED_ROWS = 20_000  # rows, which are enough to tell a log of changes
@@ -68,7 +68,7 @@ def choose_sensors(
                     f"{table.origin}: {name} is text such as {quoted(numbers.word)}. Make it numbers."
                 )
             if leaks(column):
-                table.notes.append(f"Warning: {name} {_LEAKS}. It is used only because --sensors names it.")
+                table.notes.append(f"Warning: {name} {LEAKS}. It is used only because --sensors names it.")
         return _checked(table, columns, "")
 
     columns, reasons = [], []
@@ -88,8 +88,8 @@ def choose_sensors(
         elif _counts_rows(numbers.values, lives):
             reasons.append(f"{name} (the row number)")
         elif leaks(column):
-            reasons.append(f"{name} ({_LEAKS})")
-            table.left_out[name] = _LEAKS
+            reasons.append(f"{name} ({LEAKS})")
+            table.leaks.append(name)
         else:
             columns.append(table.require(name, ""))
     left_out = f"Not used as sensors: {listed(reasons, 30)}." if reasons else ""
@@ -162,7 +162,7 @@ def shows_only_changes(table: RawTable, columns: Sequence[int], lives: LifeIndex
     if len(steps) == 0 or np.mean(np.abs(steps / np.median(steps) - 1) > 0.4) < _IRREGULAR_SHARE:
         return False
     rows = lives.order[:_SAMPLED_ROWS]
-    life = np.searchsorted(lives.offsets, np.arange(len(rows)), side="right")
+    life = lives.life_of_row[:_SAMPLED_ROWS]
     cells = [table.columns[column] for column in columns]
     values = [one.values[rows] if isinstance(one, Numbers) else one.iloc[rows].to_numpy() for one in cells]
     frame = pd.DataFrame(dict(enumerate([life, *values])))
@@ -175,9 +175,8 @@ def fill_readings(table: RawTable, columns: Sequence[int], lives: LifeIndex) -> 
     """Fill empty cells from the row before. A new life inherits no reading."""
     for column in columns:
         numbers = table.numerals(column)
-        table.columns[column] = numbers[
-            forward_fill_indices(numbers.forms != BLANK, lives.order, lives.offsets[:-1])
-        ]
+        sources = forward_fill_indices(numbers.forms != BLANK, lives.order, lives.offsets[:-1])
+        table.columns[column] = numbers[sources]
 
 
 def is_leak_name(name: str) -> bool:
@@ -193,19 +192,19 @@ class LeakageTest:
     """
 
     def __init__(self, lives: LifeIndex) -> None:
-        lengths = np.diff(lives.offsets)
+        lengths = lives.lengths
         # Only a failed life shows its true end.
         eligible = lives.failed if len(set(lengths[lives.failed])) > 1 else np.ones(len(lengths), dtype=bool)
         chosen = np.flatnonzero(eligible)[:: max(int(eligible.sum()) // _LIVES_TO_CHECK, 1)]
         self._outcomes = np.repeat(lives.failed, 2)
         self._outer_rows = lives.order[np.column_stack([lives.offsets[:-1], lives.offsets[1:] - 1]).ravel()]
-        self._rows = np.concatenate([lives.order[lives.offsets[n] : lives.offsets[n + 1]] for n in chosen])
+        offsets, places = rows_of(lives.offsets[chosen], lengths[chosen])
+        self._rows = lives.order[places]
         self._life = np.repeat(np.arange(len(chosen)), lengths[chosen])
-        self._time = ticks(lives.times)[self._rows].astype(float)
-        ends = np.cumsum(lengths[chosen])[self._life]
+        self._time = lives.ticks[places].astype(float)
         self._count = lengths[chosen][self._life]
-        self._age = np.arange(len(self._rows)) - (ends - self._count)
-        self._first, self._last = self._time[ends - self._count], self._time[ends - 1]
+        self._age = np.arange(len(places)) - offsets[self._life]
+        self._first, self._last = self._time[offsets[self._life]], self._time[offsets[self._life + 1] - 1]
 
     def is_exact_leak(self, column: np.ndarray) -> bool:
         if self._is_outcome(column[self._outer_rows]):
@@ -235,16 +234,14 @@ class LeakageTest:
     def is_noisy_leak(self, column: np.ndarray) -> bool:
         """Whether a column holds each life's end, or the time left, with some rounding or noise."""
         values = column[self._rows]
-        firsts = self._age == 0
         known = ~np.isnan(values)
-        durations = (self._last - self._first)[firsts & known]
-        if len(set(values[firsts & known])) < _FEWEST_LIVES or not durations.std():
+        firsts = known & (self._age == 0)
+        durations = (self._last - self._first)[firsts]
+        if len(set(values[firsts])) < _FEWEST_LIVES or not durations.std():
             return False
         if not np.diff(values[known])[np.diff(self._life[known]) == 0].any():
-            ends = (self._last[firsts & known], durations)
-            return any(
-                _linear_fit(values[firsts & known], end)[2] < _NEARLY * durations.std() for end in ends
-            )
+            errors = (_linear_fit(values[firsts], end)[2] for end in (self._last[firsts], durations))
+            return any(error < _NEARLY * durations.std() for error in errors)
         left = (self._last - self._time)[known]
         slope, at_zero, error = _linear_fit(values[known], left)
         counts_down = slope > 0 and abs(at_zero) < _NEARLY * durations.mean()
@@ -289,9 +286,9 @@ class LeakageTest:
 
 def _linear_fit(values: np.ndarray, times: np.ndarray) -> tuple[float, float, float]:
     """Slope, intercept and residual standard deviation of the times regressed on the values."""
-    apart, later = values - values.mean(), times - times.mean()
-    slope = apart @ later / (apart @ apart)
-    return slope, times.mean() - slope * values.mean(), (later - slope * apart).std()
+    x, y = values - values.mean(), times - times.mean()
+    slope = x @ y / (x @ x)
+    return slope, times.mean() - slope * values.mean(), (y - slope * x).std()
 
 
 def _is_monotone_in(clock: np.ndarray, values: np.ndarray) -> bool:

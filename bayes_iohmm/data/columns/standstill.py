@@ -31,13 +31,14 @@ Columns: TypeAlias = Mapping[str, np.ndarray]  # each sensor's values
 _SAMPLED_ROWS = 2_000  # more would change nothing, and slow the reader
 _FEWEST_ROWS = 30  # in fewer, nothing can be called unusual
 _FEWEST_VALUES = 12  # with fewer, a sensor is a flag or a small count, and may well jump about
-# An unusual marker recurs, but is not one of the sensor's usual states.
-_MARKER_TIMES, _MARKER_SHARE = 3, 0.25
+_MARKER_TIMES = 3  # an unusual marker recurs at least so often
+_MARKER_SHARE = 0.25  # of the rows: a commoner value is one of the sensor's states
 _REST = 0.15  # of its running level, below which a sensor is at rest
 _CLEAR_REST = 0.02  # the same, where most rows would be standstill: low readings could then be health
 _TEMPERATURE = re.compile(r"temp|therm|°|deg|^t(_|\d|$)", re.IGNORECASE)
 # Where to part rest from running, as a share of the way between them, the likeliest first.
-_CUTS, _COOLING_CUTS = (0.1, 0.05, 0.2), (0.2, 0.35, 0.5, 0.65, 0.1)
+_CUTS = (0.1, 0.05, 0.2)
+_COOLING_CUTS = (0.2, 0.35, 0.5, 0.65, 0.1)
 _AROUND_END = np.arange(-2, 2)  # the rows around a life's last one
 _TREND_ROWS = 10  # in fewer, a trend may be chance
 
@@ -101,7 +102,8 @@ def settle_stops(
     """
     if not np.any(stands == 1):
         return times, np.zeros(len(table), dtype=bool)
-    units, moments = unit_numbers(table, roles.unit)[1], ticks(times)
+    units = unit_numbers(table, roles.unit)[1]
+    moments = ticks(times)
     flags = {flag: read_flags(table, flag) for flag in (roles.failed, roles.replaced) if flag is not None}
     order = np.argsort(units, kind="stable")
     same_unit = np.diff(units[order]) == 0
@@ -109,10 +111,8 @@ def settle_stops(
     # The table's order stands only if time starts again with each life.
     if (same_unit & (np.diff(moments[order]) < 0) & ~ends[order[:-1]]).any():
         order = np.lexsort((moments, units))
-    stopped = (
-        stands[forward_fill_indices(~np.isnan(stands), order, np.flatnonzero(np.append(True, ~same_unit)))]
-        == 1
-    )
+    firsts = np.flatnonzero(np.append(True, ~same_unit))
+    stopped = stands[forward_fill_indices(~np.isnan(stands), order, firsts)] == 1
 
     # Of the rows at one time, one that ran stays, or else the first.
     begins = np.append(True, ~same_unit | (np.diff(moments[order]) != 0))
@@ -219,11 +219,8 @@ def _with_rest(level: Level, values: np.ndarray) -> Level:
     for usual in (_quantile(values, 0.5), _quantile(values[values > _REST * top], 0.5)):
         rest = _REST * usual
         running = values[values > rest]
-        if (
-            usual > 0
-            and _quantile(values, 0.02) > -rest
-            and np.count_nonzero(np.diff(running)) >= _FEWEST_VALUES
-        ):
+        varies = np.count_nonzero(np.diff(running)) >= _FEWEST_VALUES
+        if varies and usual > 0 and _quantile(values, 0.02) > -rest:
             low, middle = _quantile(running, 0.02), _quantile(running, 0.5)
             if low > 1.5 * rest and _quantile(values, 0.98) < usual / _CLEAR_REST:
                 fallen = max(2 * low - middle, rest)
@@ -260,12 +257,12 @@ def reviewed_levels(schema: Schema, columns: Columns, lives: LifeIndex) -> tuple
     if not levels:
         return ()
     columns = {sensor: values[lives.order] for sensor, values in columns.items()}
-    life = np.repeat(np.arange(len(lives.units)), np.diff(lives.offsets))
+    life = lives.life_of_row
     unit = np.unique(lives.units, return_inverse=True)[1][life]
     stopped = shown_standstill(levels, columns) == 1
     resting = [np.abs(columns[level.sensor]) for level in levels if level.rest and stopped.any()]
     within = np.diff(life) == 0
-    if (smaller := _wearing(stopped, resting, unit, lives.failed[life])).any():
+    if (smaller := _low_while_running(stopped, resting, unit, lives.failed[life])).any():
         theirs = learn_levels({sensor: values[smaller] for sensor, values in columns.items()})
         pairs = zip(levels, theirs or without_rests(levels), strict=True)
         lower = [min(pair, key=lambda level: abs(level.fallen)) for pair in pairs]
@@ -287,7 +284,7 @@ def reviewed_levels(schema: Schema, columns: Columns, lives: LifeIndex) -> tuple
     return tuple(reviewed)
 
 
-def _wearing(
+def _low_while_running(
     low: np.ndarray, columns: Sequence[np.ndarray], unit: np.ndarray, failed: np.ndarray
 ) -> np.ndarray:
     """Mark the `low` rows with which units begin, if readings rise there, or a unit fails with no others."""
@@ -323,11 +320,10 @@ def _downtime(
         return 0.0
     sample = values[:: len(values) // _SAMPLED_ROWS + 1]
     cools = bool(_TEMPERATURE.search(sensor))
-    rest, usual = np.nanquantile(lowest, 1 / 6), np.nanquantile(np.append(sample, lowest), 0.8)
-    if (
-        not rest < (min(0.7 * usual, 100) if cools else 0.25 * usual)
-        or len(np.unique(sample)) < _FEWEST_VALUES
-    ):
+    rest = np.nanquantile(lowest, 1 / 6)
+    usual = np.nanquantile(np.append(sample, lowest), 0.8)
+    highest_rest = min(0.7 * usual, 100) if cools else 0.25 * usual
+    if not rest < highest_rest or len(np.unique(sample)) < _FEWEST_VALUES:
         return 0.0
     height = (values - rest) / (usual - rest)
     cuts = _COOLING_CUTS if cools else _CUTS
@@ -339,6 +335,7 @@ def _downtime(
     count = low[near].any(axis=1).sum()
     tied = np.isin(spell, spell[near]) & low
     chance = min(np.sum((low + (len(_AROUND_END) - 1) * begins)[~tied]) / max(np.sum(~tied), 1), 1)
+    # A binomial test that the ends are low more often than chance would have them.
     at_ends = count >= max(len(ends) / 3, 2) and bdtrc(count - 1, len(ends), chance) < 1e-3
     # Readings that are low from the first row are health, unless that is a brief wait.
     is_health = low[firsts].mean() > 0.2 and not (low.mean() < 0.3 and low.sum() >= 3 * begins.sum())
@@ -346,5 +343,5 @@ def _downtime(
     if min(crowding) > 0.12 or not at_ends or is_health or not len(falls):
         return 0.0
     lag = max(2, cools * low.sum() // begins.sum() // 4)  # cooling takes time
-    is_down = _is_sudden(values, falls, lag) and not _wearing(low, [values], unit, failed).any()
+    is_down = _is_sudden(values, falls, lag) and not _low_while_running(low, [values], unit, failed).any()
     return float(rest + cut * (usual - rest)) if is_down else 0.0

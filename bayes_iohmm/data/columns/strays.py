@@ -45,7 +45,7 @@ def _mistyped(lives: LifeIndex, step: float, far: float | None) -> np.ndarray:
     apart = gaps[np.minimum(ends, inner)]
     if far is None:
         gaps[np.minimum(ends, inner)] = 0
-        far = max(np.median(np.diff(lives.offsets)) * gaps.mean(), 3 * gaps.max(), 5 * LEAP)
+        far = max(np.median(lives.lengths) * gaps.mean(), 3 * gaps.max(), 5 * LEAP)
         far = far if gaps.any() else np.inf
     found = np.flatnonzero(is_absurd(lives.times))
     if (apart > LEAP).any():
@@ -61,15 +61,16 @@ def _mistyped(lives: LifeIndex, step: float, far: float | None) -> np.ndarray:
 
 
 def _problem(lives: LifeIndex, row: int) -> str:
+    if is_absurd(lives.times[[row]])[0]:
+        return ABSURD
     place = int(np.argmax(lives.order == row))
-    life = np.searchsorted(lives.offsets, place, side="right") - 1
+    unit = quoted(lives.units[lives.life_of_row[place]])
     is_first = place in lives.unit_offsets
     start, end = lives.times[lives.order.take([place - 1 + is_first, place + is_first], mode="clip")]
-    problem = (
-        f"unit {quoted(lives.units[life])} goes from time {start} to {end}, so its gaps add up to more than "
-        "the limit for a lone row. Correct this row's time, or delete it."
+    return (
+        f"unit {unit} goes from time {start} to {end}, so its gaps add up to more than the limit for a lone "
+        "row. Correct this row's time, or delete it."
     )
-    return ABSURD if is_absurd(lives.times[[row]])[0] else problem
 
 
 def leave_out(table: RawTable, time: int, mistyped: np.ndarray) -> np.ndarray:

@@ -127,5 +127,10 @@ def listed(items: Iterable[str], most: int = 12) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
+def quoted_list(cells: Iterable[Any], most: int = 5) -> str:
+    """The different cells, quoted and listed."""
+    return listed(map(quoted, dict.fromkeys(cells)), most)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -22,7 +22,7 @@ from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import RULE, SUMMARY, counted, label, listed, quoted
 from bayes_iohmm.data.formats.numerals import WORD, Numbers, parse_number
-from bayes_iohmm.data.formats.raw_table import Keys, NoRows, RawTable, stacked
+from bayes_iohmm.data.formats.raw_table import Keys, NoRows, RawTable, stack_tables
 
 HEADER_SEARCH_ROWS = 100
 _SEPARATORS = "\t;|, "  # a comma may be a decimal mark and a space is in many names, so they come last
@@ -133,7 +133,8 @@ def read_delimited(origin: str, stream: IO[bytes], keys: Keys, code_page: str | 
 
 def _prescan(origin: str, stream: IO[bytes]) -> tuple[int, bytes]:
     """Check a text's size. Returns a bound on its rows, and a block of it: a non-ASCII one, if any."""
-    rows, sample = 0, b""
+    rows = 0
+    sample = b""
     while block := stream.read(limits.MAX_LINE_BYTES):
         breaks = block.count(b"\n") + block.count(b"\r") - block.count(b"\r\n") - block.count(b"\r\0\n")
         if not breaks and len(block) == limits.MAX_LINE_BYTES:
@@ -158,7 +159,7 @@ def _table(origin: str, lines: IO[str], keys: Keys, most_rows: int) -> RawTable:
     list(islice(split_lines(lines, header.separator), header.skip))
     limits.check_size(origin, most_rows - header.skip - 1, len(header.names))
     remarks: list[str] = []
-    table = stacked(origin, _batches(origin, lines, header, keys, remarks))
+    table = stack_tables(origin, _batches(origin, lines, header, keys, remarks))
     table.note_skipped_above(header.skip - any(header.names))
     if remarks:
         table.notes.append(f"Skipped {counted(len(remarks), 'line')} of remarks: {listed(remarks, 5)}.")

@@ -86,7 +86,7 @@ class RawTable:
     files: np.ndarray | None = None  # each row's file, in a table made of several
     unreadable: dict[str, str] = field(default_factory=dict)  # why, for columns that must not be used
     numbered: bool = False  # the time is only the number of each row in its file
-    left_out: dict[str, str] = field(default_factory=dict)  # why, for columns that give away the end of life
+    leaks: list[str] = field(default_factory=list)  # columns left out, as they give away the end of life
     in_order: bool = False  # each unit's rows are known to be in order, wherever its time starts again
     where: Callable[[int], str] | None = None  # names a row by its number, if no file or frame has it
 
@@ -106,6 +106,10 @@ class RawTable:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def readable(self) -> list[int]:
+        return [column for column, name in enumerate(self.names) if name and name not in self.unreadable]
 
     def read_numbers_as(self, usual: Marks, *, named: bool) -> None:
         """Read numbers as an earlier table's were. A mark that the user `named` overrules this one's."""
@@ -162,6 +166,10 @@ class RawTable:
         cells = self.columns[column]
         assert isinstance(cells, pd.Series), "only key columns keep their cells"
         return cells
+
+    def distinct(self, column: int) -> list[Any]:
+        """The different cells of a key column, in order of appearance."""
+        return distinct_cells(self.cells(column))[1]
 
     def convert(self, column: int, meaning: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
         """The meaning of each different cell of a key column, and each row's index into those."""
@@ -230,7 +238,7 @@ class RawTable:
         return values
 
     def marks_in(self, column: int) -> Marks:
-        return self.marks.unless_shown(Numbers.of_cells(distinct_cells(self.cells(column))[1]))
+        return self.marks.unless_shown(Numbers.of_cells(self.distinct(column)))
 
     @cached_property
     def marks(self) -> Marks:
@@ -254,7 +262,7 @@ class RawTable:
             elif len(keys) > 1 and column in (0, *keys) and cells.dtype.kind in "OU":
                 is_summary |= _is_summary(cells)
         rows = np.flatnonzero(is_summary | has_no_number)  # most tables have none
-        written, is_data, has_digit = (np.zeros((len(self.names), len(rows)), bool) for _ in range(3))
+        written, is_data, has_digit = np.zeros((3, len(self.names), len(rows)), bool)
         is_mark = np.zeros(len(rows), bool)
         for column, (name, cells) in enumerate(zip(self.names, self.columns, strict=True)):
             if isinstance(cells, Numbers):
@@ -298,7 +306,7 @@ class LazyTable(ABC):
     def read(self, keys: Keys) -> RawTable: ...
 
 
-def stacked(origin: str, parts: Iterable[RawTable]) -> RawTable:
+def stack_tables(origin: str, parts: Iterable[RawTable]) -> RawTable:
     """The tables' rows in turn. A column that one lacks is empty there."""
     tables: list[RawTable] = []
     names: list[str] = []

@@ -26,7 +26,7 @@ from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data import limits
 from bayes_iohmm.data.formats.cells import counted, label, listed, name_key, natural_order, quoted
 from bayes_iohmm.data.formats.delimited import read_delimited
-from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, NoRows, RawTable, stacked
+from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, NoRows, RawTable, stack_tables
 from bayes_iohmm.data.formats.workbook import read_workbook
 from bayes_iohmm.runtime import progress
 
@@ -71,9 +71,9 @@ def read_readings_table(
         found, skipped = tables_in(path, beside)
         paths = progress.track(list(found), "Reading files")
         tables = ((read_table(file, keys, encoding, may_be_empty=True), found[file]) for file in paths)
-        return joined(str(path), tables, keys, skipped)
+        return join_files(str(path), tables, keys, skipped)
     table = read_table(source, keys, encoding)
-    return joined(table.origin, [(table, {})], keys) if path and by_file else table
+    return join_files(table.origin, [(table, {})], keys) if path and by_file else table
 
 
 def read_table(
@@ -269,7 +269,7 @@ def skipped_note(origin: str, names: Sequence[str]) -> list[str]:
     return [f"Skipped what holds no table in {origin}: {listed(names, 5)}."] if names else []
 
 
-def joined(
+def join_files(
     origin: str, files: Iterable[tuple[RawTable, dict[str, str]]], keys: Keys, skipped: Sequence[str] = ()
 ) -> RawTable:
     """The rows of files in turn. Each comes with its subfolders' keys.
@@ -277,7 +277,8 @@ def joined(
     Without the required columns, a file's name is the unit and its rows count time.
     """
     unit, time = keys.required
-    tables, rows = [], 0
+    tables = []
+    rows = 0
     for table, values in files:
         if not len(table):
             skipped = [*skipped, Path(table.origin).name]
@@ -309,7 +310,7 @@ def joined(
         notes.append(f"There is no column {quoted(time)}, so the number of a row in its file is the time.")
         for table in tables:
             table.add(time, pd.Series(np.arange(1, len(table) + 1)))
-    whole = stacked(origin, tables)
+    whole = stack_tables(origin, tables)
     for name in filter(None, whole.names):
         if absent := [Path(table.origin).name for table in tables if not table.has(name)]:
             notes.append(f"There is no column {quoted(name)} in {listed(absent, 5)}, so it counts as empty.")

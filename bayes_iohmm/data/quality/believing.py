@@ -10,13 +10,13 @@ import numpy as np
 
 from bayes_iohmm.data.doubts import ONCE, WORDS, Doubt, Finding, no_doubts
 from bayes_iohmm.data.fleet import Fleet
-from bayes_iohmm.data.formats.cells import counted, listed, quoted
+from bayes_iohmm.data.formats.cells import counted, listed, quoted, quoted_list
 from bayes_iohmm.runtime import progress
 
 BY_ROW_ALONE = (Doubt.MARKER, Doubt.STANDSTILL, Doubt.STOPPED)  # the reader found these, and they stand
 
 
-def believed(fleet: Fleet) -> Fleet:
+def apply_norms(fleet: Fleet) -> Fleet:
     """Judge the records by the schema's norms, if it has any, and leave out what cannot be believed."""
     records = fleet.as_recorded
     doubts = records.doubts
@@ -48,7 +48,7 @@ def believed(fleet: Fleet) -> Fleet:
     return whole.with_rows(np.flatnonzero(records.counted))
 
 
-def reported(fleet: Fleet, said: Collection[str] = ()) -> Fleet:
+def announce_notes(fleet: Fleet, said: Collection[str] = ()) -> Fleet:
     """Add the norms' warnings to a believed fleet's notes, and show all the notes that were not `said`."""
     notes = tuple(dict.fromkeys([*fleet.notes, *(f"Warning: {text}" for text in warnings_of(fleet))]))
     for text in notes:
@@ -77,16 +77,17 @@ def _sentences(records: Fleet, wanted: list[Doubt]) -> Iterator[str]:
     kinds = records.doubts[rows, columns]
     for kind in map(Doubt, np.intersect1d(kinds, wanted).tolist()):
         at = np.unique(rows[kinds == kind])
-        units = list(dict.fromkeys(records.units[life] for life in np.unique(lives[at])))
+        units = dict.fromkeys(records.units[life] for life in np.unique(lives[at]))
         names = [sensors[column] for column in np.unique(columns[kinds == kind]) if column < len(sensors)]
         if kind == Doubt.NEW_LOAD:
             names = load_names(records, at)
-        where = f"{counted(len(units), 'unit')} ({listed(map(quoted, units), 5)})"
+        where = f"{counted(len(units), 'unit')} ({quoted_list(units)})"
         where = where if kind in ONCE else f"{counted(len(at), 'row')} of {where}"
-        what, _, advice = WORDS[kind][0].partition("; ")
+        finding, treatment = WORDS[kind]
+        what, _, advice = finding.partition("; ")
         yield (
             f"{what[0].upper()}{what[1:]}: {f'{listed(names)} in ' if names else ''}{where}. "
-            f"Treated as {WORDS[kind][1]}.{f' {advice.capitalize()}.' if advice else ''}"
+            f"Treated as {treatment}.{f' {advice.capitalize()}.' if advice else ''}"
         )
 
 

@@ -17,7 +17,7 @@ from bayes_iohmm.data.columns.standstill import learn_levels
 from bayes_iohmm.data.doubts import Doubt, no_doubts
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.norms import DRIFT, JUMP, MEAN, START, VALUE, WORN_START, Norms
-from bayes_iohmm.data.quality.believing import believed
+from bayes_iohmm.data.quality.believing import apply_norms
 from bayes_iohmm.data.quality.watch import FIRST_ROWS, judge_lives, no_peaks
 from bayes_iohmm.data.sampling import Sample
 from bayes_iohmm.data.shifts import ActionShifts
@@ -34,7 +34,8 @@ _MAX_SPIKINESS = 4.0  # times that
 _HARMLESS_JUMP = 0.3  # of a typical life's range: a smaller jump cannot mislead much
 _MANY_LIVES = 1000  # a limit allows for so many lives
 _TAIL = 1.3  # and for a tail at least so much longer than was seen
-_NEAR, _FAR = 0.08, 0.75  # of a typical life's range: how far outside it a life may begin, and may go
+_START_MARGIN = 0.08  # of a typical life's range: how far outside it a life may begin
+_MARGIN = 0.75  # and how far it may go
 _ABSURD = 20.0  # times the width between the limits: no real reading goes so far, however briefly
 _COUNTER_REACH = 10.0  # times a counter's range, since it may run away
 _FAULT_SHARE = 0.15  # of its life: a fault lasts at least this long
@@ -48,9 +49,9 @@ def audited(fleet: Fleet) -> Fleet:
         schema = replace(schema, levels=learn_levels(columns))
     if not schema.events:
         schema = replace(schema, same_job=same_job(fleet.lengths))
-    running = believed(replace(fleet, schema=schema))
+    running = apply_norms(replace(fleet, schema=schema))
     schema = replace(schema, norms=learn_norms(running))
-    return _blank_frozen_runs(believed(replace(running, schema=schema)))
+    return _blank_frozen_runs(apply_norms(replace(running, schema=schema)))
 
 
 def _blank_frozen_runs(fleet: Fleet) -> Fleet:
@@ -166,6 +167,7 @@ def _longest_repeat(begins: np.ndarray, chance: float) -> float:
     runs = np.diff(np.flatnonzero(begins), append=len(begins))
     if len(runs) < 20:
         return np.inf
+    # A run's length is geometric, and this is the chance that it goes on.
     goes_on = (np.count_nonzero(runs > 1) + 1) / (len(runs) + 2)
     repeats = runs[(runs > 1) & (runs < 2 * np.log(chance) / np.log(goes_on))]
     if len(repeats) >= 20:
@@ -201,9 +203,9 @@ def _noise(
     changes = changes[1:][within]
     moves = np.diff(readings)[within]
     repeats = np.mean(np.abs(moves) <= tolerance) if changes.any() else 1.0
-    if repeats >= _COUNTER_REPEATS or (
-        repeats > 0.1 and np.mean(moves < 0) < 0.01 and not (readings % 1).any()
-    ):
+    if repeats >= _COUNTER_REPEATS:
+        return 0.0
+    if repeats > 0.1 and np.mean(moves < 0) < 0.01 and not (readings % 1).any():
         return 0.0
     # Where most readings repeat, the noise is the rounding.
     rounding = np.diff(np.unique(readings)).min() / (np.median(readings) if logged else 1)
@@ -242,13 +244,14 @@ def _with_wear(norms: Norms, fleet: Fleet, values: np.ndarray) -> Norms:
     starts = pd.DataFrame(first[begins_new])
     new = starts.median().fillna(0.0).to_numpy()
     variances = (_MAD * (starts - new).abs().median().to_numpy()) ** 2 + norms.noise**2 / FIRST_ROWS
-    way = pd.DataFrame(last[compared] - new).median().to_numpy()
-    weights = np.nan_to_num(np.divide(way, variances, out=np.zeros(len(new)), where=used))
-    if (whole := weights @ np.nan_to_num(way)) < 3**2:  # a worn start could not be told from noise
+    # Fisher's discriminant between new and worn, with a diagonal covariance.
+    change = pd.DataFrame(last[compared] - new).median().to_numpy()
+    weights = np.nan_to_num(np.divide(change, variances, out=np.zeros(len(new)), where=used))
+    if (separation := weights @ np.nan_to_num(change)) < 3**2:  # noise would hide a worn start
         return norms
-    shares = np.nan_to_num(first[begins_new] - new) @ weights / whole
-    worn_start = max(np.median(shares) - stdtrit(len(shares) - 1, _FALSE_ALARMS) / whole**0.5, WORN_START)
-    return norms._replace(new=new, weights=weights / whole, worn_start=worn_start)
+    shares = np.nan_to_num(first[begins_new] - new) @ weights / separation
+    bound = np.median(shares) - stdtrit(len(shares) - 1, _FALSE_ALARMS) / separation**0.5
+    return norms._replace(new=new, weights=weights / separation, worn_start=max(bound, WORN_START))
 
 
 def _sign_test(changes: np.ndarray) -> np.ndarray:
@@ -259,16 +262,16 @@ def _sign_test(changes: np.ndarray) -> np.ndarray:
 
 
 def _prediction_bound(peaks: np.ndarray, chance: float, *, robust: bool) -> float:
-    """What a further life's peak should pass only by this chance.
+    """The upper prediction bound, by Student's t, that a further life's peak passes with this chance.
 
     The `robust` bound is one that a minority of faulty lives cannot move. The other covers all these lives.
     """
     if len(peaks := peaks[np.isfinite(peaks)]) < _FEWEST_LIVES:
         return np.inf
-    middle, count = np.median(peaks), len(peaks)
-    normal = -_MAD * np.median(np.abs(peaks - middle)) * stdtrit(count - 1, chance)
+    middle = np.median(peaks)
+    normal = -_MAD * np.median(np.abs(peaks - middle)) * stdtrit(len(peaks) - 1, chance)
     # A long tail that has gone so far in these lives goes further with the log of their number.
-    tail = (peaks.max() - middle) * max(np.log(_MANY_LIVES) / np.log(count), _TAIL)
+    tail = (peaks.max() - middle) * max(np.log(_MANY_LIVES) / np.log(len(peaks)), _TAIL)
     return middle + (normal if robust else max(normal, tail))
 
 
@@ -298,14 +301,14 @@ def _limits(norms: Norms, peaks: np.ndarray, *, robust: bool) -> np.ndarray:
         span = middles[sensor, VALUE].sum()  # of a typical life
         # The further a sensor leaps by its nature, the further it may go.
         spikiness = np.clip(limits[sensor, JUMP].min() / (_SPIKY * _LEAST_LIMITS[JUMP]), 1, _MAX_SPIKINESS)
-        limits[sensor, [VALUE, MEAN]] = bounds[sensor, [VALUE, MEAN]] + span * _FAR * spikiness
+        limits[sensor, [VALUE, MEAN]] = bounds[sensor, [VALUE, MEAN]] + span * _MARGIN * spikiness
         if spikiness == _MAX_SPIKINESS and not wear:  # one reading of it says nothing, however far it goes
             limits[sensor, [VALUE, JUMP]] = np.inf
         limits[sensor, JUMP] = np.maximum(limits[sensor, JUMP], _HARMLESS_JUMP * span / noise)
         # Wear may go further than ever before. But no unit begins beyond it, or far healthier than a new one.
         worst = bounds[sensor, MEAN] if robust else np.fmax.reduce(peaks[:, sensor, VALUE])
         worst = np.where([wear <= 0, wear >= 0], worst, -np.inf)
-        limits[sensor, START] = np.fmax(bounds[sensor, START], worst) + _NEAR * span
+        limits[sensor, START] = np.fmax(bounds[sensor, START], worst) + _START_MARGIN * span
     return limits
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.doubts import Finding
-from bayes_iohmm.data.fleet import Fleet, padded
+from bayes_iohmm.data.fleet import Fleet, pad_lives
 from bayes_iohmm.data.formats.cells import counted, listed, quoted
 
 _FEWEST_LIVES = 5  # in fewer, any pattern may be chance
@@ -23,9 +23,9 @@ _WORN = 0.5  # the share of the failures' wear from which the rest of a life can
 
 def without_selection(fleet: Fleet) -> tuple[Fleet, list[Finding]]:
     """The fleet with such bias corrected where it can be, and the findings. It must have norms."""
-    fleet, replaced = _correct_censoring(fleet)
-    fleet, round_mantissa = _correct_truncation(fleet)
-    return fleet, list(filter(None, [replaced, round_mantissa]))
+    fleet, censoring = _correct_censoring(fleet)
+    fleet, truncation = _correct_truncation(fleet)
+    return fleet, list(filter(None, [censoring, truncation]))
 
 
 def _correct_censoring(fleet: Fleet) -> tuple[Fleet, Finding | None]:
@@ -43,10 +43,12 @@ def _correct_censoring(fleet: Fleet) -> tuple[Fleet, Finding | None]:
     known = ~np.isnan(values) @ np.abs(norms.weights) > np.abs(norms.weights).sum() / 2
     wear = np.where(known, norms.wear_shown(fleet.readings, fleet.actions), np.nan)
     ranks = _ranks_at_ends(fleet, np.column_stack([wear, values]), np.flatnonzero(cut_short)) - 0.5
-    mean, count = ranks.mean().fillna(0.0).to_numpy(), ranks.count().to_numpy()
+    mean = ranks.mean().fillna(0.0).to_numpy()
+    count = ranks.count().to_numpy()
     # A sensor stands out in the direction of wear or, where none is known, in either. There are many to try.
     mean = np.where(signs := np.append(1.0, norms.wear), signs * mean, np.abs(mean))
     needed = np.append(_CLEAR_Z, np.full(len(norms.wear), _CLEAR_Z + 0.5))
+    # Under random censoring a rank is uniform, with a variance of 1/12.
     significant = (mean > _HIGH_RANK) & (mean * np.sqrt(12 * count) > needed)
     if not significant.any():
         return fleet, None
@@ -69,7 +71,7 @@ def _correct_censoring(fleet: Fleet) -> tuple[Fleet, Finding | None]:
         f"failing when their wear would have reached that of the {failures}. "
         f"Those {ending.sum():,} failures are estimates, and the verdict and the replay count them too"
     )
-    longer, since = padded(fleet, 0, np.where(ending, left, 0).astype(np.int64))
+    longer, since = pad_lives(fleet, 0, np.where(ending, left, 0).astype(np.int64))
     longer.recorded[since > 0] = False
     longer = replace(longer, failed=fleet.failed | ending, replaced=fleet.replaced & ~ending)
     return longer, Finding(finding=what, treated_as=treatment)
@@ -140,7 +142,7 @@ def _correct_truncation(fleet: Fleet) -> tuple[Fleet, Finding | None]:
         "known from new, with no readings before their first row. Forecasts for young units rest on age, so "
         "export each life from its start if you can"
     )
-    whole, since = padded(fleet, fleet.entry, 0)
+    whole, since = pad_lives(fleet, fleet.entry, 0)
     # The weights of a stack must see the young rows too, or they would favour whatever foretells failure.
     whole.recorded[since < 0] = True
     return replace(whole, unseen=None), Finding(finding=what, treated_as=treatment)

@@ -16,9 +16,9 @@ FIRST_ROWS = 5  # of a life, which show whether it began new
 _MEAN_ROWS = 10  # that the running mean spans
 _STARTING = 12  # readings that make the start of a life
 _SETTLING = 3  # readings that make a level: fewer may be a spike, or noise
-# In noise deviations: what each row's drift is forgiven, and the most that one row can add. The first suits
-# steps of three deviations or more (Page's cumulative sum), and the second stops a spike counting as one.
-_FORGIVEN, _MOST_DRIFT = 1.5, 4.5
+# The drift is Page's CUSUM, in standard deviations of the noise.
+_CUSUM_SLACK = 1.5  # its reference value, which suits steps of 3 or more
+_CUSUM_CLIP = 4.5  # the most that one row can add, so that a spike is no step
 _MEAN_ERRORS = 3.0  # standard errors that the running mean is allowed
 _ALONE = 0.4  # a sensor moves alone if no other moves by this share as much
 
@@ -36,8 +36,8 @@ _TRACK = np.dtype(
         ("calm", "f8"),  # the running mean when nothing last drifted
         ("roughness", "f8"),  # the running mean size of a change from row to row
         ("jump", "f8"),
-        ("fall", "f8"),  # the drift downwards
-        ("rise", "f8"),
+        ("fall", "f8"),  # the lower CUSUM
+        ("rise", "f8"),  # and the upper
         ("doubt", "i8"),  # of a step that goes on
         ("offset", "f8"),  # that step's size
         ("lasted", "i8"),  # and its rows
@@ -54,7 +54,8 @@ def no_peaks(lives: int, sensors: int) -> np.ndarray:
 
 def judge_lives(norms: Norms, fleet: Fleet, doubts: np.ndarray, peaks: np.ndarray | None = None) -> None:
     """Run `watch` on each of a fleet's lives, from its first row."""
-    sensors, renewed = fleet.readings.shape[1], np.append(False, ~fleet.latest[:-1])
+    sensors = fleet.readings.shape[1]
+    renewed = np.append(False, ~fleet.latest[:-1])
     # Arrays of another layout, or that cannot be written, would each make numba compile it again.
     parts = fleet.offsets, renewed, fleet.readings, fleet.actions, fleet.recorded, fleet.repaired
     lives = (np.require(part, None, ["C", "W"]) for part in parts)
@@ -80,7 +81,7 @@ def watch(
     `renewed` marks the lives that were seen to begin with a renewal. Unless `peaks` is empty, it gets the
     highest of each measure in each life.
     """
-    sensors, measuring = len(tracks), len(peaks) > 0
+    sensors = len(tracks)
     for number in range(len(offsets) - 1):
         tracks.view(np.uint8)[:] = 0
         age = gap = repeats = worn = 0  # in rows
@@ -93,7 +94,7 @@ def watch(
                 doubts[row, sensors] = Doubt.GAP.value
             gap = 0 if recorded[row] else gap + 1
 
-            read, repeating = 0, 0
+            read = repeating = 0
             for sensor in range(sensors):
                 if not np.isnan(readings[row, sensor]):
                     read += 1
@@ -102,9 +103,10 @@ def watch(
                 repeats = repeats + 1 if repeating == read else 1
 
             # The two largest jumps and drifts, which tell whether a sensor moves alone.
-            jump, next_jump, drift, next_drift = 0.0, 0.0, 0.0, 0.0
+            jump = next_jump = drift = next_drift = 0.0
             for sensor in range(sensors):
-                track, reading = tracks[sensor], readings[row, sensor]
+                track = tracks[sensor]
+                reading = readings[row, sensor]
                 track.value = np.nan
                 if np.isnan(reading):
                     track.missed += 1
@@ -122,7 +124,8 @@ def watch(
                     value -= norms.shifts[actions[row], sensor]
                     _measure(track, value, norms.noise[sensor], norms.wear[sensor])
                     if not track.doubt:
-                        size, total = abs(track.jump), max(track.fall, track.rise)
+                        size = abs(track.jump)
+                        total = max(track.fall, track.rise)
                         jump, next_jump = max(jump, size), max(next_jump, min(jump, size))
                         drift, next_drift = max(drift, total), max(next_drift, min(drift, total))
 
@@ -131,14 +134,14 @@ def watch(
                 track = tracks[sensor]
                 if np.isnan(track.value):
                     continue
-                limits, noise, way = norms.limits[sensor], norms.noise[sensor], norms.wear[sensor]
+                limits, noise, sign = norms.limits[sensor], norms.noise[sensor], norms.wear[sensor]
                 if track.doubt and not _is_undone(track, limits):
                     doubts[row, sensor] = track.doubt
                 else:
                     measures = _measures(track, noise, next_jump)
                     drifts_alone = next_drift < _ALONE * max(track.fall, track.rise)
-                    doubts[row, sensor] = _judged(track, measures, drifts_alone, limits, noise, way)
-                    if measuring:
+                    doubts[row, sensor] = _judged(track, measures, drifts_alone, limits, noise, sign)
+                    if len(peaks):
                         for measure in range(len(measures)):
                             for side in range(2):
                                 peak = peaks[number, sensor, measure, side]
@@ -164,7 +167,9 @@ def _repeats(track: np.record, reading: float, tolerance: float) -> bool:
 @_inlined
 def _measure(track: np.record, value: float, noise: float, wear: float) -> None:
     """Find how far a new value jumps and drifts, in noise deviations."""
-    track.value, missed, track.missed = value, track.missed, 0
+    track.value = value
+    missed = track.missed
+    track.missed = 0
     track.read += 1
     may_be_wear = wear * (value - track.level) >= 0
     if not track.seen or (missed >= _SETTLING and may_be_wear):  # wear may have gone any distance unseen
@@ -174,14 +179,14 @@ def _measure(track: np.record, value: float, noise: float, wear: float) -> None:
     if noise:
         noise = max(noise, track.roughness / 2)  # a unit may be far rougher than the fleet, or wear fast
         change = (value - track.last) / (1 + missed * may_be_wear)
-        track.roughness += (min(abs(change), _MOST_DRIFT * noise) - track.roughness) / _MEAN_ROWS
+        track.roughness += (min(abs(change), _CUSUM_CLIP * noise) - track.roughness) / _MEAN_ROWS
         # The return from a spike is no jump.
         track.jump = _median(0.0, change, (value - track.before_last) / (1 + missed * may_be_wear)) / noise
         if track.seen >= _SETTLING:
             drift = (value - track.level) / (noise * np.sqrt(1 + 2 / track.seen))
-            drift = min(max(drift, -_MOST_DRIFT), _MOST_DRIFT)
-            track.fall = max(track.fall - drift - _FORGIVEN, 0.0)
-            track.rise = max(track.rise + drift - _FORGIVEN, 0.0)
+            drift = min(max(drift, -_CUSUM_CLIP), _CUSUM_CLIP)
+            track.fall = max(track.fall - drift - _CUSUM_SLACK, 0.0)
+            track.rise = max(track.rise + drift - _CUSUM_SLACK, 0.0)
 
 
 @_inlined
@@ -227,7 +232,7 @@ def _judged(
         sudden = jumped or measures[VALUE][side] > limits[VALUE, side]
         level = track.value if sudden else _median(track.value, track.last, track.before_last)
         usual = min(max(track.calm, -limits[MEAN, DOWN]), limits[MEAN, UP])
-        track.offset = sign * max(abs(level - (track.last if jumped else usual)), 2 * _FORGIVEN * noise)
+        track.offset = sign * max(abs(level - (track.last if jumped else usual)), 2 * _CUSUM_SLACK * noise)
         track.level = track.last = track.before_last = level
         track.seen = track.lasted = 1 if sudden else _SETTLING
         return track.doubt
@@ -260,7 +265,7 @@ def _follow(track: np.record) -> None:
     if not track.back:
         track.seen = min(track.seen + 1, _MEAN_ROWS)
         weight = 1.0 if track.seen <= _SETTLING else 1 / track.seen
-        weight /= 1 + max(track.fall, track.rise) / _MOST_DRIFT  # or it would swallow a step unseen
+        weight /= 1 + max(track.fall, track.rise) / _CUSUM_CLIP  # or it would swallow a step unseen
         track.level += weight * (_median(track.value, track.last, track.before_last) - track.level)
         if track.fall == track.rise == 0:
             track.calm = track.level

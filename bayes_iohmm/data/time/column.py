@@ -148,8 +148,9 @@ def same_axis(one: pd.Index, other: pd.Index) -> bool:
     return kind_of(one) == kind_of(other) or (are_dates and _SINCE_1970 in (one.name, other.name))
 
 
-def ticks(times: pd.Index) -> np.ndarray:
+def ticks(times: pd.Index | np.ndarray) -> np.ndarray:
     """Times as numbers: their own, or microseconds."""
+    times = times if isinstance(times, pd.Index) else pd.Index(times)
     return times.to_numpy() if is_numeric(times) else times.as_unit("us").asi8
 
 
