@@ -68,7 +68,7 @@ def assemble(
         new_loads=new_loads,
         doubts=doubts if doubts.any() else None,
         findings=(*leaks, *(events.findings if events else ())),
-        ordered_at=events and events.parts_ordered(lives.units, lives.offsets, lives.ticks, schema),
+        ordered_at=events.parts_ordered(lives.units, lives.offsets, lives.ticks, schema) if events else None,
         repaired_at=lives.repaired_at,
         attributes=attributes,
     )

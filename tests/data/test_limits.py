@@ -50,6 +50,7 @@ print((peak() - before) // 1024)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
 def test_small_files_that_stand_for_huge_tables_are_refused_without_taking_memory(saved):
     header = gzip.compress(b"unit,time,x\n")

@@ -106,6 +106,7 @@ def records(draw):
     return table, options
 
 
+@pytest.mark.slow
 @quick
 @given(records())
 def test_rows_recorded_one_by_one_give_the_tables_lives(assert_same, case):
@@ -121,6 +122,7 @@ def test_rows_recorded_one_by_one_give_the_tables_lives(assert_same, case):
             assert found.entry.tolist() == fleet.entry.tolist()
 
 
+@pytest.mark.slow
 @quick
 @given(records())
 def test_a_table_reads_the_same_by_its_schema_from_arrow_and_from_a_folder(

@@ -47,7 +47,7 @@ def with_attributes(schema: Schema, given: Any, *, is_first: bool) -> Schema:
         given = split_names(given)
     if isinstance(given, Sequence | pd.Index | np.ndarray) and not isinstance(given, str):
         names = list(map(label, given))
-        by_unit = {}
+        by_unit: dict[Any, Any] = {}
     else:
         by_unit = dict(given) if isinstance(given, Mapping) else _table_by_unit(given, schema)
         names = list(dict.fromkeys(name for cells in by_unit.values() for name in cells))
@@ -129,7 +129,8 @@ def with_known_attributes(fleet: Fleet) -> Fleet:
     alike = {unit_key(unit): cells for unit, cells in exact.items()}
     cells = fleet.attributes.copy()
     for own, unit in zip(cells, fleet.units, strict=True):
-        own[:] = np.where(own != "", own, exact.get(unit) or alike.get(unit_key(unit), ""))
+        if listed_cells := exact.get(unit) or alike.get(unit_key(unit)):
+            own[:] = np.where(own != "", own, listed_cells)
     by_name = dict(zip(schema.attribute_names, cells.T, strict=True))
     if not schema.attributes:
         learned = [one for name, own in by_name.items() for one in _effects_of(name, own)]
