@@ -230,22 +230,7 @@ class Costs:
         return costs_in(CostFile.read(path), component)
 
     def rewards(self, schema: Schema) -> np.ndarray:
-        """Look up what a step earns at each of a model's actions.
-
-        Parameters
-        ----------
-        schema : Schema
-            The model's, which is `fit.schema`. Rewards given by name must name exactly its actions.
-
-        Returns
-        -------
-        numpy.ndarray
-            In the order of `schema.actions`.
-
-        Examples
-        --------
-        >>> costs.rewards(fit.schema)
-        """
+        """What a step earns at each of `schema.actions`. Rewards by name must name exactly those."""
         if not isinstance(self.reward, Mapping):
             return np.full(len(schema.actions), self.reward)
         rewards = np.full(len(schema.actions), np.nan)
@@ -267,22 +252,7 @@ class Costs:
         return rewards
 
     def lead_steps(self, schema: Schema) -> int:
-        """Convert the lead time to a model's steps.
-
-        Parameters
-        ----------
-        schema : Schema
-            The model's, which is `fit.schema`.
-
-        Returns
-        -------
-        int
-            The number of steps, rounded up.
-
-        Examples
-        --------
-        >>> bi.Costs(1, 10, lead_time="2 weeks").lead_steps(fit.schema)
-        """
+        """The lead time in the model's steps, rounded up."""
         return math.ceil(time_span("lead_time", self.lead_time, schema) / schema.step - 1e-9)
 
 

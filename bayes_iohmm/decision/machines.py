@@ -50,12 +50,10 @@ def advice_by_part(parts: Mapping[str, Part]) -> dict[str, pd.DataFrame]:
     rows = [table.to_dict("records") for table in tables.values()]
     for machine, by_part in zip(zip(*rows, strict=True), zip(*loads, strict=True), strict=True):
         _share_load(problems, machine, by_part)
-    return {
-        name: with_due_dates(
-            pd.DataFrame(answers).drop(columns=["due_at", "stop"], errors="ignore"), lives, plan.problem
-        )
-        for (name, (plan, lives)), answers in zip(parts.items(), rows, strict=True)
-    }
+    for (name, (plan, lives)), answers in zip(parts.items(), rows, strict=True):
+        undated = pd.DataFrame(answers).drop(columns=["due_at", "stop"], errors="ignore")
+        tables[name] = with_due_dates(undated, lives, plan.problem)
+    return tables
 
 
 def _load_table(plan: Plan, fleet: Fleet, rows: np.ndarray) -> pd.DataFrame:

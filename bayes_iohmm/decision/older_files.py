@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayes_iohmm.common.container import Saved
 from bayes_iohmm.decision.policy.candidates import solve
-from bayes_iohmm.decision.policy.policies import Policies
-from bayes_iohmm.decision.policy.problem import Problem, new_classes
-from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.decision.policy.policies import Policies, Solved
+from bayes_iohmm.decision.policy.problem import new_classes
 
 _ITERATIONS = 10
 
@@ -39,31 +39,32 @@ def upgraded_plan(file: Saved, chains: int) -> dict[str, Any]:
                 one | {"chain": chain, "share": 1.0, "mix": None} for chain, one in enumerate(saved["chains"])
             ],
         }
+        for group in (one["policies"] for one in saved["problems"]):
+            if "tops" not in group:  # `upgraded_policies` works them out
+                group["tops"] = group["alphas"].isel(vector=0, drop=True).astype(float) * np.nan
     return saved
 
 
-def with_max_alphas(
-    problem: Problem,
-    models: Parameters,
-    alphas: np.ndarray,
-    choices: np.ndarray,
-    max_alphas: np.ndarray | None,
-) -> Policies:
+def upgraded_policies(file: Saved, solved: Solved) -> Solved:
     """Complete policies that come from format 1, which kept only how far each vector lies below the highest.
 
-    A vector that replaces has one height, which gives all. Without one, a short search finds the heights.
+    Saved again before format 4, they have NaN for those heights. A vector that replaces has one height,
+    which gives all. Without one, a short search finds them.
     """
-    max_alphas = np.full(alphas.shape[:-1], np.nan) if max_alphas is None else max_alphas.copy()
+    if file.version >= 4:
+        return solved
+    problem, policies = solved
+    max_alphas = policies.max_alphas.copy()
     for index in np.flatnonzero(np.isnan(max_alphas).any(axis=(1, 2))).tolist():
-        model = models.take([index])
-        replacing = choices[index] == len(problem.capacities)
+        model = policies.models.take([index])
+        alphas = policies.alphas[index]
+        replacing = policies.choices[index] == len(problem.capacities)
         if replacing.any():
-            over_replacing = alphas[index] - alphas[index][..., replacing].max(axis=-1, keepdims=True)
+            over_replacing = alphas - alphas[..., replacing].max(axis=-1, keepdims=True)
             advantage = (new_classes(model) @ over_replacing[:, 0]).max()
             new_value = (advantage - problem.preventive) / (1 - problem.discount)
             max_alphas[index] = over_replacing.max(axis=-1).astype(float) + new_value - advantage
         else:
-            max_alphas[index] = Policies.of(
-                problem, model, [solve(problem, model, _ITERATIONS, 0).policy]
-            ).max_alphas[0]
-    return Policies(models, alphas, choices, max_alphas)
+            policy = solve(problem, model, _ITERATIONS, 0).policy
+            max_alphas[index] = Policies.of(problem, model, [policy]).max_alphas[0]
+    return Solved(problem, replace(policies, max_alphas=max_alphas))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,22 +22,18 @@ from bayes_iohmm.data.present import Time
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.data.time.column import later
 from bayes_iohmm.data.time.step_size import step_in_ticks
-from bayes_iohmm.decision.findings import Findings
+from bayes_iohmm.decision.findings import Findings, encoded
 from bayes_iohmm.decision.policy.advice import Adviser, Waiting, advice_at_known_states
 from bayes_iohmm.decision.policy.beliefs import answers, check_rule
 from bayes_iohmm.decision.policy.problem import REPLACE, Problem
 from bayes_iohmm.decision.policy.stack_policy import StackPolicy
-from bayes_iohmm.decision.saving import encoded
 from bayes_iohmm.decision.studies.baselines import compare
 from bayes_iohmm.decision.studies.schedule import PERIODS, Timing, schedule_of, spares_for
-from bayes_iohmm.decision.studies.worlds import scenarios
 from bayes_iohmm.decision.wording import plan_summary, plan_warnings
 from bayes_iohmm.prognosis.answers import NOTES, answers_at, asked_rows, notes_at
 from bayes_iohmm.prognosis.follower import Moment, Tracker
 from bayes_iohmm.prognosis.forecast import Duration, default_horizon, in_time_unit
-
-if TYPE_CHECKING:
-    from pomdp_solver import POMDP
+from pomdp_solver import POMDP
 
 _LATEST_DATE = pd.Timedelta(days=100 * 365)  # ahead; pandas cannot hold dates much further off
 
@@ -71,9 +67,10 @@ class Plan(Findings, Summarised):
 
     Examples
     --------
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
     >>> plan = bi.plan(fit, bi.Costs(preventive=6, corrective=60))
-    >>> plan.decide("in_service.csv")
-    >>> plan.save("policy.nc")
+    >>> plan.chosen, plan.assumed
+    ('gem', False)
     """
 
     @cached_property
@@ -156,7 +153,10 @@ class Plan(Findings, Summarised):
 
         Examples
         --------
-        >>> plan.decide("in_service.csv", max_replacements=2).sort_values("due_in")
+        >>> fleet = bi.simulate_fleet(8, censored=0.25).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> bi.plan(fit).decide(fleet, every_row=True)["action"].iloc[0]
+        'low'
         """
         check_rule(rule)
         _check_limit(max_replacements, every_row)
@@ -220,7 +220,10 @@ class Plan(Findings, Summarised):
 
         Examples
         --------
-        >>> plan.schedule("in_service.csv", period=30, periods=12).loc["all", "spend"]
+        >>> fleet = bi.simulate_fleet(8, censored=0.25).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> bi.plan(fit).schedule(fleet, period=30, periods=3)["end"].tolist()
+        [30.0, 60.0, 90.0, 90.0]
         """
         if isinstance(period, timedelta | str):
             period = in_time_unit("period", period, self.fit.schema)
@@ -260,7 +263,10 @@ class Plan(Findings, Summarised):
 
         Examples
         --------
-        >>> plan.spares("in_service.csv", service_level=0.99)
+        >>> fleet = bi.simulate_fleet(8, censored=0.25).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> bi.plan(fit, bi.Costs(1, 10, lead_time=5)).spares(fleet, service_level=0.5)
+        0
         """
         fleet = present.as_of(as_fleet(data, self.fit.schema, **reading), as_of)
         return spares_for(self._timing, fleet, service_level, seed)
@@ -287,11 +293,12 @@ class Plan(Findings, Summarised):
 
         Examples
         --------
-        >>> plan.simulate(runs=100, steps=10_000)[["strategy", "rate", "saving"]]
+        >>> fleet = bi.simulate_fleet(8, censored=0.25).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> bi.plan(fit).simulate(runs=10, steps=5000).set_index("strategy")["rate"].idxmax()
+        'perfect foresight'
         """
-        worlds = scenarios(self.fit.stack, [one.problem for one in self.solved], "judges")
-        step = self.fit.schema.step
-        return compare(self.solved, worlds, self.baselines, step=step, runs=runs, steps=steps, seed=seed)
+        return compare(self.fit.stack, self.solved, self.baselines, runs, steps, seed)
 
     def to_pomdp(self) -> POMDP:
         """Build the problem that the heaviest chain's policy was solved for.
@@ -303,7 +310,10 @@ class Plan(Findings, Summarised):
 
         Examples
         --------
-        >>> pomdp_solver.write_pomdp(plan.to_pomdp(), "pump.pomdp")
+        >>> fleet = bi.simulate_fleet(8, censored=0.25).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> bi.plan(fit).to_pomdp().state_names
+        ('stage1_class1', 'stage2_class1', 'stage3_class1', 'stage4_class1', 'failed')
         """
         return self.problem.pomdp(self.solved[0].model)
 
@@ -317,22 +327,16 @@ class Plan(Findings, Summarised):
 
         Examples
         --------
-        >>> plan.save("policy.nc")
+        >>> fleet = bi.simulate_fleet(8, censored=0.25).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> bi.plan(fit, bi.Costs(6, 60)).save("policy.nc")
+        >>> bi.load("policy.nc").costs.corrective
+        60.0
         """
         save_file(path, "policy", encoded(self))
 
     def summary(self) -> Summary:
-        """Describe the plan in words: its costs, its savings and the reasons to doubt it.
-
-        Returns
-        -------
-        Summary
-            It prints as text, and has a `title`, `facts` and `warnings`.
-
-        Examples
-        --------
-        >>> print(plan.summary())
-        """
+        """The plan in words: its costs, its savings and the reasons to doubt it."""
         return plan_summary(self)
 
     @cached_property

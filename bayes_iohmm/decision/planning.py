@@ -8,11 +8,11 @@ from bayes_iohmm.common.container import Saved, load_file
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.decision.costs import Costs, as_costs
+from bayes_iohmm.decision.findings import saved_findings
 from bayes_iohmm.decision.plan import Plan
-from bayes_iohmm.decision.policy.candidates import check_criterion, propose, stack_problems
-from bayes_iohmm.decision.saving import saved_findings
+from bayes_iohmm.decision.policy.candidates import check_criterion, propose_for, scenarios
+from bayes_iohmm.decision.studies.baselines import compare_briefly, tuned_baselines
 from bayes_iohmm.decision.studies.replay import headline_replay
-from bayes_iohmm.decision.studies.trial import Trial
 from bayes_iohmm.prognosis.fitted import Fit, saved_model
 
 
@@ -47,8 +47,9 @@ def plan(
 
     Examples
     --------
-    >>> plan = bi.plan(fit, bi.Costs(preventive=6, corrective=60, lead_time=10))
-    >>> plan.decide("in_service.csv")
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> bi.plan(fit, bi.Costs(preventive=6, corrective=60, lead_time=10)).actions
+    ('low', 'medium', 'high', 'replace')
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit is a {type(fit).__name__}. Give what `fit` returns, or `load` a model file.")
@@ -60,11 +61,11 @@ def plan(
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
     given = as_costs(costs, fit.schema.component)
-    proposal = propose(fit.stack, stack_problems(fit, given, symbols, seed), criterion, seed)
+    proposal = propose_for(fit, given, symbols, seed, criterion)
     solution = proposal.named(proposal.chosen)[0].solution
-    trial = Trial(proposal, seed)
-    baselines = trial.baselines()
-    judged = [proposal.problems[judge.problem] for judge in trial.judges]
+    solved = proposal.solved_with_draws()
+    baselines = tuned_baselines(fit.stack, solved, seed)
+    judged = [proposal.problems[judge.problem] for judge in scenarios(fit.stack, proposal.problems, "judges")]
     return Plan(
         fit=fit,
         costs=given,
@@ -72,9 +73,9 @@ def plan(
         criterion=criterion,
         chosen=proposal.chosen,
         bounds=(solution.lower, solution.upper),
-        values=trial.values({name: proposal.named(name) for name in max(proposal.candidates, key=len)}),
-        savings=trial.savings(baselines),
-        solved=trial.solved,
+        values=proposal.values({name: proposal.named(name) for name in max(proposal.candidates, key=len)}),
+        savings=compare_briefly(fit.stack, solved, baselines, seed),
+        solved=solved,
         baselines=baselines,
         replayed=headline_replay(fit, given, symbols, seed),
         judged_by=tuple(fit.stack.chains[problem.chain].member for problem in judged),
@@ -102,7 +103,10 @@ def load(path: PathLike) -> Fit | Plan:
 
     Examples
     --------
-    >>> bi.load("model.nc").predict("in_service.csv")
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> fit.save("model.nc")
+    >>> bi.load("model.nc").parameters.stages
+    4
     """
     builders: dict[str, Callable[..., Fit | Plan]] = {"model": saved_model, "policy": _saved_plan}
     return load_file(path, builders)

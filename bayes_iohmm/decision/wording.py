@@ -23,22 +23,26 @@ _MATTERS = 0.02  # the least share by which a baseline must beat the policy to b
 
 
 def plan_summary(plan: Findings) -> Summary:
+    problem = plan.problem
+    facts = {"Costs": _costs(plan), "Choices": ", ".join(plan.actions)}
+    if problem.lead:
+        meanwhile = f" at {problem.capacities[problem.waiting]}" if len(problem.capacities) > 1 else ""
+        order = "order the part for the first stop that it can reach" if problem.stops else "order the part"
+        facts["Lead time"] = f"{_span(plan, problem.lead)}: replace means {order}, and run on{meanwhile}"
+    if problem.stops:
+        every = f"every {_span(plan, problem.interval)}, counted from {label(plan.costs.next_stop)}"
+        facts["Stops"] = every if problem.lead else f"{every}: replace means at the coming stop"
     horizon = _span(plan, 1 / (1 - plan.discount), 3)
-    facts = {
-        "Costs": _costs(plan),
-        "Choices": ", ".join(plan.actions),
-        **_lead_time(plan),
-        **_stops(plan),
-        "Looks ahead": f"about {horizon} (a discount of {plan.discount:.7g} a step)",
-        **_replayed(plan),
-        **_simulated(plan),
-        **_robustness(plan),
-    }
+    facts["Looks ahead"] = f"about {horizon} (a discount of {plan.discount:.7g} a step)"
+    facts |= _replayed(plan) | _simulated(plan)
+    if plan.fit.parameters.draws > 1:
+        facts["More failures"] = _worth_of_more_failures(plan)
     return Summary("Maintenance policy", facts, [*plan.fit.warnings, *plan_warnings(plan)])
 
 
 def plan_warnings(plan: Findings) -> list[str]:
-    problem, savings = plan.problem, plan.savings
+    problem = plan.problem
+    savings = plan.savings
     warnings = []
     if plan.assumed:
         warnings.append("The costs are assumed: a failure costs ten planned replacements. Give your own.")
@@ -93,22 +97,6 @@ def _span(plan: Findings, steps: float, digits: int = 5) -> str:
     return f"{amount} {unit.removesuffix('s') if amount == '1' else unit}".strip()
 
 
-def _lead_time(plan: Findings) -> dict[str, str]:
-    problem = plan.problem
-    if not problem.lead:
-        return {}
-    meanwhile = f" at {problem.capacities[problem.waiting]}" if len(problem.capacities) > 1 else ""
-    order = "order the part for the first stop that it can reach" if problem.stops else "order the part"
-    return {"Lead time": f"{_span(plan, problem.lead)}: replace means {order}, and run on{meanwhile}"}
-
-
-def _stops(plan: Findings) -> dict[str, str]:
-    if not plan.problem.stops:
-        return {}
-    every = f"every {_span(plan, plan.problem.interval)}, counted from {label(plan.costs.next_stop)}"
-    return {"Stops": every + ": replace means at the coming stop" * (not plan.problem.lead)}
-
-
 def _replayed(plan: Findings) -> dict[str, str]:
     """Say what the advice and each rule cost on held-out lives."""
     if plan.replayed is None:
@@ -145,13 +133,11 @@ def _costs(plan: Findings) -> str:
     return text + (" (assumed)" if plan.assumed else "")
 
 
-def _robustness(plan: Findings) -> dict[str, str]:
-    if plan.fit.parameters.draws == 1:
-        return {}
+def _worth_of_more_failures(plan: Findings) -> str:
     regret = plan.candidates["regret"][plan.chosen] * (1 - plan.discount) / plan.fit.schema.step
     gain = f"save about {_amount(regret, 2)} more per {_time_unit(plan)}" if regret > 0 else "save no more"
     caution = ". The advice is chosen for the worst fifth of the cases" * (plan.criterion == "cvar")
-    return {"More failures": f"would sharpen the model, but even an exact one would {gain}{caution}"}
+    return f"would sharpen the model, but even an exact one would {gain}{caution}"
 
 
 def _simulated(plan: Findings) -> dict[str, str]:
@@ -161,9 +147,8 @@ def _simulated(plan: Findings) -> dict[str, str]:
     share = policy["failures"] / max(policy["failures"] + policy["replacements"], 1e-9)
     cost = f"{_amount(flat_out - policy['rate'], 4)} per {_time_unit(plan)}"
     cost += " with the earnings that it forgoes" * bool(flat_out)
-    facts = {
-        "In simulation": f"if the model is right, the advice costs {cost}, and {share:.1%} of lives fail"
-    }
+    outcome = f"the advice costs {cost}, and {share:.1%} of lives fail"
+    facts = {"In simulation": f"if the model is right, {outcome}"}
     for rule, best in best_baselines(plan.savings).iterrows():
         other = flat_out - best["rate"]
         saved = abs(best["saving"]) / max(other, 1e-12)

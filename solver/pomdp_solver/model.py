@@ -139,7 +139,8 @@ class POMDP:
 
         Examples
         --------
-        >>> tiger.update([0.5, 0.5], action=0, observation=0)
+        >>> listen = ps.POMDP([np.eye(2)], [[[0.85, 0.15], [0.15, 0.85]]], [[0, 0]], 0.95, [0.5, 0.5])
+        >>> listen.update([0.5, 0.5], action=0, observation=0)
         array([0.85, 0.15])
         """
         belief = finite_array("belief", belief)

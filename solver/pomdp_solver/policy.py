@@ -87,22 +87,7 @@ class Policy:
         return self._values(beliefs).max(axis=-1)
 
     def check_fits(self, pomdp: POMDP) -> None:
-        """Refuse a model with other states, actions or observations than the policy's.
-
-        Parameters
-        ----------
-        pomdp : POMDP
-            The model on which the policy is to be used.
-
-        Raises
-        ------
-        POMDPError
-            If the shapes differ.
-
-        Examples
-        --------
-        >>> solution.policy.check_fits(tiger)
-        """
+        """Refuse a model with other states, actions or observations than the policy's."""
         if self.alphas.shape[1] != pomdp.n_states:
             mismatch = f"has {self.alphas.shape[1]} states"
         elif self.actions.max() >= pomdp.n_actions:

@@ -199,7 +199,8 @@ class Tokens:
 
     def numbers(self, count: int, what: str, *, probabilities: bool) -> tuple[np.ndarray, np.ndarray]:
         """The next `count` numbers, and the line of each."""
-        values, lines = np.empty(count), np.empty(count, dtype=np.int64)
+        values = np.empty(count)
+        lines = np.empty(count, dtype=np.int64)
         for index in range(count):
             if not NUMBER.fullmatch(self.next):
                 raise self.error(
@@ -207,7 +208,8 @@ class Tokens:
                     f"{_shown(self.next)}. Complete or correct it.",
                     self.line if self.next[:1].isupper() else self._next_line,
                 )
-            values[index], lines[index] = self.number(self.take(), probability=probabilities), self.line
+            values[index] = self.number(self.take(), probability=probabilities)
+            lines[index] = self.line
         return values, lines
 
     def number(self, word: str, *, probability: bool) -> float:

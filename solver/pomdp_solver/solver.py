@@ -167,12 +167,14 @@ def solve(
 @cache
 def _compile(refine_upper: bool) -> None:
     """Run every kernel on a toy, so that compiling takes nothing from a time limit."""
-    listen, guess = np.eye(2), np.full((2, 2), 0.5)
+    listen = np.eye(2)
+    guess = np.full((2, 2), 0.5)
     signals = np.array([[[0.8, 0.2], [0.2, 0.8]], guess, guess])
     rewards = np.array([[0.0, 0.0], [1.0, -3.0], [-3.0, 1.0]])
     model = compile_dynamics(POMDP(np.array([listen, guess, guess]), signals, rewards, 0.9, guess[0]))
     budget = Budget()
-    lower, upper = LowerBound(model, None, 1e-3, None, 0, budget), UpperBound(model, 1e-3, budget)
+    lower = LowerBound(model, None, 1e-3, None, 0, budget)
+    upper = UpperBound(model, 1e-3, budget)
     for _ in range(2):
         lower.step(upper.corner_q_upper)
         if refine_upper:

@@ -9,8 +9,7 @@ import bayes_iohmm as bi
 import pomdp_solver as ps
 from bayes_iohmm.common.spacing import allocate_by_weight
 from bayes_iohmm.decision.policy.policies import joined
-from bayes_iohmm.decision.policy.tracking import by_state
-from bayes_iohmm.decision.studies.simulator import Strategy, _choice
+from bayes_iohmm.decision.studies.simulator import Strategy, _choice, by_state
 from bayes_iohmm.prognosis.answers import ask_at
 from made_up import changed
 
@@ -34,8 +33,8 @@ def test_the_simulated_operator_gives_the_advice_of_decide_with_its_caution(post
 
     def choices(moment):
         belief = by_state(moment.beliefs[0][..., len(plan.policies) - 1])
-        scratch = np.empty(len(strategy.choices), np.float32), np.ones(1)
-        return [plan.actions[_choice(one, belief, 0, moment.action, 3, *scratch)] for one in (strategy, bold)]
+        scratch = np.empty(len(strategy.choices), np.float32)
+        return [plan.actions[_choice(one, belief, 0, moment.action, 3, scratch)] for one in (strategy, bold)]
 
     rows, judge = np.arange(len(fleet.actions)), plan.fit.stack.judge
     simulated, uncautious = np.array(ask_at(plan.trackers, fleet, rows, choices, judge)).T

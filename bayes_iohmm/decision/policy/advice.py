@@ -63,7 +63,9 @@ class Adviser:
 
     def __call__(self, moment: Moment) -> Advice:
         found = self.policy.assess(moment)
-        ruling, present, values = found.ruling, found.present, found.values
+        ruling = found.ruling
+        present = found.present
+        values = found.values
         is_due = bool(ruling.replaces[-1])
         replaces = is_due and self.may_replace
         held_back = is_due and not replaces
@@ -74,7 +76,8 @@ class Adviser:
         slack = float(ruling.values[-1, judged])
         if replaces:
             agreeing = would_replace
-            margin, gain = -slack, -float(ruling.values[-1, present])
+            margin = -slack
+            gain = -float(ruling.values[-1, present])
         else:
             favour, over_others, gain = compare_capacity(values, capacity, present)
             agreeing = favour & ~would_replace
@@ -113,7 +116,8 @@ def compare_capacity(values: np.ndarray, capacity: int, present: int) -> tuple[n
 
 def advice_at_known_states(stack: Stack, solved: Solved) -> pd.DataFrame:
     """The table of `Plan.policy_map`. A unit comes to a stage at the capacity advised in the one before."""
-    problem, models = solved.problem, solved.policies.models
+    problem = solved.problem
+    models = solved.policies.models
     adviser = Adviser(StackPolicy(Stack(stack.schema, (stack.heaviest,), (1.0,)), [solved]))
     time = problem.stops.anchor - problem.lead * problem.stops.step if problem.stops else 0.0
     rows = []
@@ -125,12 +129,14 @@ def advice_at_known_states(stack: Stack, solved: Solved) -> pd.DataFrame:
         if k == 0:
             present = int(adviser.policy.assess(moment).ruling.values[-1].argmax())
         advice = adviser(moment._replace(action=present))
-        rows.append((c + 1, k + 1, *advice[:3]))
+        rows.append((c + 1, k + 1, advice.action, advice.agreement, advice.replace_share))
         present = present if advice.action == REPLACE else problem.capacities.index(advice.load)
-    return pd.DataFrame(rows, columns=["wear_class", "stage", *Advice._fields[:3]])
+    return pd.DataFrame(rows, columns=["wear_class", "stage", "action", "agreement", "replace_share"])
 
 
 class Waiting:
+    """Answers for the units whose part is on order, which run on until it comes."""
+
     def __init__(self, stack: Stack, problem: Problem) -> None:
         self.problem = problem
         self._capacity = problem.capacities[problem.waiting]

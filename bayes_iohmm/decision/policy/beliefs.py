@@ -12,8 +12,7 @@ import numpy as np
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.decision.policy.stack_policy import StackPolicy
-from bayes_iohmm.decision.policy.symbols import Symbols
-from bayes_iohmm.decision.policy.tracking import WILD, by_state, jump_probs, update_each
+from bayes_iohmm.decision.policy.symbols import LEAST_LIKELIHOOD, Symbols
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.kernels.filtering import draws_last
 from bayes_iohmm.model.kernels.likelihood import filtered_means
@@ -39,7 +38,8 @@ def answers(
     """The answer at each of the rows, which rise, from a belief under the models of each chain."""
     if rule == "readings":
         return ask_at(policy.trackers, fleet, rows, question, policy.stack.judge)
-    evidence, found = policy.stack.evidence_in(fleet), list[R]()
+    evidence = policy.stack.evidence_in(fleet)
+    found: list[R] = []
     for life in track(np.unique(fleet.life_of_row[rows]), "Following units", len(fleet)):
         asked = rows[fleet.life_of_row[rows] == life]
         moments = moments_in(policy, rule, evidence, life, asked, fleet.times)
@@ -51,8 +51,10 @@ def moments_in(
     policy: StackPolicy, rule: str, evidence: list[Evidence], life: int, rows: np.ndarray, times: np.ndarray
 ) -> Iterator[Moment]:
     """The moments at these rows of one life, from what each chain sees of a fleet. No record is doubted."""
-    start, seen = evidence[0].offsets[life], [one.take(np.array([life])) for one in evidence]
-    actions, beliefs = seen[0].actions, []
+    start = evidence[0].offsets[life]
+    seen = [one.take(np.array([life])) for one in evidence]
+    actions = seen[0].actions
+    beliefs = []
     for tracker, solved, one in zip(policy.trackers, policy.by_load[0], seen, strict=True):
         if rule == "readings":
             whole, places = one.from_new(tracker.health_index.unseen_mix)
@@ -73,36 +75,39 @@ def mean_under_beliefs(tracker: Tracker, evidence: Evidence, tables: np.ndarray)
     """Average each of the `tables`, of (classes, stages), under the last draw's belief at every row."""
     model = tracker.parameters.take([-1])
     whole, seen = evidence.from_new(tracker.health_index.unseen_mix)
-    data = observe(replace(whole, unseen=None), per_action=model.means.shape[1] > 1, covariance="full").under(
-        model
-    )
+    data = observe(replace(whole, unseen=None), per_action=model.means.shape[1] > 1, covariance="full")
     arrays = model.initial[0], model.moves[0], model.means[0], model.covariances[0]
-    return filtered_means(data, np.broadcast_to(tables, (model.actions, *tables.shape)), *arrays)[seen]
+    by_action = np.broadcast_to(tables, (model.actions, *tables.shape))
+    return filtered_means(data.under(model), by_action, *arrays)[seen]
 
 
-def _by_symbols(models: Parameters, symbols: Symbols, evidence: Evidence, rule: str) -> Iterator[np.ndarray]:
-    """The belief `[class, stage, draw]` at each row, by the paper's equation 6 or its Algorithm 4."""
-    tables = np.stack([symbols.likelihood(models.take([draw])) for draw in range(models.draws)], axis=1)
+def _by_symbols(models: Parameters, symbols: Symbols, life: Evidence, rule: str) -> Iterator[np.ndarray]:
+    """The belief `[class, stage, draw]` at each row of a life, by the paper's equation 6 or Algorithm 4."""
     # [action, draw, stage, symbol], with the wild readings that the symbols leave out
-    tables += (evidence.outlier_share - symbols.outlier_share) / len(symbols) + WILD
-    jumps, classes = jump_probs(models).swapaxes(0, 1).copy(), models.classes
-    standing_still, nothing = np.ones_like(jumps[0, :, :1]), np.ones_like(jumps[0, :, 0])
-    initial = models.initial * np.exp(models.log_class_ratios(evidence.design[0]))[..., None]
-    any_stage = initial.sum(axis=2, keepdims=True).repeat(models.stages, axis=2)
-    for first, end, unseen in zip(evidence.offsets[:-1], evidence.offsets[1:], evidence.entry, strict=True):
-        beliefs = by_state(initial)
-        for _ in range(unseen):
-            update_each(jumps[evidence.actions[first]], nothing, classes, beliefs)
-        for row, shares in enumerate(symbols.responsibilities(evidence.features[first:end]), first):
-            action, likelihood = evidence.actions[row], nothing
-            moves = jumps[action] if row > first else standing_still
-            if evidence.weights[row] > 0 and not np.isnan(shares[0]):
-                by_stage = tables[action, ..., shares.argmax()] if rule == "hard" else tables[action] @ shares
-                likelihood = by_stage.astype(np.float32).repeat(classes, axis=1)
-                if rule == "one-reading":
-                    beliefs, moves = by_state(any_stage), standing_still
-            update_each(moves, likelihood, classes, beliefs)
-            for draw in range(models.draws if evidence.repaired[row] else 0):
-                beliefs[draw] = (models.repair_matrix(draw).T @ beliefs[draw].reshape(-1, classes)).ravel()
-            belief = draws_last(beliefs.reshape(models.draws, -1, classes).swapaxes(1, 2)).astype(float)
-            yield belief / belief.sum(axis=(0, 1))
+    tables = np.stack([symbols.likelihood(models.take([draw])) for draw in range(models.draws)], axis=1)
+    tables += (life.outlier_share - symbols.outlier_share) / len(symbols) + LEAST_LIKELIHOOD
+    belief = initial = models.initial * np.exp(models.log_class_ratios(life.design[0]))[..., None]
+    for _ in range(life.entry[0]):
+        belief = _predicted(belief, models.moves[:, life.actions[0]])
+    for row, shares in enumerate(symbols.responsibilities(life.features)):
+        action = life.actions[row]
+        if row:
+            belief = _predicted(belief, models.moves[:, action])
+        if life.weights[row] > 0 and not np.isnan(shares[0]):
+            likelihood = tables[action, ..., shares.argmax()] if rule == "hard" else tables[action] @ shares
+            prior = initial.sum(axis=2, keepdims=True) if rule == "one-reading" else belief
+            belief = prior * likelihood[:, None]
+        if life.repaired[row]:
+            belief = belief @ np.array([models.repair_matrix(draw) for draw in range(models.draws)])
+        belief = belief / belief.sum(axis=(1, 2), keepdims=True)
+        yield draws_last(belief)
+
+
+def _predicted(belief: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """A belief `[draw, class, stage]` after a step that the unit survived."""
+    ahead = belief * moves[..., 0]
+    for jump in range(1, moves.shape[-1] - 1):
+        ahead[..., jump:] += (belief * moves[..., jump])[..., :-jump]
+    mass = ahead.sum(axis=(1, 2), keepdims=True)
+    # A draw that had the unit fail for certain keeps its belief.
+    return np.divide(ahead, mass, out=belief.copy(), where=mass > 0)

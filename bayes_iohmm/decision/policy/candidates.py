@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ import pandas as pd
 
 import pomdp_solver as ps
 from bayes_iohmm.common.errors import InputError
-from bayes_iohmm.common.spacing import evenly_spaced
+from bayes_iohmm.common.spacing import allocate_by_weight, evenly_spaced
 from bayes_iohmm.decision.costs import Costs
-from bayes_iohmm.decision.policy.policies import Policies, Solved
+from bayes_iohmm.decision.policy.policies import Policies, Solved, joined
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.decision.policy.stack_policy import steps_that_matter
 from bayes_iohmm.model.parameters import Parameters
@@ -32,6 +33,7 @@ _COLD_ITERATIONS, _CANDIDATE_ITERATIONS, _DRAW_ITERATIONS = 10, 4, 2  # each sta
 _SOLVED_DRAWS, _FEWEST_DRAWS = 32, 4  # in all the stack, and in one chain
 _FULL_EFFORT_STATES, _LEAST_EFFORT = 600, 0.5  # a larger chain solves fewer draws, down to this share
 _QUICK_ITERATIONS = 8  # enough to tell when to replace
+_WORLDS = 16  # among which a stack's members share the weight
 _PRECISION = 1e-4  # of the amounts at stake
 
 
@@ -69,45 +71,77 @@ class Draws(NamedTuple):
     def of(cls, stack: Stack, problems: Sequence[Problem], chain: int) -> Draws:
         """Share out a chain's draws. A light or large chain solves fewer, as does one with several loads."""
         _, fitted, member = stack.chains[chain]
-        parameters, weight = fitted.parameters, stack.weights[member] * len(stack.chains) / len(problems)
-        pairs = round(weight * _effort(parameters) * _SOLVED_DRAWS / 2)
+        parameters = fitted.parameters
+        weight = stack.weights[member] * len(stack.chains) / len(problems)
+        effort = np.clip(_FULL_EFFORT_STATES / (parameters.classes * parameters.stages), _LEAST_EFFORT, 1)
+        pairs = round(weight * effort * _SOLVED_DRAWS / 2)
         solved = evenly_spaced(parameters.draws, max(2 * pairs, _FEWEST_DRAWS))
         if parameters.draws == 1:
             return cls(solved, solved, solved, solved)
         return cls(solved, solved[::2], solved[1::2], np.setdiff1d(range(parameters.draws), solved[1::2]))
 
 
-def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> list[Problem]:
-    """Build each chain's problem, or one for each load where that lasts and nobody chooses it.
+class Scenario(NamedTuple):
+    """One world that a stack allows: a member's chain, a load that lasts, and one draw."""
 
-    A unit waits for its part at the capacity that suits the heaviest chain best.
-    """
-    problem, stack = Problem.of(fit, costs, symbols), fit.stack
-    if (problem.lead or problem.stops) and len(problem.capacities) > 1:
-        trials = [replace(problem, waiting=capacity) for capacity in range(len(problem.capacities))]
-        tried = parallel_map(
-            partial(_quick_candidate, stack.heaviest, seed=seed), trials, "Planning the wait"
-        )
-        problem = trials[int(np.argmax([candidate.solution.lower for candidate in tried]))]
-    problems = [problem, *(problem.for_chain(stack, chain, symbols) for chain in range(1, len(stack.chains)))]
-    loads = fit.gem.habits.lasting_mixes(steps_that_matter(problem, stack))
-    if len(problem.capacities) > 1 or len(loads) == 1:
+    problem: int  # its place among the stack's
+    draw: int
+    model: Parameters
+
+
+def leading_chains(stack: Stack) -> dict[int, float]:
+    """The place of each member's own chain, with the member's share among those that have one."""
+    places = {member: place for place, (_, _, member) in reversed(list(enumerate(stack.chains)))}
+    whole = sum(stack.weights[member] + 1e-12 for member in places)
+    return {places[member]: (stack.weights[member] + 1e-12) / whole for member in sorted(places)}
+
+
+def scenarios(stack: Stack, problems: Sequence[Problem], part: str) -> list[Scenario]:
+    """Equally likely worlds. Each chain takes in turn its `Draws` of this part."""
+    shares = leading_chains(stack)
+    places = [place for place, problem in enumerate(problems) if problem.chain in shares]
+    draws = [getattr(Draws.of(stack, problems, problems[place].chain), part) for place in places]
+    weights = [shares[problems[place].chain] * problems[place].share for place in places]
+    count = max(_WORLDS, 2 * len(places)) if len(places) > 1 else len(draws[0])
+    found = []
+    for owner, turn in allocate_by_weight(weights, count):
+        draw = int(draws[owner].take(turn, mode="wrap"))
+        chain = stack.chains[problems[places[owner]].chain].chain
+        found.append(Scenario(places[owner], draw, chain.parameters.take([draw])))
+    return found
+
+
+def stack_problems(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> list[Problem]:
+    """Build each chain's problem, or one for each load where that lasts and nobody chooses it."""
+    stack = fit.stack
+    first = Problem.of(fit, costs, symbols)
+    if (first.lead or first.stops) and len(first.capacities) > 1:
+        # A unit waits for its part at the capacity that suits the heaviest chain best.
+        trials = [replace(first, waiting=capacity) for capacity in range(len(first.capacities))]
+        tried = parallel_map(partial(_quick_candidate, stack, seed=seed), trials, "Planning the wait")
+        first = trials[int(np.argmax([candidate.solution.lower for candidate in tried]))]
+    problems = [first, *(first.for_chain(stack, chain, symbols) for chain in range(1, len(stack.chains)))]
+    loads = fit.gem.habits.lasting_mixes(steps_that_matter(first, stack))
+    if len(first.capacities) > 1 or len(loads) == 1:
         return problems
-    rewards, by_load = costs.rewards(fit.schema), list[Problem]()
-    for one, member in zip(problems, stack.chains, strict=True):
-        model, solution = _quick_candidate(member.chain, one, seed)
-        successor = float(Policies.of(one, model, [solution.policy]).new_values(one)[0])
-        by_load += (one.for_load(mix, share, rewards, successor) for share, mix in loads)
+    rewards = costs.rewards(fit.schema)
+    by_load: list[Problem] = []
+    for problem in problems:
+        model, solution = _quick_candidate(stack, problem, seed)
+        successor = float(Policies.of(problem, model, [solution.policy]).new_values(problem)[0])
+        by_load += (problem.for_load(mix, share, rewards, successor) for share, mix in loads)
     return by_load
 
 
-class Proposal(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Proposal:
     """The candidates of each of a stack's problems, and the name of those that decide."""
 
     stack: Stack
     problems: Sequence[Problem]
     candidates: Sequence[dict[str, Candidate]]
     chosen: str
+    seed: int
 
     def named(self, name: str) -> list[Candidate]:
         """Each problem's candidate of this name. A refit has no draws, and so only GEM's."""
@@ -119,49 +153,88 @@ class Proposal(NamedTuple):
             for problem, (model, solution) in zip(self.problems, self.named(name), strict=True)
         ]
 
+    def solved_with_draws(self) -> tuple[Solved, ...]:
+        """Each problem, with the policies of some draws and last the one that decides."""
+        found = []
+        for problem, best, by_draw in zip(self.problems, self.named(self.chosen), self._by_draw, strict=True):
+            models = joined(self.stack.chains[problem.chain].chain.parameters.take(list(by_draw)), best.model)
+            policies = [solution.policy for solution in (*by_draw.values(), best.solution)]
+            found.append(Solved(problem, Policies.of(problem, models, policies)))
+        return tuple(found)
+
+    def values(self, candidates: Mapping[str, Sequence[Candidate]]) -> pd.DataFrame:
+        """The table of `Plan.values`, for these candidates of each problem. It has no sampling noise."""
+        judges = scenarios(self.stack, self.problems, "judges")
+        tasks = {}  # worlds repeat, and each is valued once
+        for place, draw, model in judges:
+            solutions = [*(some[place].solution for some in candidates.values()), self._by_draw[place][draw]]
+            tasks[place, draw] = partial(_values_in, self.problems[place], solutions, model)
+        rows = dict(zip(tasks, parallel_map(operator.call, tasks.values(), "Judging policies"), strict=True))
+        draws = pd.Index([judge.draw for judge in judges], name="draw")
+        return pd.DataFrame([rows[place, draw] for place, draw, _ in judges], draws, [*candidates, "own"])
+
+    @cached_property
+    def _by_draw(self) -> list[dict[int, ps.Solution]]:
+        """For each problem, some draws' own policies, by a short search from the chosen one."""
+        found = []
+        for problem, (_, best) in zip(self.problems, self.named(self.chosen), strict=True):
+            draws = Draws.of(self.stack, self.problems, problem.chain).solved.tolist()
+            models = [self.stack.chains[problem.chain].chain.parameters.take([draw]) for draw in draws]
+            resolve = partial(solve, problem, iterations=_DRAW_ITERATIONS, seed=self.seed, start=best.policy)
+            solutions = parallel_map(resolve, models, "Solving each draw") if len(draws) > 1 else [best]
+            found.append(dict(zip(draws, solutions, strict=True)))
+        return found
+
 
 def propose(stack: Stack, problems: Sequence[Problem], criterion: str, seed: int) -> Proposal:
     """Solve each problem's candidates, and pick the best in all. The draws that judge are never seen."""
-    candidates, tables = [], {}
+    candidates = []
+    tables = {}
     models: dict[int, dict[str, Parameters]] = {}  # a chain's loads share these, and so their beliefs
     for place, problem in enumerate(problems):
-        chain, parts = stack.chains[problem.chain].chain, Draws.of(stack, problems, problem.chain)
+        chain = stack.chains[problem.chain].chain
+        parts = Draws.of(stack, problems, problem.chain)
         # Every candidate gets the same start and the same effort, so that only its model sets it apart.
-        start = solve(problem, chain.point.parameters, _COLD_ITERATIONS, seed).policy
+        start = solve(problem, chain.point.parameters, _COLD_ITERATIONS, seed)
         if problem.chain not in models:
             models[problem.chain] = _candidate_models(chain, parts, problem, start)
         named = models[problem.chain]
-        resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=start)
+        resolve = partial(solve, problem, iterations=_CANDIDATE_ITERATIONS, seed=seed, start=start.policy)
         solutions = parallel_map(resolve, named.values(), "Solving the candidates")
         candidates.append(dict(zip(named, map(Candidate, named.values(), solutions), strict=True)))
         if len(named) > 1:
-            values = evaluate(
-                problem, [one.policy for one in solutions], chain.parameters.take(parts.choosers)
-            )
+            values = _values_by_draw(problem, solutions, chain.parameters.take(parts.choosers))
             tables[place] = pd.DataFrame(values, columns=list(named))
-    return Proposal(stack, problems, candidates, _best(pd.concat(tables), criterion) if tables else "gem")
+    chosen = _best(pd.concat(tables), criterion) if tables else "gem"
+    return Proposal(stack, problems, candidates, chosen, seed)
 
 
-def propose_quickly(stack: Stack, problems: Sequence[Problem], seed: int) -> Proposal:
+def propose_for(fit: Fit, costs: Costs, symbols: int | None, seed: int, criterion: str = "mean") -> Proposal:
+    return propose(fit.stack, stack_problems(fit, costs, symbols, seed), criterion, seed)
+
+
+def propose_quickly(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> Proposal:
     """Solve for the point estimates by short searches, which is enough to tell when to replace."""
-    candidates = [{"gem": _quick_candidate(stack.chains[one.chain].chain, one, seed)} for one in problems]
-    return Proposal(stack, problems, candidates, "gem")
+    problems = stack_problems(fit, costs, symbols, seed)
+    candidates = [{"gem": _quick_candidate(fit.stack, problem, seed)} for problem in problems]
+    return Proposal(fit.stack, problems, candidates, "gem", seed)
+
+
+def _quick_candidate(stack: Stack, problem: Problem, seed: int) -> Candidate:
+    model = stack.chains[problem.chain].chain.point.parameters
+    return Candidate(model, solve(problem, model, _QUICK_ITERATIONS, seed))
 
 
 def _candidate_models(
-    chain: Chain, parts: Draws, problem: Problem, by_gem: ps.Policy
+    chain: Chain, parts: Draws, problem: Problem, by_gem: ps.Solution
 ) -> dict[str, Parameters]:
     models = {"gem": chain.point.parameters}
-    if chain.parameters.draws == 1:
-        return models
-    draws = chain.parameters.take(parts.choosers)
-    worst = np.argsort(evaluate(problem, [by_gem], draws)[:, 0], kind="stable")[
-        : math.ceil(TAIL * draws.draws)
-    ]
-    return models | {
-        "pooled": pooled(chain.parameters.take(parts.pooled)),
-        "cautious": pooled(draws.take(worst)),
-    }
+    if chain.parameters.draws > 1:
+        draws = chain.parameters.take(parts.choosers)
+        worst_first = np.argsort(_values_by_draw(problem, [by_gem], draws)[:, 0], kind="stable")
+        models["pooled"] = pooled(chain.parameters.take(parts.pooled))
+        models["cautious"] = pooled(draws.take(worst_first[: math.ceil(TAIL * draws.draws)]))
+    return models
 
 
 def _best(values: pd.DataFrame, criterion: str) -> str:
@@ -172,18 +245,6 @@ def _best(values: pd.DataFrame, criterion: str) -> str:
     best = scores(values, values.index.get_level_values(0), criterion).idxmax()
     gains = values[best] - values["pooled"]
     return best if criterion == "cvar" or gains.mean() > 2 * gains.sem() else "pooled"
-
-
-def _quick_candidate(chain: Chain, problem: Problem, seed: int) -> Candidate:
-    return Candidate(chain.point.parameters, solve(problem, chain.point.parameters, _QUICK_ITERATIONS, seed))
-
-
-def solve_draws(problem: Problem, draws: Parameters, chosen: Candidate, seed: int) -> list[ps.Solution]:
-    """Each draw's own policy, by a short search from the chosen one."""
-    if draws.draws == 1:
-        return [chosen.solution]
-    resolve = partial(solve, problem, iterations=_DRAW_ITERATIONS, seed=seed, start=chosen.solution.policy)
-    return parallel_map(resolve, _one_by_one(draws), "Solving each draw")
 
 
 def pooled(draws: Parameters) -> Parameters:
@@ -211,25 +272,15 @@ def solve(
     )
 
 
-def evaluate(problem: Problem, policies: Sequence[ps.Policy], draws: Parameters) -> np.ndarray:
-    """The discounted return from a new unit, without sampling noise, as (draws, policies)."""
-    return np.array(
-        parallel_map(partial(values_in, problem, policies), _one_by_one(draws), "Comparing the candidates")
-    )
+def _values_by_draw(problem: Problem, solutions: Sequence[ps.Solution], draws: Parameters) -> np.ndarray:
+    models = [draws.take([draw]) for draw in range(draws.draws)]
+    return np.array(parallel_map(partial(_values_in, problem, solutions), models, "Comparing the candidates"))
 
 
-def values_in(problem: Problem, policies: Sequence[ps.Policy], model: Parameters) -> list[float]:
+def _values_in(problem: Problem, solutions: Sequence[ps.Solution], model: Parameters) -> list[float]:
+    """Each policy's discounted return from a new unit of this model, without sampling noise."""
     pomdp = problem.pomdp(model)
-    return [ps.evaluate(pomdp, policy, precision=_precision(problem)) for policy in policies]
-
-
-def _effort(model: Parameters) -> float:
-    """The share of the usual number of draws that a chain gets, so that a large one takes no longer."""
-    return float(np.clip(_FULL_EFFORT_STATES / (model.classes * model.stages), _LEAST_EFFORT, 1))
-
-
-def _one_by_one(draws: Parameters) -> list[Parameters]:
-    return [draws.take([draw]) for draw in range(draws.draws)]
+    return [ps.evaluate(pomdp, one.policy, precision=_precision(problem)) for one in solutions]
 
 
 def _precision(problem: Problem) -> float:

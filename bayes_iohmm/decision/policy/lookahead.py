@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_iohmm.decision.policy.policies import Solved
-from bayes_iohmm.decision.policy.problem import one_step_on
+from bayes_iohmm.decision.policy.problem import Sojourn, one_step_on
 from bayes_iohmm.model.kernels.simd import fast_kernel
 
 _NEGLIGIBLE = 1e-6  # a state with less belief has no say in which vector is best
@@ -31,14 +31,13 @@ class Lookahead:
         problem, policies = solved
         self._problem, self._policies = solved
         self._models = [policies.models.take([index]) for index in range(len(policies))]
-        orders = [problem.order(model) for model in self._models]
         self._new_values = policies.new_values(problem)
         self._moves = np.array([problem.moves(model) for model in self._models])
         self._likelihood = np.array([problem.likelihood(model) for model in self._models], dtype=np.float32)
+        orders = [problem.order(model) for model in self._models]
+        # Both are (policies, classes, stages): Q(order now), and the chance of failing before the part comes.
+        self.order_values = np.array(list(map(Sojourn.value, orders, self._new_values)))
         self.risks = np.array([order.risk for order in orders])
-        self.ordering = np.array(
-            [order.value(new) for order, new in zip(orders, self._new_values, strict=True)]
-        )
 
     def one_choice_before(self, values: np.ndarray) -> np.ndarray:
         """The value of running until the next choice, at which each policy has these `values` by state.
@@ -52,23 +51,19 @@ class Lookahead:
         pairs = zip(self._models, self._new_values, strict=True)
         return later + [problem.runs(model).value(new) for model, new in pairs]
 
-    def __call__(self, belief: np.ndarray, steps: int, skipped: int = 0, present: int = 0) -> Look:
+    def __call__(self, belief: np.ndarray, steps: int, skipped: int, present: int) -> Look:
         """Look so many steps ahead from a belief of (classes, stages, policies).
 
         The unit is first taken to outlast the `skipped` steps, at the `present` capacity and unseen.
         """
-        problem, policies = self._problem, self._policies
-        tables = (
-            self._moves,
-            self._likelihood,
-            policies.alphas,
-            policies.max_alphas,
-            self.ordering,
-            self.risks,
+        problem = self._problem
+        model = self._moves, self._likelihood
+        tables = self._policies.alphas, self._policies.max_alphas, self.order_values, self.risks
+        continuation, risks, discounted, chances = _look(
+            belief, *model, *tables, problem.discount, steps, skipped, present
         )
-        later, risks, discounted, chances = _look(belief, *tables, problem.discount, steps, skipped, present)
         meanwhile = problem.running(problem.rewards, steps, risks, discounted)
-        return Look(later + meanwhile.value(self._new_values[:, None]), chances)
+        return Look(continuation + meanwhile.value(self._new_values[:, None]), chances)
 
 
 @fast_kernel
@@ -78,7 +73,7 @@ def _look(
     likelihood: np.ndarray,
     alphas: np.ndarray,
     max_alphas: np.ndarray,
-    ordering: np.ndarray,
+    order_values: np.ndarray,
     risks: np.ndarray,
     discount: float,
     steps: int,
@@ -87,7 +82,7 @@ def _look(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The continuation value, less Q(order now); `failures_within`; and `Look.chances`."""
     policies, capacities = moves.shape[:2]
-    later, failing, discounted = np.zeros((3, policies, capacities))
+    continuation, failing, discounted = np.zeros((3, policies, capacities))
     chances = np.empty((policies, capacities + 1))
     for policy in range(policies):
         now = belief[:, :, policy].copy()
@@ -95,19 +90,18 @@ def _look(
             _move(now, moves[policy, present])
             now /= max(now.sum(), 1e-300)
         chances[policy, -1] = _dot(now, risks[policy])
-        ordered = _dot(now, ordering[policy])
+        ordered = _dot(now, order_values[policy])
         for capacity in range(capacities):
             ahead = now.copy()
             for step in range(steps):
                 failed = _move(ahead, moves[policy, capacity])
                 failing[policy, capacity] += failed
                 discounted[policy, capacity] += failed * discount ** (step + 1)
-            best = _dot(ahead, max_alphas[policy]) + _best_vectors(
-                ahead, likelihood[policy, capacity], alphas[policy]
-            )
-            later[policy, capacity] = discount**steps * best - ordered
+            below_max = _best_vectors(ahead, likelihood[policy, capacity], alphas[policy])
+            best = _dot(ahead, max_alphas[policy]) + below_max
+            continuation[policy, capacity] = discount**steps * best - ordered
             chances[policy, capacity] = failing[policy, capacity] + _dot(ahead, risks[policy])
-    return later, failing, discounted, chances
+    return continuation, failing, discounted, chances
 
 
 @fast_kernel
@@ -141,7 +135,8 @@ def _best_vectors(ahead: np.ndarray, likelihood: np.ndarray, alphas: np.ndarray)
     classes, stages, vectors = alphas.shape
     symbols = likelihood.shape[1]
     # Symbols come last, as their usual number fills whole vectors of the processor.
-    in_stage, values = np.empty(vectors, np.float32), np.zeros((vectors, symbols), np.float32)
+    in_stage = np.empty(vectors, np.float32)
+    values = np.zeros((vectors, symbols), np.float32)
     for k in range(stages):
         mass = 0.0
         for c in range(classes):

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_iohmm.common.codec import round_mantissa
 from bayes_iohmm.decision.policy.problem import Problem
 from bayes_iohmm.model.parameters import Parameters
-
-if TYPE_CHECKING:
-    from pomdp_solver import Policy
+from pomdp_solver import Policy
 
 _BITS = 12  # of each height below the top. More would be beyond the solver's precision, and double the file.
 
@@ -30,26 +28,22 @@ class Policies:
     @classmethod
     def of(cls, problem: Problem, models: Parameters, solved: Sequence[Policy]) -> Policies:
         """Pack solved policies. Each gets a vector for replacing, which a search may have left out."""
-        vectors, working = max(map(len, solved)) + 1, models.classes * models.stages
+        vectors = max(map(len, solved)) + 1
         alphas = np.empty((len(solved), models.classes, models.stages, vectors))
         choices = np.full((len(solved), vectors), len(problem.capacities))
         for index, policy in enumerate(solved):
-            filled, model = np.arange(vectors - 1) % len(policy), models.take([index])
-            alphas[index, ..., :-1] = (
-                policy.alphas[filled, :working].reshape(-1, model.stages, model.classes).T
-            )
-            new_value = (policy.alphas[:, :working] @ problem.renewed(model).T.ravel()).max()
-            alphas[index, ..., -1] = problem.order(model).value(
-                new_value if problem.successor is None else problem.successor
-            )
+            model = models.take([index])
+            working = policy.alphas[:, : model.classes * model.stages]
+            filled = np.arange(vectors - 1) % len(policy)  # a shorter policy repeats its vectors
+            alphas[index, ..., :-1] = working[filled].reshape(-1, model.stages, model.classes).T
             choices[index, :-1] = policy.actions[filled]
+            new_value = problem.successor
+            if new_value is None:
+                new_value = (working @ problem.renewed(model).T.ravel()).max()
+            alphas[index, ..., -1] = problem.order(model).value(new_value)
         max_alphas = alphas.max(axis=-1)
-        return cls(
-            models,
-            round_mantissa(alphas - max_alphas[..., None], _BITS).astype(np.float32),
-            choices,
-            max_alphas,
-        )
+        below_max = round_mantissa(alphas - max_alphas[..., None], _BITS).astype(np.float32)
+        return cls(models, below_max, choices, max_alphas)
 
     def __len__(self) -> int:
         return len(self.choices)

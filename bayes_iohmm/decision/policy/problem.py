@@ -175,10 +175,20 @@ class Problem:
                     f"{name} is {getattr(costs, name)}, and a typical life is only {life}. "
                     "Give it in the same unit."
                 )
-        amounts = mixes @ costs.rewards(schema), costs.preventive, costs.corrective
+        rewards = mixes @ costs.rewards(schema)
         discount = costs.discount or 1 - 1 / (_LIFETIMES_AHEAD * fit.typical_life)
         symbols = _symbols_for(fit.stack.heaviest, len(capacities), symbols)
-        return cls(capacities, mixes, *amounts, discount, symbols, lead, stops=stops)
+        return cls(
+            capacities,
+            mixes,
+            rewards,
+            costs.preventive,
+            costs.corrective,
+            discount,
+            symbols,
+            lead,
+            stops=stops,
+        )
 
     def for_chain(self, stack: Stack, chain: int, symbols: int | Symbols | None = None) -> Problem:
         """The same choices and amounts, for another chain of the stack."""
@@ -196,22 +206,14 @@ class Problem:
         return *self.capacities, REPLACE
 
     @property
-    def terms(self) -> Terms:
-        return Terms(self.rewards[self.waiting], self.preventive, self.corrective, self.discount, self.lead)
-
-    @property
     def interval(self) -> int:
         """The steps from one choice to the next."""
         return self.stops.interval if self.stops else 1
 
     @property
-    def harm(self) -> float:
-        """What a failure costs beyond a replacement, if it comes just after the part would have."""
+    def failure_penalty(self) -> float:
+        """H: what a failure costs beyond a replacement, if it comes just after the part would have."""
         return self.discount ** (self.lead + 1) * (self.corrective - self.preventive)
-
-    def capacity_of(self, action: int) -> int:
-        """The capacity that a unit is at when it takes this action."""
-        return action if len(self.capacities) > 1 else 0
 
     def moves(self, model: Parameters) -> np.ndarray:
         """The chance of each `[capacity, class, stage, move]`, in the model's first draw."""
@@ -222,7 +224,8 @@ class Problem:
         moves = self.moves(model).swapaxes(1, 2)
         lives = np.zeros((len(moves), model.stages + model.max_jump, model.classes))
         for stage in reversed(range(model.stages)):
-            here, later = moves[:, stage], lives[:, stage + 1 : stage + 1 + model.max_jump]
+            here = moves[:, stage]
+            later = lives[:, stage + 1 : stage + 1 + model.max_jump]
             gained = here[..., :-1].sum(axis=-1) + np.einsum("ucj,ujc->uc", here[..., 1:-1], later)
             lives[:, stage] = gained / np.maximum(here[..., 1:].sum(axis=-1), 1e-12)
         return lives[:, : model.stages].transpose(0, 2, 1)
@@ -285,13 +288,16 @@ class Problem:
         has_successor = self.successor is not None
         idle = ["waiting"] * bool(waits) + ["successor"] * has_successor
         idle.append("renewed" if self.stops else "failed")
-        choices, states, symbols = len(self.choices), working + len(idle), len(self.symbols)
+        choices = len(self.choices)
+        states = working + len(idle)
+        symbols = len(self.symbols)
         start = np.zeros(states)
         start[:classes] = new_classes(model)
-        after_order = (
-            np.eye(1, states, states - 1 - has_successor)[0] if self.stops or has_successor else start
-        )
-        runs, order = self.runs(model), self.order(model)
+        after_order = start
+        if self.stops or has_successor:
+            after_order = np.eye(1, states, states - 1 - has_successor)[0]
+        runs = self.runs(model)
+        order = self.order(model)
 
         transitions = np.zeros((choices, states, states))
         matrices = stage_matrices(self.moves(model), self.interval)
@@ -309,7 +315,8 @@ class Problem:
             stays = (discount - whole_wait) / (discount * (1 - whole_wait))
             transitions[-1, :working] *= 1 - enters[:, None]
             transitions[:, working] *= 1 - stays
-            transitions[-1, :working, working], transitions[:, working, working] = enters, stays
+            transitions[-1, :working, working] = enters
+            transitions[:, working, working] = stays
 
         # The first reading of a new unit tells nothing, as its stage is known.
         observations = np.zeros((choices, states, symbols + 1))

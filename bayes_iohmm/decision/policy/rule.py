@@ -34,7 +34,7 @@ def apply_rule(
     own_risks: np.ndarray,
     risks: np.ndarray,
     weights: np.ndarray,
-    harm: float,
+    failure_penalty: float,
     present: int,
 ) -> Ruling:
     """Decide from A_m and p_m, of (chains, rows, capacities), and from p, of (rows, capacities).
@@ -43,8 +43,10 @@ def apply_rule(
     keeps the `present` one, if that is among them and too few draws favour a change.
     """
     chains, rows, capacities = advantages.shape
-    replaces, chosen = np.empty(rows, np.bool_), np.empty(rows, np.int64)
-    limits, values = np.empty((rows, capacities)), np.zeros((rows, capacities))
+    replaces = np.empty(rows, np.bool_)
+    chosen = np.empty(rows, np.int64)
+    limits = np.empty((rows, capacities))
+    values = np.zeros((rows, capacities))
     slack = np.empty(capacities)  # H (risk_limit - p), which also serves where H is not positive
     for row in range(rows):
         for capacity in range(capacities):
@@ -52,9 +54,9 @@ def apply_rule(
             for chain in range(chains):
                 advantage = advantages[chain, row, capacity]
                 excess = risks[row, capacity] - own_risks[chain, row, capacity]
-                slack[capacity] = min(slack[capacity], advantage - harm * excess)
+                slack[capacity] = min(slack[capacity], advantage - failure_penalty * excess)
                 values[row, capacity] += weights[chain] * advantage
-            limit = risks[row, capacity] + slack[capacity] / max(harm, 1e-300)
+            limit = risks[row, capacity] + slack[capacity] / max(failure_penalty, 1e-300)
             limits[row, capacity] = min(max(limit, 0.0), 1.0)
         best = int(slack.argmax())
         for capacity in range(capacities):

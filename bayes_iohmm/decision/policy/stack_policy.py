@@ -39,12 +39,14 @@ class StackPolicy:
     """Its rows are the stack's draws, each with one draw of each chain, and last the one that decides."""
 
     def __init__(self, stack: Stack, solved: Sequence[Solved]) -> None:
-        self.stack, self.problem = stack, solved[0].problem
+        self.stack = stack
+        self.problem = solved[0].problem
         loads = len(solved) // len(stack.chains)
         self.by_load = [solved[load::loads] for load in range(loads)]  # each chain's solution
         self.trackers = stack.trackers([one.policies.models for one in self.by_load[0]])
         weights = np.array([weight for weight, _, _ in stack.chains]) + 1e-12
-        self._weights, self._pool = weights / weights.sum(), stack.pool
+        self._weights = weights / weights.sum()
+        self._pool = stack.pool
         draws = [len(one.policies) - 1 for one in self.by_load[0]]
         self._rows = [np.append(np.arange(max(draws)) % max(count, 1), count) for count in draws]
 
@@ -62,12 +64,14 @@ class StackPolicy:
 
     def assess(self, moment: Moment) -> Assessment:
         """Rule on running until the next choice. With stops, that is on passing the coming one."""
-        problem, load = self.problem, self.load_of(moment)
-        present = problem.capacity_of(moment.action)
+        problem = self.problem
+        load = self.load_of(moment)
+        present = moment.action if len(problem.capacities) > 1 else 0
         skipped = int(problem.stops.steps_until(moment.time, problem.lead)) if problem.stops else 0
-        capacity, values = present, np.zeros((len(self._rows[0]), 1))
+        capacity = present
+        values = np.zeros((len(self._rows[0]), 1))
         if skipped and len(problem.capacities) > 1:
-            values = np.tensordot(self._weights, self._look(moment, load, skipped, 0, 0).advantages, 1)
+            values = np.tensordot(self._weights, self._look(moment, load, steps=skipped).advantages, 1)
             capacity = steady_choice(values, present)
         advantages, chances = self._look(moment, load, problem.interval, skipped, capacity)
         forecasts = self._with_all_draws(chances)
@@ -77,7 +81,8 @@ class StackPolicy:
         ruling, risks = self.rule(advantages, own, pooled, load, present)
         if not skipped:
             is_waiting = ruling.replaces[-1] and problem.lead
-            values, capacity = ruling.values, problem.waiting if is_waiting else int(ruling.capacities[-1])
+            values = ruling.values
+            capacity = problem.waiting if is_waiting else int(ruling.capacities[-1])
         return Assessment(ruling, risks, present, skipped, values, capacity)
 
     def _pooled(self, chances: np.ndarray, moment: Moment, load: int, skipped: int) -> np.ndarray:
@@ -109,12 +114,13 @@ class StackPolicy:
         """Apply the rule, and also return the pool's risks."""
         own_risks = chances[..., :-1] - chances[..., -1:]
         risks = (pooled[:, :-1] - pooled[:, -1:]).clip(0)
-        if self.problem.lead and self.problem.harm > 0:
+        penalty = self.problem.failure_penalty
+        if self.problem.lead and penalty > 0:
             # A unit that will fail before a part can come costs the same either way. It must not look sound.
-            is_lost = pooled[:, -1] > self._hopeless[load]
+            is_lost = pooled[:, -1] > self._lost_above[load]
             advantages[:, is_lost] = np.minimum(advantages[:, is_lost], 0.0)
             own_risks[:, is_lost] = risks[is_lost]
-        return apply_rule(advantages, own_risks, risks, self._weights, self.problem.harm, present), risks
+        return apply_rule(advantages, own_risks, risks, self._weights, penalty, present), risks
 
     def is_contested(self, moment: Moment, replaces: bool) -> bool:
         """Whether a plausible reading of the records says the opposite of the likeliest on replacing."""
@@ -130,11 +136,11 @@ class StackPolicy:
         """Whether the advice is to replace."""
         return bool(self.assess(moment).ruling.replaces[-1]) and not self.is_contested(moment, True)
 
-    def _look(self, moment: Moment, load: int, *ahead: int) -> Look:
-        """Each chain's look, by row."""
+    def _look(self, moment: Moment, load: int, steps: int, skipped: int = 0, present: int = 0) -> Look:
+        """Each chain's `Lookahead`, as (chains, rows, ...)."""
         advantages, chances = [], []
         for lookahead, belief, rows in zip(self.lookaheads[load], moment.beliefs, self._rows, strict=True):
-            look = lookahead(belief, *ahead)
+            look = lookahead(belief, steps, skipped, present)
             advantages.append(look.advantages[rows])
             chances.append(look.chances[rows])
         return Look(np.array(advantages), np.array(chances))
@@ -148,7 +154,7 @@ class StackPolicy:
         return forecasts
 
     @cached_property
-    def _hopeless(self) -> list[float]:
+    def _lost_above(self) -> list[float]:
         """For each load, half-way from a new unit's chance of failing within the lead time to certainty."""
         found = []
         for chains, lookaheads in zip(self.by_load, self.lookaheads, strict=True):

@@ -9,6 +9,8 @@ import numpy as np
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.parameters import Parameters
 
+LEAST_LIKELIHOOD = 1e-12  # of any reading, so that a wrong model is never left without a belief
+
 _LEARNING_ROWS = 5000  # more would not move the symbols
 _EM_STEPS = 5  # more would draw the components away from the rare, worn readings
 _REACH = 2.0  # noise deviations beyond the outermost means, past which readings are all alike
@@ -37,7 +39,8 @@ class Symbols:
         direction = _discriminant(parameters)
         weight = float(np.median(evidence.weights[evidence.weights > 0]))
         levels, spreads = _along(direction, weight, parameters)
-        low, high = (levels - _REACH * spreads).min(), (levels + _REACH * spreads).max()
+        low = (levels - _REACH * spreads).min()
+        high = (levels + _REACH * spreads).max()
         seen = evidence.features[evidence.weights > 0] @ direction
         seen = np.sort(seen[(seen >= low) & (seen <= high)])
         # Worn readings are rare and decide everything, so components start evenly spaced, and each has a row.

@@ -12,24 +12,28 @@ import numpy as np
 import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.decision.policy.candidates import Scenario, scenarios
 from bayes_iohmm.decision.policy.policies import Solved
 from bayes_iohmm.decision.policy.problem import Problem, Terms, new_classes
-from bayes_iohmm.decision.policy.tracking import by_state
 from bayes_iohmm.decision.studies.simulator import (
     NEVER,
     NO_LOG,
     Observer,
     Strategy,
     World,
+    by_state,
     logged_lives,
     operate,
 )
-from bayes_iohmm.decision.studies.worlds import Scenario
 from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.prognosis.stack import Stack
 from bayes_iohmm.runtime.workers import parallel_map, task_reporter
 
-POLICY, RUN_TO_FAILURE, FIXED_AGE = "policy", "run to failure", "fixed age"
-THRESHOLD, FORESIGHT = "remaining-life threshold", "perfect foresight"
+POLICY = "policy"
+RUN_TO_FAILURE = "run to failure"
+FIXED_AGE = "fixed age"
+THRESHOLD = "remaining-life threshold"
+FORESIGHT = "perfect foresight"
 
 _TUNING_LIVES = 1000  # simulated, on which a rule's level is chosen
 _MOST_TUNING_STEPS = 2_000_000  # so that very long lives take no longer
@@ -37,6 +41,8 @@ _ROUNDS = 4  # of Dinkelbach's method, whose error is squared in each
 
 _TASKS = 16  # at least, which is enough to share out
 _MOST_RUNS, _MOST_STEPS = 10**6, 10**9
+_SHORT_RUNS, _LIVES_IN_A_SHORT_RUN = 48, 100  # which take a few seconds
+_MOST_SHORT_STEPS = 1_000_000  # in a run, so that very long lives take no longer
 
 
 class Threshold(NamedTuple):
@@ -75,7 +81,8 @@ def _clairvoyant_capacities(problem: Problem, model: Parameters) -> np.ndarray:
     for _ in range(_ROUNDS if len(moves) > 1 else 0):
         totals = np.zeros((2, model.classes, model.stages + model.max_jump))
         for stage in reversed(range(model.stages)):
-            here, later = moves[:, :, stage], totals[..., stage + 1 : stage + 1 + model.max_jump]
+            here = moves[:, :, stage]
+            later = totals[..., stage + 1 : stage + 1 + model.max_jump]
             options = gains * (1 - here[..., -1]) + np.einsum("ucj,tcj->tuc", here[..., 1:-1], later)
             options /= np.maximum(1 - here[..., 0], 1e-12)
             best[:, stage] = (options[0] - rate * options[1]).argmax(axis=0)
@@ -85,11 +92,11 @@ def _clairvoyant_capacities(problem: Problem, model: Parameters) -> np.ndarray:
     return best
 
 
-def tuned_baselines(
-    solved: Sequence[Solved], worlds: Sequence[Scenario], typical_life: float, seed: int
-) -> tuple[Baseline, ...]:
+def tuned_baselines(stack: Stack, solved: Sequence[Solved], seed: int) -> tuple[Baseline, ...]:
     """Tune each rule at the capacity that suits it best. Running to failure is kept at every capacity."""
-    steps = int(min(_TUNING_LIVES * typical_life, _MOST_TUNING_STEPS) / len(worlds) + 10 * typical_life)
+    worlds = scenarios(stack, [one.problem for one in solved], "choosers")
+    life = stack.typical_life
+    steps = int(min(_TUNING_LIVES * life, _MOST_TUNING_STEPS) / len(worlds) + 10 * life)
     capacities = range(len(solved[0].problem.capacities))
     tuned = parallel_map(partial(_thresholds, solved, worlds, steps, seed), capacities, "Tuning baselines")
     baselines = [Baseline(RUN_TO_FAILURE, capacity) for capacity in capacities]
@@ -155,46 +162,52 @@ def _thresholds(
     may_order = np.arange(len(ages)) % problem.interval == 0
     life = np.cumsum(ages == 0)
     rows = life, hazards, risks, np.zeros(len(life))
+    terms = Terms(
+        problem.rewards[capacity], problem.preventive, problem.corrective, problem.discount, problem.lead
+    )
     return {
-        rule: best_threshold(problem.terms, running_minimum(np.where(may_order, scores, NEVER), life), *rows)
+        rule: best_threshold(terms, running_minimum(np.where(may_order, scores, NEVER), life), *rows)
         for rule, scores in {FIXED_AGE: -ages, THRESHOLD: remaining}.items()
     }
 
 
-def compare(
-    solved: Sequence[Solved],
-    worlds: Sequence[Scenario],
-    baselines: Sequence[Baseline],
-    *,
-    step: float,
-    runs: int,
-    steps: int,
-    seed: int,
+def compare_briefly(
+    stack: Stack, solved: Sequence[Solved], baselines: Sequence[Baseline], seed: int
 ) -> pd.DataFrame:
-    """The table of `Plan.simulate`. The runs take the `worlds` in turn, and a step lasts `step`."""
+    """The table of `Plan.savings`."""
+    steps = int(min(_LIVES_IN_A_SHORT_RUN * stack.typical_life, _MOST_SHORT_STEPS))
+    return compare(stack, solved, baselines, _SHORT_RUNS, steps, seed)
+
+
+def compare(
+    stack: Stack, solved: Sequence[Solved], baselines: Sequence[Baseline], runs: int, steps: int, seed: int
+) -> pd.DataFrame:
+    """The table of `Plan.simulate`. The runs take the judging worlds in turn."""
     for name, value, least, most in (("runs", runs, 2, _MOST_RUNS), ("steps", steps, 1, _MOST_STEPS)):
         if not (least <= value <= most and value == int(value)):
             raise InputError(f"{name} is {value}. Give a whole number from {least} to {most:,}.")
     if seed < 0:
         raise InputError(f"seed is {seed}. Give 0 or more.")
+    worlds = scenarios(stack, [one.problem for one in solved], "judges")
     tasks = min(int(runs), len(worlds) * math.ceil(_TASKS / len(worlds)))
     advice = {place: Strategy.of(solved[place]) for place in {world.problem for world in worlds}}
     parts = [(worlds[task % len(worlds)], range(task, int(runs), tasks)) for task in range(tasks)]
     task = partial(_runs, solved, advice, baselines, int(steps), seed)
     results = np.concatenate(parallel_map(task, parts, "Simulating"))  # [run, strategy, figure]
     planned, failures, totals, discounted = np.moveaxis(results, -1, 0)
-    rates = totals / (steps * step)
+    rates = totals / (steps * stack.schema.step)
     names = solved[0].problem.capacities
     fixed = ["" if one.rule == FORESIGHT and len(names) > 1 else names[one.capacity] for one in baselines]
     table = {
         "strategy": [POLICY, *(baseline.rule for baseline in baselines)],
         "capacity": ["", *fixed],
-        "setting": step * np.array([None, *(baseline.setting for baseline in baselines)], dtype=float),
+        "setting": stack.schema.step * np.array([None, *(one.setting for one in baselines)], dtype=float),
     }
     figures = {"rate": rates, "saving": rates[:, :1] - rates, "total": totals, "discounted": discounted}
     for name, values in figures.items():
         table |= {name: values.mean(axis=0), f"{name}_se": values.std(axis=0, ddof=1) / np.sqrt(runs)}
-    planned, failures = planned.mean(axis=0), failures.mean(axis=0)
+    planned = planned.mean(axis=0)
+    failures = failures.mean(axis=0)
     return pd.DataFrame({**table, "failures": failures, "replacements": planned, "pm_ratio": planned / steps})
 
 
@@ -220,7 +233,8 @@ def _runs(
 ) -> np.ndarray:
     """The replacements, failures, total and discounted return of each run and strategy."""
     (place, _, model), runs = task
-    world, observer = World.of(solved[place].problem, model), Observer.of(solved[place])
+    world = World.of(solved[place].problem, model)
+    observer = Observer.of(solved[place])
     strategies = [advice[place], *(baseline.strategy(solved[place], model) for baseline in baselines)]
     results = np.empty((len(runs), len(strategies), 4))
     report = task_reporter()

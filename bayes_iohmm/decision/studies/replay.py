@@ -22,15 +22,14 @@ from bayes_iohmm.decision.policy.beliefs import check_rule, mean_under_beliefs, 
 from bayes_iohmm.decision.policy.candidates import (
     Proposal,
     check_criterion,
-    propose,
+    leading_chains,
+    propose_for,
     propose_quickly,
-    stack_problems,
 )
-from bayes_iohmm.decision.policy.problem import Problem, Stops, Terms, one_step_on, stops_of
+from bayes_iohmm.decision.policy.problem import Stops, Terms, one_step_on, stops_of
 from bayes_iohmm.decision.policy.stack_policy import StackPolicy
 from bayes_iohmm.decision.studies.baselines import FIXED_AGE, FORESIGHT, POLICY, RUN_TO_FAILURE, THRESHOLD
 from bayes_iohmm.decision.studies.hindsight import KnownLives, by_age, by_foresight, by_threshold, outcomes
-from bayes_iohmm.decision.studies.worlds import leading_chains
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.inference.brier import chain_chances
@@ -52,9 +51,10 @@ CAVEAT = (
 GEM_POLICY = "GEM policy"
 
 _ROUNDING = 1e-5  # of the costs: values closer than this may be equal
-_HORIZONS, _LIFETIMES_AHEAD = 24, 5  # between which a median life is interpolated
+_HORIZONS = 24  # between which a median life is interpolated
+_LIFETIMES_AHEAD = 5  # the last of them
 
-Search = Callable[[Stack, Sequence[Problem]], Proposal]
+Search = Callable[[Fit, Costs], Proposal]
 
 
 class Fold(NamedTuple):
@@ -72,18 +72,15 @@ class Fold(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, fleet: Fleet) -> Fold:
-        evidence = fit.stack.evidence_in(fleet)
-        return cls(fit, evidence, fleet.recorded, fleet)
+        return cls(fit, fit.stack.evidence_in(fleet), fleet.recorded, fleet)
 
 
-def own_folds(fit: Fit, seed: int) -> list[Fold]:
+def _own_folds(fit: Fit, seed: int) -> list[Fold]:
     """The folds of a cross-validated fit, within a limit on the rows. Empty if too few lives failed."""
     if not fit.held_out:
         return _refitted_folds(fit.point, seed) if fit.verdict else []
     rows = sum(len(fleet.actions) for _, fleet in fit.held_out)
-    kept = [
-        (fold_fit, fleet.take(_sample(len(fleet), rows, _FEWEST_LIVES))) for fold_fit, fleet in fit.held_out
-    ]
+    kept = [(own, fleet.take(_sample(len(fleet), rows, _FEWEST_LIVES))) for own, fleet in fit.held_out]
     enough = sum(fleet.failed.sum() for _, fleet in kept) >= _ENOUGH_FAILURES
     return [Fold.of(*pair) for pair in kept] if enough else []
 
@@ -142,7 +139,10 @@ def replay(
 
     Examples
     --------
-    >>> bi.replay([(fit, held_out)], bi.Costs(1, 10))
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> table = bi.replay([(fit, bi.simulate_fleet(5, seed=1).fleet)], bi.Costs(1, 10))
+    >>> table.set_index("strategy")["failures"][["run to failure", "perfect foresight"]].tolist()
+    [5, 0]
     """
     check_criterion(criterion)
     check_rule(rule)
@@ -152,42 +152,34 @@ def replay(
             "Replay needs two or more held-out lives that ended in failure. Give more histories."
         )
     costs = as_costs(costs, folds[0][0].schema.component)
-    search = partial(propose, criterion=criterion, seed=seed)
-    return _replay([Fold.of(*pair) for pair in folds], costs, search, rule, symbols, seed)
+    search = partial(propose_for, symbols=symbols, seed=seed, criterion=criterion)
+    return _replay([Fold.of(*pair) for pair in folds], costs, search, rule)
 
 
 def headline_replay(fit: Fit, costs: Costs, symbols: int | None, seed: int) -> pd.DataFrame | None:
-    """A quick `replay` of the fit's own histories, with short searches.
-
-    None if too few of them failed.
-    """
-    folds = own_folds(fit, seed)
-    return (
-        _replay(folds, costs, partial(propose_quickly, seed=seed), "readings", symbols, seed)
-        if folds
-        else None
-    )
+    """A quick `replay` of the fit's own histories, with short searches. None if too few of them failed."""
+    folds = _own_folds(fit, seed)
+    search = partial(propose_quickly, symbols=symbols, seed=seed)
+    return _replay(folds, costs, search, "readings") if folds else None
 
 
-def _replay(
-    folds: Sequence[Fold], costs: Costs, search: Search, rule: str, symbols: int | None, seed: int
-) -> pd.DataFrame:
-    walks = parallel_map(partial(_walk, costs, search, rule, symbols, seed), folds, "Replaying histories")
-    lives, schema = KnownLives.of([fold.evidence[0] for fold in folds]), folds[0].fit.schema
+def _replay(folds: Sequence[Fold], costs: Costs, search: Search, rule: str) -> pd.DataFrame:
+    walks = parallel_map(partial(_walk, costs, search, rule), folds, "Replaying histories")
+    lives = KnownLives.of([fold.evidence[0] for fold in folds])
+    schema = folds[0].fit.schema
     terms = Terms(0.0, costs.preventive, costs.corrective, 1.0, costs.lead_steps(schema))
 
     orders = {POLICY: np.concatenate([placed[0] for placed, _ in walks])}
     if any(fold.fit.parameters.draws > 1 for fold in folds):
         orders[GEM_POLICY] = np.concatenate([placed[-1] for placed, _ in walks])
-    remaining, *risks = np.concatenate([expected for _, expected in walks]).T
+    remaining, hazards, risks = np.concatenate([forecasts for _, forecasts in walks]).T
     stops = stops_of(costs, schema)
     may_order = np.concatenate([_may_order(fold, stops, terms.lead) for fold in folds])
     ages = np.concatenate([true_ages(fold.evidence[0]) for fold in folds])
     orders[RUN_TO_FAILURE] = lives.lengths
-    orders[FIXED_AGE] = (
-        by_threshold(terms, lives, -ages, may_order, *risks) if stops else by_age(terms, lives)
-    )
-    orders[THRESHOLD] = by_threshold(terms, lives, remaining, may_order, *risks)
+    tuned = partial(by_threshold, terms, lives, may_order=may_order, hazards=hazards, risks=risks)
+    orders[FIXED_AGE] = tuned(-ages) if stops else by_age(terms, lives)
+    orders[THRESHOLD] = tuned(remaining)
     may_replace = np.concatenate([_may_order(fold, stops, 0) for fold in folds]) if stops else ages >= 0
     orders[FORESIGHT] = by_foresight(terms, lives, may_replace)
     table = outcomes(terms, lives, orders, schema.step)
@@ -199,13 +191,11 @@ def _may_order(fold: Fold, stops: Stops | None, lead: int) -> np.ndarray:
     return stops.steps_until(fold.times, lead) == 0 if stops else fold.recorded
 
 
-def _walk(
-    costs: Costs, search: Search, rule: str, symbols: int | None, seed: int, fold: Fold
-) -> tuple[list[np.ndarray], np.ndarray]:
+def _walk(costs: Costs, search: Search, rule: str, fold: Fold) -> tuple[list[np.ndarray], np.ndarray]:
     """The orders of the chosen policy and of any other by GEM, and the `_forecasts`."""
     # A policy that counted on slowing down would be blamed for a history that did not.
     stack = replace(fold.fit.stack, schema=replace(fold.fit.schema, controllable=False))
-    proposal = search(stack, stack_problems(Fit(stack), costs, symbols, seed))
+    proposal = search(Fit(stack), costs)
     orders = [_orders(StackPolicy(stack, proposal.solved(proposal.chosen)), rule, fold)]
     if fold.fit.parameters.draws > 1:
         leaders = list(leading_chains(stack))
@@ -217,20 +207,21 @@ def _walk(
 
 def _orders(policy: StackPolicy, rule: str, fold: Fold) -> np.ndarray:
     """The first row of each life at which the advice is to replace, or else its length."""
-    offsets, times, judge = fold.evidence[0].offsets, fold.times, policy.stack.judge
+    offsets = fold.evidence[0].offsets
+    times = fold.times
+    judge = policy.stack.judge
     asked = _may_order(fold, policy.problem.stops, policy.problem.lead)
     if rule == "readings" and not policy.problem.stops:
-        asked = asked & np.any(
-            [_may_replace(policy, fold, load) for load in range(len(policy.by_load))], axis=0
-        )
+        by_load = [_may_replace(policy, fold, load) for load in range(len(policy.by_load))]
+        asked = asked & np.any(by_load, axis=0)
     records = judge.experience.lives(fold.fleet) if fold.fleet and rule == "readings" else None
-    follower, orders = Follower.of(policy.trackers), np.diff(offsets)
+    follower = Follower.of(policy.trackers)
+    orders = np.diff(offsets)
     for life, (start, end) in enumerate(pairwise(offsets)):
         rows = np.flatnonzero(asked[start:end])
         if records:
-            moments: Iterable[Moment] = map(
-                partial(Track(follower, judge).moment, records[life]), rows.tolist()
-            )
+            track = Track(follower, judge)
+            moments: Iterable[Moment] = (track.moment(records[life], row) for row in rows.tolist())
         else:
             moments = moments_in(policy, rule, fold.evidence, life, start + rows, times)
         due = (row for row, moment in zip(rows, moments, strict=True) if policy.replaces(moment))
@@ -243,12 +234,14 @@ def _may_replace(policy: StackPolicy, fold: Fold, load: int) -> np.ndarray:
     means = []
     chains = zip(policy.by_load[load], policy.lookaheads[load], policy.trackers, fold.evidence, strict=True)
     for solved, lookahead, tracker, evidence in chains:
-        moves, risks = solved.problem.moves(solved.model)[0], lookahead.risks[-1]
-        advantage = lookahead.one_choice_before(lookahead.ordering)[-1, 0] - lookahead.ordering[-1]
+        moves = solved.problem.moves(solved.model)[0]
+        risks = lookahead.risks[-1]
+        advantage = lookahead.one_choice_before(lookahead.order_values)[-1, 0] - lookahead.order_values[-1]
         advantage -= _ROUNDING * max(solved.problem.preventive, solved.problem.corrective)
         tables = advantage, moves[..., -1] + one_step_on(moves, risks), risks
         means.append(mean_under_beliefs(tracker, evidence, np.array(tables)))
-    advantages, chances = np.array(means)[..., :1].copy(), np.array(means)[..., 1:]
+    advantages = np.array(means)[..., :1].copy()
+    chances = np.array(means)[..., 1:]
     lead = policy.problem.lead
     pooled = policy.stack.pooled(chances[..., ::-1], fold.evidence[0], np.array([max(lead - 1, 0), lead]))
     pooled = pooled[:, ::-1] * [1, lead > 0]

@@ -18,10 +18,10 @@ from scipy.special import ndtr
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.decision.policy.advice import steps_to_wait
+from bayes_iohmm.decision.policy.candidates import leading_chains
 from bayes_iohmm.decision.policy.problem import new_classes
 from bayes_iohmm.decision.policy.stack_policy import Assessment, StackPolicy
 from bayes_iohmm.decision.studies.simulator import Log, Strategy, logged_lives
-from bayes_iohmm.decision.studies.worlds import leading_chains
 from bayes_iohmm.model.remaining_life import RemainingLife
 from bayes_iohmm.model.use import Use
 from bayes_iohmm.prognosis.answers import ask_at, chosen_rows
@@ -33,7 +33,8 @@ PERIODS = 6
 _FUTURES = 255  # equally likely, of each unit
 _RANKS = (np.arange(_FUTURES) + 0.5) / _FUTURES
 _LIFETIMES_AHEAD = 10  # a unit that is due later than this is never due
-_LIVES, _MOST_STEPS, _FEWEST_LIVES = 400, 400_000, 40  # that are simulated at a capacity
+_LIVES, _FEWEST_LIVES = 400, 40  # that are simulated at a capacity
+_MOST_STEPS = 400_000  # in all of them, unless that leaves too few
 _GROUPS = 64  # of simulated rows, by their mean remaining life
 _TAIL = 0.01  # the survival down to which a forecast is followed
 _FLEETS, _AT_ONCE = 2560, 40  # that are simulated
@@ -50,6 +51,8 @@ class _OrderShares(NamedTuple):
 
 
 class Timing:
+    """When a unit will be told to order, from its forecast and from lives simulated under the advice."""
+
     def __init__(self, policy: StackPolicy) -> None:
         self.policy = policy
         stack = policy.stack
@@ -94,7 +97,8 @@ class Timing:
         learnt = self._order_shares[key]
         group = learnt.edges.searchsorted(life.mean)
         # Orders are placed at whole intervals from the coming choice, which is to run on.
-        first, interval = found.steps_to_order, self.policy.problem.interval
+        first = found.steps_to_order
+        interval = self.policy.problem.interval
         choices = np.rint((learnt.shares[group] * failures - first) / interval)
         last_in_time = (failures - self.policy.problem.lead - 1 - first) // interval
         choices = np.where(learnt.in_time[group], np.minimum(choices, last_in_time), choices)
@@ -115,7 +119,8 @@ class Timing:
     def _learn(self, load: int, capacity: int) -> _OrderShares:
         log = self._simulated(load, capacity)
         ends = np.isnan(log.age)
-        failures, orders = _steps_to_next(ends), _steps_to_next(log.ordered == 1)
+        failures = _steps_to_next(ends)
+        orders = _steps_to_next(log.ordered == 1)
         orders = np.where(orders < failures, orders, np.inf)
         running = np.flatnonzero(~ends & (orders > 0))
         if not len(running):  # the chains alone would order at once
@@ -204,7 +209,8 @@ def _fleet_counts(timing: Timing, fleet: Fleet, length: int, periods: int, seed:
     running = fleet.take(np.flatnonzero(fleet.in_service))
     if not len(running):
         return counts
-    rows, records = chosen_rows(running, every_row=False), running.as_recorded
+    rows = chosen_rows(running, every_row=False)
+    records = running.as_recorded
     on_order = dict(zip(rows.tolist(), records.steps_on_order(records.offsets[1:] - 1), strict=True))
     found = ask_at(policy.trackers, running, rows, partial(_endings, timing, on_order), policy.stack.judge)
     steps, breaks, variances, loads, to_stops = map(np.array, zip(*found, strict=True))
@@ -251,7 +257,8 @@ def _check(period: float, periods: int, level: float, span: float) -> None:
 
 def _endings(timing: Timing, on_order: dict[int, float], moment: Moment) -> _Endings:
     """`on_order` has the steps since a part was ordered at each row, or NaN."""
-    policy, problem = timing.policy, timing.policy.problem
+    policy = timing.policy
+    problem = timing.policy.problem
     found = policy.assess(moment)
     is_waiting = not math.isnan(on_order[moment.row])
     capacity = problem.waiting if is_waiting else found.capacity

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,9 @@ from bayes_iohmm.data.present import as_of
 from bayes_iohmm.data.reader import Histories, as_fleet
 from bayes_iohmm.decision.costs import Costs, as_costs
 from bayes_iohmm.decision.policy.advice import Adviser
-from bayes_iohmm.decision.policy.candidates import Proposal, propose, stack_problems
-from bayes_iohmm.decision.policy.problem import Problem
+from bayes_iohmm.decision.policy.candidates import Proposal, leading_chains, propose, propose_for
 from bayes_iohmm.decision.policy.stack_policy import StackPolicy
-from bayes_iohmm.decision.studies.trial import Trial
-from bayes_iohmm.decision.studies.worlds import leading_chains
+from bayes_iohmm.decision.studies.baselines import compare_briefly
 from bayes_iohmm.inference.classical_hmm import ClassicalHMM, freed
 from bayes_iohmm.inference.forms import FREE_STEPS
 from bayes_iohmm.inference.priors import Priors
@@ -41,9 +40,12 @@ from bayes_iohmm.runtime.workers import parallel_map
 Figures = dict[str, Any]
 Change = Callable[[], list[Figures]]
 
+_STUDIES = ("states", "perturbation", "constraint", "costs", "discount", "priors")
 _STATES = (4, 5, 6, 7, 8)
 _CONSTRAINT_STATES = (5, 6, 7)
-_PARTS, _PERTURBATIONS, _REPEATS = ("transitions", "emissions"), (0.1, 0.2, 0.4), 5
+_PARTS = ("transitions", "emissions")
+_PERTURBATIONS = (0.1, 0.2, 0.4)
+_REPEATS = 5
 _COST_RATIOS = (2, 5, 10, 20, 50, 100)
 _LIFETIMES_AHEAD = (0.05, 0.2, 1, 5, 25)
 _PRIOR_FACTORS = (0.25, 4)
@@ -99,20 +101,23 @@ def sensitivity(
 
     Examples
     --------
-    >>> bi.sensitivity("history.csv", bi.Costs(6, 60), studies=["costs", "discount"])
+    >>> options = {"form": "pace", "states": 4, "classes": 1, "weight": 1}
+    >>> table = bi.sensitivity(bi.simulate_fleet(8).fleet, bi.Costs(6, 60), studies="costs", **options)
+    >>> table["level"].tolist()
+    [nan, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0]
     """
     names = list(_STUDIES if studies is None else [studies] if isinstance(studies, str) else studies)
-    for name in set(names) - _STUDIES.keys():
+    for name in set(names) - set(_STUDIES):
         raise InputError(f"There is no study {name!r}. Choose from: {', '.join(_STUDIES)}.")
     fleet = training_fleet(data)
     given = as_costs(costs, fleet.schema.component)
     given.rewards(fleet.schema)
     fit = fit_model(fleet, method=method, seed=seed, **fitting)
-    proposal = propose(fit.stack, stack_problems(fit, given, None, seed), "mean", seed)
+    proposal = propose_for(fit, given, None, seed)
     base = _Base(fleet, fit, given, proposal, fitting, seed, _units(fit, fleet, current))
 
-    trials = [(name, *trial) for name in dict.fromkeys(names) for trial in _STUDIES[name](base)]
-    trials.insert(0, ("base", "", np.nan, partial(_replanned, base, {})))
+    trials = [(name, *trial) for name in dict.fromkeys(names) for trial in _changes(base, name)]
+    trials.insert(0, ("base", "", np.nan, partial(_replanned, base)))
     results = parallel_map(operator.call, [trial for *_, trial in trials], "Trying changes")
     rows = [
         {"study": study, "setting": setting, "level": level, **figures}
@@ -153,38 +158,34 @@ class _Base:
         return self.fit.stack.relearned(again)
 
 
-def _states(base: _Base) -> Iterator[tuple[str, float, Change]]:
-    for states in _STATES:
-        yield "states", states, partial(_resized, base, states)
-
-
-def _perturbation(base: _Base) -> Iterator[tuple[str, float, Change]]:
-    for part in _PARTS:
-        for size in _PERTURBATIONS:
+def _changes(base: _Base, study: str) -> Iterator[tuple[str, float, Change]]:
+    """Each setting and level of a study, and the task that gives its rows."""
+    if study == "states":
+        for states in _STATES:
+            yield "states", states, partial(_resized, base, states)
+    elif study == "perturbation":
+        for part, size in product(_PARTS, _PERTURBATIONS):
             yield part, size, partial(_perturbed, base, part, size)
-    for states in _CONSTRAINT_STATES:
-        yield "states, estimated again", states, partial(_estimated_again, base, states)
-
-
-def _constraint(base: _Base) -> Iterator[tuple[str, float, Change]]:
-    for states in _CONSTRAINT_STATES:
-        yield "states", states, partial(_with_and_without_order, base, states)
-
-
-def _costs(base: _Base) -> Iterator[tuple[str, float, Change]]:
-    for ratio in _COST_RATIOS:
-        changes = {"corrective": ratio * base.costs.preventive}
-        yield "corrective / preventive", ratio, partial(_replanned, base, changes)
-
-
-def _discount(base: _Base) -> Iterator[tuple[str, float, Change]]:
-    for lifetimes in _LIFETIMES_AHEAD:
-        discount = 1 - 1 / max(lifetimes * base.fit.typical_life, 2)
-        yield "discount", discount, partial(_replanned, base, {"discount": discount})
+        for states in _CONSTRAINT_STATES:
+            yield "states, estimated again", states, partial(_estimated_again, base, states)
+    elif study == "constraint":
+        for states in _CONSTRAINT_STATES:
+            yield "states", states, partial(_with_and_without_order, base, states)
+    elif study == "costs":
+        for ratio in _COST_RATIOS:
+            corrective = ratio * base.costs.preventive
+            yield "corrective / preventive", ratio, partial(_replanned, base, corrective=corrective)
+    elif study == "discount":
+        for lifetimes in _LIFETIMES_AHEAD:
+            discount = 1 - 1 / max(lifetimes * base.fit.typical_life, 2)
+            yield "discount", discount, partial(_replanned, base, discount=discount)
+    else:
+        yield from _priors(base)
 
 
 def _priors(base: _Base) -> Iterator[tuple[str, float, Change]]:
-    point, priors = base.fit.gem, base.fit.settings.priors
+    point = base.fit.gem
+    priors = base.fit.settings.priors
     names = set().union(*(chain.gem.iohmm.prior_names for _, chain in base.fit.stack.leaders))
     if not (point.evidence.repaired.any() or base.units.repaired.any()):
         names.discard("repair_share")
@@ -206,24 +207,13 @@ def _units(fit: Fit, histories: Fleet, current: Histories | None) -> Fleet:
     return fleet.take(latest, (fleet.lengths[latest] + 1) // 2)
 
 
-_STUDIES = {
-    "states": _states,
-    "perturbation": _perturbation,
-    "constraint": _constraint,
-    "costs": _costs,
-    "discount": _discount,
-    "priors": _priors,
-}
-
-
-def _replanned(base: _Base, changes: dict[str, Any]) -> list[Figures]:
+def _replanned(base: _Base, **changes: Any) -> list[Figures]:
     problems = [replace(problem, **changes) for problem in base.proposal.problems]
-    return [_planned(base.fit.stack, problems, base.seed, base.proposal)]
+    return [_figures(propose(base.fit.stack, problems, "mean", base.seed), base.proposal)]
 
 
 def _resized(base: _Base, states: int) -> list[Figures]:
-    stack = base.restacked(states=states)
-    return [_planned(stack, stack_problems(Fit(stack), base.costs, None, base.seed), base.seed, None)]
+    return [_figures(propose_for(Fit(base.restacked(states=states)), base.costs, None, base.seed), None)]
 
 
 def _with_priors(base: _Base, name: str, priors: Priors) -> list[Figures]:
@@ -233,37 +223,36 @@ def _with_priors(base: _Base, name: str, priors: Priors) -> list[Figures]:
     new, old = _answers(proposal, base.units), base.answers
     new["rul_change"] = new["rul_median"] - old["rul_median"]
     new["changed"] = old["action"].where(old["action"] != new["action"], "")
-    return [_figures(proposal, base.seed, base.proposal), *new.to_dict("records")]
+    return [_figures(proposal, base.proposal), *new.to_dict("records")]
 
 
 def _answers(proposal: Proposal, units: Fleet) -> pd.DataFrame:
     """Each unit's median life and advice at its last row."""
-    stack, rows = proposal.stack, chosen_rows(units, every_row=False)
+    stack = proposal.stack
+    rows = chosen_rows(units, every_row=False)
     policy = StackPolicy(stack, proposal.solved(proposal.chosen))
     advice = ask_at(policy.trackers, units, rows, Adviser(policy), stack.judge)
     medians = Forecaster(stack).answers(units, rows)["rul_median"]
-    return pd.DataFrame(
-        {"unit": units.units, "rul_median": medians, "action": [one.action for one in advice]}
-    )
+    actions = [one.action for one in advice]
+    return pd.DataFrame({"unit": units.units, "rul_median": medians, "action": actions})
 
 
 def _perturbed(base: _Base, part: str, size: float) -> list[Figures]:
-    """The mean figures of planning for a few shaken stacks."""
+    """The mean figures of planning for a few perturbed stacks."""
     found = []
     for repeat in range(_REPEATS):
-        shake = partial(_shaken_chain, part, size, np.random.default_rng([base.seed, repeat]))
-        found.append(
-            _planned(base.fit.stack.relearned(shake), base.proposal.problems, base.seed, base.proposal)
-        )
+        perturb = partial(_perturb_chain, part, size, np.random.default_rng([base.seed, repeat]))
+        proposal = propose(base.fit.stack.relearned(perturb), base.proposal.problems, "mean", base.seed)
+        found.append(_figures(proposal, base.proposal))
     table = pd.DataFrame(found)
     return [{**table.mean(), "rate_se": table["rate"].sem()}]
 
 
-def _shaken_chain(part: str, size: float, rng: np.random.Generator, chain: Chain) -> Chain:
-    return replace(chain.point, parameters=_shaken(chain.point.parameters, part, size, rng))
+def _perturb_chain(part: str, size: float, rng: np.random.Generator, chain: Chain) -> Chain:
+    return replace(chain.point, parameters=_perturb(chain.point.parameters, part, size, rng))
 
 
-def _shaken(model: Parameters, part: str, size: float, rng: np.random.Generator) -> Parameters:
+def _perturb(model: Parameters, part: str, size: float, rng: np.random.Generator) -> Parameters:
     """Add normal errors of this `size` to the moves' log odds, or to the means in deviations."""
     if part == "transitions":
         odds = model.moves * np.exp(size * rng.standard_normal(model.moves[:, :, :1].shape))
@@ -273,11 +262,12 @@ def _shaken(model: Parameters, part: str, size: float, rng: np.random.Generator)
 
 
 def _estimated_again(base: _Base, states: int) -> list[Figures]:
-    """Shake a model, and fit it again without the left-to-right order, as the paper does."""
-    fit, rng = _plain_fit(base, states), np.random.default_rng(base.seed)
+    """Perturb a model, and fit it again without the left-to-right order, as the paper does."""
+    fit = _plain_fit(base, states)
+    rng = np.random.default_rng(base.seed)
     start = fit.parameters
     for part in _PARTS:
-        start = _shaken(start, part, max(_PERTURBATIONS), rng)
+        start = _perturb(start, part, max(_PERTURBATIONS), rng)
     return [_described(_freed(start, fit), fit)]
 
 
@@ -305,19 +295,18 @@ def _described(chain: ClassicalHMM, fit: Fit) -> Figures:
     }
 
 
-def _planned(stack: Stack, problems: Sequence[Problem], seed: int, rival: Proposal | None) -> Figures:
-    return _figures(propose(stack, problems, "mean", seed), seed, rival)
-
-
-def _figures(proposal: Proposal, seed: int, rival: Proposal | None) -> Figures:
-    trial, rivals = Trial(proposal, seed), {"rival": rival.named(rival.chosen)} if rival else {}
-    values = trial.values({"new": proposal.named(proposal.chosen)} | rivals).mean()
-    run, leaders = trial.savings(()).iloc[0], leading_chains(proposal.stack)
-    models = {one.problem.chain: one.model for one in trial.solved}
+def _figures(proposal: Proposal, first: Proposal | None) -> Figures:
+    """A policy's row. Its regret is that of keeping the `first` policy, if that has the same states."""
+    rivals = {"first": first.named(first.chosen)} if first else {}
+    values = proposal.values({"new": proposal.named(proposal.chosen)} | rivals).mean()
+    solved = proposal.solved_with_draws()
+    run = compare_briefly(proposal.stack, solved, (), proposal.seed).iloc[0]
+    leaders = leading_chains(proposal.stack)
+    models = {one.problem.chain: one.model for one in solved}
     chances = pd.DataFrame([_step_chances(_by_stage(models[chain])) for chain in leaders])
     return {
         "value": values["new"],
-        "regret": values["new"] - values.get("rival", np.nan),
+        "regret": values["new"] - values.get("first", np.nan),
         **run[["rate", "rate_se", "pm_ratio"]],
         "failure_share": run["failures"] / ((run["failures"] + run["replacements"]) or np.nan),
         **chances.apply(np.average, weights=list(leaders.values())),
@@ -332,8 +321,9 @@ def _by_stage(model: Parameters) -> np.ndarray:
 
 def _step_chances(transitions: np.ndarray) -> Figures:
     """Average the chances of a step over actions and working states. Failing counts as forward."""
-    parts = np.triu(np.tril(transitions)), np.triu(transitions, 1), np.tril(transitions, -1)
-    return {
-        name: part.sum(axis=-1).mean()
-        for name, part in zip(("stay", "forward", "backward"), parts, strict=True)
+    parts = {
+        "stay": np.triu(np.tril(transitions)),
+        "forward": np.triu(transitions, 1),
+        "backward": np.tril(transitions, -1),
     }
+    return {name: part.sum(axis=-1).mean() for name, part in parts.items()}

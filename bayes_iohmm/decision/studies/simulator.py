@@ -1,4 +1,8 @@
-"""Simulating a machine, life after life, in the world of one chain's draw."""
+"""Simulating a machine, life after life, in the world of one chain's draw.
+
+For speed, the simulated operator filters binned readings in single precision, and only over the states that
+have any belief. States are in the POMDP's order, `stage * classes + class`.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,20 @@ import numpy as np
 from bayes_iohmm.decision.policy.lookahead import Lookahead
 from bayes_iohmm.decision.policy.policies import Solved
 from bayes_iohmm.decision.policy.problem import Problem, new_classes
-from bayes_iohmm.decision.policy.rule import apply_rule
-from bayes_iohmm.decision.policy.symbols import interval_probabilities
-from bayes_iohmm.decision.policy.tracking import WILD, by_state, jump_probs, update
+from bayes_iohmm.decision.policy.rule import steady_choice
+from bayes_iohmm.decision.policy.symbols import LEAST_LIKELIHOOD, interval_probabilities
 from bayes_iohmm.model.kernels.simd import fast_kernel
 from bayes_iohmm.model.parameters import Parameters
 
 NEVER = 2**62  # an age that no unit reaches
 
 _BINS = 128  # so many that a binned reading is as good as the reading
+_FAINT = 1e-7  # states with less belief at either end are not carried along
+
+
+def by_state(array: np.ndarray) -> np.ndarray:
+    """Join the last two axes, of classes and stages, into one of states, in single precision."""
+    return np.array(array.swapaxes(-1, -2), dtype=np.float32, order="C").reshape(*array.shape[:-2], -1)
 
 
 class Log(NamedTuple):
@@ -79,15 +88,16 @@ class Observer(NamedTuple):
     @classmethod
     def of(cls, solved: Solved, capacity: int = 0) -> Observer:
         """The deciding policy's model. Remaining life is that at this capacity."""
-        symbols, model = solved.problem.symbols, solved.model
+        symbols = solved.problem.symbols
+        model = solved.model
         levels, spreads = symbols.levels(model)
         edges = np.linspace((levels - 3 * spreads).min(), (levels + 3 * spreads).max(), _BINS + 1)
         share = symbols.outlier_share
         usual = interval_probabilities(edges[1:-1], levels, spreads)
-        likelihood = ((1 - share) * usual + share / _BINS + WILD).repeat(model.classes, axis=1)
+        likelihood = ((1 - share) * usual + share / _BINS + LEAST_LIKELIHOOD).repeat(model.classes, axis=1)
         return cls(
             new_classes(model).astype(np.float32),
-            jump_probs(model)[0],
+            by_state(np.moveaxis(model.moves[0, ..., :-1], -1, 1)),
             np.array(likelihood.swapaxes(1, 2), np.float32, order="C"),
             edges[0],
             edges[1] - edges[0],
@@ -115,7 +125,9 @@ class Strategy(NamedTuple):
         problem, policies = solved
         lookahead = Lookahead(solved)
         runs = policies.choices[-1] < len(problem.capacities)
-        alphas = np.moveaxis(policies.alphas[-1], -1, 0) + (policies.max_alphas[-1] - lookahead.ordering[-1])
+        alphas = np.moveaxis(policies.alphas[-1], -1, 0) + (
+            policies.max_alphas[-1] - lookahead.order_values[-1]
+        )
         # A policy that never runs needs a vector all the same.
         alphas, choices = (alphas[runs], policies.choices[-1, runs]) if runs.any() else (0 * alphas[:1], [0])
         step_values = lookahead.one_choice_before(policies.max_alphas) - policies.max_alphas[:, None]
@@ -141,10 +153,10 @@ def operate(
     classes = len(world.start)
     replacing = len(world.mixes)  # the outcome after the capacities; a repair is the next
     counts = np.zeros(len(world.payoffs), dtype=np.int64)
-    discounted, weight = 0.0, 1.0
+    discounted = 0.0
+    weight = 1.0
     belief, scratch = np.empty((2, observer.moves.shape[-1]), dtype=np.float32)
     values = np.empty(len(strategy.choices), dtype=np.float32)
-    one_chain = np.ones(1)
     phase = int(rng.random() * world.interval)
     capacity = strategy.capacity
     outcome = replacing
@@ -154,15 +166,17 @@ def operate(
         if outcome >= replacing:
             wear_class = _pick(world.start, rng.random())
             age = stage = low = 0
-            belief[:classes], high = observer.start, classes
-            ordered, broken = -1, False
+            belief[:classes] = observer.start
+            high = classes
+            ordered = -1
+            broken = False
         state = stage * classes + wear_class
         if len(strategy.foresight):
             capacity = strategy.foresight[state]
         elif ordered < 0 and not broken and (step + phase) % world.interval == 0:
             choice = replacing if age >= strategy.age else capacity
             if len(values) and choice < replacing:
-                choice = _choice(strategy, belief[low:high], low, capacity, replacing, values, one_chain)
+                choice = _choice(strategy, belief[low:high], low, capacity, replacing, values)
             ordered = step if choice == replacing else -1
             capacity = capacity if choice == replacing or strategy.only_logs else choice
         outcome = capacity
@@ -173,7 +187,9 @@ def operate(
         if outcome < replacing:
             action = _pick(world.mixes[outcome], rng.random()) if replacing < len(world.moves) else outcome
             if len(log):
-                log[step, _AGE], log[step, _STATE], log[step, _ORDERED] = age, state, ordered >= 0
+                log[step, _AGE] = age
+                log[step, _STATE] = state
+                log[step, _ORDERED] = ordered >= 0
                 log[step, _REMAINING] = _dot(belief[low:high], observer.remaining[low:high])
             moves = world.moves[action, wear_class, stage]
             jump = _pick(moves, rng.random())
@@ -190,7 +206,7 @@ def operate(
                 if world.outlier_share > 0 and rng.random() < world.outlier_share:
                     place = int(_BINS * rng.random())
                 seen = observer.likelihood[action, place]
-                low, high = update(observer.moves[action], seen, classes, belief, scratch, low, high)
+                low, high = _update(observer.moves[action], seen, classes, belief, scratch, low, high)
         counts[outcome] += 1
         discounted += weight * world.payoffs[outcome]
         weight = weight * world.discount if weight > 1e-100 else 0.0
@@ -199,15 +215,9 @@ def operate(
 
 @fast_kernel
 def _choice(
-    strategy: Strategy,
-    belief: np.ndarray,
-    low: int,
-    present: int,
-    capacities: int,
-    values: np.ndarray,
-    weights: np.ndarray,
+    strategy: Strategy, belief: np.ndarray, low: int, present: int, capacities: int, values: np.ndarray
 ) -> int:
-    """The rule's choice for one chain, whose own risk is then the pool's. `belief` begins at state `low`."""
+    """The choice of `apply_rule` for one chain, which is its own policy's. `belief` begins at state `low`."""
     values[:] = 0.0
     for state in range(len(belief)):
         alphas = strategy.alphas[low + state]
@@ -215,20 +225,62 @@ def _choice(
             values[vector] += belief[state] * alphas[vector]
     best = values.argmax()
     favourite = strategy.choices[best]
-    # The draws are asked only about a change.
-    rows = len(strategy.step_values) if favourite != present and values[best] > 0 else 1
-    advantages, risks = np.full((1, rows, capacities), -1e30), np.zeros((1, rows, capacities))
-    advantages[0, :, favourite] = values[best]
-    for row in range(rows if rows > 1 else 0):
-        tables = strategy.step_values[row]
+    if not values[best] > 0:
+        return capacities
+    if favourite == present:  # the draws are asked only about a change
+        return present
+    advantages = np.empty((len(strategy.step_values), capacities))
+    for row, tables in enumerate(strategy.step_values):
         of_favourite = _dot(belief, tables[favourite, low:])
         for capacity in range(capacities):
             change = _dot(belief, tables[capacity, low:]) - of_favourite
-            if row == rows - 1 and capacity != favourite:
+            if row == len(advantages) - 1 and capacity != favourite:
                 change = min(change, -1e-9 * values[best])
-            advantages[0, row, capacity] = values[best] + change
-    ruling = apply_rule(advantages, risks, risks[0], weights, 1.0, present)
-    return capacities if ruling.replaces[-1] else ruling.capacities[-1]
+            advantages[row, capacity] = values[best] + change
+    return steady_choice(advantages, present) if advantages[-1, present] > 0 else favourite
+
+
+@fast_kernel
+def _update(
+    jumps: np.ndarray,
+    likelihood: np.ndarray,
+    classes: int,
+    belief: np.ndarray,
+    ahead: np.ndarray,
+    low: int,
+    high: int,
+) -> tuple[int, int]:
+    """Predict and condition `belief[low:high]`, in place; the rest counts as zero. Returns the new range.
+
+    `jumps` is `[jump, state]`, and `ahead` is scratch space.
+    """
+    reach = min(high + (len(jumps) - 1) * classes, len(belief))
+    ahead[low:reach] = 0.0
+    for jump in range(len(jumps)):
+        shift = jump * classes
+        origin = belief[low:high]
+        target = ahead[low + shift : high + shift]
+        chances = jumps[jump, low:high]
+        for index in range(len(target)):
+            target[index] += origin[index] * chances[index]
+    joint = ahead[low:reach]
+    weights = likelihood[low:reach]
+    total = np.float32(0.0)
+    for index in range(len(joint)):
+        joint[index] *= weights[index]
+        total += joint[index]
+    if not total > 1e-30:  # the model has the unit fail for certain, and it has not
+        return low, high
+    after = belief[low:reach]
+    scale = np.float32(1.0) / total
+    for index in range(len(after)):
+        chance = joint[index] * scale
+        after[index] = chance if chance > np.float32(_FAINT**2) else np.float32(0.0)
+    while belief[low] < _FAINT:
+        low += 1
+    while belief[reach - 1] < _FAINT:
+        reach -= 1
+    return low, reach
 
 
 @fast_kernel
@@ -251,7 +303,8 @@ def _pick(chances: np.ndarray, uniform: float) -> int:
 def logged_lives(solved: Solved, truth: Parameters, strategy: Strategy, steps: int, seed: list[int]) -> Log:
     """The whole lives in so many steps, or else the beginning of the first."""
     rows = np.full((steps + 1, len(Log._fields)), np.nan)
-    world, observer = World.of(solved.problem, truth), Observer.of(solved, strategy.capacity)
+    world = World.of(solved.problem, truth)
+    observer = Observer.of(solved, strategy.capacity)
     operate(world, observer, strategy, steps, np.random.default_rng(seed), rows)
     ends = np.flatnonzero(np.isnan(rows[:steps, _AGE]))
     return Log(*(rows[: ends[-1] + 1] if len(ends) else rows).T)
