@@ -46,11 +46,6 @@ def policy_controller(policy: Policy) -> Controller:
     return Controller(policy.actions, policy.successors, policy.alphas, np.zeros_like(policy.alphas))
 
 
-def side_by_side(first: Controller, second: Controller) -> Controller:
-    second = second._replace(successors=second.successors + len(first.actions))
-    return Controller(*map(np.concatenate, zip(first, second, strict=True)))
-
-
 class _Runs(NamedTuple):
     """Each node's edges, with neighbouring observations that lead to one node taken together."""
 
@@ -67,7 +62,9 @@ def _edge_runs(model: Dynamics, controller: Controller) -> _Runs:
     nodes, observations = np.divmod(starts, successors.shape[1])
     spans = model.span[controller.actions].reshape(-1, 2)
     ends = observations + np.diff(starts, append=successors.size)
-    low, high = np.minimum.reduceat(spans[:, 0], starts), np.maximum.reduceat(spans[:, 1], starts)
+    low = np.minimum.reduceat(spans[:, 0], starts)
+    high = np.maximum.reduceat(spans[:, 1], starts)
+    # In the units of `Budget.work`.
     per_node = 20 * len(model.move_target) / len(model.rewards) + 60 * len(model.start) + 500
     return _Runs(
         np.searchsorted(nodes, np.arange(len(successors) + 1)),
@@ -216,7 +213,8 @@ def _value_sweep(
         onward[:] = 0.0
         looping[:] = 0.0
         for run in range(runs.first[node], runs.first[node + 1]):
-            target, cumulative = runs.target[run], model.cumulative[action]
+            target = runs.target[run]
+            cumulative = model.cumulative[action]
             first, end = runs.observations[run, 0], runs.observations[run, 1]
             if target == node:
                 for state in range(runs.span[run, 0], runs.span[run, 1]):
@@ -273,7 +271,9 @@ def _occupancy_sweep(
     targets, probabilities = model.move_target, model.move_probability
     for node in range(len(actions)):
         action, arrived, entered = actions[node], arrivals[node], entering[node]
-        stay, first_move, cumulative = model.stay[action], model.first_move[action], model.cumulative[action]
+        stay = model.stay[action]
+        first_move = model.first_move[action]
+        cumulative = model.cumulative[action]
         arrived[:] = 0.0
         looping[:] = 0.0
         for run in range(runs.first[node], runs.first[node + 1]):
@@ -295,7 +295,8 @@ def _occupancy_sweep(
         for state in range(states):
             entered[state] = looping[state] * (arrived[state] - looped[state])
         for run in range(runs.first[node], runs.first[node + 1]):
-            target, first, end = runs.target[run], runs.observations[run, 0], runs.observations[run, 1]
+            target = runs.target[run]
+            first, end = runs.observations[run, 0], runs.observations[run, 1]
             if target != node:
                 for state in range(runs.span[run, 0], runs.span[run, 1]):
                     chance = cumulative[end, state] - cumulative[first, state]

@@ -77,7 +77,9 @@ def fixed_point(
 
 def _bicgstab(swept: Callable, target: np.ndarray, tolerance: float, budget: Budget, seed: int) -> np.ndarray:
     """Solve (I - G) x = target by BiCGSTAB (van der Vorst, 1992)."""
-    solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
+    solution = np.zeros_like(target)
+    residual = target.copy()
+    direction = target.copy()
     # The usual shadow, the residual itself, breaks down at once when it is sparse.
     shadow = np.random.default_rng(seed).random(len(target))
     rho = dot(shadow, residual)
@@ -98,7 +100,8 @@ def _bicgstab(swept: Callable, target: np.ndarray, tolerance: float, budget: Bud
         omega = agreement / length
         if not _advance(solution, residual, residual, smoothed, omega) > tolerance**2:
             break
-        previous, rho = rho, dot(shadow, residual)
+        previous = rho
+        rho = dot(shadow, residual)
         _update_direction(direction, residual, image, rho / previous * step / omega, omega)
     return solution if np.isfinite(solution).all() else target
 

@@ -129,7 +129,8 @@ def simulate(
     counts = np.zeros((episodes, pomdp.n_actions), dtype=np.int64)
     for episode in range(episodes):
         rng = np.random.default_rng([seed, episode])
-        state, belief = draw(world.start, rng.random()), agent.start.copy()
+        state = draw(world.start, rng.random())
+        belief = agent.start.copy()
         for done in range(0, steps, _STEPS_PER_CALL):
             uniforms = rng.random((min(_STEPS_PER_CALL, steps - done), 2))
             state, discounted, total = _run(

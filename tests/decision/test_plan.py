@@ -82,6 +82,7 @@ def test_decisions_follow_a_dense_lookahead_from_textbook_beliefs(plan, rule):
     assert decided["agreement"].min() < 1
 
 
+@pytest.mark.slow
 def test_a_change_of_capacity_is_advised_only_where_the_draws_agree_that_it_pays(point, posterior):
     """The draws cannot tell the speeds apart, except that each makes one of them 30% harsher."""
     odds = point.parameters.moves[:, [1, 1, 1]].repeat(12, axis=0)
@@ -144,6 +145,7 @@ def test_cvar_is_over_draws_and_not_over_chains():
     assert scores(values, np.arange(15) >= 10, "cvar")["gem"] == pytest.approx((10 * 0.5 + 5 * 100) / 15)
 
 
+@pytest.mark.slow
 def test_dearer_failures_bring_replacement_forward(advised, point, history):
     plans = [bi.plan(point, bi.Costs(1, corrective)) for corrective in (1, 4, 100)]
     advised = [(advised(plan, history.take(range(8)))["action"] == "replace").sum() for plan in plans]
@@ -159,6 +161,7 @@ def test_rewards_decide_the_capacity(point):
         assert (known[1, 2], known[2, 6]) == (best, "replace")
 
 
+@pytest.mark.slow
 def test_the_currency_does_not_matter(advised, point, history):
     small, large = (bi.plan(point, bi.Costs(scale, 10 * scale)) for scale in (2.0**-10, 2.0**20))
     assert large.bounds[0] == pytest.approx(2**30 * small.bounds[0], rel=1e-3)
@@ -167,6 +170,7 @@ def test_the_currency_does_not_matter(advised, point, history):
     assert many["margin"].mean() == pytest.approx(2**30 * few["margin"].mean(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_where_a_sensor_has_its_zero_does_not_matter(point, history, fit_small, advised, costs):
     celsius = history.to_frame()
     kelvin = celsius.assign(temperature=celsius["temperature"] + 273.15)
@@ -213,7 +217,16 @@ def test_a_loaded_plan_is_the_saved_one(plan, policy_file, in_service):
     [
         {"states": 1, "classes": 1},
         {"states": 2, "max_jump": 9},
-        {"preset": "paper", "classes": 1, "project": False, "covariance": "full", "emissions": "per-action"},
+        pytest.param(
+            {
+                "preset": "paper",
+                "classes": 1,
+                "project": False,
+                "covariance": "full",
+                "emissions": "per-action",
+            },
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_models_of_every_shape_can_be_planned(history, fit_small, costs, options):

@@ -54,6 +54,7 @@ def orders(advised, planned, whole_lives):
     )
 
 
+@pytest.mark.slow
 def test_an_order_as_one_choice_is_worth_what_the_wait_as_states_is(fit):
     problem = Problem.of(fit, bi.Costs(1, 10, reward=0.2, lead_time=3))
     plain = replace(problem, lead=0).pomdp(fit.parameters)
@@ -77,6 +78,7 @@ def test_an_order_as_one_choice_is_worth_what_the_wait_as_states_is(fit):
     assert solve(replace(problem, lead=0), fit.parameters, 40, 0).lower > reference + 0.3
 
 
+@pytest.mark.slow
 def test_a_policy_that_knows_the_lead_time_orders_in_time(advised, fit, whole_lives, orders):
     table = advised(bi.plan(fit, bi.Costs(1, 10)), whole_lives.take(range(100)))
     unaware = (
@@ -97,6 +99,7 @@ def test_a_lead_time_in_the_wrong_unit_is_pointed_out(fit):
         bi.plan(fit, bi.Costs(1, 10, lead_time=5000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("age", [1, 10, 20])
 def test_half_of_the_units_fall_due_sooner_than_said(planned, whole_lives, orders, age):
     waiting = np.flatnonzero(orders > age)
@@ -106,6 +109,7 @@ def test_half_of_the_units_fall_due_sooner_than_said(planned, whole_lives, order
     assert (actual < said).mean() < 0.58 and (actual > said).mean() < 0.58
 
 
+@pytest.mark.slow
 def test_the_schedule_is_what_following_the_advice_brings(planned, whole_lives, orders):
     running = np.flatnonzero(np.minimum(orders, whole_lives.lengths) > 12)
     fleet = whole_lives.take(running, np.full(len(running), 12))

@@ -62,6 +62,7 @@ def test_symbols_have_the_chances_with_which_readings_fall_to_their_components(
         assert np.allclose(symbols.responsibilities(readings[:9]), joint[:9] / joint[:9].sum(axis=1)[:, None])
 
 
+@pytest.mark.slow
 def test_the_usual_symbols_lose_little_where_two_lose_much(history, fit_small):
     fit = fit_small(history, states=20)
     problems = (Problem.of(fit, bi.Costs(1, 10), count) for count in (2, None, 128))

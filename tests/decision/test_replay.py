@@ -125,6 +125,7 @@ def test_a_plan_replays_the_lives_that_its_fit_held_out_and_saves_the_table(poin
     assert bi.plan(replace(point, held_out=((point, held_out.take(range(9))),)), costs).replayed is None
 
 
+@pytest.mark.slow
 def test_a_model_from_a_file_is_replayed_by_fitting_its_features_again(history, small, costs, tmp_path):
     fit = bi.fit(history, **small)
     fit.save(tmp_path / "model.nc")

@@ -13,7 +13,12 @@ from made_up import changed
 
 
 @pytest.fixture(
-    scope="module", params=[(True, 0), (False, 0), (True, 9)], ids=["controllable", "mixed", "lead time"]
+    scope="module",
+    params=[
+        pytest.param((True, 0), id="controllable"),
+        pytest.param((False, 0), id="mixed", marks=pytest.mark.slow),
+        pytest.param((True, 9), id="lead time", marks=pytest.mark.slow),
+    ],
 )
 def planned(request, point, costs):
     controllable, lead_time = request.param

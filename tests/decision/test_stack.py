@@ -32,7 +32,7 @@ def test_a_unit_is_slowed_and_not_replaced_where_that_pays():
     assert apply_rule(advantages + 1, risks, risks[0], np.ones(1), 1.0, 0).capacities[-1] == 0
 
 
-@pytest.mark.parametrize("lead", [0, 4])
+@pytest.mark.parametrize("lead", [pytest.param(0, marks=pytest.mark.slow), 4])
 def test_the_limit_is_the_least_of_the_chains_own_and_the_risk_is_the_pools(point, stack, lead):
     fleet, costs = bi.simulate_fleet(2, seed=5).fleet, bi.Costs(1, 10, discount=0.998, lead_time=lead)
     fits = [as_it_ran(fit) for fit in (stack.point, point, stack.members[1].model)]

@@ -22,7 +22,7 @@ def fit(history, fit_small):
     return changed(fitted, schema=replace(fitted.schema, controllable=False))
 
 
-@pytest.fixture(scope="module", params=[0, 7, 25])
+@pytest.fixture(scope="module", params=[0, 7, pytest.param(25, marks=pytest.mark.slow)])
 def planned(request, fit):
     return bi.plan(fit, bi.Costs(1, 10, lead_time=request.param, stop_every=EVERY, next_stop=3))
 

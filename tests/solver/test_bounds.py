@@ -156,6 +156,7 @@ def test_no_rewards_at_all(tiger):
     assert (solution.lower, solution.upper, solution.stopped) == (0, 0, "precision")
 
 
+@pytest.mark.slow
 def test_every_reference_bracket_overlaps_ours(real_data):
     with (real_data / "pomdp" / "reference.csv").open() as file:
         references = list(csv.DictReader(file))

@@ -24,6 +24,7 @@ def test_evaluate_equals_a_dense_solve(random_pomdp, controller_values, seed, st
     assert exact - 2e-6 <= evaluate(pomdp, policy) <= exact + 1e-7
 
 
+@pytest.mark.slow
 def test_evaluate_is_exact_on_a_long_cycle_against_the_order_of_sweeps():
     states, discount = 400, 0.9999
     first = np.eye(states)[0]

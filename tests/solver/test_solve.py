@@ -78,6 +78,7 @@ def test_progress_reports_every_iteration(tiger):
     assert solution.upper == history[0].upper
 
 
+@pytest.mark.slow
 def test_nothing_is_left_to_compile_once_the_clock_runs(tmp_path, maintenance):
     np.savez(tmp_path / "arrays.npz", *list(vars(maintenance(classes=2, stages=8, symbols=4)).values())[:5])
     script = """

@@ -220,7 +220,8 @@ def _with_priors(base: _Base, name: str, priors: Priors) -> list[Figures]:
     stack = base.restacked(name, priors=priors)
     stack = stack.relearned(lambda chain: chain, lambda _: stack.heaviest.gem.by_age())
     proposal = propose(stack, base.proposal.problems, "mean", base.seed)
-    new, old = _answers(proposal, base.units), base.answers
+    new = _answers(proposal, base.units)
+    old = base.answers
     new["rul_change"] = new["rul_median"] - old["rul_median"]
     new["changed"] = old["action"].where(old["action"] != new["action"], "")
     return [_figures(proposal, base.proposal), *new.to_dict("records")]

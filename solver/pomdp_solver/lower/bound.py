@@ -17,7 +17,6 @@ from pomdp_solver.controller import (
     blind_controller,
     edge_flows,
     policy_controller,
-    side_by_side,
     sweep_tolerance,
     trim,
     with_occupancy,
@@ -78,7 +77,8 @@ class LowerBound:
             if self._value_of(rival) > self.value + self._precision:
                 self._current = rival
                 self._size = max(self._size, len(rival.actions))
-            current = side_by_side(current, rival)
+            rival = rival._replace(successors=rival.successors + len(current.actions))
+            current = Controller(*map(np.concatenate, zip(current, rival, strict=True)))
         room = 2 * len(current.actions) + _FIRST_SIZE
         self._size = min(min(self._size, room) * _GROWTH + 2, self._most_size)
         backups = max(_LEAST_BACKUPS, int(self._size))
@@ -207,7 +207,8 @@ def _prune(
     successors = controller.successors.copy()
     successors[owners, observations] = ranked[np.arange(edges), available.argmax(axis=1)]
     # An edge whose whole shortlist was dropped searches all that are left.
-    survivors, alphas = np.flatnonzero(alive), controller.alphas[alive]
+    survivors = np.flatnonzero(alive)
+    alphas = controller.alphas[alive]
     stranded = ~available.any(axis=1) & alive[owners]
     for node, observation in zip(owners[stranded], observations[stranded], strict=True):
         joint = controller.arrivals[node] * model.likelihood[controller.actions[node], observation]

@@ -40,7 +40,8 @@ class Branches(NamedTuple):
 
 
 def _empty_branches(rows: int, entries: int) -> Branches:
-    first, point = np.zeros(rows + 1, dtype=np.uint32), np.empty(entries, dtype=np.uint32)
+    first = np.zeros(rows + 1, dtype=np.uint32)
+    point = np.empty(entries, dtype=np.uint32)
     return Branches(np.empty(rows, dtype=np.int64), first, point, np.empty(entries))
 
 
@@ -203,7 +204,8 @@ def _pack(points: np.ndarray, savings: np.ndarray, belief: np.ndarray, amounts: 
     work = float(len(points) * (len(belief) + 20))
     if count == 0:
         return work
-    columns, profit = np.empty((size, count)), np.empty(count)
+    columns = np.empty((size, count))
+    profit = np.empty(count)
     for column in range(count):
         profit[column] = savings[usable[column]]
         for row in range(size):
@@ -239,7 +241,8 @@ def _simplex(columns: np.ndarray, profit: np.ndarray, level: np.ndarray) -> tupl
     """
     size, count = columns.shape
     basis = np.full(size, -1)
-    etas, rows = np.empty((_MOST_PIVOTS, size)), np.empty(_MOST_PIVOTS, dtype=np.int64)
+    etas = np.empty((_MOST_PIVOTS, size))
+    rows = np.empty(_MOST_PIVOTS, dtype=np.int64)
     duals, reduced = np.empty(size), np.empty(count)
     enough = 1e-7 * profit.max()
     for pivot in range(_MOST_PIVOTS):
@@ -255,7 +258,8 @@ def _simplex(columns: np.ndarray, profit: np.ndarray, level: np.ndarray) -> tupl
             if dual != 0:
                 for column in range(count):
                     reduced[column] -= dual * columns[row, column]
-        entering, slack = int(reduced.argmax()), duals.argmin()
+        entering = int(reduced.argmax())
+        slack = duals.argmin()
         if max(reduced[entering], -duals[slack]) <= enough:
             return basis, pivot
         eta = etas[pivot]
@@ -334,7 +338,8 @@ def bellman_step(
     """The Q-values [point, action] after one Bellman backup, and the chain of the greedy policy."""
     actions = rewards.shape[1]
     improved = rewards.copy()
-    stay, first = np.zeros(rewards.size), np.zeros(rewards.size + 1, dtype=np.uint32)
+    stay = np.zeros(rewards.size)
+    first = np.zeros(rewards.size + 1, dtype=np.uint32)
     target, weight = np.empty(len(branches.point), dtype=np.uint32), np.empty(len(branches.point))
     slot = np.full(rewards.size, -1)
     size, branch = 0, 0
