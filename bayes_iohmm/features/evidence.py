@@ -12,13 +12,13 @@ from bayes_iohmm.data.attributes import attribute_columns, design_matrix
 from bayes_iohmm.data.fleet import Fleet, LifePrior, rows_of
 from bayes_iohmm.features.survival import Lifetimes, true_ages
 
-_BENDS = np.arange(-8, 25) / 4
-_CLEARLY = 0.8  # of a straight line's squared error: what a bend must get below
+_BENDS = np.arange(-8, 25) / 4  # the grid on which `Growth.bend` is chosen
+_BEND_ERROR = 0.8  # of a straight line's squared error: what a bend must get below
+_LEAST_SHARE = 0.01  # of its life, that a unit on its way to a limit is taken to have used
+_GOLDEN = (5**0.5 - 1) / 2
 
 _BY_ROW = "actions", "features", "weights", "repairs", "direct"
 _BY_LIFE = "failed", "unseen", "stands_for", "attributes"
-_GOLDEN = (5**0.5 - 1) / 2
-_SLOWEST = 0.01  # the least share of its life that a unit on its way to a limit is taken to have used
 
 
 class Growth(NamedTuple):
@@ -43,13 +43,13 @@ class Growth(NamedTuple):
         straight = cls(min(float(np.median(readings[young])), limit - 0.1), limit)
 
         def error(growth: Growth) -> float:
-            speeds = np.bincount(lives, ages * growth.share_of_life(readings)) / (
-                np.bincount(lives, ages**2.0) + 1e-9
-            )
+            # Each life's speed is the least-squares slope of its share on its age.
+            shares = growth.share_of_life(readings)
+            speeds = np.bincount(lives, ages * shares) / (np.bincount(lives, ages**2.0) + 1e-9)
             return float(np.sum((growth.reading(speeds[lives] * ages) - readings) ** 2))
 
         best = min((straight._replace(bend=bend) for bend in _BENDS.tolist()), key=error)
-        return best if error(best) < _CLEARLY * error(straight) else straight
+        return best if error(best) < _BEND_ERROR * error(straight) else straight
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +67,7 @@ class Evidence:
     attributes: np.ndarray | None = None  # (lives, columns), NaN where unknown
     attribute_of_column: np.ndarray | None = None  # (columns,)
     life_prior: LifePrior | None = None
-    direct: np.ndarray | None = (
-        None  # (rows, horizons): the direct member's log odds, where a stack adds them
-    )
+    direct: np.ndarray | None = None  # (rows, horizons): the direct member's log odds, in a stack
 
     @classmethod
     def of(cls, fleet: Fleet, features: np.ndarray, weights: np.ndarray) -> Evidence:
@@ -125,7 +123,7 @@ class Evidence:
         if self.growth is None:
             return seen
         highest = np.fmax.reduceat(self.features[:, 0], self.offsets[:-1])
-        share = np.clip(self.growth.share_of_life(highest), _SLOWEST, 1.0)
+        share = np.clip(self.growth.share_of_life(highest), _LEAST_SHARE, 1.0)
         guessed = ~self.failed & ~np.isnan(share) & (seen.lengths > 2)
         lengths = np.where(guessed, np.rint(seen.lengths / np.nan_to_num(share, nan=1.0)), seen.lengths)
         return replace(seen, lengths=lengths.astype(np.int64), failed=self.failed | guessed)
@@ -134,11 +132,10 @@ class Evidence:
     def growth(self) -> Growth | None:
         if self.limit is None:
             return None
-        known, lives = (
-            ~np.isnan(self.features[:, 0]),
-            np.repeat(np.arange(len(self.failed)), np.diff(self.offsets)),
-        )
-        return Growth.learn(self.features[known, 0], lives[known], true_ages(self)[known], self.limit)
+        readings = self.features[:, 0]
+        known = ~np.isnan(readings)
+        lives = np.repeat(np.arange(len(self.failed)), np.diff(self.offsets))
+        return Growth.learn(readings[known], lives[known], true_ages(self)[known], self.limit)
 
     def action_shares(self, actions: int) -> np.ndarray:
         """The share of each life's rows at each action, as (lives, actions)."""
@@ -155,19 +152,18 @@ class Evidence:
         actions = np.repeat(self.actions[self.offsets[:-1]], np.diff(offsets))
         if mix is not None:
             ages = np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
-            # An even sequence keeps to the mix over any stretch, and needs no seed.
+            # A low-discrepancy sequence keeps to the mix over any stretch, and needs no seed.
             actions = np.minimum(np.searchsorted(mix.cumsum(), ages * _GOLDEN % 1, "right"), len(mix) - 1)
-        features, weights = np.full((offsets[-1], self.features.shape[1]), np.nan), np.zeros(offsets[-1])
-        actions[seen], features[seen], weights[seen] = self.actions, self.features, self.weights
+        actions[seen] = self.actions
+        features = np.full((offsets[-1], self.features.shape[1]), np.nan)
+        features[seen] = self.features
+        weights = np.bincount(seen, self.weights, offsets[-1])
         repairs = None if self.repairs is None else np.isin(np.arange(offsets[-1]), seen[self.repairs])
         whole = replace(self, offsets=offsets, actions=actions, features=features, weights=weights)
         return replace(whole, repairs=repairs, unseen=None, direct=None), seen
 
 
 def switching_mix(offsets: np.ndarray, actions: np.ndarray) -> np.ndarray | None:
-    """The actions taken for the steps before a life was seen.
-
-    None if units keep theirs: then its first.
-    """
+    """The mix of actions before a life was seen. None if units never switch: each then had its first."""
     changes = np.delete(np.diff(actions), offsets[1:-1] - 1)
     return np.bincount(actions) / len(actions) if changes.any() else None

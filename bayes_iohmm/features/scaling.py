@@ -31,11 +31,11 @@ class Scaling:
         With `normalise`, amplitudes are logged first, and each action has a centre of its own.
         """
         action_count = len(fleet.schema.actions)
-        same_life = fleet.ages[1:] > 0
-        steady = same_life & (fleet.actions[1:] == fleet.actions[:-1])
+        steady = (fleet.ages[1:] > 0) & (fleet.actions[1:] == fleet.actions[:-1])
         logged = np.array([normalise and _is_amplitude(column, steady) for column in fleet.readings.T])
         shifts = ActionShifts(fleet) if normalise and action_count > 1 else None
-        centres, scales = np.zeros((action_count, len(logged))), np.ones(len(logged))
+        centres = np.zeros((action_count, len(logged)))
+        scales = np.ones(len(logged))
         for sensor, column in enumerate(fleet.readings.T):
             values = _with_logs(column[:, None], logged[sensor : sensor + 1])[:, 0]
             if shifts:

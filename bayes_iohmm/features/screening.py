@@ -8,7 +8,6 @@ import numpy as np
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.spacing import evenly_spaced
-from bayes_iohmm.data.doubts import Finding
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.quality.believing import warnings_of
 from bayes_iohmm.data.quality.calibration import audited
@@ -107,8 +106,6 @@ def prepared(fleet: Fleet) -> Prepared:
     fleet = audited(fleet)
     cautions = [f"In the histories, {text[0].lower()}{text[1:]}" for text in warnings_of(fleet)]
     fleet, findings = without_selection(fleet)
-    return Prepared(fleet, notes, [*cautions, *map(_as_sentences, findings)])
-
-
-def _as_sentences(finding: Finding) -> str:
-    return f"{finding.finding[0].upper()}{finding.finding[1:]}. They are treated as {finding.treated_as}."
+    for one in findings:
+        cautions.append(f"{one.finding[0].upper()}{one.finding[1:]}. They are treated as {one.treated_as}.")
+    return Prepared(fleet, notes, cautions)

@@ -11,9 +11,12 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from bayes_iohmm.data.fleet import LifePrior
 
-DATASHEET_DOUBT = np.log(2)  # the scale of the priors on the log of a datasheet's life, and of its spread
-_USUAL_SPREAD, _SPREAD_DOUBT = 0.4, 1.5  # median and log scale of the prior on the spread of log lives
-_CENTRE_DOUBT = 2.0  # of the prior on their centre, about the longest life seen
+# The priors on the centre and the spread of log lives:
+DATASHEET_LOG_SCALE = np.log(2)  # of both, about a datasheet's figures
+_CENTRE_SCALE = 2.0  # about the longest life seen
+_USUAL_SPREAD = 0.4
+_SPREAD_LOG_SCALE = 1.5
+
 _ROUNDING = 1 / 12  # the variance that counting a life in whole rows adds
 
 
@@ -53,8 +56,10 @@ class Lifetimes:
     @cached_property
     def kaplan_meier(self) -> np.ndarray:
         """The chance of lasting more than 0, 1, ... rows, up to the longest life."""
-        size, counts = self.lengths.max() + 1, np.broadcast_to(self.multiplicity, self.lengths.shape)
-        ended, joined = np.bincount(self.lengths, counts, size), np.bincount(self.entry + 1, counts, size)
+        size = self.lengths.max() + 1
+        counts = np.broadcast_to(self.multiplicity, self.lengths.shape)
+        ended = np.bincount(self.lengths, counts, size)
+        joined = np.bincount(self.entry + 1, counts, size)
         at_risk = joined.cumsum() - ended.cumsum() + ended
         # Where few are yet seen, one early failure must not end the whole curve.
         at_risk = at_risk + (np.arange(size) <= self.entry.max())
@@ -93,13 +98,13 @@ class Lifetimes:
         spread = np.sqrt(np.exp(2 * log_spread) + _ROUNDING / np.median(self.lengths) ** 2)
         ends = (np.log(self.lengths + 0.5 * ~self.failed) - centre) / spread
         terms = np.where(self.failed, -0.5 * ends**2 - np.log(spread), log_ndtr(-ends))
-        if self.entry.any():
+        if self.entry.any():  # left truncation
             terms = terms - (self.entry > 0) * log_ndtr((centre - np.log(self.entry + 0.5)) / spread)
         median, usual_spread = self.prior or (self.lengths.max(), _USUAL_SPREAD)
-        scales = (DATASHEET_DOUBT, DATASHEET_DOUBT) if self.prior else (_CENTRE_DOUBT, _SPREAD_DOUBT)
-        doubts = ((centre + log_speed - np.log(median)) / scales[0]) ** 2
-        doubts = doubts + ((log_spread - np.log(usual_spread)) / scales[1]) ** 2
-        return (terms * self.multiplicity).sum(axis=-1) - 0.5 * doubts[..., 0]
+        scales = (DATASHEET_LOG_SCALE,) * 2 if self.prior else (_CENTRE_SCALE, _SPREAD_LOG_SCALE)
+        penalty = ((centre + log_speed - np.log(median)) / scales[0]) ** 2
+        penalty = penalty + ((log_spread - np.log(usual_spread)) / scales[1]) ** 2
+        return (terms * self.multiplicity).sum(axis=-1) - 0.5 * penalty[..., 0]
 
     def log_normal(self, shares: np.ndarray | None = None, offsets: np.ndarray | float = 0.0) -> LogNormal:
         """The posterior mode.
@@ -132,9 +137,6 @@ def true_ages(lives: Lives) -> np.ndarray:
 
 
 def life_fractions(lives: Lives, lengths: np.ndarray | None = None) -> np.ndarray:
-    """How far each row is through its life, of the given or the expected length.
-
-    This is for fitting only.
-    """
+    """How far each row is through its life, of the given or the expected length. For fitting only."""
     lengths = Lifetimes.of(lives).expected if lengths is None else lengths
     return (true_ages(lives) + 0.5) / np.repeat(lengths, np.diff(lives.offsets))

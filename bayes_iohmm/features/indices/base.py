@@ -74,12 +74,12 @@ class HealthIndex(ABC):
         """Make what is carried from row to row of a life that ran `entry` steps before its first row."""
 
     @abstractmethod
-    def _features(self, values: np.ndarray, memory: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The features and the weight of each of a life's next scaled rows. It updates `memory`."""
+    def _features(self, readings: np.ndarray, actions: np.ndarray, memory: Any) -> tuple[np.ndarray, ...]:
+        """The features and the weight of each of a life's next rows. It updates `memory`."""
 
     @abstractmethod
-    def _contributions(self, lives: Iterator[tuple[np.ndarray, Any]]) -> np.ndarray:
-        """`contributions` for the sensors in use, from each life's scaled rows and new memory."""
+    def _contributions(self, fleet: Fleet) -> np.ndarray:
+        """`contributions` for the sensors in use."""
 
     @classmethod
     def outline(cls, fleet: Fleet) -> Evidence:
@@ -97,15 +97,16 @@ class HealthIndex(ABC):
 
     def update(self, readings: np.ndarray, actions: np.ndarray, memory: Any) -> Evidence:
         """The evidence in one life's next rows. It updates `memory`."""
-        features, weights = self._features(self._scaled(readings, actions), memory)
+        features, weights = self._features(readings, actions, memory)
         one_life = np.array([0, len(actions)]), np.array([False])
         return Evidence(*one_life, actions, self.capped(features), weights, self.outlier_share)
 
     def __call__(self, fleet: Fleet) -> Evidence:
-        features, weights = np.empty((len(fleet.actions), len(self.direction))), np.empty(len(fleet.actions))
-        for rows, (values, memory) in zip(_rows_by_life(fleet), self._lives(fleet), strict=True):
-            found, weights[rows] = self._features(values, memory)
-            features[rows] = self.capped(found)
+        features = np.empty((len(fleet.actions), len(self.direction)))
+        weights = np.empty(len(fleet.actions))
+        for start, end, life in zip(fleet.offsets, fleet.offsets[1:], self._lives(fleet), strict=False):
+            found, weights[start:end] = self._features(*life)
+            features[start:end] = self.capped(found)
         evidence = Evidence.of(fleet, features, weights)
         return replace(evidence, outlier_share=self.outlier_share, limit=self.limit)
 
@@ -116,29 +117,28 @@ class HealthIndex(ABC):
     def contributions(self, fleet: Fleet) -> np.ndarray:
         """How far each sensor moves the index towards failure at the end of each life."""
         moved = np.zeros((len(fleet), len(fleet.schema.sensors)))
-        moved[:, self.sensors] = self._contributions(self._lives(fleet))
+        moved[:, self.sensors] = self._contributions(fleet)
         return moved
 
     def _scaled(self, readings: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.scaling.apply(readings.take(self.sensors, axis=1), actions)
 
-    def _lives(self, fleet: Fleet) -> Iterator[tuple[np.ndarray, Any]]:
-        for rows, entry in zip(_rows_by_life(fleet), fleet.entry.tolist(), strict=True):
-            yield self._scaled(fleet.readings[rows], fleet.actions[rows]), self.new_memory(entry)
+    def _lives(self, fleet: Fleet) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+        """Each life's readings and actions, and a new memory for it."""
+        for start, end, entry in zip(fleet.offsets, fleet.offsets[1:], fleet.entry.tolist(), strict=False):
+            yield fleet.readings[start:end], fleet.actions[start:end], self.new_memory(entry)
 
+    @staticmethod
+    def _shared_fields(fleet: Fleet, sensors: np.ndarray, normalise: bool) -> dict[str, Any]:
+        """Learn the fields that every index has, for one that uses these sensors."""
+        scaling = Scaling.learn(replace(fleet, readings=fleet.readings[:, sensors]), normalise=normalise)
+        unseen_mix = switching_mix(fleet.offsets, fleet.actions)
+        return {"scaling": scaling, "sensors": sensors, "unseen_mix": unseen_mix}
 
-def footing(fleet: Fleet, sensors: np.ndarray, normalise: bool) -> dict[str, Any]:
-    """Learn the fields that every index has, for one that uses these sensors."""
-    scaling = Scaling.learn(replace(fleet, readings=fleet.readings[:, sensors]), normalise=normalise)
-    return {"scaling": scaling, "sensors": sensors, "unseen_mix": switching_mix(fleet.offsets, fleet.actions)}
-
-
-SHARED_FIELDS = {
-    "scaling": record(Scaling, logged=ARRAY, centres=ARRAY, scales=ARRAY),
-    **dict.fromkeys(["sensors", "direction", "unseen_mix"], ARRAY),
-    **dict.fromkeys(["baseline_rows", "weight", "outlier_share", "ceiling", "limit"], AS_IS),
-}
-
-
-def _rows_by_life(fleet: Fleet) -> Iterator[slice]:
-    return map(slice, fleet.offsets[:-1], fleet.offsets[1:])
+    @classmethod
+    def _codec(cls, keys: str, **coded: Codec) -> Codec:
+        """A `record` of the fields that every index has, and of these."""
+        arrays = dict.fromkeys(["sensors", "direction", "unseen_mix"], ARRAY)
+        plain = dict.fromkeys(["baseline_rows", "weight", "outlier_share", "ceiling", "limit"], AS_IS)
+        scaling = record(Scaling, logged=ARRAY, centres=ARRAY, scales=ARRAY)
+        return record(cls, keys, scaling=scaling, **arrays, **plain, **coded)

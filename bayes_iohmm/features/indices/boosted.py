@@ -6,7 +6,7 @@ together. Each set of trees is grown without one fold of units, whose index it t
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -14,25 +14,20 @@ from typing import Any, Self
 import numba
 import numpy as np
 
-from bayes_iohmm.common.codec import ARRAY, Codec, record
+from bayes_iohmm.common.codec import ARRAY, Codec
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.features.indices.base import (
-    SHARED_FIELDS,
-    Folds,
-    HealthIndex,
-    IndexOptions,
-    Learner,
-    footing,
-)
+from bayes_iohmm.features.indices.base import Folds, HealthIndex, IndexOptions, Learner
 from bayes_iohmm.features.indices.trees import Trees
 from bayes_iohmm.features.survival import Lifetimes, life_fractions, true_ages
 from bayes_iohmm.runtime.workers import parallel_map
 
 _VIEWS = 5  # of a sensor: as read, smoothed fast and slowly, the rise since new, and the trend
-_SPANS, _SPANNED_LIFE = (5, 25), 200  # in rows, of the two running means. They stretch with a longer life.
+_SPANS = 5, 25  # in rows, of the two exponential moving averages
+_SPANNED_LIFE = 200  # rows, beyond which those spans stretch with the life
 _FIRST_READINGS = 5  # that give a unit's own level when new
-_HORIZONS, _FARTHEST = 8, 0.5  # the trees learn of failure within so many, up to this share of a mean life
+_HORIZONS = 8  # the trees learn of failure within so many
+_FARTHEST = 0.5  # of a mean life: the longest horizon
 _TREE_DIMS = {"columns": "fork", "thresholds": "fork", "missing_right": "fork", "values": "node"}
 
 
@@ -58,9 +53,9 @@ class BoostedIndex(HealthIndex):
     @classmethod
     def untrained(cls, fleet: Fleet, normalise: bool) -> Self:
         """The index without trees, which has the `views` of the sensors."""
-        shared = footing(fleet, np.arange(len(fleet.schema.sensors)), normalise)
-        lifetimes, ages = Lifetimes.of(fleet), true_ages(fleet)
-        spans = np.array(_SPANS) * max(lifetimes.restricted_mean / _SPANNED_LIFE, 1)
+        shared = cls._shared_fields(fleet, np.arange(len(fleet.schema.sensors)), normalise)
+        spans = np.array(_SPANS) * max(Lifetimes.of(fleet).restricted_mean / _SPANNED_LIFE, 1)
+        ages = true_ages(fleet)
         young = ages <= max(np.quantile(ages, 0.05), _FIRST_READINGS - 1)
         values = shared["scaling"].apply(fleet.readings[young], fleet.actions[young])
         return cls(
@@ -75,47 +70,46 @@ class BoostedIndex(HealthIndex):
     @classmethod
     def learner(cls, folds: Folds, options: IndexOptions) -> Learner:
         fleet = folds.sample
-        index, lifetimes = cls.untrained(fleet, options.normalise), Lifetimes.of(fleet)
-        views = np.concatenate([index._views(*life) for life in index._lives(fleet)])
-
+        index = cls.untrained(fleet, options.normalise)
+        views = np.concatenate([index.views(*life) for life in index._lives(fleet)])
         held = [np.isin(fleet.life_of_row, held_out) for _, held_out in folds.splits]
-        grow = partial(_grown_without, views, cls._target(fleet, lifetimes), fleet.recorded, folds.seed)
-        grown, chances = parallel_map(grow, held, "Growing trees"), np.empty(len(views))
+        grow = partial(_grown_without, views, cls._target(fleet), fleet.recorded, folds.seed)
+        grown = tuple(parallel_map(grow, held, "Growing trees"))
+        chances = np.empty(len(views))
         for trees, rows in zip(grown, held, strict=True):
             chances[rows] = trees.predict(views[rows])
-        angles = index._evened(chances)
-        index = replace(
-            index, trees=tuple(grown), centre=float(angles.mean()), scale=float(angles.std()) + 1e-6
-        )
-        return partial(index._without_fold, folds, index._evened(chances))
+        raw = index._as_index(chances)
+        index = replace(index, trees=grown, centre=float(raw.mean()), scale=float(raw.std()) + 1e-6)
+        return partial(index._without_fold, folds, index._as_index(chances))
 
     @staticmethod
-    def _target(fleet: Fleet, lifetimes: Lifetimes) -> np.ndarray:
-        return _nearness(fleet, lifetimes)
+    def _target(fleet: Fleet) -> np.ndarray:
+        """Each row's mean of "fails within h" over log-spaced h. Kaplan-Meier fills in after censoring."""
+        lifetimes = Lifetimes.of(fleet)
+        reach = max(_FARTHEST * lifetimes.restricted_mean, 3)
+        horizons = np.unique(np.rint(np.geomspace(1, reach + 1, _HORIZONS)).astype(int))
+        ends = true_ages(fleet)[:, None] + horizons
+        lengths = lifetimes.lengths[fleet.life_of_row, None]
+        survival = lifetimes.kaplan_meier
+        lasts = survival[np.clip(ends, lengths, len(survival) - 1)] / np.maximum(survival[lengths], 1e-300)
+        return np.where(fleet.failed[fleet.life_of_row, None], ends >= lengths, 1 - lasts).mean(axis=1)
 
-    def _without_fold(
-        self, folds: Folds, unseen: np.ndarray, fold: int | None
-    ) -> tuple[HealthIndex, Evidence]:
-        """A fold's index and evidence.
-
-        A chain must learn from `unseen`, the index as it is for new units.
-        """
+    def _without_fold(self, folds: Folds, held_out: np.ndarray, fold: int | None) -> tuple[Self, Evidence]:
+        """A chain learns from `held_out`: the sample's index by trees that never saw the unit."""
         index = self if fold is None else replace(self, trees=self.trees[fold : fold + 1])
         fleet = folds.fleet if fold is None else folds.sample
         if fleet is folds.sample:
-            features = unseen[:, None].copy()
+            features = held_out[:, None].copy()
         else:
             features = index(fleet).features
-            features[np.isin(fleet.life_of_row, folds.sampled), 0] = unseen
+            features[np.isin(fleet.life_of_row, folds.sampled), 0] = held_out
         read = ~np.isnan(fleet.readings).all(axis=1)
         features[~read] = np.nan
         return index, Evidence.of(fleet, features, 1.0 * read)
 
     @classmethod
     def codec(cls) -> Codec:
-        return record(
-            cls, "sees_age centre scale", **SHARED_FIELDS, keeps=ARRAY, new_levels=ARRAY, trees=TREES
-        )
+        return cls._codec("sees_age centre scale", keeps=ARRAY, new_levels=ARRAY, trees=TREES)
 
     @property
     def description(self) -> str:
@@ -124,20 +118,23 @@ class BoostedIndex(HealthIndex):
     def new_memory(self, entry: int) -> _Memory:
         sums = np.zeros((3, 2, len(self.new_levels)))
         if entry:
-            sums[2, 0], sums[2, 1] = _FIRST_READINGS * self.new_levels, _FIRST_READINGS
+            sums[2, 0] = _FIRST_READINGS * self.new_levels
+            sums[2, 1] = _FIRST_READINGS
         return _Memory(sums, entry)
 
-    def _features(self, values: np.ndarray, memory: _Memory) -> tuple[np.ndarray, np.ndarray]:
-        views, read = self._views(values, memory), ~np.isnan(values).all(axis=1)
-        index = self._evened(sum(trees.predict(views) for trees in self.trees) / len(self.trees))
+    def _features(self, readings: np.ndarray, actions: np.ndarray, memory: _Memory) -> tuple[np.ndarray, ...]:
+        values = self._scaled(readings, actions)
+        views = self._views(values, memory)
+        read = ~np.isnan(values).all(axis=1)
+        index = self._as_index(sum(trees.predict(views) for trees in self.trees) / len(self.trees))
         return np.where(read, index, np.nan)[:, None], self.weight * read
 
-    def _contributions(self, lives: Iterator[tuple[np.ndarray, Any]]) -> np.ndarray:
-        views = np.array([self._views(*life)[-1].copy() for life in lives])
+    def _contributions(self, fleet: Fleet) -> np.ndarray:
+        views = np.array([self.views(*life)[-1].copy() for life in self._lives(fleet)])
         moved = np.mean([trees.contributions(views) for trees in self.trees], axis=0)
         mean = np.mean([trees.values[:, 0].sum() for trees in self.trees])
         whole = moved.sum(axis=1) + 1e-6
-        slope = (self._evened(mean + whole) - self._evened(mean)) / whole
+        slope = (self._as_index(mean + whole) - self._as_index(mean)) / whole
         return slope[:, None] * moved[:, :-1].reshape(len(views), _VIEWS, -1).sum(axis=1)
 
     def views(self, readings: np.ndarray, actions: np.ndarray, memory: _Memory) -> np.ndarray:
@@ -150,8 +147,8 @@ class BoostedIndex(HealthIndex):
         memory.age += len(values)
         return views
 
-    def _evened(self, chances: np.ndarray | float) -> np.ndarray:
-        """Turn chances into the index. The arcsine evens out the noise of a probability."""
+    def _as_index(self, chances: np.ndarray | float) -> np.ndarray:
+        """Turn chances into the index. The arcsine stabilises the variance of a proportion."""
         return (np.arcsin(np.sqrt(np.clip(chances, 0, 1))) - self.centre) / self.scale
 
 
@@ -161,14 +158,14 @@ class BoostedWear(BoostedIndex):
     saved_as = "boosted wear"
 
     @staticmethod
-    def _target(fleet: Fleet, lifetimes: Lifetimes) -> np.ndarray:
-        return life_fractions(fleet, lifetimes.expected)
+    def _target(fleet: Fleet) -> np.ndarray:
+        return life_fractions(fleet)
 
     @property
     def description(self) -> str:
         return "the share of life that boosted trees see used"
 
-    def _evened(self, chances: np.ndarray | float) -> np.ndarray:
+    def _as_index(self, chances: np.ndarray | float) -> np.ndarray:
         return (np.asarray(chances) - self.centre) / self.scale
 
 
@@ -188,17 +185,6 @@ def _from_group(group: Any) -> tuple[Trees, ...]:
 TREES = Codec(_as_group, _from_group)
 
 
-def _nearness(fleet: Fleet, lifetimes: Lifetimes) -> np.ndarray:
-    """Each row's mean of "fails within h" over log-spaced h. Kaplan-Meier fills in after censoring."""
-    reach = max(_FARTHEST * lifetimes.restricted_mean, 3)
-    horizons = np.unique(np.rint(np.geomspace(1, reach + 1, _HORIZONS)).astype(int)) - 1
-    survival, ages = lifetimes.kaplan_meier, true_ages(fleet)[:, None]
-    lengths, failed = lifetimes.lengths[fleet.life_of_row, None], fleet.failed[fleet.life_of_row, None]
-    after = np.clip(ages + 1 + horizons, lengths, len(survival) - 1)
-    censored = 1 - survival[after] / np.maximum(survival[lengths], 1e-300)
-    return np.where(failed, ages + 1 + horizons >= lengths, censored).mean(axis=1)
-
-
 def _grown_without(
     features: np.ndarray, target: np.ndarray, recorded: np.ndarray, seed: int, held: np.ndarray
 ) -> Trees:
@@ -210,7 +196,8 @@ def _grown_without(
 def _smoothed(values: np.ndarray, keeps: np.ndarray, memory: np.ndarray) -> np.ndarray:
     """Each view of each sensor at each row, with a spare last column. It updates `memory`."""
     rows, sensors = values.shape
-    features, means = np.empty((rows, _VIEWS * sensors + 1)), np.empty(3)
+    features = np.empty((rows, _VIEWS * sensors + 1))
+    means = np.empty(3)
     for row in range(rows):
         for sensor in range(sensors):
             value = values[row, sensor]
@@ -223,9 +210,8 @@ def _smoothed(values: np.ndarray, keeps: np.ndarray, memory: np.ndarray) -> np.n
                     memory[mean, 1, sensor] += 1
                 weight = memory[mean, 1, sensor]
                 means[mean] = memory[mean, 0, sensor] / weight if weight else np.nan
-            for view, seen in enumerate(
-                (value, means[0], means[1], means[0] - means[2], means[0] - means[1])
-            ):
+            fast, slow, new = means
+            for view, seen in enumerate((value, fast, slow, fast - new, fast - slow)):
                 # Rounded, or trees would split on the rounding errors in the means of a steady counter.
                 features[row, view * sensors + sensor] = np.rint(seen * 1e9) / 1e9
     return features

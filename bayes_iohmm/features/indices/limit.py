@@ -36,7 +36,8 @@ def limit_of(fleet: Fleet) -> Limit | None:
     way = level - lives.first().median()
     scatter = ((ends - level).abs().quantile(0.75) - step.abs() / 2) / way.abs()
     beyond = ((fleet.readings - level.to_numpy()) * np.sign(way.to_numpy()) > 0).mean(axis=0)
-    ended, fractions = fleet.failed[fleet.life_of_row], life_fractions(fleet, fleet.lengths + fleet.entry)
+    ended = fleet.failed[fleet.life_of_row]
+    fractions = life_fractions(fleet, fleet.lengths + fleet.entry)
     with np.errstate(all="ignore"):  # a steady sensor has no correlation
         trend = pd.DataFrame(fleet.readings[ended]).corrwith(pd.Series(fractions[ended]))
     fitting = scatter[(trend * np.sign(way) > _TREND) & (scatter < _SCATTER) & (beyond < _BEYOND)]
@@ -61,8 +62,9 @@ class LimitIndex(LinearIndex):
             raise InputError(
                 "The limit form needs a limit, and none shows. Give one with --fails-at, or drop the form."
             )
-        sensor, projection = fleet.schema.sensors.index(limit.sensor), Projection.of_one_sensor(limit.rising)
+        sensor = fleet.schema.sensors.index(limit.sensor)
         plain = cls.of_each_sensor(fleet, np.array([sensor]), normalise=False)
+        projection = Projection.of_one_sensor(limit.rising)
         scale = max(plain.scaling.scales[0], abs(limit.value - plain.scaling.centres[0, 0]) / _FARTHEST)
         scaling = replace(plain.scaling, scales=np.array([scale]))
         level = scaling.apply(np.array([[limit.value]]), np.zeros(1, dtype=int)) @ projection.weights

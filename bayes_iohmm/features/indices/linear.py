@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numba
 import numpy as np
@@ -16,38 +15,23 @@ from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.sampling import Sample
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.features.indices.base import (
-    SHARED_FIELDS,
-    Folds,
-    HealthIndex,
-    IndexOptions,
-    Learner,
-    footing,
-)
+from bayes_iohmm.features.indices.base import Folds, HealthIndex, IndexOptions, Learner
 from bayes_iohmm.features.indices.projection import Projection
 from bayes_iohmm.features.scaling import winsorised
 from bayes_iohmm.features.screening import gauges
 from bayes_iohmm.features.survival import Lifetimes, life_fractions
 
 _REACH = 4.0  # noise deviations from the median, beyond which a reading is pulled in
-
 _MOST_UNPROJECTED = 64  # sensors: the work of a full covariance grows with their square
 _LEARNING_ROWS = 200_000  # more would not change what is learned
 _BASELINE_ERROR = 0.025  # in spreads of the index: a baseline that is this exact needs no more rows
-# Where fewer lives than this have failed, they are the weakest ones, so the others must teach too.
-_ENOUGH_TEACHERS, _TEACHING_SHARE = 5, 0.15
-
-
-def new_memory(rows: int, sensors: int) -> np.ndarray:
-    """Make room for a new life's baseline, all NaN at first.
-
-    The array will hold each sensor's first `rows` readings, sorted, and in one more row their robust mean.
-    """
-    return np.full((rows + 1, sensors), np.nan)
+# Where fewer lives than this have failed, they are the weakest ones, so censored lives are learned from too.
+_ENOUGH_FAILURES = 5
+_ENOUGH_FAILED_SHARE = 0.15
 
 
 @numba.njit(cache=True, nogil=True)
-def running_baselines(
+def _running_baselines(
     values: np.ndarray, memory: np.ndarray, noise: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """`[row, sensor]`: the baseline as it was known at each of a life's next rows. Updates `memory`.
@@ -71,7 +55,8 @@ def running_baselines(
                 memory[place, sensor] = value
                 seen += 1
                 median = 0.5 * (memory[(seen - 1) // 2, sensor] + memory[seen // 2, sensor])
-                reach, excess = _REACH * noise[sensor], 0.0
+                reach = _REACH * noise[sensor]
+                excess = 0.0
                 for index in range(seen):
                     excess += min(max(memory[index, sensor] - median, -reach), reach)
                 memory[rows, sensor] = median + excess / seen
@@ -81,7 +66,7 @@ def running_baselines(
 
 @dataclass
 class _Memory:
-    first_rows: np.ndarray  # as `running_baselines` keeps them
+    first_rows: np.ndarray  # each sensor's first readings, sorted and NaN until read, and last its baseline
     borrowed: bool  # the life was first seen part-way, so its baseline is the fleet's
     worth: float = 0.0  # of its rows so far, in independent readings
 
@@ -107,49 +92,55 @@ class LinearIndex(HealthIndex):
 
     @classmethod
     def learn(cls, fleet: Fleet, options: IndexOptions) -> Self:
-        names, (baseline, project, normalise, health) = fleet.schema.sensors, options
-        _check(options, names)
+        baseline, project, normalise, health = options
+        names = fleet.schema.sensors
+        if health is not None and health not in names:
+            raise InputError(
+                f"The health sensor {health!r} is not a usable sensor. Choose from: {', '.join(names)}."
+            )
+        if not project and len(names) > _MOST_UNPROJECTED:
+            raise InputError(
+                f"{len(names)} sensors are too many to model one by one. "
+                f"Choose {_MOST_UNPROJECTED} at most, or let the model learn a health index."
+            )
         fleet = Sample.of(fleet, _LEARNING_ROWS).taken_from(fleet)
         sensors = np.union1d(gauges(fleet), [names.index(health)]) if health else gauges(fleet)
         plain = cls.of_each_sensor(fleet, sensors, normalise)
         # Only a life seen from new has a baseline, and only a failed one a known fraction of life.
-        lengths, teaches = Lifetimes.of(fleet).expected, np.ones(len(fleet), dtype=bool)
+        used = np.ones(len(fleet), dtype=bool)
         if baseline and (fleet.entry == 0).any():
-            teaches = fleet.entry == 0
-        if (teaches & fleet.failed).sum() >= max(_ENOUGH_TEACHERS, _TEACHING_SHARE * teaches.sum()):
-            teaches &= fleet.failed
-        teachers = fleet.take(np.flatnonzero(teaches))
-        fractions = life_fractions(teachers, lengths[teaches])
+            used = fleet.entry == 0
+        if (used & fleet.failed).sum() >= max(_ENOUGH_FAILURES, _ENOUGH_FAILED_SHARE * used.sum()):
+            used &= fleet.failed
+        training = fleet.take(np.flatnonzero(used))
+        lengths = Lifetimes.of(fleet).expected
+        fractions = life_fractions(training, lengths[used])
         if not baseline:
-            return plain._directed(teachers, fractions, project, health)
+            return plain._with_direction(training, fractions, project, health)
 
         # A long baseline averages out noise, but takes in early wear: use only the rows that are needed.
         longest = int(np.clip(0.3 * min(np.quantile(lengths, 0.1), fleet.lengths.max()), 3, 200))
-        trial = plain._with_baseline(teachers, longest)._directed(teachers, fractions, True, health)
-        noise = _noise(trial(teachers).features @ trial.direction)
+        trial = plain._with_baseline(training, longest)._with_direction(training, fractions, True, health)
+        noise = _noise(trial(training).features @ trial.direction)
         rows = int(min(max((noise / _BASELINE_ERROR) ** 2, 5), longest))
-        learned = plain._with_baseline(teachers, rows)._directed(teachers, fractions, project, health)
-        offsets = np.nan_to_num(learned._baselines(teachers) - learned.usual_baseline)
+        learned = plain._with_baseline(training, rows)._with_direction(training, fractions, project, health)
+        offsets = np.nan_to_num(learned._baselines(training) - learned.usual_baseline)
         shifts = offsets @ (learned.projection.weights if learned.projection else learned.direction)
         return replace(learned, baseline_doubt=float(np.mean(shifts**2) / (noise**2 + 1e-6)))
 
     @classmethod
     def of_each_sensor(cls, fleet: Fleet, sensors: np.ndarray, normalise: bool) -> Self:
         """Make an index that only scales these sensors."""
-        shared = footing(fleet, sensors, normalise)
+        shared = cls._shared_fields(fleet, sensors, normalise)
         values = shared["scaling"].apply(fleet.readings[:, sensors], fleet.actions)
         return cls(**shared, direction=np.eye(len(sensors))[0], noise=np.array(list(map(_noise, values.T))))
 
     @classmethod
     def codec(cls) -> Codec:
         parts = dict.fromkeys(["weights", "modes", "mode_weights", "gain", "covariance", "loading"], ARRAY)
-        return record(
-            cls,
-            "baseline_doubt",
-            **SHARED_FIELDS,
-            **dict.fromkeys(["noise", "baseline_counts", "usual_baseline"], ARRAY),
-            health=record(Projection, **parts).of_field("projection"),
-        )
+        arrays = dict.fromkeys(["noise", "baseline_counts", "usual_baseline"], ARRAY)
+        health = record(Projection, **parts).of_field("projection")
+        return cls._codec("baseline_doubt", **arrays, health=health)
 
     @property
     def description(self) -> str:
@@ -161,13 +152,14 @@ class LinearIndex(HealthIndex):
         return self.projection is not None
 
     def new_memory(self, entry: int) -> _Memory:
-        memory = _Memory(new_memory(self.baseline_rows, len(self.noise)), bool(entry and self.baseline_rows))
-        if memory.borrowed:
-            memory.first_rows[:] = self.usual_baseline
-        return memory
+        borrowed = bool(entry and self.baseline_rows)
+        first_rows = np.full((self.baseline_rows + 1, len(self.noise)), np.nan)
+        if borrowed:
+            first_rows[:] = self.usual_baseline
+        return _Memory(first_rows, borrowed)
 
-    def _features(self, values: np.ndarray, memory: _Memory) -> tuple[np.ndarray, np.ndarray]:
-        features, baselines = self._since_new(values, memory)
+    def _features(self, readings: np.ndarray, actions: np.ndarray, memory: _Memory) -> tuple[np.ndarray, ...]:
+        features, baselines = self._since_new(readings, actions, memory)
         if self.projection:
             index, precision = self.projection.apply(features, baselines)
             features = index[:, None]
@@ -177,20 +169,22 @@ class LinearIndex(HealthIndex):
         if memory.borrowed:
             # All rows share the baseline's error, so n of them are worth only n / (1 + n x doubt).
             worth = np.cumsum(np.append(memory.worth, weights))
-            weights, memory.worth = np.diff(worth / (1 + worth * self.baseline_doubt)), worth[-1]
+            weights = np.diff(worth / (1 + worth * self.baseline_doubt))
+            memory.worth = worth[-1]
         return features, weights
 
-    def _contributions(self, lives: Iterator[tuple[np.ndarray, Any]]) -> np.ndarray:
-        last = np.array([_last_readings(self._since_new(*life)[0]) for life in lives])
-        return (
-            self.projection.contributions(last) if self.projection else np.nan_to_num(last) * self.direction
-        )
+    def _contributions(self, fleet: Fleet) -> np.ndarray:
+        last = np.nan_to_num([_last_readings(self._since_new(*life)[0]) for life in self._lives(fleet)])
+        return self.projection.contributions(last) if self.projection else last * self.direction
 
-    def _since_new(self, values: np.ndarray, memory: _Memory) -> tuple[np.ndarray, np.ndarray | None]:
-        """The values less their baselines, and those baselines. It updates `memory`."""
+    def _since_new(
+        self, readings: np.ndarray, actions: np.ndarray, memory: _Memory
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The scaled readings less their baselines, and those baselines. It updates `memory`."""
+        values = self._scaled(readings, actions)
         if self.baseline_counts is None:
             return values, None
-        baselines = running_baselines(values, memory.first_rows, self.noise, self.baseline_counts)
+        baselines = _running_baselines(values, memory.first_rows, self.noise, self.baseline_counts)
         return values - baselines, baselines
 
     def _with_baseline(self, fleet: Fleet, rows: int) -> Self:
@@ -203,12 +197,12 @@ class LinearIndex(HealthIndex):
     def _baselines(self, fleet: Fleet) -> np.ndarray:
         """Each life's baseline as it was known at its end, as (lives, sensors)."""
         baselines = []
-        for values, memory in self._lives(fleet):
-            self._since_new(values, memory)
+        for readings, actions, memory in self._lives(fleet):
+            self._since_new(readings, actions, memory)
             baselines.append(memory.first_rows[-1])
         return np.array(baselines)
 
-    def _directed(self, fleet: Fleet, fractions: np.ndarray, project: bool, health: str | None) -> Self:
+    def _with_direction(self, fleet: Fleet, fractions: np.ndarray, project: bool, health: str | None) -> Self:
         """Learn the direction of wear from each row's fraction of its life."""
         values = self(fleet).features
         if health is not None:
@@ -217,24 +211,11 @@ class LinearIndex(HealthIndex):
             rises = winsorised(readings) @ (fractions - fractions.mean()) >= 0
             return replace(self, direction=chosen if rises else -chosen)
         baselines = self._baselines(fleet) if self.baseline_rows else None
-        found = Projection.learn(
-            values, baselines, fleet.life_of_row, fractions, self.noise, linear=not project
-        )
+        lives = fleet.life_of_row
+        found = Projection.learn(values, baselines, lives, fractions, self.noise, linear=not project)
         if project:
             return replace(self, projection=found, direction=np.ones(1))
         return replace(self, direction=found.weights / np.linalg.norm(found.weights))
-
-
-def _check(options: IndexOptions, sensors: tuple[str, ...]) -> None:
-    if options.health is not None and options.health not in sensors:
-        raise InputError(
-            f"The health sensor {options.health!r} is not a usable sensor. Choose from: {', '.join(sensors)}."
-        )
-    if not options.project and len(sensors) > _MOST_UNPROJECTED:
-        raise InputError(
-            f"{len(sensors)} sensors are too many to model one by one. "
-            f"Choose {_MOST_UNPROJECTED} at most, or let the model learn a health index."
-        )
 
 
 def _last_readings(values: np.ndarray) -> np.ndarray:

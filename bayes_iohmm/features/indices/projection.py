@@ -41,7 +41,6 @@ class Projection:
 
     def contributions(self, values: np.ndarray) -> np.ndarray:
         """Each sensor's part in each row's index, before the gain."""
-        values = np.nan_to_num(values)
         return values * (self.weights + (np.sign(values @ self.modes) * self.mode_weights) @ self.modes.T)
 
     def apply(self, values: np.ndarray, baselines: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -58,14 +57,13 @@ class Projection:
         return np.where(precision > 0, index, np.nan), precision
 
     def _completed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Fill in missing sensors from the trend that the others show, and give each row's precision."""
+        """Impute missing sensors from the trend, by generalised least squares. Also give the precisions."""
         full = self.loading @ np.linalg.solve(self.covariance, self.loading)
         precision = np.zeros(len(values))
         patterns, groups = np.unique(~np.isnan(values), axis=0, return_inverse=True)
         order = np.argsort(groups.ravel(), kind="stable")
-        for seen, rows in zip(
-            patterns, np.split(order, np.cumsum(np.bincount(groups.ravel()))[:-1]), strict=True
-        ):
+        ends = np.cumsum(np.bincount(groups.ravel()))
+        for seen, rows in zip(patterns, np.split(order, ends[:-1]), strict=True):
             inverse = np.linalg.inv(self.covariance[np.ix_(seen, seen)])
             information = self.loading[seen] @ inverse @ self.loading[seen]
             if information > 1e-6 * full:
@@ -168,16 +166,18 @@ def _discriminants(means: np.ndarray, part: np.ndarray) -> list[tuple[np.ndarray
 
 
 def _gain(baselines: np.ndarray, final: np.ndarray) -> np.ndarray:
-    """Regress the log index at failure on the baseline. Give zeros unless that clearly predicts it."""
+    """Ridge regression of the log index at failure on the baseline. Zeros unless it clearly predicts."""
     if len(final) < 10 or final.min() <= 0:
         return np.zeros(baselines.shape[1])
     target = np.log(final) - np.log(final).mean()
     left, singular, right = np.linalg.svd(baselines - baselines.mean(axis=0), full_matrices=False)
-    best, least = np.zeros(baselines.shape[1]), 0.8 * np.mean(target**2)
+    best = np.zeros(baselines.shape[1])
+    least = 0.8 * np.mean(target**2)  # the leave-one-out error to beat
     for ridge in (singular[0] ** 2 + 1e-12) * np.logspace(-3, 0, 7):
         kept = singular**2 / (singular**2 + ridge)
         leverage = left**2 @ kept + 1 / len(target)
         left_out = np.mean(((target - left @ (kept * (left.T @ target))) / (1 - leverage)) ** 2)
         if left_out < least:
-            best, least = -right.T @ (singular / (singular**2 + ridge) * (left.T @ target)), left_out
+            best = -right.T @ (singular / (singular**2 + ridge) * (left.T @ target))
+            least = left_out
     return best

@@ -39,7 +39,8 @@ class Trees(NamedTuple):
         """Fit a model of scikit-learn's and copy its trees. A classifier's predict log odds."""
         from threadpoolctl import threadpool_limits
 
-        usable, tried = np.flatnonzero(~np.isnan(features).all(axis=0)), features[:: len(features) // 100 + 1]
+        usable = np.flatnonzero(~np.isnan(features).all(axis=0))
+        tried = features[:: len(features) // 100 + 1]
         with threadpool_limits(1, user_api="openmp"):  # folds already fill the cores
             model.fit(features[:, usable], target, weights)
             expected = getattr(model, "decision_function", model.predict)(tried[:, usable])
@@ -67,20 +68,16 @@ def _full(nodes: Any, count: int) -> tuple[np.ndarray, ...]:
     source = np.zeros(2 * count + 1, dtype=np.int64)
     for fork in range(count):
         node = nodes[source[fork]]
-        source[2 * fork + 1 : 2 * fork + 3] = (
-            source[fork] if node["is_leaf"] else (node["left"], node["right"])
-        )
-    laid_out, values = nodes[source], nodes["value"][source]
+        children = source[fork] if node["is_leaf"] else (node["left"], node["right"])
+        source[2 * fork + 1 : 2 * fork + 3] = children
+    laid_out = nodes[source]
+    values = nodes["value"][source]
     for fork in reversed(range(count)):
         below = slice(2 * fork + 1, 2 * fork + 3)
         values[fork] = values[below] @ laid_out["count"][below] / laid_out["count"][below].sum()
     forks = laid_out[:count]
-    return (
-        forks["feature_idx"].astype(np.int64),
-        forks["num_threshold"],
-        forks["missing_go_to_left"] == 0,
-        values,
-    )
+    columns = forks["feature_idx"].astype(np.int64)
+    return columns, forks["num_threshold"], forks["missing_go_to_left"] == 0, values
 
 
 @numba.njit(cache=True, nogil=True)
@@ -96,7 +93,8 @@ def _descend(
 
     All trees go down a level at a time, as the processor can then overlap them.
     """
-    sums, nodes = np.zeros(len(features)), np.empty(len(columns), np.uint32)
+    sums = np.zeros(len(features))
+    nodes = np.empty(len(columns), np.uint32)
     for row in range(len(features)):
         nodes[:] = 0
         while nodes[0] < columns.shape[1]:
