@@ -13,6 +13,7 @@ from bayes_iohmm.model.kernels.simd import kernel
 from bayes_iohmm.model.parameters import Parameters
 
 _OPENING = 0.02  # of each row, spread over all states: EM never leaves a probability of zero
+_ITERATIONS = 200  # at most
 _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
 _RIDGE = 1e-6  # keeps a covariance invertible
 
@@ -36,26 +37,24 @@ class ClassicalHMM(NamedTuple):
 
     def reverse_steps(self, evidence: Evidence) -> float:
         """Count how often the likeliest path through a life goes back to an earlier state, on average."""
-        return _reverse_steps(*_log_terms(self, evidence), evidence.offsets, evidence.actions) / len(
-            evidence.failed
-        )
+        total = _reverse_steps(*_log_terms(self, evidence), evidence.offsets, evidence.actions)
+        return total / len(evidence.failed)
 
 
-def freed(start: ClassicalHMM, evidence: Evidence, *, diagonal: bool, iterations: int = 200) -> ClassicalHMM:
+def freed(start: ClassicalHMM, evidence: Evidence, *, diagonal: bool) -> ClassicalHMM:
     """Fit by Baum-Welch from `start`, with every transition allowed. The states are never sorted."""
     states = len(start.initial)
     opened = (1 - _OPENING) * start.transitions + _OPENING / states * (np.arange(states + 1) < states)
-    chain, before = start._replace(transitions=opened), -np.inf
-    for _ in range(iterations):
+    chain = start._replace(transitions=opened)
+    before = -np.inf
+    for _ in range(_ITERATIONS):
         likelihood, shares, counts = _expectations(chain, evidence)
         if likelihood - before < 1e-6 * len(shares):
             break
         counts += _TRACE
         moves = counts / counts.sum(axis=-1, keepdims=True)
-        chain, before = (
-            ClassicalHMM(chain.initial, moves, *_moments(chain, evidence, shares, diagonal)),
-            likelihood,
-        )
+        chain = ClassicalHMM(chain.initial, moves, *_moments(chain, evidence, shares, diagonal))
+        before = likelihood
     return chain
 
 
@@ -76,8 +75,9 @@ def _log_terms(chain: ClassicalHMM, evidence: Evidence) -> tuple[np.ndarray, np.
             covariance = chain.covariances[emission_set, state % chain.covariances.shape[1]]
             terms[rows, state] = multivariate_normal.logpdf(evidence.features[rows], mean, covariance)
     with np.errstate(divide="ignore"):
-        transitions, ends = np.log(chain.transitions), evidence.offsets[1:][evidence.failed] - 1
+        transitions = np.log(chain.transitions)
         terms[evidence.offsets[:-1]] += np.log(chain.initial)
+    ends = evidence.offsets[1:][evidence.failed] - 1
     terms[ends] += transitions[evidence.actions[ends], :, -1]
     return transitions, terms
 
@@ -86,7 +86,8 @@ def _expectations(chain: ClassicalHMM, evidence: Evidence) -> tuple[float, np.nd
     """Take the E-step: the log-likelihood, each row's chances of the states, and the transitions' counts."""
     joint, counts = _forward_backward(*_log_terms(chain, evidence), evidence.offsets, evidence.actions)
     totals = logsumexp(joint, axis=1)
-    shares, ends = np.exp(joint - totals[:, None]), evidence.offsets[1:][evidence.failed] - 1
+    shares = np.exp(joint - totals[:, None])
+    ends = evidence.offsets[1:][evidence.failed] - 1
     np.add.at(counts[..., -1], evidence.actions[ends], shares[ends])
     return float(totals[evidence.offsets[:-1]].sum()), shares, counts
 
@@ -99,7 +100,8 @@ def _moments(
     for emission_set, rows in enumerate(_rows_of_sets(chain, evidence)):
         if len(rows) == 0:
             continue
-        weights, features = shares[rows] + _TRACE, evidence.features[rows]
+        weights = shares[rows] + _TRACE
+        features = evidence.features[rows]
         counts = weights.sum(axis=0)
         means[emission_set] = weights.T @ features / counts[:, None]
         gaps = (features - mean for mean in means[emission_set])
@@ -116,7 +118,9 @@ def _forward_backward(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`[row, state]`, the log joint probability of a state and the whole life; and expected counts."""
     states = terms.shape[1]
-    forward, backward, counts = terms.copy(), np.zeros(terms.shape), np.zeros(transitions.shape)
+    forward = terms.copy()
+    backward = np.zeros(terms.shape)
+    counts = np.zeros(transitions.shape)
     for life in range(len(offsets) - 1):
         first, last = offsets[life], offsets[life + 1] - 1
         for row in range(first + 1, last + 1):
@@ -145,9 +149,11 @@ def _reverse_steps(
     transitions: np.ndarray, terms: np.ndarray, offsets: np.ndarray, actions: np.ndarray
 ) -> int:
     """Count the steps back along the likeliest paths, by Viterbi's recursion."""
-    states, total = terms.shape[1], 0
+    states = terms.shape[1]
+    total = 0
     for life in range(len(offsets) - 1):
-        best, backs = terms[offsets[life]].copy(), np.zeros(states, dtype=np.int64)
+        best = terms[offsets[life]].copy()
+        backs = np.zeros(states, dtype=np.int64)
         for row in range(offsets[life] + 1, offsets[life + 1]):
             before, backs_before = best.copy(), backs.copy()
             for to in range(states):

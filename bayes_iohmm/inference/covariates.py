@@ -40,7 +40,8 @@ class AttributeModel(NamedTuple):
     def of(cls, evidence: Evidence) -> AttributeModel | None:
         if evidence.attributes is None or evidence.attribute_of_column is None:
             return None
-        known, weights = np.ma.masked_invalid(evidence.attributes), evidence.multiplicity
+        known = np.ma.masked_invalid(evidence.attributes)
+        weights = evidence.multiplicity
         means = np.ma.filled(np.ma.average(known, axis=0, weights=weights), 0.0)
         centred = (known - means).filled(0.0)
         return cls(means, (centred.T * weights) @ centred / weights.sum(), evidence.attribute_of_column)
@@ -49,7 +50,8 @@ class AttributeModel(NamedTuple):
         """One draw of `Parameters.effects`. An unknown attribute adds its own variance over the fleet."""
         products = b[:, None] * self.covariance * b
         own = (products * (self.owners[:, None] == self.owners)).sum(axis=1)
-        total, imputed = 1 + products.sum(), b * self.means
+        total = 1 + products.sum()
+        imputed = b * self.means
         mean = xp.concatenate([-imputed.sum(keepdims=True), b, imputed]) / xp.sqrt(total)
         variance = xp.concatenate([np.ones(1), 0 * b, own]) / total
         return xp.concatenate([mean[None], variance[None]])
@@ -63,10 +65,14 @@ class AttributeModel(NamedTuple):
 
         `unaided` is a score without the attributes, which has each life's likelihood in each class.
         """
-        log_probs, wear = np.log(unaided.class_probs + 1e-300), self.start(priors)
+        log_probs = np.log(unaided.class_probs + 1e-300)
+        wear = self.start(priors)
+
+        def log_joint(b: np.ndarray) -> np.ndarray:
+            return log_probs + log_class_ratios(data.design, self.effects(b), log_probs.shape[1])
 
         def loss(b: np.ndarray, precisions: np.ndarray) -> tuple[float, np.ndarray]:
-            joint = log_probs + log_class_ratios(data.design, self.effects(b), log_probs.shape[1])
+            joint = log_joint(b)
             slope = data.powers @ self._scores(data, b, softmax(joint, axis=1))
             return 0.5 * precisions @ b**2 - data.powers @ logsumexp(joint, axis=1), precisions * b - slope
 
@@ -81,8 +87,7 @@ class AttributeModel(NamedTuple):
             precisions = wear[SPREADS][self.owners] ** -2
             b = wear[EFFECTS] = minimize(loss, wear[EFFECTS], (precisions,), "L-BFGS-B", jac=True).x
             if remaining:
-                joint = log_probs + log_class_ratios(data.design, self.effects(b), log_probs.shape[1])
-                information = self.information(data, b, softmax(joint, axis=1))
+                information = self.information(data, b, softmax(log_joint(b), axis=1))
                 known = information, information @ b + precisions * b
                 wear[SPREADS] = np.exp(minimize(evidence_loss, np.log(wear[SPREADS]), known, "L-BFGS-B").x)
         return wear
@@ -94,22 +99,26 @@ class AttributeModel(NamedTuple):
 
     def _scores(self, data: Observations, b: np.ndarray, class_probs: np.ndarray) -> np.ndarray:
         """The gradient of each life's log-likelihood, by Fisher's identity."""
-        effects, nudge = self.effects(b), 1e-6
-        slopes = (
-            np.stack([self.effects(b + step) - effects for step in nudge * np.eye(len(b))], axis=-1) / nudge
-        )
-        mean, variance = (effects @ data.design.T)[..., None]
-        pull = (class_scores(class_probs.shape[1]) - mean) / variance
-        surplus = class_probs - softmax(-0.5 * pull**2 * variance, axis=1)
-        by_moment = np.array([surplus * pull, surplus * pull**2 / 2]).sum(axis=-1, keepdims=True)
-        return (by_moment * (data.design @ slopes)).sum(axis=0)
+        mean, variance = (self.effects(b) @ data.design.T)[..., None]
+        gaps = (class_scores(class_probs.shape[1]) - mean) / variance
+        surplus = class_probs - softmax(-0.5 * gaps**2 * variance, axis=1)
+        by_mean = (surplus * gaps).sum(axis=1, keepdims=True)
+        by_variance = (surplus * gaps**2 / 2).sum(axis=1, keepdims=True)
+
+        # The derivatives of `effects`. All the columns of an attribute are unknown together.
+        known, unknown = np.hsplit(data.design[:, 1:], 2)
+        total = 1 + b @ self.covariance @ b
+        d_log_total = 2 * self.covariance @ b / total
+        d_own = 2 * (self.covariance * (self.owners[:, None] == self.owners)) @ b
+        d_mean = (known - (1 - unknown) * self.means) / np.sqrt(total) - mean * d_log_total / 2
+        return by_mean * d_mean + by_variance * (unknown * d_own / total - variance * d_log_total)
 
     def declare(self, model: Variables, start: Wear, data: Observations, found: Score, priors: Priors) -> Any:
         """Add the PyMC variables, and return each life's log class ratios."""
         prior = np.log(priors.attribute_spread), _SPREAD_LOG_SCALE
         spreads = model.free(SPREADS, "LogNormal", *prior, start=start[SPREADS], dims="attribute")
         information = np.diag(self.information(data, start[EFFECTS], found.class_probs))
-        scores = model.coordinates.GivenPooling(start[EFFECTS], information)
+        scores = model.transforms.GivenPooling(start[EFFECTS], information)
         b = model.free(
             EFFECTS, "Normal", 0, spreads[self.owners], start=start[EFFECTS], dims="level", transform=scores
         )
@@ -145,9 +154,8 @@ class RepairModel(NamedTuple):
 
     def improve(self, vector: np.ndarray, counts: np.ndarray) -> np.ndarray:
         def loss(at: np.ndarray) -> float:
-            return -np.vdot(
-                counts, log_repair_matrix(*self.beta(self.wear(at)), self.stages)
-            ) - self.log_prior(at)
+            log_matrix = log_repair_matrix(*self.beta(self.wear(at)), self.stages)
+            return -np.vdot(counts, log_matrix) - self.log_prior(at)
 
         return minimize(loss, vector, method="L-BFGS-B", bounds=[(-6, 6)] * 2, options={"maxiter": 5}).x
 

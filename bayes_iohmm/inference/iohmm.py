@@ -52,7 +52,8 @@ class IOHMM:
 
     def expand(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """One draw of the arrays of `Parameters`, in which each stage has entries of its own."""
-        structure, covariances = self.structure, estimate.covariances
+        structure = self.structure
+        covariances = estimate.covariances
         moves = self.transitions.moves(estimate.wear)[:, :, self.transitions.origin_of_stage]
         if structure.covariance != "tied":
             covariances = covariances[:, structure.knot_of_stage]
@@ -111,26 +112,21 @@ class PointFit:
 
     def by_age(self) -> AgeOnly:
         """The lifetime without readings, on which attributes and repairs act as they do on this chain."""
-        model, wear = self.parameters, self.estimate.wear
+        model = self.parameters
+        wear = self.estimate.wear
         effects = wear["wear_spread"] * model.effects[0, 0] if self.iohmm.attributes else np.empty(0)
         return AgeOnly.fit(self.evidence, tuple(effects.tolist()), 1 - float(model.repair[0, 0]))
 
     def log_likelihood(self) -> float:
-        """The log-likelihood of the features.
-
-        It compares only with that of a model that sees the same.
-        """
+        """That of the features, so it compares only among models that see the same."""
         return self.score().log_likelihood
 
-    def stages(self) -> np.ndarray:
-        """The chance of each stage at each row of the evidence, given the whole life."""
-        smoothed = stage_posterior(self.observe(self.evidence), *self.iohmm.expand(self.estimate))
-        return smoothed[self.evidence.from_new(None)[1]]
-
     def correlation_time(self) -> float:
-        """Find how many rows of residuals along the health direction are worth one independent reading."""
-        levels = self.iohmm.expand(self.estimate)[2] @ self.structure.direction
-        fitted = (self.stages() * levels[self.evidence.actions * self.structure.per_action]).sum(axis=1)
+        """The integrated autocorrelation time of the residuals along the health direction, in rows."""
+        initial, moves, means, covariances = self.iohmm.expand(self.estimate)
+        smoothed = stage_posterior(self.observe(self.evidence), initial, moves, means, covariances)
+        levels = (means @ self.structure.direction)[self.evidence.actions * self.structure.per_action]
+        fitted = (smoothed[self.evidence.from_new(None)[1]] * levels).sum(axis=1)
         residuals = self.evidence.features @ self.structure.direction - fitted
         if np.isnan(residuals).all():
             return 1.0

@@ -17,8 +17,8 @@ from bayes_iohmm.features.indices.base import HealthIndex
 from bayes_iohmm.inference.gem.ascent import GEM, TOLERANCE, expected_score
 from bayes_iohmm.inference.gem.paper import paper_climb
 from bayes_iohmm.inference.iohmm import IOHMM, PointFit
-from bayes_iohmm.inference.point import with_ceiling
 from bayes_iohmm.inference.structure import Estimate
+from bayes_iohmm.inference.validation import with_ceiling
 from bayes_iohmm.model.kernels.likelihood import Score
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.runtime.workers import Held, hold
@@ -33,31 +33,26 @@ def climb_on_all(
 ) -> PointFit:
     """Go on from `point`, which was fitted to the sample and keeps it as evidence.
 
-    Each part names its sampled lives.
-
-    Those lives count once each, with the features that they have in `point`: trees that had learned from
-    them would make their warning signs look too clear.
+    Each part names its sampled lives. Those count once each, with the features that they have in `point`:
+    trees that had learned from them would make their warning signs look too clear.
     """
-    iohmm, sampled = point.iohmm, replace(point.evidence, stands_for=None)
+    iohmm = point.iohmm
+    sampled = replace(point.evidence, stands_for=None)
     # Beyond the limit of a table in memory, the last small gains of a large chain would take hours.
     tolerance = rows * (iohmm.transitions.search.rough_tolerance if rows > limits.MAX_ROWS else TOLERANCE)
     features = partial(_evidence, schema, replace(point.health_index, ceiling=None))
     with hold(features, [pair for pair in parts if not pair[1].all()], "Computing the health index") as held:
         if point.settings.preset == "paper":
             e_step = partial(_summed_score, iohmm, sampled, held, 1)
-            found = paper_climb(point.estimate, iohmm.structure, e_step, _ITERATIONS, tolerance)
+            estimate, objective, converged = paper_climb(point.estimate, iohmm.structure, e_step, tolerance)
         else:
             state = GEM(point.evidence, iohmm).state_at(point.estimate)
             for stride in _strides(len(held)):
                 gem = GEM(sampled, iohmm, partial(_summed_score, iohmm, sampled, held, stride))
-                ascent = gem.climb(gem.evaluate(state, ()), _ITERATIONS, tolerance)
-                state = ascent.state
-            found = ascent.estimate, ascent.objective, ascent.converged
-    estimate, objective, converged = found
-    health_index = with_ceiling(point.health_index, estimate)
-    return replace(
-        point, health_index=health_index, estimate=estimate, objective=objective, converged=converged
-    )
+                start = gem.evaluate(state, ())
+                state, estimate, _, objective, converged = gem.climb(start, _ITERATIONS, tolerance)
+    index = with_ceiling(point.health_index, estimate)
+    return replace(point, health_index=index, estimate=estimate, objective=objective, converged=converged)
 
 
 def moved(draws: Parameters, start: Parameters, end: Parameters) -> Parameters:
@@ -73,7 +68,7 @@ def moved(draws: Parameters, start: Parameters, end: Parameters) -> Parameters:
         draws,
         moves=moves / moves.sum(axis=-1, keepdims=True),
         means=draws.means + end.means - start.means,
-        covariances=stretch @ draws.covariances @ stretch.swapaxes(-1, -2),
+        covariances=stretch @ draws.covariances @ stretch.mT,
     )
 
 
@@ -110,7 +105,8 @@ def _summed_score(
 
     The sum is in the partitions' order, so it does not depend on where they are.
     """
-    total, some = _score(iohmm, estimate, sampled), held.every(stride)
+    total = _score(iohmm, estimate, sampled)
+    some = held.every(stride)
 
     def add(part: Score) -> None:
         nonlocal total

@@ -49,7 +49,6 @@ class Priors:
         The readings' expected standard deviation about a stage's mean.
     noise_readings : float
         How many readings the inverse-Wishart prior is worth, beyond one for each feature.
-
     row_concentration : float
         How firmly each Dirichlet row keeps to its mean: the imagined moves of its rarest kind, beyond one.
         NUTS learns it about this median. For free steps it multiplies all the counts above.
@@ -64,7 +63,10 @@ class Priors:
 
     Examples
     --------
-    >>> fit = bi.fit("history.csv", priors=bi.Priors(early_failures=2, wear_spread=0.2))
+    >>> small = {"method": "gem", "form": "pace", "states": 4, "classes": 1, "weight": 1}
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, priors=bi.Priors(early_failures=2), **small)
+    >>> fit.settings.priors.changed
+    ['early_failures']
     """
 
     stay: float = 1.0
@@ -107,6 +109,6 @@ class Priors:
             spread = math.sqrt(_DECILE**2 + 2 * math.log(self.mean_life / self.b10)) - _DECILE
         if self.b10:
             return LifePrior(self.b10 * math.exp(_DECILE * spread) / step, spread)
-        return (
-            LifePrior(self.mean_life * math.exp(-(spread**2) / 2) / step, spread) if self.mean_life else None
-        )
+        if self.mean_life:
+            return LifePrior(self.mean_life * math.exp(-(spread**2) / 2) / step, spread)
+        return None

@@ -86,12 +86,8 @@ def _as_group(estimate: Estimate) -> Any:
     import xarray as xr
 
     arrays = estimate.wear | {"means": estimate.means, "covariances": estimate.covariances}
-    return xr.Dataset(
-        {
-            name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array)
-            for name, array in arrays.items()
-        }
-    )
+    dims = {name: [f"{name}_{axis}" for axis in range(np.ndim(array))] for name, array in arrays.items()}
+    return xr.Dataset({name: (dims[name], array) for name, array in arrays.items()})
 
 
 def _from_group(group: Any) -> Estimate:

@@ -8,44 +8,42 @@ from typing import Any
 
 import numpy as np
 
-from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.survival import Lifetimes
-from bayes_iohmm.inference.forms import (
-    DIRECT,
-    FEWEST_ATTRIBUTE_CLASSES,
-    FORMS,
-    FREE_STEPS,
-    MOST_FREE_STAGES,
-    sized,
-    small_chain,
-)
-from bayes_iohmm.inference.iohmm import PointFit
+from bayes_iohmm.inference import forms
 from bayes_iohmm.inference.settings import Settings
-from bayes_iohmm.inference.validation import CrossValidation
+from bayes_iohmm.inference.validation import CrossValidation, FoldFit
 from bayes_iohmm.model.kernels.filtering import Filter
 from bayes_iohmm.model.kernels.passage import FirstPassage
-from bayes_iohmm.model.parameters import Parameters
-from bayes_iohmm.model.use import Habits
 from bayes_iohmm.runtime.workers import parallel_map
 
-_LADDER = (2, 3, 4, 5, 6, 9, 14, 22, 36, 60, MOST_FREE_STAGES)  # numbers of stages
+_LADDER = (2, 3, 4, 5, 6, 9, 14, 22, 36, 60, forms.MOST_FREE_STAGES)  # numbers of stages
 _CHECKPOINTS = np.linspace(0.1, 0.98, 10)  # fractions of a held-out history at which its life is predicted
-_SURPRISE = 1e-6  # the least probability that one prediction is charged for
+_LEAST_PROBABILITY = 1e-6  # that one prediction is charged for
 _LEAST_WEIGHT = 0.03  # of a row, so that the readings always count for something
 # Standard errors by which another value must win. Another form of model can fail in ways that folds miss.
 _MARGINS = {"baseline": 1.0, "project": 1.0, "weight": 0.5, "covariance": 1.0}
 
 
-def life_ranks(parameters: Parameters, habits: Habits, evidence: Evidence, rows: np.ndarray) -> np.ndarray:
-    """`RemainingLife.ranks` of the true life at each of these rows, which rise, as (2, rows)."""
-    evidence, seen = evidence.from_new(habits.mix if habits.switch else None)
-    states, passage, ranks, rows = Filter(parameters), FirstPassage(parameters), [], seen[rows]
-    for life, asked in enumerate(np.split(rows, np.searchsorted(rows, evidence.offsets[1:-1]))):
-        start, end = evidence.offsets[life : life + 2]
-        for row, belief in zip(asked, states.beliefs(evidence, life, asked), strict=True):
-            use, left = habits.after(evidence.actions[start : row + 1]), end - 1 - row
-            ranks.append(passage.life(belief, use, at_least=left + 1, down_to=1.0, at_most=0).ranks(left))
-    return np.reshape(ranks, (-1, 2)).T
+def candidate_chains(validation: CrossValidation, given: Settings) -> dict[str, Settings]:
+    """The chains to try, by name, the most trusted first. A form, `states` or a preset leaves one."""
+    fleet = validation.sample
+
+    @cache
+    def row_worth() -> float:
+        return given.weight or independent_share(validation, forms.small_chain(given, fleet))
+
+    if given.form:
+        name = "pace" if given.form == forms.DIRECT else given.form
+        given = replace(given, form=name)
+        form = forms.FORMS[name]
+        if not form.size:
+            return {form.member: searched_settings(validation, given)}
+        return {form.member: forms.sized(name, form.size, given, fleet, row_worth)}
+    return {
+        form.member: forms.sized(name, form.size, given, fleet, row_worth)
+        for name, form in forms.FORMS.items()
+        if form.size and form.suits(given, fleet)
+    }
 
 
 def held_out_losses(validation: CrossValidation, candidates: list[Settings]) -> np.ndarray:
@@ -78,10 +76,10 @@ def searched_settings(validation: CrossValidation, given: Settings) -> Settings:
     """Try each open choice in turn, and keep another value where it clearly wins."""
     ladder = stage_ladder(validation)
     current = given.filled(
-        form=FREE_STEPS, max_jump=1, covariance="tied", baseline=True, project=True, weight=1.0
+        form=forms.FREE_STEPS, max_jump=1, covariance="tied", baseline=True, project=True, weight=1.0
     )
     if validation.fleet.schema.attributes:
-        given = given.filled(classes=FEWEST_ATTRIBUTE_CLASSES)
+        given = given.filled(classes=forms.FEWEST_ATTRIBUTE_CLASSES)
     current = with_stages(given, current, given.states or ladder[2 * len(ladder) // 3])
     if given.weight is None:
         current = replace(current, weight=independent_share(validation, current))
@@ -107,43 +105,27 @@ def independent_share(validation: CrossValidation, settings: Settings) -> float:
 
 def _alternatives(validation: CrossValidation, current: Settings) -> dict[str, list[Any]]:
     assert current.weight and current.states
-    return {
-        "baseline": [False],
-        "project": [False] if 1 < len(validation.sample.schema.sensors) <= 8 and current.states <= 22 else [],
-        "weight": [
-            round(min(max(factor * current.weight, _LEAST_WEIGHT), 1.0), 3) for factor in (1 / 3, 3, 9)
-        ],
-        "covariance": ["full"],
-    }
+    is_small = 1 < len(validation.sample.schema.sensors) <= 8 and current.states <= 22
+    weights = [round(min(max(factor * current.weight, _LEAST_WEIGHT), 1.0), 3) for factor in (1 / 3, 3, 9)]
+    return {"baseline": [False], "project": [False] * is_small, "weight": weights, "covariance": ["full"]}
 
 
-def _life_losses(fold: tuple[PointFit, Evidence]) -> np.ndarray:
-    point, evidence = fold
-    rows = np.unique(
-        evidence.offsets[:-1, None] + (_CHECKPOINTS * np.diff(evidence.offsets)[:, None]).astype(int)
-    )
-    below, up_to = life_ranks(point.parameters, point.habits, evidence, rows)
-    lives = np.searchsorted(evidence.offsets, rows, side="right") - 1
-    probabilities = np.maximum(np.where(evidence.failed[lives], up_to, 1.0) - below, 0.0)
-    return np.bincount(lives, -np.log(probabilities + _SURPRISE)) / np.bincount(lives)
-
-
-def candidate_chains(validation: CrossValidation, given: Settings) -> dict[str, Settings]:
-    """The chains to try, by name, the most trusted first. A form, `states` or a preset leaves one."""
-    fleet = validation.sample
-
-    @cache
-    def row_worth() -> float:
-        return given.weight or independent_share(validation, small_chain(given, fleet))
-
-    if given.form:
-        name = "pace" if given.form == DIRECT else given.form
-        given, form = replace(given, form=name), FORMS[name]
-        if not form.size:
-            return {form.member: searched_settings(validation, given)}
-        return {form.member: sized(name, form.size, given, fleet, row_worth)}
-    return {
-        form.member: sized(name, form.size, given, fleet, row_worth)
-        for name, form in FORMS.items()
-        if form.size and form.suits(given, fleet)
-    }
+def _life_losses(fold: FoldFit) -> np.ndarray:
+    """Each life's mean log score of its remaining life, or of outlasting its history, at the checkpoints."""
+    habits = fold.point.habits
+    model = fold.point.parameters
+    states, passage = Filter(model), FirstPassage(model)
+    evidence, _ = fold.held_out.from_new(habits.mix if habits.switch else None)
+    losses = []
+    for life, seen in enumerate(np.diff(fold.held_out.offsets)):
+        start, end = evidence.offsets[life : life + 2]
+        rows = end - seen + np.unique((_CHECKPOINTS * seen).astype(int))
+        loss = 0.0
+        for row, belief in zip(rows, states.beliefs(evidence, life, rows), strict=True):
+            use = habits.after(evidence.actions[start : row + 1])
+            left = end - 1 - row
+            below, up_to = passage.life(belief, use, at_least=left + 1, down_to=1.0, at_most=0).ranks(left)
+            probability = (up_to if evidence.failed[life] else 1.0) - below
+            loss -= np.log(max(probability, 0.0) + _LEAST_PROBABILITY)
+        losses.append(loss / len(rows))
+    return np.array(losses)

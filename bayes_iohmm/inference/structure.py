@@ -16,6 +16,8 @@ from bayes_iohmm.data.fleet import LifePrior
 from bayes_iohmm.features.evidence import Growth
 from bayes_iohmm.model.covariates import class_scores
 
+IMPOSSIBLE_MOVE = -1e4  # a log probability whose exponential is exactly 0
+
 _KNOTS = 8  # more make the posterior lumpy, and predict no better
 _FEW_STAGES = 12  # up to which every stage is a knot
 
@@ -96,6 +98,11 @@ class Structure:
         return np.column_stack([jumps, np.ones(len(self.knots), dtype=bool)])
 
     @cached_property
+    def log_support(self) -> np.ndarray:
+        """Added to log odds, this makes the moves that do not exist exactly impossible, and stays finite."""
+        return np.where(self.support, 0.0, IMPOSSIBLE_MOVE)
+
+    @cached_property
     def moving(self) -> np.ndarray:
         """1 for each move whose odds a speed multiplies, which is all but staying."""
         return 1.0 - np.eye(self.max_jump + 2)[0]
@@ -103,6 +110,11 @@ class Structure:
     @cached_property
     def class_scores(self) -> np.ndarray:
         return class_scores(self.classes)
+
+    @cached_property
+    def class_tilts(self) -> np.ndarray:
+        """What each wear class adds to the moves' log odds for a spread of 1, as (classes, 1, moves)."""
+        return self.class_scores[:, None, None] * self.moving
 
     @cached_property
     def initial(self) -> np.ndarray:
@@ -120,7 +132,8 @@ class Structure:
     @property
     def parameter_count(self) -> int:
         """The number of free parameters under free steps, with pooled rows counted in full."""
-        knots, size = len(self.knots), self.features
+        knots = len(self.knots)
+        size = self.features
         entries = size if self.covariance == "diagonal" else size * (size + 1) // 2
         covariances = entries * (1 if self.covariance == "tied" else knots)
         moves = self.actions * int(self.support.sum() - knots)

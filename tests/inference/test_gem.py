@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import bayes_iohmm as bi
-from bayes_iohmm.inference.gem.emission_step import _maximise
+from bayes_iohmm.inference.readings import _maximise
 
 
 @pytest.fixture(scope="module")

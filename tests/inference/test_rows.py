@@ -11,7 +11,7 @@ import bayes_iohmm as bi
 from bayes_iohmm import report
 from bayes_iohmm.inference.posterior.density import Density
 from bayes_iohmm.inference.structure import Structure
-from bayes_iohmm.inference.transitions import rows
+from bayes_iohmm.inference.transitions.coefficients import log_densities, prior_counts, tilted
 from bayes_iohmm.inference.transitions.pace import Pace
 from bayes_iohmm.inference.transitions.skips import Skips
 
@@ -102,21 +102,19 @@ def test_gems_penalty_on_the_coefficients_is_their_prior_in_pymc(form):
 
 def test_gems_penalty_is_the_dirichlet_density_in_log_odds():
     log_means, tilts = np.log([0.9, 0.08, 0.02]), np.array([0.3, -0.8])
-    dirichlet = stats.dirichlet(rows.prior_counts(log_means, 2.0))
-    row, mean = np.exp(rows.tilted(log_means, tilts)), np.exp(log_means)
+    dirichlet = stats.dirichlet(prior_counts(log_means, 2.0))
+    row, mean = np.exp(tilted(log_means, tilts)), np.exp(log_means)
     np.testing.assert_allclose(dirichlet.mean(), mean)
     wanted = dirichlet.logpdf(row) - dirichlet.logpdf(mean) + np.log(row / mean).sum()
-    assert rows.log_densities(log_means, tilts, 2.0) == pytest.approx(wanted)
+    assert log_densities(log_means, tilts, 2.0) == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize("log_odds", [-60.0, 0.0, 20.0, 60.0])
 @pytest.mark.parametrize("tilt", [-80.0, -5.0, 5.0])
 def test_no_row_is_likelier_than_the_laws_mean_however_extreme_both_are(log_odds, tilt):
     log_means, tilts = log_softmax([[0.0, -3.0, log_odds]], axis=-1), np.full((1, 2), tilt)
-    by_hand = rows.prior_counts(log_means, 2.0) * (
-        log_softmax(log_means + np.c_[0, tilts], axis=-1) - log_means
-    )
-    found = rows.log_densities(log_means, tilts, 2.0)
+    by_hand = prior_counts(log_means, 2.0) * (log_softmax(log_means + np.c_[0, tilts], axis=-1) - log_means)
+    found = log_densities(log_means, tilts, 2.0)
     assert found <= 0 and found == pytest.approx(by_hand.sum(), rel=1e-6, abs=1e-5)
 
 

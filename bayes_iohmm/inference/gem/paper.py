@@ -11,38 +11,31 @@ from collections.abc import Callable
 import numpy as np
 
 from bayes_iohmm.features.evidence import Evidence
-from bayes_iohmm.inference.gem.emission_step import expected_moments
 from bayes_iohmm.inference.iohmm import IOHMM
+from bayes_iohmm.inference.readings import expected_moments
 from bayes_iohmm.inference.structure import Estimate, Structure
 from bayes_iohmm.model.kernels.likelihood import Score, score
 
-_RIDGE = 1e-6  # keeps a covariance invertible, as the paper has no prior
 _TRACE = 1e-9  # of a count: keeps a state that is never visited well defined
+_RIDGE = 1e-6  # keeps a covariance invertible, as the paper has no prior
+_ITERATIONS = 200  # at most
+_TOLERANCE = 1e-3  # of the log-likelihood
+
+Outcome = tuple[Estimate, tuple[float, ...], bool]  # with each iteration's log-likelihood, and if it settled
 
 
-def paper_gem(
-    evidence: Evidence, iohmm: IOHMM, seed: int, iterations: int = 200, tolerance: float = 1e-3
-) -> tuple[Estimate, tuple[float, ...], bool]:
-    """Run algorithm 1, and give the estimate, each iteration's log-likelihood, and whether it settled.
-
-    Every stage must be a knot.
-    """
-    data, structure = iohmm.observe(evidence), iohmm.structure
-    start = _k_means_start(evidence, structure, seed)
-    return paper_climb(
-        start, structure, lambda estimate: score(data, *iohmm.expand(estimate)), iterations, tolerance
-    )
+def paper_gem(evidence: Evidence, iohmm: IOHMM, seed: int) -> Outcome:
+    """Run algorithm 1. Every stage must be a knot."""
+    data = iohmm.observe(evidence)
+    start = _k_means_start(evidence, iohmm.structure, seed)
+    return paper_climb(start, iohmm.structure, lambda at: score(data, *iohmm.expand(at)), _TOLERANCE)
 
 
 def paper_climb(
-    estimate: Estimate,
-    structure: Structure,
-    e_step: Callable[[Estimate], Score],
-    iterations: int,
-    tolerance: float,
-) -> tuple[Estimate, tuple[float, ...], bool]:
+    estimate: Estimate, structure: Structure, e_step: Callable[[Estimate], Score], tolerance: float
+) -> Outcome:
     history = []
-    for _ in range(iterations):
+    for _ in range(_ITERATIONS):
         found = e_step(estimate)  # with the likelihood of equation 4
         history.append(found.log_likelihood)
         if len(history) > 1 and abs(history[-1] - history[-2]) < tolerance:
@@ -59,28 +52,23 @@ def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estim
     stages, size = structure.stages, structure.features
     means = np.zeros((structure.sets, stages, size))
     covariances = np.tile(np.eye(size), (structure.sets, stages, 1, 1))
-    seen = evidence.weights > 0
+    sets = evidence.actions * structure.per_action
     for emission_set in range(structure.sets):
-        rows = np.nan_to_num(
-            evidence.features[seen & (evidence.actions == emission_set) if structure.per_action else seen]
-        )
+        rows = np.nan_to_num(evidence.features[(evidence.weights > 0) & (sets == emission_set)])
         if len(rows) < stages:
             continue
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             clusters = KMeans(stages, n_init=3, random_state=seed % 2**32).fit(rows)
         for stage, cluster in enumerate(np.argsort(clusters.cluster_centers_ @ structure.direction)):
-            means[emission_set, stage], members = (
-                clusters.cluster_centers_[cluster],
-                rows[clusters.labels_ == cluster],
-            )
+            means[emission_set, stage] = clusters.cluster_centers_[cluster]
+            members = rows[clusters.labels_ == cluster]
             if len(members) > size:
                 covariances[emission_set, stage] = np.cov(members.T, ddof=0)
     if structure.covariance == "tied":
         covariances = covariances.mean(axis=1, keepdims=True)
     leave = min(0.5, stages * len(evidence.failed) / len(evidence.actions))
-    odds = structure.support * np.where(
-        structure.moving, leave / structure.support.sum(axis=1, keepdims=True), 1
-    )
+    moves = structure.support.sum(axis=1, keepdims=True)
+    odds = structure.support * np.where(structure.moving, leave / moves, 1)
     rows = np.tile(odds / odds.sum(axis=1, keepdims=True), (structure.actions, 1, 1))
     return Estimate({"rows": rows}, means, _ridged(covariances, structure))
 
@@ -101,7 +89,7 @@ def _ridged(covariances: np.ndarray, structure: Structure) -> np.ndarray:
     identity = np.eye(structure.features)
     if structure.covariance == "diagonal":
         return covariances * identity + _RIDGE * identity
-    return 0.5 * (covariances + covariances.swapaxes(-1, -2)) + _RIDGE * identity
+    return 0.5 * (covariances + covariances.mT) + _RIDGE * identity
 
 
 def _sorted_and_projected(estimate: Estimate, structure: Structure) -> Estimate:

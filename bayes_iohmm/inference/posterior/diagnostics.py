@@ -36,23 +36,21 @@ class Diagnostics:
     ess_tail: float
     divergences: int
     draws: int
-    saturated: int = 0
-    """Draws whose trajectory was cut short at the deepest tree."""
-    trees: int = 0
-    """Draws by NUTS. The others have no tree."""
+    saturated: int = 0  # draws whose trajectory was cut short at the deepest tree
+    trees: int = 0  # draws by NUTS. The others have no tree.
 
     @classmethod
     def of(cls, samples: Mapping[str, xr.Dataset], deepest: int = DEEPEST_TREE) -> Diagnostics:
-        arviz, posterior = import_arviz(), samples["posterior"]
+        arviz = import_arviz()
+        posterior = samples["posterior"]
         chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
         flat = np.concatenate([v.to_numpy().reshape(chains, draws, -1) for v in posterior.values()], axis=-1)
         varying = flat[..., np.ptp(flat, axis=(0, 1)) > 0]
         one = type(posterior)({"all": (("chain", "draw", "parameter"), varying)})
         with np.errstate(all="ignore"):
             r_hat = np.nan_to_num(arviz.rhat(one)["all"].to_numpy(), nan=np.inf).max(initial=1.0)
-            bulk, tail = (
-                np.nan_to_num(arviz.ess(one, method=kind)["all"].to_numpy()) for kind in ("bulk", "tail")
-            )
+            bulk = np.nan_to_num(arviz.ess(one, method="bulk")["all"].to_numpy())
+            tail = np.nan_to_num(arviz.ess(one, method="tail")["all"].to_numpy())
         statistics: Any = samples.get("sample_stats", {})
         divergences = int(np.sum(statistics.get("diverging", 0)))
         saturated = int(np.sum(statistics.get("tree_depth", 0) >= deepest))

@@ -26,12 +26,11 @@ _BITS = 20  # of each draw, which is six digits. The rest is noise that no file 
 
 def compact(point: PointFit, samples: Samples) -> Samples:
     """Round the draws, and leave out the variables that follow from the others. `completed` adds them."""
-    found = {
-        name: group.map(lambda draws: draws.copy(data=round_mantissa(draws.to_numpy(), _BITS))).assign_coords(
-            group.coords
-        )
-        for name, group in samples.items()
-    }
+
+    def rounded(draws: xr.DataArray) -> xr.DataArray:
+        return draws.copy(data=round_mantissa(draws.to_numpy(), _BITS))
+
+    found = {name: group.map(rounded).assign_coords(group.coords) for name, group in samples.items()}
     derived = {"rows", "covariances"} - point.estimate.wear.keys()
     return found | {"posterior": found["posterior"].drop_vars(derived)}
 
@@ -57,11 +56,11 @@ def kept_parameters(point: PointFit, samples: Samples) -> Parameters:
     """Evenly spaced draws, or the point estimate if there are none."""
     if not samples:
         return point.parameters
-    posterior, start = samples["posterior"], point.estimate
-    kept = evenly_spaced(posterior.sizes["chain"] * posterior.sizes["draw"], _KEPT_DRAWS)
-    wear, means = _wear_of(point, samples, kept), _draws_of(samples, "means", start.means, kept)
-    covariances = np.linalg.inv(_draws_of(samples, "precisions", start.covariances, kept))
-    return point.iohmm.parameters(list(map(Estimate, wear, means, covariances)))
+    sizes = samples["posterior"].sizes
+    kept = evenly_spaced(sizes["chain"] * sizes["draw"], _KEPT_DRAWS)
+    means = _draws_of(samples, "means", point.estimate.means, kept)
+    covariances = np.linalg.inv(_draws_of(samples, "precisions", point.estimate.covariances, kept))
+    return point.iohmm.parameters(list(map(Estimate, _wear_of(point, samples, kept), means, covariances)))
 
 
 def _wear_of(point: PointFit, samples: Samples, kept: np.ndarray) -> list[Wear]:
@@ -78,9 +77,7 @@ def _draws_of(samples: Samples, name: str, like: np.ndarray, kept: np.ndarray) -
     for group in ("constant_data", "observed_data"):
         if name in samples.get(group, ()) and samples[group][name].size in (1, like.size):
             values = samples[group][name].to_numpy()
-            return np.broadcast_to(
-                values.reshape(like.shape if values.size > 1 else ()), (len(kept), *like.shape)
-            )
+            return np.broadcast_to(np.resize(values, like.shape), (len(kept), *like.shape))
     raise InputError(
         f"The trace has no {name!r} of shape {like.shape}. Sample this fit's model, and keep all its "
         "variables."

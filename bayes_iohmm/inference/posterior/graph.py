@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data.schema import Schema
@@ -35,8 +36,10 @@ class Graph(NamedTuple):
 
 def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None = None) -> Graph:
     """Build the posterior of the model that `point` estimates. `given` holds priors that replace its own."""
-    structure, transitions, readings = point.structure, point.iohmm.transitions, point.iohmm.readings
-    data, start, score = point.observe(point.evidence, by_life=True), point.estimate, point.score()
+    iohmm, structure, start = point.iohmm, point.structure, point.estimate
+    transitions, readings = iohmm.transitions, iohmm.readings
+    data = point.observe(point.evidence, by_life=True)
+    score = point.score()
     with pm.Model(coords=_coordinates(point, schema)) as model:
         variables = _Variables(model, dict(given or {}))
         log_moves = transitions.declare(variables, start.wear, score.counts)
@@ -45,22 +48,22 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
         else:
             means = _means(variables, readings, start)
             if pooled := readings.pooled_noise:
-                precisions = _pooled_precisions(
-                    variables, pooled, start, score.occupancy @ structure.membership.T
-                )
+                seen = score.occupancy @ structure.membership.T
+                precisions = _pooled_precisions(variables, pooled, start, seen)
             else:
                 precisions = _wishart(variables, readings, start)
         variables.derived("precisions", precisions, (*_COVARIANCE_DIMS, "feature", "other_feature"))
-        iohmm, unused = point.iohmm, pt.as_tensor(np.zeros((1, 1)))
-        attributes = iohmm.attributes and iohmm.attributes.declare(
-            variables, start.wear, data, score, iohmm.priors
-        )
+        log_ratios = log_repair = pt.as_tensor(np.zeros((1, 1)))  # this shape means that one is not in use
+        if iohmm.attributes:
+            log_ratios = iohmm.attributes.declare(variables, start.wear, data, score, iohmm.priors)
+        if data.repaired.any():
+            log_repair = iohmm.repairs.declare(variables, start.wear)
         arguments = [
             log_moves[:, :, transitions.origin_of_stage],
             _product(structure.interpolation, means),
             precisions if structure.covariance == "tied" else precisions[:, structure.knot_of_stage],
-            unused if attributes is None else attributes,
-            iohmm.repairs.declare(variables, start.wear) if data.repaired.any() else unused,
+            log_ratios,
+            log_repair,
         ]
         observed_lives(point, data, arguments)
     for name in variables.given:
@@ -70,7 +73,8 @@ def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None
 
 
 def prior_draws(point: PointFit, schema: Schema, count: int, seed: int) -> list[Estimate]:
-    model, names = build_graph(point, schema).model, list(point.estimate.wear)
+    model = build_graph(point, schema).model
+    names = list(point.estimate.wear)
     variables = [model[name] for name in ("means", "precisions", *names)]
     draws = pm.draw(variables, count, random_seed=seed, mode="FAST_COMPILE")
     return [
@@ -83,10 +87,12 @@ class _Variables:
     """Declares the model's variables, and notes where GEM left each."""
 
     xp: Any = pt
-    coordinates: Any = transforms
+    transforms: Any = transforms
 
     def __init__(self, model: pm.Model, given: dict[str, Any]) -> None:
-        self.model, self.given, self.starts = model, given, dict[str, np.ndarray]()
+        self.model = model
+        self.given = given
+        self.starts: dict[str, np.ndarray] = {}
 
     def free(
         self, name: str, family: str, *parameters: Any, start: Any, dims: Any = (), transform: Any = None
@@ -100,9 +106,7 @@ class _Variables:
         if not isinstance(prior, pt.TensorVariable):
             raise InputError(f"The prior for {name} is {prior!r}. Give one such as pm.HalfNormal.dist(0.2).")
         size = np.shape(start)[: np.ndim(start) - prior.owner.op.ndim_supp]
-        return self.model.register_rv(
-            pm.distributions.shape_utils.change_dist_size(prior, size), name, dims=dims or None
-        )
+        return self.model.register_rv(change_dist_size(prior, size), name, dims=dims or None)
 
     def derived(self, name: str, value: Any, dims: Any = None) -> Any:
         return pm.Deterministic(name, pt.as_tensor(value), dims=dims)
@@ -113,7 +117,8 @@ class _Variables:
 
 
 def _coordinates(point: PointFit, schema: Schema) -> dict[str, Any]:
-    structure, features = point.structure, point.features(schema)
+    structure = point.structure
+    features = point.features(schema)
     moves = ["stay", *(f"advance {jump}" for jump in range(1, structure.max_jump + 1)), "fail"]
     knots = structure.knots + 1
     return {
@@ -141,12 +146,14 @@ def _coordinates(point: PointFit, schema: Schema) -> dict[str, Any]:
 
 def _means(variables: _Variables, readings: Readings, start: Estimate) -> Any:
     """Add the knots' means, as a random walk that only rises in health."""
-    structure, step = readings.structure, readings.priors.mean_step
+    structure = readings.structure
+    step = readings.priors.mean_step
     steps = np.diff(start.means @ structure.axes.T, axis=1, prepend=0.0)
     first = variables.free("first_health", "Normal", 0, step, start=steps[:, 0, 0], dims="emission_set")
     health = first[:, None]
     if structure.stages > 1:
-        rises, dims = np.maximum(steps[:, 1:, 0], 1e-3), ("emission_set", "later_knot")
+        rises = np.maximum(steps[:, 1:, 0], 1e-3)
+        dims = ("emission_set", "later_knot")
         shape, rate = readings.rise
         softplus = transforms.Softplus(_KNEE * np.minimum(shape / rate, rises))
         rise = variables.free("health_rise", "Gamma", shape, rate, start=rises, dims=dims, transform=softplus)
@@ -165,10 +172,8 @@ def _means(variables: _Variables, readings: Readings, start: Estimate) -> Any:
 def _stretched_profile(variables: _Variables, start: Estimate) -> tuple[Any, Any]:
     """Add means and precisions whose level and size are free, and whose profile over the stages is GEM's."""
     shift = variables.free("health_shift", "Normal", 0, _PROFILE_SCALE, start=0.0)
-    stretch, noise = (
-        variables.free(name, "LogNormal", 0, _PROFILE_SCALE, start=1.0)
-        for name in ("health_scale", "noise_scale")
-    )
+    stretch = variables.free("health_scale", "LogNormal", 0, _PROFILE_SCALE, start=1.0)
+    noise = variables.free("noise_scale", "LogNormal", 0, _PROFILE_SCALE, start=1.0)
     means = start.means[:, :1] + shift + stretch * (start.means - start.means[:, :1])
     return variables.derived("means", means, _MEAN_DIMS), np.linalg.inv(start.covariances) / noise**2
 
@@ -176,7 +181,8 @@ def _stretched_profile(variables: _Variables, start: Estimate) -> tuple[Any, Any
 def _pooled_precisions(variables: _Variables, prior: PooledNoise, start: Estimate, seen: np.ndarray) -> Any:
     """Add one feature's noise at each knot, of which GEM has `seen` so many readings."""
     variances = start.covariances[..., 0, 0]
-    logs, shown = prior.log_noise(variances), seen**2 / (seen.clip(0) + _UNPLACED_READINGS)
+    logs = prior.log_noise(variances)
+    shown = seen**2 / (seen.clip(0) + _UNPLACED_READINGS)
     scores = transforms.GivenPooling(logs, 2 * shown * (1 - prior.floor**2 / variances) ** 2)
     level = variables.free(
         "noise_level", "Normal", prior.level, 1.0, start=logs.mean(axis=1), dims="emission_set"
@@ -188,15 +194,18 @@ def _pooled_precisions(variables: _Variables, prior: PooledNoise, start: Estimat
 
 def _wishart(variables: _Variables, readings: Readings, start: Estimate) -> Any:
     """Add Wishart precisions, by Bartlett's decomposition."""
-    size, (freedom, scale) = readings.structure.features, readings.wishart
+    size = readings.structure.features
+    freedom, scale = readings.wishart
     factor = np.linalg.cholesky(np.linalg.inv(start.covariances) * scale)
     coupled = readings.structure.covariance != "diagonal" and size > 1
-    diagonal, dims = np.diagonal(factor, axis1=-2, axis2=-1) ** 2, (*_COVARIANCE_DIMS, "feature")
+    diagonal = np.diagonal(factor, axis1=-2, axis2=-1) ** 2
+    dims = (*_COVARIANCE_DIMS, "feature")
     freedoms = freedom - np.arange(size) * coupled
     squares = variables.free("precision_diagonal", "ChiSquared", freedoms, start=diagonal, dims=dims)
     root = pt.sqrt(squares)[..., None] * np.eye(size)
     if coupled:
-        (below, left), dims = np.tril_indices(size, -1), (*_COVARIANCE_DIMS, "feature_pair")
+        below, left = np.tril_indices(size, -1)
+        dims = (*_COVARIANCE_DIMS, "feature_pair")
         coupling = variables.free("precision_coupling", "Normal", start=factor[..., below, left], dims=dims)
         place = np.zeros((size, size), dtype=int)
         place[below, left] = np.arange(len(below))
@@ -205,5 +214,5 @@ def _wishart(variables: _Variables, readings: Readings, start: Estimate) -> Any:
 
 
 def _product(first: Any, second: Any) -> Any:
-    """Multiply small batches of matrices, in the arithmetic that `recording` knows."""
+    """Multiply small batches of matrices, in the arithmetic that the tape knows."""
     return (pt.as_tensor(first)[..., :, :, None] * pt.as_tensor(second)[..., None, :, :]).sum(axis=-2)

@@ -28,11 +28,10 @@ from bayes_iohmm.model.kernels.likelihood import score_kernel
 from bayes_iohmm.model.kernels.observations import Observations
 from bayes_iohmm.model.simulation import simulate_lengths
 
-ARGUMENTS = 5  # that have gradients
-
 NAME = "lives"
 
 _RANKS = (4, 3, 4, 2, 2)  # of log moves, means, precisions, log class ratios and the log repair matrix
+_ARGUMENTS = len(_RANKS)  # that have gradients
 _same_lives = CheckAndRaise(
     ValueError, "Each life's length goes with its readings, so `lives` cannot be observed as other lengths."
 )
@@ -42,15 +41,11 @@ def value_and_gradient(
     log_moves: Any, means: Any, precisions: Any, log_ratios: Any, log_repair: Any, initial: Any, *fixed: Any
 ) -> Any:
     """Each life's log-likelihood, and the gradients. It runs as it is, and compiles under numba."""
-    covariances, data = inverses(precisions.copy()), Observations(_exp(log_ratios), _exp(log_repair), *fixed)
+    data = Observations(_exp(log_ratios), _exp(log_repair), *fixed)
+    covariances = inverses(precisions.copy())
+    moves = _exp(log_moves)
     _, d_log_moves, d_means, d_covariances, _, by_life, class_probs, d_log_repair = score_kernel(
-        data,
-        initial.copy(),
-        _exp(log_moves),
-        means.copy(),
-        covariances,
-        np.empty((0, 0, 0)),
-        np.empty((0, 0)),
+        data, initial.copy(), moves, means.copy(), covariances, np.empty((0, 0, 0)), np.empty((0, 0))
     )
     d_log_ratios = class_probs * data.powers.reshape(-1, 1) if log_ratios.size > 1 else np.zeros((1, 1))
     d_precisions = through_inverses(covariances, d_covariances)
@@ -63,7 +58,7 @@ def _exp(logs: Any) -> Any:
 
 
 def fixed_inputs(initial: np.ndarray, data: Observations) -> list[Any]:
-    """The Op's inputs after the `ARGUMENTS`.
+    """The Op's inputs after the `_ARGUMENTS`.
 
     As constants, the data would be hashed by every rewrite and copied into compiled code. But the powers are
     one, so that the pass for the gradient is seen to be the same as that for the value, and runs once.
@@ -84,21 +79,19 @@ class MarginalLikelihood(Op):
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         by_life = pt.tensor(dtype="float64", shape=tensors[-1].type.shape)
-        return Apply(self, tensors, [by_life, *(tensor.type() for tensor in tensors[:ARGUMENTS])])
+        return Apply(self, tensors, [by_life, *(tensor.type() for tensor in tensors[:_ARGUMENTS])])
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
         for cell, value in zip(output_storage, value_and_gradient(*inputs), strict=True):
             cell[0] = value
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index < ARGUMENTS] * (ARGUMENTS + 1) for index in range(len(node.inputs))]
+        return [[index < _ARGUMENTS] * (_ARGUMENTS + 1) for index in range(len(node.inputs))]
 
     def vector_jacobian(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        unconnected = [DisconnectedType()() for _ in inputs[ARGUMENTS:]]
+        unconnected = [DisconnectedType()() for _ in inputs[_ARGUMENTS:]]
         if any(not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
-            return [
-                grad_not_implemented(self, index, inputs[index]) for index in range(ARGUMENTS)
-            ] + unconnected
+            return [grad_not_implemented(self, i, inputs[i]) for i in range(_ARGUMENTS)] + unconnected
         return self.make_node(*inputs[:-1], cotangents[0]).outputs[1:] + unconnected
 
 
@@ -126,7 +119,8 @@ def observed_lives(point: PointFit, data: Observations, arguments: list[Any]) ->
 
 def given_entry(by_life: Any, evidence: Evidence) -> Any:
     """Each real life's log-likelihood, less that of its unseen start. See `observe`."""
-    lives, late = len(evidence.failed), evidence.entry > 0
+    lives = len(evidence.failed)
+    late = evidence.entry > 0
     if not late.any():
         return by_life
     return by_life[:lives] - late * by_life[lives + np.maximum(late.cumsum() - 1, 0)]

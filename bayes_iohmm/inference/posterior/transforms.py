@@ -79,13 +79,16 @@ class GivenCounts(Transform):
 
     def __init__(self, rows: np.ndarray, events: np.ndarray, expected: np.ndarray) -> None:
         """Take estimated `rows`, the `events` seen of each kind, and how many those rows would expect."""
-        order, places = np.argsort(-rows), np.indices(rows.shape)[:-1]
-        self._sorted, self._unsorted = (*places, order), (*places, np.argsort(order))
+        order = np.argsort(-rows)
+        places = np.indices(rows.shape)[:-1]
+        self._sorted = (*places, order)
+        self._unsorted = (*places, np.argsort(order))
         exposure = expected * rows.max(axis=-1, keepdims=True) / rows
         self._events, self._exposure = events[self._sorted][..., 1:], exposure[self._sorted][..., 1:]
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        (log_mean, scale), value = self._gamma(inputs[-1]), pt.as_tensor(value)[self._sorted]
+        log_mean, scale = self._gamma(inputs[-1])
+        value = pt.as_tensor(value)[self._sorted]
         wanted = pt.log(value[..., 1:] / value[..., :1]) - log_mean - 1
         root = -pt.log(pt.softplus(-wanted))
         for _ in range(_NEWTON_STEPS):

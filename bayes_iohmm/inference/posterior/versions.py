@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def with_pullback(op: Any) -> Any:
-    """An Op's `vector_jacobian` the name that this PyTensor calls it by."""
+    """Give an Op's `vector_jacobian` the name that this PyTensor calls it by."""
     setattr(op, "pullback" if hasattr(op, "pullback") else "L_op", op.vector_jacobian)
     return op
 
@@ -44,11 +44,9 @@ def as_trace(groups: Mapping[str, xr.Dataset]) -> Any:
     import xarray as xr
 
     arviz = import_arviz()
-    return (
-        arviz.InferenceData(**groups)
-        if arviz.__version__.startswith("0.")
-        else xr.DataTree.from_dict(dict(groups))
-    )
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
 
 
 def start_nutpie(

@@ -16,7 +16,6 @@ from bayes_iohmm.inference.priors import DATASHEET, Priors
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Structure, Wear, spaced_knots
 
-IMPOSSIBLE_MOVE = -1e4  # a log probability whose exponential is exactly 0
 EARLIER = 0.6  # a knot's prior hazard, as a share of the next one's: hazard seldom starts at a cliff
 RAREST = 0.02  # of a Dirichlet count: under a smaller one, a draw of the probability can underflow
 SPREAD_LOG_SCALE = 0.75  # of the log-normal priors on spreads, which are then known within a factor of four
@@ -44,7 +43,7 @@ class Variables(Protocol):
     """Declares variables in a PyMC model, so that a law need not import PyMC."""
 
     xp: Any  # `pytensor.tensor`, which stands in for NumPy
-    coordinates: Any  # the module `posterior.transforms`
+    transforms: Any  # the module `posterior.transforms`
 
     def free(
         self, name: str, family: str, *parameters: Any, start: Any, dims: Any = (), transform: Any = None
@@ -76,11 +75,12 @@ class Transitions(ABC):
     @property
     def prior_names(self) -> set[str]:
         """The fields of `Priors` that act on this law."""
-        has = {
-            "action_speed": self.structure.actions > 1,
-            "wear_spread": self.structure.classes > 1 and not (self.priors.mean_life and self.priors.b10),
-        }
-        return {"early_failures", "row_concentration", *DATASHEET, *filter(has.get, has)}
+        names = {"early_failures", "row_concentration", *DATASHEET}
+        if self.structure.actions > 1:
+            names.add("action_speed")
+        if self.structure.classes > 1 and not (self.priors.mean_life and self.priors.b10):
+            names.add("wear_spread")
+        return names
 
     @property
     def wear_spread(self) -> float:
@@ -98,7 +98,8 @@ class Transitions(ABC):
 
     def first_stages(self, evidence: Evidence, warp: float) -> np.ndarray:
         """Guess each row's stage from its fraction of life. A `warp` above 1 gives early stages more rows."""
-        stages, fractions = self.structure.stages, life_fractions(evidence, evidence.lifetimes.expected)
+        stages = self.structure.stages
+        fractions = life_fractions(evidence, evidence.lifetimes.expected)
         return np.minimum(fractions**warp * stages, stages - 1).astype(int)
 
     def rows(self, wear: Wear) -> np.ndarray:
@@ -129,10 +130,7 @@ class Transitions(ABC):
 
     @abstractmethod
     def declare(self, model: Variables, start: Wear, counts: np.ndarray) -> Any:
-        """Add the PyMC variables, and give the log of the moves.
-
-        The counts are by stage, at GEM's `start`.
-        """
+        """Add the PyMC variables, and give the log moves. The counts are by stage, at GEM's `start`."""
 
 
 def early_failures(priors: Priors, knots: int) -> np.ndarray:

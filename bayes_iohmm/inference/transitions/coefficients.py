@@ -1,5 +1,9 @@
 """Laws whose Dirichlet rows have a mean that a few coefficients give. The coefficients have normal priors.
 
+There is a row over the kinds of move for each action and knot. It holds 1 + `row_concentration` imagined
+moves of its rarest kind, so that kind's chance may differ from the law's by a like factor in every row,
+however rare it is. With under one, its tail would be too long to sample.
+
 A law is written once for NumPy and PyTensor alike, so GEM and NUTS cannot drift apart.
 """
 
@@ -15,12 +19,14 @@ from scipy.linalg import block_diag
 
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.structure import Wear
-from bayes_iohmm.inference.transitions import rows
 from bayes_iohmm.inference.transitions.base import ROW_DIMS, Search, Transitions, Variables
-from bayes_iohmm.inference.transitions.rows import ROWS
+from bayes_iohmm.model.covariates import log_normalised
 
+ROWS = "move_kinds"  # their name in the PyMC model and in an estimate
 IMAGINED_LIVES = 30  # among which the prior's `early_failures` are imagined
 
+_CONCENTRATION_LOG_SCALE = 0.5  # of its log-normal prior. NUTS learns it, and GEM holds it at the median.
+_RAREST = 1e-8  # of the kinds that set the counts. Greater counts would drown the density in rounding.
 _NUDGE = 1e-6  # for slopes by finite differences
 _HALVINGS = 12  # of a step that does not gain, after which it is too small to matter
 
@@ -38,9 +44,23 @@ class Coefficient(NamedTuple):
     positive: bool = False
     follows: tuple[tuple[str, Any], ...] = ()
 
+    @classmethod
+    def log_normal(cls, median: float, log_scale: float) -> Coefficient:
+        return cls(np.log(np.array(median)), log_scale, positive=True)
+
+
+class _Terms(NamedTuple):
+    """The parts of the M-step's objective, or their slopes with one more axis."""
+
+    log_moves: np.ndarray  # (actions, classes, origins, moves)
+    log_priors: np.ndarray  # (actions, knots): of the rows
+
 
 class CoefficientLaw(Transitions):
-    """GEM's vector holds the coefficients, with the positive ones as logarithms, and then the rows' tilts."""
+    """GEM's vector holds the coefficients, with the positive ones as logarithms, and then the rows' tilts.
+
+    A tilt is how far a kind's log odds against the first kind exceed those of the row's prior mean.
+    """
 
     search = Search(restarts=1, rough_iterations=24, rough_tolerance=5e-5)  # so few start near their mode
 
@@ -70,6 +90,12 @@ class CoefficientLaw(Transitions):
         names = ("action_speed", "action_shocks") if self.structure.actions > 1 else ()
         return self._coefficients() | dict.fromkeys(names, effects)
 
+    def _action_effects(self, wear: Mapping[str, Any], name: str) -> Any:
+        """The actions' effects of this name, less their mean, as a column."""
+        if name not in wear:
+            return np.zeros((1, 1))
+        return (wear[name] - wear[name].sum() / self.structure.actions)[:, None]
+
     def log_moves(self, wear: Mapping[str, Any], xp: Any = np) -> Any:
         return self._log_moves(xp.log(wear[ROWS]), wear, xp)
 
@@ -83,25 +109,30 @@ class CoefficientLaw(Transitions):
         return np.append(guesses, np.zeros(self._tilt_shape))
 
     def vector_at(self, wear: Wear, counts: np.ndarray) -> np.ndarray:
-        return np.append(self._flat(wear), rows.tilts_of(self.log_mean_rows(wear), wear[ROWS]))
+        excess = np.log(wear[ROWS]) - self.log_mean_rows(wear)
+        return np.append(self._flat(wear), excess[..., 1:] - excess[..., :1])
 
     def wear(self, vector: np.ndarray) -> Wear:
         wear, tilts = self._split(vector)
-        return wear | {ROWS: np.exp(rows.tilted(self.log_mean_rows(wear), tilts))}
+        return wear | {ROWS: np.exp(tilted(self.log_mean_rows(wear), tilts))}
 
     def log_prior(self, vector: np.ndarray) -> float:
-        return float(self._terms(vector)[1].sum() + self._normal_prior(vector))
+        with np.errstate(all="ignore"):
+            wear, tilts = self._split(vector)
+            of_rows = log_densities(self.log_mean_rows(wear), tilts, self.priors.row_concentration)
+        return float(of_rows.sum() + self._normal_prior(vector))
 
     def improve(self, vector: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Take a step of Fisher scoring, halved until it gains."""
 
-        def objective(at: np.ndarray) -> float:
-            logs, of_rows = self._terms(at)
-            return np.vdot(counts, logs) + of_rows.sum() + self._normal_prior(at)
+        def objective(at: np.ndarray, terms: _Terms) -> float:
+            return np.vdot(counts, terms.log_moves) + terms.log_priors.sum() + self._normal_prior(at)
 
-        step, before = self._scoring_step(vector, counts), objective(vector)
+        here, slopes = self._slopes(vector, self._nudges)
+        before = objective(vector, here)
+        step = self._scoring_step(vector, counts, here.log_moves, slopes)
         for _ in range(_HALVINGS):
-            if objective(vector + step) >= before:
+            if objective(vector + step, self._terms(vector + step)) >= before:
                 return vector + step
             step /= 2
         return vector
@@ -128,58 +159,69 @@ class CoefficientLaw(Transitions):
         return xp.exp(middling[:, 0][:, self._first_origins])
 
     def _declare_rows(self, model: Variables, wear: dict[str, Any], start: Wear, counts: np.ndarray) -> Any:
-        median, scale = self.priors.row_concentration, rows.CONCENTRATION_LOG_SCALE
-        concentration = model.free("row_concentration", "LogNormal", np.log(median), scale, start=median)
-        prior = rows.prior_counts(self.log_mean_rows(wear, model.xp), concentration, model.xp)
+        median = self.priors.row_concentration
+        about = np.log(median), _CONCENTRATION_LOG_SCALE
+        concentration = model.free("row_concentration", "LogNormal", *about, start=median)
+        prior = prior_counts(self.log_mean_rows(wear, model.xp), concentration, model.xp)
 
         # What the data say of each kind, as so many events where so many were expected.
         counts = np.add.reduceat(counts, self.origins, axis=2)
-        logs, slopes, _ = self._slopes(self.vector_at(start, counts), self._nudges[len(self._centres) :])
+        here, (slopes, _) = self._slopes(self.vector_at(start, counts), self._nudges[len(self._centres) :])
         slopes = np.concatenate([-slopes.sum(axis=-1, keepdims=True), slopes], axis=-1)
-        expected = self._by_row(counts.sum(axis=-1, keepdims=True) * np.exp(logs), slopes**2)
+        expected = self._by_row(counts.sum(axis=-1, keepdims=True) * np.exp(here.log_moves), slopes**2)
         events = np.maximum(expected + self._by_row(counts, slopes), 0.0)
-        scores = model.coordinates.GivenCounts(start[ROWS], events, expected)
+        scores = model.transforms.GivenCounts(start[ROWS], events, expected)
         dims = ("action", "knot", "kind")
         return model.free(ROWS, "Dirichlet", prior, start=start[ROWS], dims=dims, transform=scores)
 
-    def _scoring_step(self, vector: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        size, (wear, tilts) = len(self._centres), self._split(vector)
-        logs, slopes, prior_slopes = self._slopes(vector, self._nudges)
+    def _scoring_step(
+        self, vector: np.ndarray, counts: np.ndarray, log_moves: np.ndarray, slopes: _Terms
+    ) -> np.ndarray:
+        wear, tilts = self._split(vector)
+        size = len(self._centres)
+
+        # Each row's information and gradient, in the coefficients and then its own tilts.
         # Where a rare move is seen far more than expected, its own count is the safer curvature.
-        weights = np.maximum(counts.sum(axis=-1, keepdims=True) * np.exp(logs), counts)
-        cells = np.moveaxis(np.sqrt(weights)[..., None] * slopes, 1, 2)
+        weights = np.maximum(counts.sum(axis=-1, keepdims=True) * np.exp(log_moves), counts)
+        cells = np.moveaxis(np.sqrt(weights)[..., None] * slopes.log_moves, 1, 2)
         cells = cells.reshape(*cells.shape[:2], -1, cells.shape[-1])
         information = np.add.reduceat(cells.swapaxes(-1, -2) @ cells, self._first_origins, axis=1)
-        prior_counts = rows.prior_counts(self.log_mean_rows(wear), self.priors.row_concentration)
-        stiffness = prior_counts[..., 1:] * np.exp(np.maximum(tilts, 0.0))
-        information[..., size:, size:] += stiffness[..., None] * np.eye(tilts.shape[-1])
-        gradients = self._by_row(counts, slopes) + prior_slopes
-        return rows.newton_step(information, gradients, self._precision, vector[:size] - self._centres)
+        prior = prior_counts(self.log_mean_rows(wear), self.priors.row_concentration)
+        prior_curvature = prior[..., 1:] * np.exp(np.maximum(tilts, 0.0))
+        information[..., size:, size:] += prior_curvature[..., None] * np.eye(tilts.shape[-1])
+        gradients = self._by_row(counts, slopes.log_moves) + slopes.log_priors
 
-    def _terms(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log of the moves, and each row's log prior."""
+        # Solve for the coefficients by the Schur complement of the tilts, and then for the tilts.
+        coupling = information[..., size:, :size]
+        targets = np.concatenate([coupling, gradients[..., size:, None]], axis=-1)
+        solved = np.linalg.solve(information[..., size:, size:], targets)
+        taken = (coupling.swapaxes(-1, -2) @ solved).sum(axis=(0, 1))
+        curvature = information[..., :size, :size].sum(axis=(0, 1)) + self._precision - taken[:, :-1]
+        gradient = gradients[..., :size].sum(axis=(0, 1)) - self._precision @ (vector[:size] - self._centres)
+        step = np.linalg.solve(curvature, gradient - taken[:, -1])
+        return np.append(step, solved[..., -1] - solved[..., :-1] @ step)
+
+    def _terms(self, vector: np.ndarray) -> _Terms:
         with np.errstate(all="ignore"):
             wear, tilts = self._split(vector)
             log_means = self.log_mean_rows(wear)
-            log_priors = rows.log_densities(log_means, tilts, self.priors.row_concentration)
-            return self._log_moves(rows.tilted(log_means, tilts), wear, np), log_priors
+            log_priors = log_densities(log_means, tilts, self.priors.row_concentration)
+            return _Terms(self._log_moves(tilted(log_means, tilts), wear, np), log_priors)
 
-    def _slopes(self, vector: np.ndarray, nudges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The log of the moves, and the slopes of both `_terms`, with a last axis for the nudges."""
-        logs, of_rows = self._terms(vector)
-        nudged = zip(*map(self._terms, vector + nudges), strict=True)
-        slopes, prior_slopes = (
-            (np.stack(terms, axis=-1) - here[..., None]) / _NUDGE
-            for terms, here in zip(nudged, (logs, of_rows), strict=True)
-        )
-        return logs, slopes, prior_slopes
+    def _slopes(self, vector: np.ndarray, nudges: np.ndarray) -> tuple[_Terms, _Terms]:
+        """The terms, and their forward differences with a last axis for the nudges."""
+        here = self._terms(vector)
+        nudged = (np.stack(terms, axis=-1) for terms in zip(*map(self._terms, vector + nudges), strict=True))
+        slopes = ((new - old[..., None]) / _NUDGE for new, old in zip(nudged, here, strict=True))
+        return here, _Terms(*slopes)
 
     def _by_row(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Sum the moves' weighted values for each action and knot."""
         return np.add.reduceat(np.einsum("acom,acomp->aop", weights, values), self._first_origins, axis=1)
 
     def _split(self, vector: np.ndarray) -> tuple[Wear, np.ndarray]:
-        wear, start = {}, 0
+        wear = {}
+        start = 0
         for name, prior in self.coefficients.items():
             part = vector[start : (start := start + prior.centre.size)].reshape(prior.centre.shape)
             wear[name] = np.exp(part) if prior.positive else part
@@ -228,8 +270,25 @@ class CoefficientLaw(Transitions):
         return scores.T @ scores
 
 
-def action_effects(wear: Mapping[str, Any], name: str) -> Any:
-    """The actions' effects of this name, less their mean, as a column."""
-    if name not in wear:
-        return np.zeros((1, 1))
-    return (wear[name] - wear[name].sum() / (1 + 0 * wear[name]).sum())[:, None]
+def prior_counts(log_means: Any, concentration: Any, xp: Any = np) -> Any:
+    """The Dirichlet's parameters."""
+    means = xp.exp(log_means)
+    return (1 + concentration) * means * (1 / (means + _RAREST)).sum(axis=-1, keepdims=True)
+
+
+def tilted(log_means: np.ndarray, tilts: np.ndarray) -> np.ndarray:
+    """The log rows whose log odds against the first kind exceed the means' by `tilts`."""
+    return log_normalised(np.concatenate([log_means[..., :1], log_means[..., 1:] + tilts], axis=-1))
+
+
+def log_densities(log_means: np.ndarray, tilts: np.ndarray, concentration: float) -> np.ndarray:
+    """Each row's log prior density in log odds, less that at its mode, which is the law's mean.
+
+    With the mode's height left in, GEM would bend the law to make that peak sharper.
+    """
+    counts = prior_counts(log_means, concentration)
+    # Large counts need the first form's precision. Near -1 it would round to an infinite density.
+    excess = (np.exp(log_means[..., 1:]) * np.expm1(tilts)).sum(axis=-1)
+    plain = np.logaddexp(log_means[..., 0], np.logaddexp.reduce(log_means[..., 1:] + tilts, axis=-1))
+    log_totals = np.where(excess > -0.5, np.log1p(np.maximum(excess, -0.5)), plain)
+    return (counts[..., 1:] * tilts).sum(axis=-1) - counts.sum(axis=-1) * log_totals

@@ -10,29 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from bayes_iohmm.features.survival import DATASHEET_DOUBT
+from bayes_iohmm.features.survival import DATASHEET_LOG_SCALE
 from bayes_iohmm.inference.settings import Settings
-from bayes_iohmm.inference.structure import Wear
-from bayes_iohmm.inference.transitions.base import (
-    EARLIER,
-    IMPOSSIBLE_MOVE,
-    SPREAD_LOG_SCALE,
-    Sizing,
-    Variables,
-)
-from bayes_iohmm.inference.transitions.coefficients import (
-    IMAGINED_LIVES,
-    Coefficient,
-    CoefficientLaw,
-    action_effects,
-)
+from bayes_iohmm.inference.structure import IMPOSSIBLE_MOVE, Wear
+from bayes_iohmm.inference.transitions.base import EARLIER, SPREAD_LOG_SCALE, Sizing, Variables
+from bayes_iohmm.inference.transitions.coefficients import IMAGINED_LIVES, Coefficient, CoefficientLaw
 from bayes_iohmm.model.covariates import log_normalised
 
 # The size:
 _STAGES_IN_A_STEP = 5  # of a unit of typical life, at most. Finer stages would be skipped.
 _FINE = 24  # stages, from which a chain is one of regular wear. It is never cut below this.
 _READINGS_IN_A_STAGE = 2  # that such a chain takes as independent, however its rows are correlated
-_LONGEST_JUMP, _MOST_MOVES = 14, 520  # the second is stages x jumps. Lives that need more gain nothing by it.
+_LONGEST_JUMP = 14
+_MOST_MOVES = 520  # stages x jumps. Lives that need more gain nothing by it.
 
 # The law:
 _LEAST_IRREGULAR = 0.01  # of steady steps have a Poisson jump too, so that no stall or leap is impossible
@@ -84,18 +74,18 @@ class Pace(CoefficientLaw):
     def _coefficients(self) -> dict[str, Coefficient]:
         structure, priors = self.structure, self.priors
         hazard = priors.early_failures / IMAGINED_LIVES * (_HAZARD_BELOW_LIMIT if structure.limit else 1.0)
-        doubt = DATASHEET_DOUBT if structure.life_prior else 1.0
-        found = {"pace": Coefficient(np.log(np.array(structure.stages / structure.prior_life)), doubt)}
-        spreads = {} if structure.limit else {"threshold_spread": _THRESHOLD_SPREAD}
-        spreads |= {"wear_spread": self.wear_spread} if structure.classes > 1 else {}
-        for name, median in spreads.items():
-            found[name] = Coefficient(np.log(np.array(median)), SPREAD_LOG_SCALE, positive=True)
+        scale = DATASHEET_LOG_SCALE if structure.life_prior else 1.0
+        found = {"pace": Coefficient(np.log(np.array(structure.stages / structure.prior_life)), scale)}
+        if not structure.limit:
+            found["threshold_spread"] = Coefficient.log_normal(_THRESHOLD_SPREAD, SPREAD_LOG_SCALE)
+        if structure.classes > 1:
+            found["wear_spread"] = Coefficient.log_normal(self.wear_spread, SPREAD_LOG_SCALE)
         # Either can explain failures at varied wear. With unrelated priors, each would have its own mode.
         scale, follows = (1.25, ()) if structure.limit else (0.75, (("threshold_spread", 4 / 3),))
         return found | {
             "hazard_level": Coefficient(np.log(np.array(hazard)), scale, follows=follows),
             "hazard_tilt": Coefficient(np.zeros(()), 1.75),
-            "irregular_odds": Coefficient(np.log(np.array(_IRREGULAR_ODDS)), 1.0, positive=True),
+            "irregular_odds": Coefficient.log_normal(_IRREGULAR_ODDS, 1.0),
         }
 
     def _guesses(self, centre: float, spread: float) -> Wear:
@@ -105,22 +95,24 @@ class Pace(CoefficientLaw):
     def _transform(self, model: Variables, name: str, start: Wear, counts: np.ndarray) -> Any:
         prior = self.coefficients[name]
         if name == "threshold_spread" and np.log(start[name]) > prior.centre + prior.scale / 2:
-            return model.coordinates.Softplus(np.exp(prior.centre))  # it trades with the last rises
+            return model.transforms.Softplus(np.exp(prior.centre))  # it trades with the last rises
         return None
 
     def log_mean_rows(self, wear: Mapping[str, Any], xp: Any = np) -> Any:
         knots = self.structure.knots
-        spans, before = np.diff(knots, append=self.structure.stages), np.arange(len(knots))[::-1]
+        spans = np.diff(knots, append=self.structure.stages)
+        before = np.arange(len(knots))[::-1]  # how many knots before the last
         tilt = wear["hazard_tilt"] * before / max(before[0], 1)
         log_hazards = wear["hazard_level"] + tilt + np.log(EARLIER**before / spans)  # of passing a stage
-        shocks = self._log_speeds(wear, 0.0, xp) + action_effects(wear, "action_shocks")
+        shocks = self._log_speeds(wear, 0.0, xp) + self._action_effects(wear, "action_shocks")
         failing = (shocks + log_hazards)[..., None]
         irregular = wear["irregular_odds"] + 0 * failing
         log_odds = [0 * failing, xp.log(irregular), failing + xp.log(1 + irregular)]
         return log_normalised(xp.concatenate(log_odds, axis=-1), xp)
 
     def _log_moves(self, log_rows: Any, wear: Mapping[str, Any], xp: Any) -> Any:
-        structure, jumps = self.structure, np.arange(self.structure.max_jump + 1)
+        structure = self.structure
+        jumps = np.arange(structure.max_jump + 1)
         log_speed = self._log_speeds(wear, wear.get("wear_spread", 0.0) * structure.class_scores, xp)
         log_speed = log_speed[..., None, None]
         speed = xp.exp(log_speed)
@@ -136,7 +128,8 @@ class Pace(CoefficientLaw):
         chances = steady * (rounded + _LEAST_IRREGULAR * (poisson - rounded)) + irregular * poisson
         sudden = sudden / xp.exp(self._log_speeds(wear, 0.0, xp))[..., None, None]  # for each stage passed
 
-        knot, inside = structure.knot_of_stage[self.origins], self.origins[:, None] + jumps < structure.stages
+        knot = structure.knot_of_stage[self.origins]
+        inside = self.origins[:, None] + jumps < structure.stages
         odds = speed * (sudden[:, :, knot] + self._threshold_hazards(wear, xp)[:, None])
         failing = odds + (chances[:, :, knot] * (1.0 - inside)).sum(axis=-1, keepdims=True)
         onward = xp.log(chances)[:, :, knot] + IMPOSSIBLE_MOVE * ~inside
@@ -144,7 +137,7 @@ class Pace(CoefficientLaw):
 
     def _log_speeds(self, wear: Mapping[str, Any], by_class: Any, xp: Any) -> Any:
         """The log of the stages passed in a step, as (action, class)."""
-        wanted = wear["pace"] + action_effects(wear, "action_speed") + by_class
+        wanted = wear["pace"] + self._action_effects(wear, "action_speed") + by_class
         excess = _KNEE * (wanted - np.log(self.structure.max_jump - 0.5))
         return wanted - xp.log(1 + xp.exp(excess)) / _KNEE
 
@@ -153,7 +146,8 @@ class Pace(CoefficientLaw):
         if "threshold_spread" not in wear:
             return np.zeros(len(self.origins))
         stages = self.structure.stages
-        runs, ahead = np.diff(self.origins, append=stages), stages - self.origins
+        runs = np.diff(self.origins, append=stages)
+        ahead = stages - self.origins
         ends = np.array([ahead, np.maximum(ahead - runs, 1)])
         # How far short it lies is Rayleigh, with this scale, in lives.
         reached = 1 - xp.exp(-((ends / stages / wear["threshold_spread"]) ** 2))

@@ -13,19 +13,8 @@ from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.structure import Wear
-from bayes_iohmm.inference.transitions.base import (
-    IMPOSSIBLE_MOVE,
-    SPREAD_LOG_SCALE,
-    Sizing,
-    Variables,
-    early_failures,
-)
-from bayes_iohmm.inference.transitions.coefficients import (
-    IMAGINED_LIVES,
-    Coefficient,
-    CoefficientLaw,
-    action_effects,
-)
+from bayes_iohmm.inference.transitions.base import SPREAD_LOG_SCALE, Sizing, Variables, early_failures
+from bayes_iohmm.inference.transitions.coefficients import IMAGINED_LIVES, Coefficient, CoefficientLaw
 from bayes_iohmm.model.covariates import log_normalised
 
 _FEWEST_STAGES = 4  # healthy, doubtful, warned, and the last row
@@ -64,15 +53,15 @@ class Skips(CoefficientLaw):
         return self.structure.stages - 1 - np.searchsorted(self._spans, ends - true_ages(evidence), "right")
 
     def _coefficients(self) -> dict[str, Coefficient]:
-        stages, life, priors = self.structure.stages, self.structure.typical_life, self.priors
-        failing = np.append(early_failures(priors, stages)[1:] / IMAGINED_LIVES, 1.0)
+        stages, life = self.structure.stages, self.structure.typical_life
+        failing = np.append(early_failures(self.priors, stages)[1:] / IMAGINED_LIVES, 1.0)
         stays = np.diff(self._spans, prepend=0, append=1.5 * life)[::-1]
         leaving = -np.log(np.maximum(stays - 1, 0.3)) + np.log(life / self.structure.prior_life)
         # Neighbouring stages may read alike. With unrelated hazards, either could be the one that fails.
-        is_last, earliness = np.arange(stages) == stages - 1, np.linspace(1, 0, stages)
-        curve = ("hazard_level", 1.0 - is_last), ("hazard_tilt", earliness)
+        is_last = np.arange(stages) == stages - 1
+        curve = ("hazard_level", 1.0 - is_last), ("hazard_tilt", np.linspace(1, 0, stages))
         scales = np.where(is_last, 1.5, _HAZARD_DETAIL)
-        spread = Coefficient(np.log(np.array(self.wear_spread)), SPREAD_LOG_SCALE, positive=True)
+        spread = Coefficient.log_normal(self.wear_spread, SPREAD_LOG_SCALE)
         return ({"wear_spread": spread} if self.structure.classes > 1 else {}) | {
             "log_advance": Coefficient(leaving[:-1], 0.7, ("earlier_knot",)),
             "hazard_level": Coefficient(np.zeros(()), 1.25),
@@ -84,15 +73,17 @@ class Skips(CoefficientLaw):
 
     def _transform(self, model: Variables, name: str, start: Wear, counts: np.ndarray) -> Any:
         by_stage = counts.sum(axis=(0, 1))
-        return model.coordinates.RootRate(by_stage[:, -1], by_stage[:, 0]) if name == "log_hazard" else None
+        return model.transforms.RootRate(by_stage[:, -1], by_stage[:, 0]) if name == "log_hazard" else None
 
     def log_mean_rows(self, wear: Mapping[str, Any], xp: Any = np) -> Any:
-        stages, ending = self.structure.stages, self._ending
+        stages = self.structure.stages
+        ending = self._ending
         advancing = wear["log_advance"][np.minimum(self.origins, stages - 2)][:, None]
         skipping = wear["skip_rate"] + self._skips(wear, xp)[1]
         failing = wear["log_hazard"][:, None] - np.log(ending.sum(axis=-1, keepdims=True))
         moving = xp.concatenate([advancing, skipping, failing], axis=-1) * (1 - ending) + failing * ending
-        speeds, shocks = (action_effects(wear, name)[..., None] for name in ("action_speed", "action_shocks"))
+        speeds = self._action_effects(wear, "action_speed")[..., None]
+        shocks = self._action_effects(wear, "action_shocks")[..., None]
         is_shock = np.outer(self.origins < stages - 1, [0.0, 1.0, 1.0])  # the last stage ends by wear
         moving = moving + speeds + shocks * is_shock
         return log_normalised(xp.concatenate([0 * moving[..., :1], moving], axis=-1), xp)
@@ -101,11 +92,10 @@ class Skips(CoefficientLaw):
         log_weights, log_total = self._skips(wear, xp)
         failing = xp.log((xp.exp(log_rows[..., 1:]) * self._ending).sum(axis=-1, keepdims=True))
         logs = [log_rows[..., :2], log_rows[..., 2:3] + (log_weights - log_total), failing]
-        log_moves = (xp.concatenate(logs, axis=-1) + IMPOSSIBLE_MOVE * ~self.structure.support)[:, None]
+        log_moves = (xp.concatenate(logs, axis=-1) + self.structure.log_support)[:, None]
         if "wear_spread" not in wear:
             return log_moves
-        tilts = self.structure.class_scores[:, None, None] * self.structure.moving
-        return log_normalised(log_moves + wear["wear_spread"] * tilts, xp)
+        return log_normalised(log_moves + wear["wear_spread"] * self.structure.class_tilts, xp)
 
     def _skips(self, wear: Mapping[str, Any], xp: Any) -> tuple[Any, Any]:
         """The log weight of each skip from each stage, and the log of the sum of those that exist."""

@@ -12,7 +12,6 @@ from scipy.special import log_softmax
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.structure import Wear, spaced_knots
 from bayes_iohmm.inference.transitions.base import (
-    IMPOSSIBLE_MOVE,
     RAREST,
     ROW_DIMS,
     SPREAD_LOG_SCALE,
@@ -34,6 +33,9 @@ class _Parts(NamedTuple):
     speeds: np.ndarray  # (actions, 1, 1)
     details: np.ndarray  # (actions, knots, moves)
     log_spread: np.ndarray  # (1,)
+
+    def flat(self) -> np.ndarray:
+        return np.concatenate(self, axis=None)
 
 
 class FreeSteps(Transitions):
@@ -74,26 +76,24 @@ class FreeSteps(Transitions):
         names |= {"even_lives"} if self._imagines_lives else set()
         return names | {"action_speed", "action_detail"} if self._pools_actions else names
 
-    @cached_property
-    def _log_support(self) -> np.ndarray:
-        """Added to log odds, this makes the moves that do not exist exactly impossible, and stays finite."""
-        return np.where(self.structure.support, 0.0, IMPOSSIBLE_MOVE)
-
-    @cached_property
-    def _class_tilts(self) -> np.ndarray:
-        return self.structure.class_scores[:, None, None] * self.structure.moving
-
     @property
     def _pools_actions(self) -> bool:
         """Whether the actions' rows are tilts of one common row."""
         return self.structure.pooled and self.structure.actions > 1
 
-    @cached_property
-    def _like(self) -> _Parts:
-        return self._mode(np.zeros((self.structure.actions, *self.structure.support.shape)))
+    def _split(self, vector: np.ndarray) -> _Parts:
+        shape = self.structure.support.shape
+        end = (1 if self._pools_actions else self.structure.actions) * self.structure.support.size
+        speeds_end = end + self.structure.actions
+        return _Parts(
+            vector[:end].reshape(-1, *shape),
+            vector[end:speeds_end, None, None],
+            vector[speeds_end:-1].reshape(-1, *shape),
+            vector[-1:],
+        )
 
     def moves(self, wear: Wear) -> np.ndarray:
-        odds = wear["rows"][:, None] * np.exp(wear.get("wear_spread", 0.0) * self._class_tilts)
+        odds = wear["rows"][:, None] * np.exp(wear.get("wear_spread", 0.0) * self.structure.class_tilts)
         return odds / odds.sum(axis=-1, keepdims=True)
 
     def start(self, evidence: Evidence, stages: np.ndarray) -> np.ndarray:
@@ -106,46 +106,46 @@ class FreeSteps(Transitions):
         counts[:, 1:-1] += _FIRST_SHARE * counts[:, 1:2]
         counts[:, -1] += _FIRST_SHARE * evidence.failed.sum() / len(counts)
         by_action = counts[None] * structure.support / structure.actions
-        return _flat(self._mode(by_action.repeat(structure.actions, axis=0)))
+        return self._mode(by_action.repeat(structure.actions, axis=0))
 
     def vector_at(self, wear: Wear, counts: np.ndarray) -> np.ndarray:
-        vector = _flat(self._mode(counts.sum(axis=1)))
+        vector = self._mode(counts.sum(axis=1))
         for _ in range(_REFITS):
             vector = self.improve(vector, counts)
         return vector
 
-    def _mode(self, counts: np.ndarray) -> _Parts:
+    def _mode(self, counts: np.ndarray) -> np.ndarray:
         """The posterior mode without classes or tilts, for counts of (actions, knots, moves)."""
         structure = self.structure
         pooled = counts.sum(axis=0, keepdims=True) if self._pools_actions else counts
         log_odds = np.log(np.where(structure.support, pooled + self._concentration, 1.0))
         speeds = np.zeros((structure.actions, 1, 1))
-        return _Parts(log_odds, speeds, np.zeros(counts.shape), np.log([self.wear_spread]))
+        return _Parts(log_odds, speeds, np.zeros(counts.shape), np.log([self.wear_spread])).flat()
 
     def wear(self, vector: np.ndarray) -> Wear:
-        parts = _shaped(vector, self._like)
+        parts = self._split(vector)
         spread = {"wear_spread": np.exp(parts.log_spread[0])} if self.structure.classes > 1 else {}
-        return {"rows": np.exp(_normalised(self._action_log_odds(parts))), **spread}
+        return {"rows": np.exp(log_softmax(self._action_log_odds(parts), -1)), **spread}
 
     def log_prior(self, vector: np.ndarray) -> float:
-        return self._log_prior(_shaped(vector, self._like))
+        return self._log_prior(self._split(vector))
 
     def _log_prior(self, wear: _Parts) -> float:
         """A density over log odds, up to a constant. There, even a small count has a mode inside."""
         priors = self.priors
-        rows = np.sum(self._concentration * _normalised(wear.log_odds + self._log_support))
+        rows = np.sum(self._concentration * log_softmax(wear.log_odds + self.structure.log_support, -1))
         tilts = np.sum((wear.speeds / priors.action_speed) ** 2)
         tilts += np.sum((wear.details / priors.action_detail) ** 2)
         return float(rows - 0.5 * (tilts + self._spread_score(wear) ** 2))
 
     def improve(self, origin: np.ndarray, counts: np.ndarray) -> np.ndarray:
         if self.structure.classes == 1 and not self._pools_actions:
-            return _flat(self._mode(counts[:, 0]))
-        scale = _flat(self._curvature(counts)) ** -0.5
+            return self._mode(counts[:, 0])
+        scale = self._curvature(counts).flat() ** -0.5
 
         def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self._objective(_shaped(origin + scale * step, self._like), counts)
-            return -value, -scale * _flat(gradient)
+            value, gradient = self._objective(self._split(origin + scale * step), counts)
+            return -value, -scale * gradient.flat()
 
         # L-BFGS only accepts steps that lower the loss, so stopping early is still a valid GEM step.
         options = {"maxiter": 15, "ftol": 0.0, "gtol": 1e-2}
@@ -154,18 +154,22 @@ class FreeSteps(Transitions):
 
     def _action_log_odds(self, wear: _Parts) -> np.ndarray:
         tilts = wear.speeds + wear.details
-        return wear.log_odds + self._log_support + (tilts - tilts.mean(axis=0)) * self.structure.moving
+        return (
+            wear.log_odds + self.structure.log_support + (tilts - tilts.mean(axis=0)) * self.structure.moving
+        )
 
     def _spread_score(self, wear: _Parts) -> float:
         return (wear.log_spread[0] - np.log(self.wear_spread)) / SPREAD_LOG_SCALE
 
     def _objective(self, wear: _Parts, counts: np.ndarray) -> tuple[float, _Parts]:
-        priors, shared = self.priors, self._pools_actions
-        class_tilts = np.exp(wear.log_spread) * self._class_tilts
-        log_moves = _normalised(self._action_log_odds(wear)[:, None] + class_tilts)
+        """The M-step's objective, and its gradient."""
+        priors = self.priors
+        shared = self._pools_actions
+        class_tilts = np.exp(wear.log_spread) * self.structure.class_tilts
+        log_moves = log_softmax(self._action_log_odds(wear)[:, None] + class_tilts, -1)
         surplus = counts - counts.sum(axis=-1, keepdims=True) * np.exp(log_moves)
         by_action = surplus.sum(axis=1)
-        rows = np.exp(_normalised(wear.log_odds + self._log_support))
+        rows = np.exp(log_softmax(wear.log_odds + self.structure.log_support, -1))
         from_prior = self._concentration - self._concentration.sum(axis=-1, keepdims=True) * rows
         tilts = (by_action - by_action.mean(axis=0)) * self.structure.moving * shared
         gradient = _Parts(
@@ -189,7 +193,8 @@ class FreeSteps(Transitions):
         )
 
     def declare(self, model: Variables, start: Wear, counts: np.ndarray) -> Any:
-        structure, xp = self.structure, model.xp
+        structure = self.structure
+        xp = model.xp
         counts = np.maximum(structure.membership @ counts.sum(axis=1), 0.0)
         # Entries off the support are dropped from a row. What is left of a Dirichlet is a Dirichlet.
         concentration = np.where(structure.support, self._concentration, 2.0)
@@ -202,44 +207,28 @@ class FreeSteps(Transitions):
             np.broadcast_to(concentration, seen.shape),
             start=odds / odds.sum(axis=-1, keepdims=True),
             dims=("knot", "move") if self._pools_actions else ("action", "knot", "move"),
-            transform=model.coordinates.RowOdds(concentration, odds),
+            transform=model.transforms.RowOdds(concentration, odds),
         )
-        log_odds = xp.log(weights) + self._log_support
+        log_odds = xp.log(weights) + self.structure.log_support
         if self._pools_actions:
             log_odds += self._declared_tilts(model, start["rows"])
         model.derived("rows", xp.exp(log_normalised(log_odds, xp)), ROW_DIMS)
         log_odds = log_odds[:, None]
         if structure.classes > 1:
             prior = np.log(self.wear_spread), SPREAD_LOG_SCALE
-            log_odds += (
-                model.free("wear_spread", "LogNormal", *prior, start=start["wear_spread"]) * self._class_tilts
-            )
+            spread = model.free("wear_spread", "LogNormal", *prior, start=start["wear_spread"])
+            log_odds += spread * structure.class_tilts
         return log_normalised(log_odds, xp)
 
     def _declared_tilts(self, model: Variables, rows: np.ndarray) -> Any:
         """Add each action's effect on the log odds of the moves. It is 0 for staying, and on average."""
         log_advance = np.log(rows[..., 1:].sum(axis=-1) / rows[..., 0]).mean(axis=1)
-        speeds, dims = log_advance - log_advance.mean(), ("action", "knot", "leaving")
+        speeds = log_advance - log_advance.mean()
         speed = model.free("action_speed", "Normal", 0, self.priors.action_speed, start=speeds, dims="action")
+        dims = ("action", "knot", "leaving")
         detail = model.free(
             "action_detail", "Normal", 0, self.priors.action_detail, start=0 * rows[..., 1:], dims=dims
         )
         tilts = speed[:, None, None] + detail
         tilts -= tilts.sum(axis=0) / self.structure.actions
         return (tilts[..., None] * np.eye(self.structure.max_jump + 2)[1:]).sum(axis=-2)
-
-
-def _normalised(log_odds: np.ndarray) -> np.ndarray:
-    return log_softmax(log_odds, axis=-1)
-
-
-def _flat(wear: _Parts) -> np.ndarray:
-    return np.concatenate([part.ravel() for part in wear])
-
-
-def _shaped(values: np.ndarray, like: _Parts) -> _Parts:
-    parts, start = [], 0
-    for part in like:
-        parts.append(values[start : start + part.size].reshape(part.shape))
-        start += part.size
-    return _Parts(*parts)
