@@ -17,8 +17,10 @@ from bayes_iohmm.model.covariates import UNIFORM_REPAIR, class_scores, log_class
 from bayes_iohmm.model.kernels.likelihood import Score
 from bayes_iohmm.model.kernels.observations import Observations
 
-EFFECTS, SPREADS = "attribute_effect", "attribute_spread"
-LOG_ODDS, CONCENTRATION = "repair_log_odds", "repair_concentration"
+EFFECTS = "attribute_effect"
+SPREADS = "attribute_spread"
+LOG_ODDS = "repair_log_odds"
+CONCENTRATION = "repair_concentration"
 
 _SPREAD_LOG_SCALE = 1.0  # wide, since an attribute may do anything from nothing to nearly all
 _REPAIR_SCALE = 1.5  # of both priors. On the log odds, it makes any mean share about equally likely.
@@ -76,7 +78,8 @@ class AttributeModel(NamedTuple):
             slope = data.powers @ self._scores(data, b, softmax(joint, axis=1))
             return 0.5 * precisions @ b**2 - data.powers @ logsumexp(joint, axis=1), precisions * b - slope
 
-        def evidence_loss(log_spreads: np.ndarray, information: np.ndarray, target: np.ndarray) -> float:
+        def marginal_loss(log_spreads: np.ndarray, information: np.ndarray, target: np.ndarray) -> float:
+            """Minus the log marginal posterior of the spreads, by Laplace's method."""
             scales = np.exp(log_spreads)[self.owners]
             curvature = np.eye(len(scales)) + scales[:, None] * information * scales
             explained = (scales * target) @ np.linalg.solve(curvature, scales * target)
@@ -89,7 +92,7 @@ class AttributeModel(NamedTuple):
             if remaining:
                 information = self.information(data, b, softmax(log_joint(b), axis=1))
                 known = information, information @ b + precisions * b
-                wear[SPREADS] = np.exp(minimize(evidence_loss, np.log(wear[SPREADS]), known, "L-BFGS-B").x)
+                wear[SPREADS] = np.exp(minimize(marginal_loss, np.log(wear[SPREADS]), known, "L-BFGS-B").x)
         return wear
 
     def information(self, data: Observations, b: np.ndarray, class_probs: np.ndarray) -> np.ndarray:

@@ -51,6 +51,8 @@ def _score_given(evidence: Evidence, structure: Structure, stages: np.ndarray) -
 
 
 class State(NamedTuple):
+    """The parameters, in the coordinates in which GEM steps."""
+
     wear: np.ndarray  # the free parameters of the moves, as the M-step lays them out
     means: np.ndarray
     covariances: np.ndarray

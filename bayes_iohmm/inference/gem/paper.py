@@ -49,7 +49,8 @@ def _k_means_start(evidence: Evidence, structure: Structure, seed: int) -> Estim
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
-    stages, size = structure.stages, structure.features
+    stages = structure.stages
+    size = structure.features
     means = np.zeros((structure.sets, stages, size))
     covariances = np.tile(np.eye(size), (structure.sets, stages, 1, 1))
     sets = evidence.actions * structure.per_action

@@ -36,8 +36,9 @@ class Graph(NamedTuple):
 
 def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None = None) -> Graph:
     """Build the posterior of the model that `point` estimates. `given` holds priors that replace its own."""
-    iohmm, structure, start = point.iohmm, point.structure, point.estimate
-    transitions, readings = iohmm.transitions, iohmm.readings
+    iohmm = point.iohmm
+    structure, transitions, readings = iohmm.structure, iohmm.transitions, iohmm.readings
+    start = point.estimate
     data = point.observe(point.evidence, by_life=True)
     score = point.score()
     with pm.Model(coords=_coordinates(point, schema)) as model:

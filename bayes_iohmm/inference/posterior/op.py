@@ -103,12 +103,12 @@ def _compile_for_numba(op: MarginalLikelihood, **_: Any) -> tuple[Any, int]:
 
 
 def observed_lives(point: PointFit, data: Observations, arguments: list[Any]) -> Any:
-    evidence, initial = point.evidence, point.structure.initial
-    fixed = fixed_inputs(initial, data)
+    evidence = point.evidence
+    initial = point.structure.initial
     return pm.CustomDist(
         NAME,
         *arguments,
-        logp=partial(_logp, evidence, fixed),
+        logp=partial(_logp, evidence, fixed_inputs(initial, data)),
         random=partial(_random, evidence, initial),
         signature="(a,c,k,m),(e,k,f),(e,v,f,f),(l,r),(s,s)->()",
         dtype="int64",

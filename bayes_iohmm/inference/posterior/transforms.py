@@ -40,8 +40,8 @@ class Softplus(Transform):
 class GivenPooling(Transform):
     """A normal effect as a standard score, given its learned centre and spread, and what the data say of it.
 
-    As itself, an effect that few rows show would make a funnel with the spread. As a score of the prior
-    alone, one that many rows show would.
+    This is partial non-centring. Centred, an effect that few rows show would make a funnel with the spread.
+    Non-centred, one that many rows show would.
     """
 
     name = "score"
@@ -84,7 +84,8 @@ class GivenCounts(Transform):
         self._sorted = (*places, order)
         self._unsorted = (*places, np.argsort(order))
         exposure = expected * rows.max(axis=-1, keepdims=True) / rows
-        self._events, self._exposure = events[self._sorted][..., 1:], exposure[self._sorted][..., 1:]
+        self._events = events[self._sorted][..., 1:]
+        self._exposure = exposure[self._sorted][..., 1:]
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         log_mean, scale = self._gamma(inputs[-1])
@@ -105,7 +106,8 @@ class GivenCounts(Transform):
     def _gamma(self, prior: Any) -> tuple[Any, Any]:
         """The log of the odds' mean, and their relative spread."""
         prior = prior[self._sorted]
-        shape, rate = prior[..., 1:] + self._events, prior[..., :1] + self._exposure
+        shape = prior[..., 1:] + self._events
+        rate = prior[..., :1] + self._exposure
         # In some draws the commonest kind is rare, and its own spread then counts most.
         return pt.log(shape / rate), pt.sqrt(1 / shape + 1 / rate)
 

@@ -154,9 +154,8 @@ class FreeSteps(Transitions):
 
     def _action_log_odds(self, wear: _Parts) -> np.ndarray:
         tilts = wear.speeds + wear.details
-        return (
-            wear.log_odds + self.structure.log_support + (tilts - tilts.mean(axis=0)) * self.structure.moving
-        )
+        centred = tilts - tilts.mean(axis=0)
+        return wear.log_odds + self.structure.log_support + centred * self.structure.moving
 
     def _spread_score(self, wear: _Parts) -> float:
         return (wear.log_spread[0] - np.log(self.wear_spread)) / SPREAD_LOG_SCALE
