@@ -143,6 +143,7 @@ def pumps():
     return bi.fit(bi.simulate_fleet(40, seed=3).fleet, method="gem")
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_pool_of_the_members(pumps):
     units = bi.simulate_fleet(5, censored=1, seed=4).fleet
     *others, (_, caution, by_age) = pumps.members
@@ -176,6 +177,7 @@ def test_the_quick_chances_of_the_stack_are_those_of_predict():
     np.testing.assert_allclose(found[young].T, np.array(expected)[:, young], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [None, "warning", "boosted"])
 def test_the_index_does_not_absorb_the_effect_of_load(pumps, form):
     # A boosted index lags, which blurs the effect of a load that switches. So its units keep theirs.

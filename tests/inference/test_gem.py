@@ -1,11 +1,17 @@
 """The point estimate: that it climbs, keeps its order, and finds a known model."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax
 
 import bayes_iohmm as bi
+from bayes_iohmm.data.attributes import design_matrix
+from bayes_iohmm.inference.covariates import AttributeModel
 from bayes_iohmm.inference.readings import _maximise
+from bayes_iohmm.model.covariates import log_class_ratios
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +29,7 @@ def test_recovers_a_known_model_with_switching_and_censoring(truth, fleet, plain
     np.testing.assert_allclose(covariance, truth.covariances, atol=0.02)
 
 
+@pytest.mark.slow
 def test_recovers_the_spread_of_wear_speeds():
     fleet = bi.simulate_fleet(300, seed=2).fleet
     fit = bi.fit(
@@ -98,3 +105,18 @@ def test_the_step_for_the_means_is_a_maximum():
     bounds = [(1e-9 if index in rises else None, None) for index in range(6)]
     expected = minimize(loss, np.ones(6), bounds=bounds, tol=1e-14).x
     np.testing.assert_allclose(_maximise(root @ root.T, linear, rises, 4, 3), expected, rtol=1e-3)
+
+
+def test_the_gradient_in_the_attributes_effects_is_that_of_finite_differences():
+    rng = np.random.default_rng(0)
+    columns = np.column_stack([np.eye(3)[rng.integers(3, size=9)], rng.normal(size=9)])
+    model = AttributeModel(columns.mean(axis=0), np.cov(columns.T), np.array([0, 0, 0, 1]))
+    columns[:2, :3] = columns[1:3, 3] = np.nan
+    design, log_probs, b = design_matrix(columns), rng.normal(size=(9, 5)), rng.normal(size=4)
+
+    def log_joint(at):
+        return log_probs + log_class_ratios(design, model.effects(at), 5)
+
+    changes = [logsumexp(log_joint(b + h), 1) - logsumexp(log_joint(b - h), 1) for h in 1e-6 * np.eye(4)]
+    found = model._scores(SimpleNamespace(design=design), b, softmax(log_joint(b), axis=1))
+    np.testing.assert_allclose(found.T, np.array(changes) / 2e-6, atol=1e-7)

@@ -33,7 +33,10 @@ def posterior(fleet, plain):
         {"states": 15, "classes": 3, "project": True},
         {"covariance": "full", "emissions": "per-action", "max_jump": 3, "pooling": False},
         {"states": 1, "covariance": "diagonal"},
-        {"form": "pace", "states": 70, "classes": 3, "max_jump": 4, "covariance": "full"},
+        pytest.param(
+            {"form": "pace", "states": 70, "classes": 3, "max_jump": 4, "covariance": "full"},
+            marks=pytest.mark.slow,
+        ),
         {"form": "pace", "states": 6, "max_jump": 1},
         {"form": "warning", "states": 5, "project": True},
     ],
@@ -50,7 +53,8 @@ def test_the_tape_equals_pymc_and_finite_differences(fleet, plain, options):
     (logp,), flat = pm.pytensorf.join_nonshared_inputs(
         model.initial_point(), [model.logp()], model.value_vars
     )
-    expected = pm.compile([flat], [logp, pytensor.grad(logp, flat)], mode="FAST_COMPILE")(vector)
+    as_written = pytensor.compile.mode.Mode("py", None)  # rewriting the graph would take most of the time
+    expected = pm.compile([flat], [logp, pytensor.grad(logp, flat)], mode=as_written)(vector)
     assert value == pytest.approx(expected[0], rel=1e-9)
     np.testing.assert_allclose(gradient, expected[1], rtol=1e-6, atol=1e-8)
     slope = (density(vector + 1e-6 * direction)[0] - density(vector - 1e-6 * direction)[0]) / 2e-6
@@ -108,6 +112,7 @@ def test_the_rows_transform_inverts_and_has_the_right_jacobian():
     assert log_determinant == pytest.approx(np.linalg.slogdet(jacobian).logabsdet, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_visible_stages_give_the_dirichlet_posterior(plain):
     transitions = [[[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]]
     simulated = bi.simulate_fleet(12, bi.Parameters.from_matrices(transitions, [[0], [50]], [[1]]))
@@ -142,6 +147,7 @@ def test_arviz_opens_the_trace_and_users_get_the_model(posterior):
     assert (posterior.point.parameters.draws, posterior.parameters.draws) == (1, 100)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(fleet, plain):
     def means(seed, jobs):
         with bi.parallel(jobs=jobs), pytest.warns(bi.FitWarning) as caught:

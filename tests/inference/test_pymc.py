@@ -37,7 +37,7 @@ def log_density(model, fit):
         model=model,
         overrides={name: own for name, own in fit.initvals.items() if model[name] in model.free_RVs},
     )(0)
-    return model.compile_logp(jacobian=False)(start)
+    return model.compile_logp(jacobian=False, mode=pytensor.compile.mode.Mode("py", None))(start)
 
 
 def test_the_trace_holds_each_lifes_likelihood(fit):
@@ -65,6 +65,7 @@ def test_loo_prefers_the_model_that_can_follow_the_wear(fit, fleet):
     assert import_arviz().compare({"flat": flat.trace, "paced": fit.trace}).index[0] == "paced"
 
 
+@pytest.mark.slow
 def test_the_model_can_be_copied_fixed_and_observed(fit):
     whole, spread = log_density(fit.model, fit), fit.initvals["wear_spread"]
     own = pm.logp(fit.model["wear_spread"], spread).eval()
@@ -118,6 +119,7 @@ def test_a_fit_pickles_after_its_model_is_built(fit, fleet):
     assert pickle.loads(pickle.dumps(fit)).predict(fleet).equals(fit.predict(fleet))
 
 
+@pytest.mark.slow
 def test_one_pass_gives_pymc_both_the_density_and_its_gradient(fit):
     model, rewriting = fit.model, pytensor.compile.mode.Mode("py", "fast_run").excluding("fusion")
     density = model.logp()

@@ -59,6 +59,7 @@ def test_the_rows_tell_a_load_that_breaks_from_one_that_only_wears(by_load):
     )
 
 
+@pytest.mark.slow
 def test_the_policy_shuns_the_load_that_breaks_only_where_failure_is_dear(by_load):
     """Rough earns 0.2 more than easy and wears no faster. It costs 0.012 failures a step."""
     rewards = {"easy": 1.0, "fast": 0.9, "rough": 1.2}
@@ -136,7 +137,7 @@ def test_a_row_given_its_counts_inverts_and_has_the_right_jacobian():
     np.testing.assert_allclose(coordinates.forward(row(scores), prior).eval(mode="FAST_COMPILE"), scores)
 
 
-@pytest.mark.parametrize("form", ["pace", "warning"])
+@pytest.mark.parametrize("form", ["pace", pytest.param("warning", marks=pytest.mark.slow)])
 def test_a_default_form_samples_dirichlet_rows_for_each_action_and_ordered_means(form):
     import pymc as pm
 
