@@ -20,7 +20,7 @@ from harness import Figures, cmapss, in_new_process, main
 
 import bayes_iohmm as bi
 from bayes_iohmm.inference.posterior import density, stopping
-from bayes_iohmm.inference.posterior.recording import UnsupportedGraph
+from bayes_iohmm.inference.posterior.tape import UnsupportedGraph
 from bayes_iohmm.inference.settings import Sampling
 from bayes_iohmm.prognosis.members.chain import sampled
 

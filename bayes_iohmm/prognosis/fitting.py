@@ -18,11 +18,10 @@ from bayes_iohmm.features.screening import prepared
 from bayes_iohmm.inference.forms import DIRECT, form_of, suits_trees, with_form
 from bayes_iohmm.inference.iohmm import PointFit
 from bayes_iohmm.inference.partitioned import climb_on_all, moved
-from bayes_iohmm.inference.point import check_length
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.inference.selection import candidate_chains
 from bayes_iohmm.inference.settings import Sampling, Settings
-from bayes_iohmm.inference.validation import CrossValidation
+from bayes_iohmm.inference.validation import CrossValidation, check_length
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.idle_gaps import without_idle_gaps

@@ -9,10 +9,9 @@ import numpy as np
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, listed, quoted
 from bayes_iohmm.inference.forms import with_form
-from bayes_iohmm.inference.point import FEW_FAILURES
 from bayes_iohmm.inference.selection import candidate_chains
 from bayes_iohmm.inference.settings import Settings
-from bayes_iohmm.inference.validation import CrossValidation
+from bayes_iohmm.inference.validation import FEW_FAILURES, CrossValidation
 from bayes_iohmm.prognosis.ambiguities import Kind, runs_in
 from bayes_iohmm.prognosis.hypotheses import Track
 from bayes_iohmm.prognosis.members.chain import Chain

@@ -14,11 +14,10 @@ import numpy as np
 from bayes_iohmm.common.codec import arrays_in, subclass_of
 from bayes_iohmm.common.container import FORMAT_VERSION, Saved
 from bayes_iohmm.data.schema import Clock
-from bayes_iohmm.inference.point import health_spread
 from bayes_iohmm.inference.saving import POINT
 from bayes_iohmm.inference.transitions.base import Transitions
-from bayes_iohmm.inference.transitions.coefficients import CoefficientLaw
-from bayes_iohmm.inference.transitions.rows import ROWS
+from bayes_iohmm.inference.transitions.coefficients import ROWS, CoefficientLaw
+from bayes_iohmm.inference.validation import health_spread
 from bayes_iohmm.prognosis.members.chain import TRACE_GROUPS
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ import pandas as pd
 from bayes_iohmm.data.formats.cells import listed
 from bayes_iohmm.features.survival import Lifetimes, Lives
 from bayes_iohmm.inference.iohmm import PointFit
-from bayes_iohmm.inference.point import FEW_FAILURES
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
+from bayes_iohmm.inference.validation import FEW_FAILURES
 from bayes_iohmm.prognosis.estimates import BAND
 from bayes_iohmm.prognosis.stack import Stack, Verdict
 

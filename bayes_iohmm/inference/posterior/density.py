@@ -18,8 +18,7 @@ from pymc.initial_point import make_initial_point_fn
 from bayes_iohmm.inference.iohmm import PointFit
 from bayes_iohmm.inference.posterior.graph import Graph
 from bayes_iohmm.inference.posterior.op import value_and_gradient
-from bayes_iohmm.inference.posterior.recording import UnsupportedGraph, record
-from bayes_iohmm.inference.posterior.tape import Tape, backward, forward
+from bayes_iohmm.inference.posterior.tape import Tape, UnsupportedGraph, backward, forward, record
 from bayes_iohmm.model.kernels.likelihood import bands_of
 
 _PYTENSOR_LOCK = threading.Lock()  # a compiled function keeps state between its operations

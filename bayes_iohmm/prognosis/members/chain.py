@@ -16,12 +16,12 @@ from bayes_iohmm.data.formats.cells import counted
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.inference.iohmm import PointFit
-from bayes_iohmm.inference.point import estimate_point
 from bayes_iohmm.inference.posterior.diagnostics import Diagnostics
 from bayes_iohmm.inference.posterior.draws import compact, kept_parameters
 from bayes_iohmm.inference.posterior.versions import import_arviz
 from bayes_iohmm.inference.saving import EVIDENCE, POINT
 from bayes_iohmm.inference.settings import Sampling
+from bayes_iohmm.inference.validation import estimate_point
 from bayes_iohmm.model.kernels.simd import padded
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.parameters import Parameters
