@@ -9,7 +9,8 @@ from typing import Annotated, Any
 import typer
 
 import bayes_iohmm as bi
-from bayes_iohmm.cli import job, steps, studies, tools
+from bayes_iohmm.cli import commands, tools
+from bayes_iohmm.cli.options.flags import with_checked_outputs
 from bayes_iohmm.common.errors import FitWarning, InputError
 
 _INTERRUPTED = 130
@@ -21,22 +22,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for panel, commands in {
-    "The whole job": [job.demo, job.run, job.update, job.review],
-    "Step by step": [
-        steps.audit,
-        steps.fit,
-        steps.predict,
-        steps.plan,
-        steps.decide,
-        steps.monitor,
-        steps.report,
-    ],
-    "How good is it?": [studies.evaluate, studies.select, studies.simulate, studies.sensitivity],
-    "Tools": [tools.features, tools.solve],
-}.items():
-    for command in commands:  # type: ignore[attr-defined]
-        app.command(rich_help_panel=panel)(command)
+for panel, module, names in [
+    ("The whole job", commands, "demo run update review"),
+    ("Step by step", commands, "audit fit predict plan decide monitor report"),
+    ("How good is it?", commands, "evaluate select simulate sensitivity"),
+    ("Tools", tools, "features solve"),
+]:
+    for name in names.split():
+        app.command(rich_help_panel=panel)(with_checked_outputs(getattr(module, name)))
 
 
 def _show_version(wanted: bool) -> None:
@@ -59,22 +52,22 @@ def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
     print(f"{kind}: {message}", file=sys.stderr)
 
 
+def _refuse(reason: str) -> None:
+    print(f"Error: {reason}", file=sys.stderr)
+    sys.exit(2)
+
+
 def main() -> None:
     warnings.showwarning = _show_warning  # type: ignore[assignment]
     gc.set_threshold(50_000)  # imports make a million objects, and hardly any garbage
     try:
         app()
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        _refuse(str(error))
     except RuntimeError as error:
         if "no locator available" not in str(error):  # numba's words
             raise
-        print(
-            "Error: compiled code has nowhere to go. Set NUMBA_CACHE_DIR to a writable folder.",
-            file=sys.stderr,
-        )
-        sys.exit(2)
+        _refuse("compiled code has nowhere to go. Set NUMBA_CACHE_DIR to a writable folder.")
     except MemoryError:
         sys.exit("Error: out of memory. Use fewer rows, sensors or states.")
     except SystemExit as stop:

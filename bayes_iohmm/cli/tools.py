@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bayes_iohmm.cli.options.flags import Seed, TableOutput
+import bayes_iohmm as bi
+from bayes_iohmm.cli.options.flags import Seed, TableOutput, option, write_table
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.storage import atomic_path, check_writable
 from bayes_iohmm.runtime.progress import note
@@ -28,30 +29,24 @@ def features(
     Each channel gives its RMS, mean, standard deviation, skewness, kurtosis, peak to peak, energy, and crest,
     shape, impulse and margin factors. Skewness and kurtosis are the usual ones: 0 and 3 for Gaussian noise.
     """
-    from bayes_iohmm.data.formats.writing import write_table
-    from bayes_iohmm.features.vibration import vibration_features
-
-    check_writable(output)
-    write_table(vibration_features(folder), output)
+    check_writable(output, reads=folder.rglob("*[0-9].*"))  # the snapshots
+    write_table(bi.vibration_features(folder), output)
 
 
 def solve(
     file: Annotated[Path, typer.Argument(metavar="FILE.pomdp", help="A problem in Cassandra's format.")],
-    precision: Annotated[
-        float, typer.Option(metavar="P", min=0, help="Stop when the bounds are this close.")
-    ] = 1e-3,
+    precision: Annotated[float, option("P", "Stop when the bounds are this close.", min=0)] = 1e-3,
     time_limit: Annotated[
-        float | None,
-        typer.Option(metavar="S", min=0, help="Stop after this many seconds: 60, if no limit is given."),
+        float | None, option("S", "Stop after this many seconds: 60, if no limit is given.", min=0)
     ] = None,
     max_iterations: Annotated[
-        int | None, typer.Option(metavar="N", min=0, help="Stop after this many iterations, repeatably.")
+        int | None, option("N", "Stop after this many iterations, repeatably.", min=0)
     ] = None,
     max_vectors: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="Limit the policy to this many alpha vectors.")
+        int | None, option("N", "Limit the policy to this many alpha vectors.", min=1)
     ] = None,
     alphas: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the alpha vectors, in pomdp-solve's format.")
+        Path | None, option("FILE", "Write the alpha vectors, in pomdp-solve's format.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     seed: Seed = 0,

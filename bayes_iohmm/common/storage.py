@@ -6,7 +6,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,12 +15,16 @@ from bayes_iohmm.common.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
-def check_writable(path: PathLike | None, reads: Iterable[PathLike | None] = ()) -> None:
-    """Refuse an output path now, before the work whose result it would lose. None is standard output."""
+def check_writable(path: PathLike | None, reads: Iterable[object] = ()) -> None:
+    """Refuse an output path now, before the work whose result it would lose. None is standard output.
+
+    It may not be one of the paths among the inputs that the work `reads`, or a table in such a folder.
+    """
     if path is None:
         return
     path = Path(path)
-    check_spared(path, reads)
+    if path.is_file():
+        _check_spared(path, reads)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file name to write to.")
     if not path.parent.is_dir():
@@ -43,14 +47,13 @@ def check_writable(path: PathLike | None, reads: Iterable[PathLike | None] = ())
         raise InputError(f"Cannot write {path}: {error.strerror}. {_remedy(error)}") from error
 
 
-def check_spared(path: PathLike | None, reads: Iterable[PathLike | None]) -> None:
-    """Refuse to write over a file that is read, or that is a table in a folder that is."""
-    if path is None or not os.path.isfile(path):
-        return
-    for read in filter(os.path.exists, filter(None, reads)):
-        if os.path.samefile(path, read):
+def _check_spared(path: Path, reads: Iterable[object]) -> None:
+    for read in reads:
+        if not (isinstance(read, str | os.PathLike) and os.path.exists(read)):
+            continue
+        if path.samefile(read):
             raise InputError(f"{path} is an input of this command, and would be lost. Write to another file.")
-        if Path(path).resolve().parent.samefile(read) and Path(path).suffix not in (".nc", ".html"):
+        if path.resolve().parent.samefile(read) and path.suffix not in (".nc", ".html"):
             raise InputError(f"{path} is in the folder that is read, and would be lost. Write it elsewhere.")
 
 
@@ -62,15 +65,6 @@ def _remedy(error: OSError) -> str:
     if error.errno in (errno.EACCES, errno.EPERM, errno.EBUSY, errno.ETXTBSY):
         return "If it is open in Excel or another program, close it there. Or choose another path."
     return "Free some space or choose another folder."
-
-
-def check_outputs(outputs: Mapping[str, PathLike | None], reads: Sequence[PathLike | None]) -> None:
-    """Run `check_writable` on the file of each flag. They must not overwrite one another either."""
-    flags: dict[Path, str] = {}
-    for flag, path in outputs.items():
-        check_writable(path, reads)
-        if path and (first := flags.setdefault(Path(path).resolve(), flag)) != flag:
-            raise InputError(f"{first} and {flag} are both {path}. Give two files.")
 
 
 @contextmanager

@@ -53,6 +53,11 @@ def note(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+def warn(warnings: Iterable[str], component: str = "") -> None:
+    for warning in warnings:
+        note(f"Warning{component and f' for {component}'}: {warning}")
+
+
 def remind(texts: Iterable[str]) -> None:
     """Show each text as a note, unless it repeats the last reminder, as it would in each stage of a job."""
     for text in texts:

@@ -108,12 +108,7 @@ with_stream_options = passed_as("stream", _PANEL, ROW_FLAGS)
 
 
 def with_events_for(parameter: str) -> Callable[[Command], Command]:
-    """Add `--events` for the second table of a command that also fits.
-
-    By default it has the histories' events.
-
-    It goes below `with_table_options`.
-    """
+    """Add `--events` for a second table, beside the histories. It goes below `with_table_options`."""
 
     def call(command: Any, given: dict[str, Any]) -> Any:
         if given and not command.keywords[parameter]:

@@ -10,9 +10,27 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-from bayes_iohmm.common.storage import check_spared
+from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.common.storage import check_writable
 
 Command = Callable[..., Any]
+
+_OUTPUTS = ("output", "predictions", "pomdp", "checkpoint")  # the parameters that name a file to write
+_NOT_READ = (*_OUTPUTS, "folder")
+
+
+def argument(metavar: str, help: str) -> Any:
+    return typer.Argument(metavar=metavar, help=help, show_default=False)
+
+
+def option(metavar: str | None, help: str, *spellings: str, **settings: Any) -> Any:
+    return typer.Option(*spellings, metavar=metavar, help=help, **settings)
+
+
+def write_table(table: Any, path: Path | None) -> None:
+    from bayes_iohmm.data.formats import writing  # here, so that --help does not wait for pandas
+
+    writing.write_table(table, path)
 
 
 def _table_name(path: Path | None) -> Path | None:
@@ -22,32 +40,19 @@ def _table_name(path: Path | None) -> Path | None:
     return path
 
 
-Data = Annotated[
-    Path,
-    typer.Argument(
-        metavar="DATA", help="A table of sensor histories, or a folder of them.", show_default=False
-    ),
-]
-Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by fit.", show_default=False)]
-TableOutput = Annotated[
-    Path | None,
-    typer.Option(
-        "--output",
-        "-o",
-        metavar="FILE",
-        help="Write this file, such as a .csv or an .xlsx, instead of standard output.",
-        callback=_table_name,
-    ),
-]
-EveryRow = Annotated[
-    bool, typer.Option("--every-row", help="Answer at every row, not only at each unit's last.")
-]
+OUTPUT = "--output", "-o"
+_TABLE_HELP = "Write this file, such as a .csv or an .xlsx, instead of standard output."
+
+Data = Annotated[Path, argument("DATA", "A table of sensor histories, or a folder of them.")]
+Model = Annotated[Path, argument("MODEL", "A file written by fit.")]
+Policy = Annotated[Path, argument("POLICY", "A file written by plan.")]
+Folder = Annotated[Path, argument("DIR", "A folder written by run.")]
+TableOutput = Annotated[Path | None, option("FILE", _TABLE_HELP, *OUTPUT, callback=_table_name)]
+EveryRow = Annotated[bool, option(None, "Answer at every row, not only at each unit's last.", "--every-row")]
 AsOf = Annotated[
-    str | None,
-    typer.Option(metavar="TIME", help="The time that the answers are for. Default: the latest in the table."),
+    str | None, option("TIME", "The time that the answers are for. Default: the latest in the table.")
 ]
-Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder written by run.", show_default=False)]
-Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same result.")]
+Seed = Annotated[int, option("N", "The same seed gives the same result.", min=0)]
 
 
 class Flag(NamedTuple):
@@ -68,10 +73,8 @@ def flag_group(
     """Make a decorator that adds the flags, and runs `call(command, given)` with those that were given."""
 
     def parameter(flag: Flag) -> inspect.Parameter:
-        option = typer.Option(
-            flag.spelling, metavar=flag.metavar, help=flag.help, rich_help_panel=panel, show_default=False
-        )
-        annotation = Annotated[flag.kind | None, option]  # type: ignore[name-defined]
+        settings = option(flag.metavar, flag.help, flag.spelling, rich_help_panel=panel, show_default=False)
+        annotation = Annotated[flag.kind | None, settings]  # type: ignore[name-defined]
         return inspect.Parameter(
             flag.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
         )
@@ -81,7 +84,6 @@ def flag_group(
         def wrapper(**named: Any) -> Any:
             values = [(flag, named.pop(flag.name, None)) for flag in flags]
             given = {flag.name: flag.convert(value) for flag, value in values if value not in (None, [])}
-            _spare_inputs(named, [value for value in given.values() if isinstance(value, Path)])
             return call(functools.partial(command, **named), given)
 
         signature = inspect.signature(command, eval_str=True)
@@ -94,15 +96,25 @@ def flag_group(
     return decorate
 
 
-def _spare_inputs(named: dict[str, Any], inputs: list[Path]) -> None:
-    """Keep the output from overwriting a file that a group of flags reads, unknown to the command."""
-    for name in ("output", "predictions", "checkpoint"):
-        check_spared(named.get(name), inputs)
-
-
 def passed_as(name: str, panel: str, flags: list[Flag]) -> Callable[[Command], Command]:
     """Make a decorator that replaces the command's parameter `name` by the flags."""
     return flag_group(panel, flags, lambda command, given: command(**{name: given}), replaces=name)
+
+
+def _check_outputs(command: Any, _: object) -> Any:
+    """Refuse a file that cannot be written, or that would replace an input or another output."""
+    named = command.keywords
+    # Only some of a `folder`'s files are read, so its command checks those. --attributes may name a file.
+    paths = [value for name, value in named.items() if isinstance(value, Path) and name not in _NOT_READ]
+    written: dict[Path, str] = {}
+    for name in filter(named.get, _OUTPUTS):
+        check_writable(named[name], [*paths, named.get("attributes")])
+        if (first := written.setdefault(named[name].resolve(), name)) != name:
+            raise InputError(f"--{first} and --{name} are both {named[name]}. Give two files.")
+    return command()
+
+
+with_checked_outputs = flag_group("", [], _check_outputs)
 
 
 def _in_parallel(command: Command, given: dict[str, Any]) -> Any:

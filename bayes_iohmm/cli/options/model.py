@@ -1,18 +1,19 @@
-"""The flags that are `fit`'s and `predict`'s keyword arguments."""
+"""The flags that are the keyword arguments of `fit`, `predict` and `plan`."""
 
 from __future__ import annotations
 
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-from bayes_iohmm.cli.options.flags import Flag, passed_as
+from bayes_iohmm.cli.options.flags import Flag, option, passed_as
 from bayes_iohmm.common.errors import InputError
 
 if TYPE_CHECKING:
     from bayes_iohmm.inference.priors import Priors
 
 
-def named_numbers(text: str, flag: str) -> dict[str, float]:
+def _named_numbers(text: str, flag: str) -> dict[str, float]:
     pairs = [pair.rpartition("=") for pair in text.split(",")]
     try:
         return {name.strip(): float(number) for name, _, number in pairs}
@@ -25,7 +26,7 @@ def named_numbers(text: str, flag: str) -> dict[str, float]:
 def _priors(text: str) -> Priors:
     from bayes_iohmm.inference.priors import Priors
 
-    given = {name.replace("-", "_"): value for name, value in named_numbers(text, "--priors").items()}
+    given = {name.replace("-", "_"): value for name, value in _named_numbers(text, "--priors").items()}
     known = [field.name for field in fields(Priors)]
     for name in given.keys() - set(known):
         raise InputError(f"There is no prior {name!r}. Choose from: {', '.join(known)}.")
@@ -34,7 +35,7 @@ def _priors(text: str) -> Priors:
 
 def _future(text: str) -> str | list[str] | dict[str, float]:
     if "=" in text:
-        return named_numbers(text, "--future")
+        return _named_numbers(text, "--future")
     return [name.strip() for name in text.split(",")] if "," in text else text.strip()
 
 
@@ -102,5 +103,32 @@ with_forecast_options = passed_as(
             "keeps its action, and switches as the training units did.",
             _future,
         ),
+    ],
+)
+
+
+CostFile = Annotated[
+    Path | None,
+    option(
+        "FILE",
+        "TOML with preventive, corrective, and optionally reward, discount, lead_time, "
+        "stop_every and next_stop. Default: a failure is assumed to cost ten replacements.",
+    ),
+]
+ServiceLevel = Annotated[
+    float | None, option("P", "The chance that the spares last through the lead time. Default: 0.95.")
+]
+
+with_plan_options = passed_as(
+    "planning",
+    "Policy",
+    [
+        Flag(
+            "--criterion",
+            str,
+            "mean|cvar",
+            "Choose the policy that is best on average (the default), or in the worst fifth of draws.",
+        ),
+        Flag("--symbols", int, "N", "The number of ranges that the solver cuts readings into. Default: 32."),
     ],
 )
