@@ -7,7 +7,6 @@ import shlex
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -23,7 +22,6 @@ from bayes_iohmm.data.formats.sources import Source, as_pandas, as_path
 from bayes_iohmm.data.later import check_unread
 from bayes_iohmm.data.present import Time
 from bayes_iohmm.data.reader import Histories, read_fleet
-from bayes_iohmm.job.contents import Contents, Prices, cost_file
 from bayes_iohmm.job.folder import (
     CONTENTS,
     DECISIONS,
@@ -32,17 +30,26 @@ from bayes_iohmm.job.folder import (
     RECORD,
     REPORT,
     SPARES,
+    Contents,
+    Prices,
     check_job_folder,
-    load_plans,
+    cost_file,
     prepare_folder,
 )
-from bayes_iohmm.job.records import UPDATED, add_export, mark_unknown_fits, staged_record, track_since_fit
-from bayes_iohmm.job.runs import ALL, Tables, first_run, read_each, run_again
+from bayes_iohmm.job.records import (
+    UPDATED,
+    add_export,
+    load_job,
+    mark_unknown_fits,
+    staged_record,
+    track_since_fit,
+)
+from bayes_iohmm.job.runs import ALL, first_run, read_each, run_again
 from bayes_iohmm.job.work_list import one_table, write_answers
 from bayes_iohmm.monitoring.record import Record
 from bayes_iohmm.monitoring.track_record import TrackRecord
 from bayes_iohmm.prognosis.fitting import fit
-from bayes_iohmm.runtime.progress import note, quiet
+from bayes_iohmm.runtime.progress import note, quiet, warn
 
 _FORECAST = ("level", "cap", "horizon", "future")
 _RUN_FILES = (*FILES, SPARES, CONTENTS, RECORD)
@@ -95,10 +102,10 @@ def run(
 
     Examples
     --------
-    >>> fleet = bi.simulate_fleet(12, censored=0.5).fleet
-    >>> work = bi.run(fleet, "plant", method="gem", form="pace", states=6, classes=1)
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> work = bi.run(fleet, "plant", method="gem", form="pace", states=4, classes=1, weight=1, symbols=4)
     >>> work["status"].value_counts().to_dict()
-    {'running': 6}
+    {'running': 4}
 
     For each component of the work orders, and later again from the folder's record:
 
@@ -127,7 +134,7 @@ def run(
         prepare_folder(folder, _RUN_FILES, [data, current, current_events, costs, events])
         contents = Contents(fitting={"method": "nuts"}).updated(**options, costs=cost_file(costs))
         with _rereadable(data, events, current, current_events) as tables, transaction(folder) as stage:
-            decisions = first_run(folder, stage, Tables(*tables), reading, contents, as_of)
+            decisions = first_run(folder, stage, tables, reading, contents, as_of)
     written = [LIVES, DECISIONS, SPARES, REPORT] if "component" in decisions else FILES
     note(f"Wrote {', '.join(written)} in {folder}\nOpen {folder / REPORT} first.")
     return decisions
@@ -167,11 +174,11 @@ def update(
 
     Examples
     --------
-    >>> fleet = bi.simulate_fleet(12, censored=0.5).fleet
-    >>> _ = bi.run(fleet, "plant", method="gem", form="pace", states=6, classes=1)
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> _ = bi.run(fleet, "plant", method="gem", form="pace", states=4, classes=1, weight=1, symbols=4)
     >>> today = fleet.to_frame().tail(1).assign(failed=1)
     >>> bi.update("plant", today)["status"].value_counts().to_dict()
-    {'running': 5, 'failed': 1}
+    {'running': 3, 'failed': 1}
     """
     folder = Path(folder)
     forecast = _taken(keywords, _FORECAST)
@@ -180,20 +187,15 @@ def update(
     check_job_folder(folder)
     prepare_folder(folder, [LIVES, DECISIONS, SPARES, REPORT, CONTENTS, RECORD], [data, events])
     with transaction(folder) as stage, staged_record(folder, stage) as record:
-        contents = Contents.read(folder)
+        contents, plans = load_job(folder)
         age = keywords.pop("age", None)
         if not contents.is_single and name_key(keywords.pop("component", None) or ALL) != ALL:
             raise InputError(f"{folder} is updated for all its components. Leave out --component.")
-        plans = load_plans(folder, contents.components)
-        contents = contents.completed_by(plans).updated(
-            forecast=forecast, service_level=service_level, exports=keywords
-        )
+        contents = contents.updated(forecast=forecast, service_level=service_level, exports=keywords)
         for name, plan in plans.items():
             contents = contents.checked(plan.fit.schema)
-            schema = contents.schema_of(plan)
-            for warning in (*plan.fit.warnings, *plan.warnings):
-                note(f"Warning{name and f' for {name}'}: {warning}")
-        schema = schema if contents.is_single else replace(schema, component=None)
+            warn([*plan.fit.warnings, *plan.warnings], name)
+        schema = contents.record_schema(contents.schema_of(plan))
         add_export(record, data, events, schema, age=age)
         if not contents.is_single:
             _check_orders(record.orders(schema))
@@ -225,21 +227,20 @@ def review(folder: PathLike) -> pd.DataFrame:
 
     Examples
     --------
-    >>> fleet = bi.simulate_fleet(12, censored=0.5).fleet
-    >>> _ = bi.run(fleet, "plant", method="gem", form="pace", states=6, classes=1)
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> _ = bi.run(fleet, "plant", method="gem", form="pace", states=4, classes=1, weight=1, symbols=4)
     >>> _ = bi.update("plant", fleet.to_frame().tail(1).assign(failed=1))
     >>> bi.review("plant")[["unit", "status", "answers"]]
       unit  status  answers
-    0  U12  failed        1
+    0   U8  failed        1
     """
     check_job_folder(folder := Path(folder))
     with locked(folder):
         if not (folder / RECORD).exists():
             raise InputError(f"{folder} has no record yet, so nothing can be reviewed. Update it first.")
-        contents = Contents.read(folder)
+        contents, plans = load_job(folder)
         tracks = {}
         with Record(folder / RECORD) as record, quiet():
-            plans = load_plans(folder, contents.components)
             fleets = {name: record.fleet(contents.schema_of(plan)) for name, plan in plans.items()}
             mark_unknown_fits(record, folder, plans, fleets)
             for name, plan in plans.items():
@@ -302,8 +303,7 @@ def _check_orders(orders: pd.DataFrame | None) -> None:
 
 def _warn(tracks: Mapping[str, TrackRecord], folder: Path) -> None:
     for name, track in tracks.items():
-        for warning in track.warnings:
-            note(f"Warning{name and f' for {name}'}: {warning}")
+        warn(track.warnings, name)
     if any(track.warnings for track in tracks.values()):
         note(f"To fit again from the record: bayes-iohmm run {shlex.quote(str(folder))}")
 

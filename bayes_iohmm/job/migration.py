@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +16,31 @@ from bayes_iohmm.data.formats.sources import read_table
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.column import ticks
 from bayes_iohmm.decision.plan import Plan
-from bayes_iohmm.job.folder import DECISIONS, LIVES
+from bayes_iohmm.job.folder import DECISIONS, LIVES, Contents
 from bayes_iohmm.monitoring.drift import last_rows
 from bayes_iohmm.monitoring.ledger.coding import Coding
 from bayes_iohmm.prognosis.forecast import Forecaster
+from bayes_iohmm.runtime.progress import note
 
 _WORDS = ("unit", "component", "action", "status")
 
 
+def with_options_of(contents: Contents, plans: Mapping[str, Plan]) -> Contents:
+    """Add the options of the fit, as far as the policies show them, if the folder did not keep them."""
+    if contents.fitting:
+        return contents
+    first = next(iter(plans.values()))
+    sensors = dict.fromkeys(sensor for plan in plans.values() for sensor in plan.fit.schema.sensors)
+    return contents.updated(
+        reading={"sensors": list(sensors)},
+        fitting={"method": first.fit.method},
+        planning={"criterion": first.criterion},
+    )
+
+
 def last_answers(folder: Path, schema: Schema, coding: Coding) -> dict[str, pd.DataFrame]:
     """Each component's answers in the folder's tables."""
+    note(f"{folder} had no record yet. If this export lacks the units' earlier rows, send them once.")
     try:
         advice, forecasts = (_old_table(folder / name, schema, coding) for name in (DECISIONS, LIVES))
         forecasts = forecasts[["unit", "component", *Forecaster.columns]]

@@ -21,8 +21,9 @@ from bayes_iohmm.data.formats.sources import Source
 from bayes_iohmm.data.reader import Histories
 from bayes_iohmm.data.schema import ORDER_TESTS, Schema
 from bayes_iohmm.decision.plan import Plan
+from bayes_iohmm.decision.planning import load_plan
 from bayes_iohmm.job import migration
-from bayes_iohmm.job.folder import RECORD
+from bayes_iohmm.job.folder import POLICY, RECORD, Contents, folder_names
 from bayes_iohmm.monitoring.drift import last_rows
 from bayes_iohmm.monitoring.record import Record
 from bayes_iohmm.monitoring.track_record import TrackRecord, track_record
@@ -31,6 +32,14 @@ from bayes_iohmm.runtime.progress import note, quiet
 
 UPDATED = "updated"  # the fact that the record has more than one run gave it
 _HISTORIES = "histories"  # the fact that names the book of the histories, if they lie apart
+
+
+def load_job(folder: Path) -> tuple[Contents, dict[str, Plan]]:
+    """What a folder remembers, and each part's plan."""
+    contents = Contents.read(folder)
+    homes = folder_names(contents.components)
+    plans = {name: load_plan(folder / home / POLICY) for name, home in homes.items()}
+    return migration.with_options_of(contents.with_costs_of(plans), plans), plans
 
 
 @contextmanager
@@ -105,7 +114,8 @@ def with_histories(record: Record, schema: Schema) -> Iterator[Record]:
             same = set(np.compress(shared_lives(past, record.fleet(schema)), past.units))
             others = {unit: f"{unit} (history)" for unit in record.units if unit not in same}
             for book, names in ((histories, others), (record, {})):
-                rows, orders = book.readings(schema), book.orders(schema)
+                rows = book.readings(schema)
+                orders = book.orders(schema)
                 rows.units = {names.get(unit, unit): own for unit, own in rows.units.items()}
                 orders = None if orders is None else orders.replace({"unit": names})
                 add_export(whole, rows, orders, plain, age=book.get("age"))
@@ -153,7 +163,6 @@ def mark_unknown_fits(
     is_old = not any(marks.values())
     answers = {}
     if is_old:
-        note(f"{folder} had no record yet. If this export lacks the units' earlier rows, send them once.")
         answers = migration.last_answers(folder, next(iter(plans.values())).fit.schema, record.coding)
     for name, plan in plans.items():
         if not marks[name] or marks[name]["model"] != fingerprint(plan):

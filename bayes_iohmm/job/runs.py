@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -27,10 +27,10 @@ from bayes_iohmm.decision.planning import plan
 from bayes_iohmm.decision.policy.candidates import check_criterion
 from bayes_iohmm.decision.policy.problem import check_problem
 from bayes_iohmm.features.screening import screened
-from bayes_iohmm.job.contents import Contents, Keywords
-from bayes_iohmm.job.folder import MODEL, POLICY, RECORD, SOLE, folder_names, load_plans
+from bayes_iohmm.job.folder import MODEL, POLICY, RECORD, SOLE, Contents, Keywords, folder_names
 from bayes_iohmm.job.records import (
     add_export,
+    load_job,
     mark_fit,
     record_of_run,
     staged_record,
@@ -51,21 +51,15 @@ ALL = "all"
 History = Fleet | PartitionedFleet
 
 
-class Tables(NamedTuple):
-    data: Histories
-    events: Source | None
-    current: Histories | None
-    current_events: Source | None
-
-
 def first_run(
     folder: Path,
     stage: Path,
-    tables: Tables,
+    tables: Sequence[Any],
     reading: Keywords,
     contents: Contents,
     as_of: present.Time | None,
 ) -> pd.DataFrame:
+    """The `tables` are the `data`, `events`, `current` and `current_events` of `run`."""
     data, events, current, current_events = tables
     if current_events is None and not isinstance(current, Fleet):
         current_events = events
@@ -84,17 +78,14 @@ def first_run(
     chosen = {"sensors": history.schema.sensors} if isinstance(data, Fleet) else _chosen(reading)
     contents = contents.updated(reading=chosen)
 
-    def export_schema(schema: Schema) -> Schema:
-        return schema if contents.is_single else replace(schema, component=None)
-
     def fill(record: Record) -> None:
         book = start_histories(record, apart=current is not None) or record
         record.set(_HAS_HISTORIES, is_whole)
         if is_whole:
             all_failed = bool(reading.get("all_failed"))
-            add_export(book, data, events, export_schema(history.schema), all_failed=all_failed)
+            add_export(book, data, events, contents.record_schema(history.schema), all_failed=all_failed)
         if current is not None:
-            add_export(record, current, current_events, export_schema(lives.schema))
+            add_export(record, current, current_events, contents.record_schema(lives.schema))
 
     with record_of_run(folder, stage, fill, lives) as record:
         return _fit_and_answer(record, histories, contents, shown + _notes(in_service), as_of, stage)
@@ -105,16 +96,15 @@ def run_again(
 ) -> pd.DataFrame:
     if not (folder / RECORD).exists():
         raise InputError(f"{folder} has no record yet. Give it all the histories with update, and fit again.")
-    old = Contents.read(folder)
-    plans = load_plans(folder, old.components)
+    old, plans = load_job(folder)
     schema = old.schema_of(plans[old.components[0]])
-    contents = replace(old.completed_by(plans), exports={}).updated(**options, reading=_chosen(reading))
+    contents = replace(old, exports={}).updated(**options, reading=_chosen(reading))
     component = reading.pop("component", schema.component if old.is_single else ALL)
     reading |= contents.reading
     if schema.action is None and "action" not in reading:  # the reader took NASA's one condition for none
         reading["ignore"] = [*as_list(reading.get("ignore")), "action"]
     with staged_record(folder, stage) as record:
-        with with_histories(record, schema if old.is_single else replace(schema, component=None)) as whole:
+        with with_histories(record, old.record_schema(schema)) as whole:
             histories = _by_component(
                 lambda name: whole.history(replace(schema, component=name), **reading),
                 component,
@@ -135,7 +125,20 @@ def _fit_and_answer(
     as_of: present.Time | None,
     stage: Path,
 ) -> pd.DataFrame:
-    plans = _fit_and_plan(histories, contents, stage)
+    """Fit, plan and save each of the components, and start its track record."""
+    plans = {}
+    for name, home in folder_names(contents.components).items():
+        if name != SOLE:
+            note(f"Component {quoted(name)}")
+        fitted = fit(histories[name], **contents.fitting)  # type: ignore[arg-type]
+        note(str(fitted.summary().without_warnings()))
+        costs = _costs(contents, histories[name])
+        plans[name] = plan(fitted, costs, seed=contents.fitting.get("seed", 0), **contents.planning)
+        note(str(plans[name]))
+        (stage / home).mkdir(exist_ok=True)
+        fitted.save(stage / home / MODEL)
+        plans[name].save(stage / home / POLICY)
+
     fleets = read_each(lambda name: record.fleet(plans[name].fit.schema), plans, shown)
     for name, lives in fleets.items():
         known = [last_rows(fleet) for fleet in (lives, histories[name]) if isinstance(fleet, Fleet)]
@@ -244,23 +247,6 @@ def _checked(histories: Mapping[str, History], contents: Contents) -> Contents:
         check_problem(history.schema, as_costs(_costs(contents, history)), contents.planning.get("symbols"))
         contents = contents.checked(history.schema)
     return contents
-
-
-def _fit_and_plan(histories: Mapping[str, History], contents: Contents, folder: Path) -> dict[str, Plan]:
-    """Fit, plan and save each of the components."""
-    plans = {}
-    for name, home in folder_names(contents.components).items():
-        if name != SOLE:
-            note(f"Component {quoted(name)}")
-        fitted = fit(histories[name], **contents.fitting)  # type: ignore[arg-type]
-        note(str(fitted.summary().without_warnings()))
-        costs = _costs(contents, histories[name])
-        plans[name] = plan(fitted, costs, seed=contents.fitting.get("seed", 0), **contents.planning)
-        note(str(plans[name]))
-        (folder / home).mkdir(exist_ok=True)
-        fitted.save(folder / home / MODEL)
-        plans[name].save(folder / home / POLICY)
-    return plans
 
 
 def _left_out(histories: Mapping[str, History]) -> dict[str, str]:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,16 +18,15 @@ from bayes_iohmm.decision.machines import IN_SERVICE, Part, advice_by_part, join
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.advice import INSPECT
 from bayes_iohmm.decision.policy.problem import REPLACE
-from bayes_iohmm.job.contents import Contents
-from bayes_iohmm.job.folder import DECISIONS, LIVES, REPORT, SOLE, SPARES, folder_names
+from bayes_iohmm.job.folder import DECISIONS, LIVES, REPORT, SOLE, SPARES, Contents, folder_names
 from bayes_iohmm.job.records import fingerprint, histories_in, track_since_fit
 from bayes_iohmm.monitoring.record import Record
 from bayes_iohmm.monitoring.track_record import TrackRecord
 from bayes_iohmm.prognosis.answers import answer_table
 from bayes_iohmm.prognosis.forecast import Forecaster, default_horizon
 from bayes_iohmm.report.outlook import Outlook, outlook_of
-from bayes_iohmm.report.page import PartPage, write_page, write_work_list
-from bayes_iohmm.report.table import WARNING_RANKS, stop_in, stop_warnings
+from bayes_iohmm.report.page import write_page, write_work_list
+from bayes_iohmm.report.table import WARNING_RANKS, stop_columns
 from bayes_iohmm.runtime.progress import note
 
 _DIGITS, _DECIMALS = 3, 4  # in the table that is handed over
@@ -61,7 +59,7 @@ def write_answers(
         )
     parts = {name: Part(plans[name], _of_units(lives, listed)) for name, lives in fleets.items()}
 
-    predicted, outlooks, tables = {}, {}, {}
+    predicted, outlooks, tables = {}, {}, {}  # by part
     for name, advice in advice_by_part(parts).items():
         plan, lives = parts[name]
         # The table of lives is that of `predict`, whatever the advice.
@@ -72,10 +70,11 @@ def write_answers(
         if not is_later.any():  # a look back is no answer to be judged by
             answers = advice.join(outlook.units[pd.Index(Forecaster.columns).difference(advice.columns)])
             record.add_answers(answers[answers["status"].isin(IN_SERVICE)], plan.fit.schema.component)
-        tables[name] = _work_list(plan, advice, outlook, plan.fit.drivers(lives))
+        tables[name] = _work_list(plan, advice, outlook)
     decisions = _by_urgency(tables[SOLE] if contents.is_single else with_machine_risk(joined(tables)))
-    last = [name for name in ("stop_warning", "sensors", "changed") if name in decisions]
-    decisions = decisions[[*decisions.columns.drop([*last, "stop_in"]), *last]]
+    has_stops = any(plan.problem.stops for plan in plans.values())
+    last = [*["stop_warning"] * has_stops, "sensors", "changed"]
+    decisions = decisions[[*decisions.columns.drop([*last, "stop_in", "stop_warning"]), *last]]
     if "load" in decisions and contents.forecast.get("future") is not None:
         note("Remaining life and p_fail are for the --future that was given, and not for the advised load.")
     write_table(one_table(predicted), folder / LIVES)
@@ -93,16 +92,14 @@ def _of_units(lives: Fleet, units: set[str]) -> Fleet:
     return lives.take(np.flatnonzero([unit in units for unit in lives.units])) if units else lives
 
 
-def _work_list(plan: Plan, advice: pd.DataFrame, outlook: Outlook, drivers: pd.DataFrame) -> pd.DataFrame:
+def _work_list(plan: Plan, advice: pd.DataFrame, outlook: Outlook) -> pd.DataFrame:
     """One part's advice, with its forecasts, its stops and the sensors behind it."""
-    table = advice.assign(
+    sensors = np.array(plan.fit.schema.sensors)
+    return advice.assign(
         **outlook.units[["rul_median", "rul_lower", "rul_upper", "p_fail", "horizon"]],
-        stop_in=stop_in(plan, advice),
-        sensors=[_leading_sensors(row) for _, row in drivers.iterrows()],
+        **stop_columns(plan, outlook)[["stop_in", "stop_warning"]],
+        sensors=[", ".join(sensors[_leading(moved)]) for moved in outlook.drivers],
     )
-    if plan.problem.stops:
-        table["stop_warning"] = stop_warnings(plan, advice, table["rul_median"], outlook.cap)
-    return table
 
 
 def _is_later(earlier: pd.DataFrame, advice: pd.DataFrame, lives: Fleet, stored: Fleet) -> np.ndarray:
@@ -123,43 +120,40 @@ def _write_pages(
 ) -> None:
     """Write each part's page and, for several parts, the work list that leads to them."""
     chance = contents.service_level
-    pages = []
-    for name, home in folder_names(parts).items():
-        plan, lives = parts[name]
+    homes = folder_names(parts)
+    pages = {}
+    for name, (plan, _) in parts.items():
         # The record keeps the checks and figures that are the same every day.
         key = [fingerprint(plan), *plan.bounds, contents.forecast.get("level"), version("bayes-iohmm")]
         saved_key, cache = record.get(f"page {name}", (None, None))
         cache = cache if saved_key == key else {}
-        path = folder / home / REPORT
+        path = folder / homes[name] / REPORT
         path.parent.mkdir(exist_ok=True)
-        page = write_page(plan, outlooks[name], path, component=name, track=tracks[name], cache=cache)
+        pages[name] = write_page(plan, outlooks[name], path, component=name, track=tracks[name], cache=cache)
         record.set(f"page {name}", (key, cache))
-        pages.append(PartPage(name, f"{home}/{REPORT}", plan, page, plan.spares(lives, service_level=chance)))
+    spares = {name: plan.spares(lives, service_level=chance) for name, (plan, lives) in parts.items()}
     if not contents.is_single:
-        write_table(pd.DataFrame([_spares_row(part, chance) for part in pages]), folder / SPARES)
-        as_advised = contents.forecast.get("future") is None
-        write_work_list(folder / REPORT, decisions, pages, contents.left_out, chance, as_advised)
-    elif pages[0].plan.problem.lead:
-        spares = counted(pages[0].spares, "spare")
-        note(f"Hold {spares}, to get through the lead time with a chance of {100 * chance:.4g}%.")
+        stock = {
+            "component": list(parts),
+            "spares": list(spares.values()),
+            "service_level": chance,
+            "lead_time": [plan.problem.lead * plan.fit.schema.step for plan, _ in parts.values()],
+            "on_order": [page.units["on_order"].sum() for page in pages.values()],
+        }
+        write_table(pd.DataFrame(stock), folder / SPARES)
+        addresses = {name: f"{home}/{REPORT}" for name, home in homes.items()}
+        write_work_list(folder / REPORT, decisions, pages, addresses, spares, chance, contents.left_out)
+    elif parts[SOLE].plan.problem.lead:
+        hold = counted(spares[SOLE], "spare")
+        note(f"Hold {hold}, to get through the lead time with a chance of {100 * chance:.4g}%.")
     for name, reason in contents.left_out.items():
         note(f"Warning: the component {quoted(name)} is left out. {reason}")
 
 
-def _spares_row(part: PartPage, service_level: float) -> dict[str, Any]:
-    return {
-        "component": part.name,
-        "spares": part.spares,
-        "service_level": service_level,
-        "lead_time": part.plan.problem.lead * part.plan.fit.schema.step,
-        "on_order": int(part.page.units["on_order"].sum()),
-    }
-
-
-def _leading_sensors(drivers: pd.Series) -> str:
+def _leading(moved: np.ndarray) -> np.ndarray:
     """The strongest three, if they reach a third of the first, and 0.1 spreads of the health index."""
-    leading = drivers.nlargest(3)
-    return ", ".join(leading.index[leading >= max(leading.max() / 3, 0.1)])
+    strongest = np.argsort(-moved, kind="stable")[:3]
+    return strongest[moved[strongest] >= max(moved[strongest[0]] / 3, 0.1)]
 
 
 def _changes(advice: pd.DataFrame, earlier: pd.DataFrame) -> pd.Series:
@@ -179,7 +173,7 @@ def _by_urgency(table: pd.DataFrame) -> pd.DataFrame:
         ~table["status"].isin(IN_SERVICE),
         table["action"] != INSPECT,
         table["stop_in"],
-        table.reindex(columns=["stop_warning"])["stop_warning"].map(WARNING_RANKS).fillna(WARNING_RANKS[""]),
+        table["stop_warning"].map(WARNING_RANKS),
         table["due_in"],
         -cost_of_waiting,
         -table["p_fail"],

@@ -70,7 +70,8 @@ def filter_paces(point: PointFit, evidence: Evidence) -> Paces:
 
 def at_each_pace(moves: np.ndarray) -> list[np.ndarray]:
     """The moves as they are, taken twice in a step, and taken in half of the steps."""
-    stages, jumps = moves.shape[-2], moves.shape[-1] - 1
+    stages = moves.shape[-2]
+    jumps = moves.shape[-1] - 1
     usual = np.zeros((*moves.shape[:-1], 2 * jumps))
     usual[..., :jumps] = moves[..., :-1]
     usual[..., -1] = moves[..., -1]
@@ -134,8 +135,9 @@ def since_fit(lives: Fleet, at_fit: pd.DataFrame) -> SinceFit:
     return SinceFit(is_new, np.rint(np.asarray(steps)).astype(np.int64))
 
 
-_YEARS = 10  # between false alarms, at the least. Each test gets a share of them.
-_FAILURES, _FASTER, _SLOWER, _READINGS = 0.3, 0.45, 0.05, 0.2
+_YEARS = 10  # between false alarms, at the least
+_FAILURES_SHARE = 0.3  # of the false alarms. The shares of all the tests add up to 1 (Bonferroni).
+_READINGS_SHARE = 0.2
 
 # The changes that are looked for:
 _BATCH = 0.5  # the share of new parts that fail at half their life, with no sign of it
@@ -143,14 +145,24 @@ _SUDDEN_RATE = 2.0  # further failures in a typical life, at any age
 _ODD_SHARE = 0.7  # of the lives, that wear twice or half as fast
 _SHIFT_RATE = 2.0  # times that a sensor goes off in a typical life
 
-# How sure it must be that another pace is no error of the fit. A slow plant breaks nothing, so it can wait.
-_ODD_PACES = ((FAST, "faster", 0.975, _FASTER), (SLOW, "more slowly", 0.9999, _SLOWER))
-
 _OFF = (Doubt.OUTSIDE, Doubt.STEP, *MAY_BE_DAMAGE)  # a frozen sensor says nothing of the histories
 _LASTING = 3  # rows, that make a sensor off and not a glitch
 _CLEAR = 3.0  # a likelihood ratio at which a life is counted as having the other pace
 _MOSTLY_READ = 0.9  # a life with more gaps may have stood idle in them, and so only look slow
 _START = 0.1  # of a typical life: the rows that show how it began, and the time between cohorts
+
+
+class _PaceTest(NamedTuple):
+    pace: int
+    words: str
+    confidence: float  # that another pace is no error of the fit
+    share: float  # of the false alarms
+
+
+_PACE_TESTS = (
+    _PaceTest(FAST, "faster", confidence=0.975, share=0.45),
+    _PaceTest(SLOW, "more slowly", confidence=0.9999, share=0.05),  # it breaks nothing, so it can wait
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,7 +206,7 @@ class Drift:
         survival = np.log1p(-_BATCH * ndtr((np.log(2 * ages) - centre) / spread))
         further = (survival[0] - survival[1], self._per_step(_SUDDEN_RATE))
         tests = [log_ratios(self._fails, usual, usual + hazard) for hazard in further]
-        if (rows := self._changed_rows(tests, _FAILURES)) is None:
+        if (rows := self._changed_rows(tests, _FAILURES_SHARE)) is None:
             return
         text = f"Parts fail sooner than forecast. {self._failure_counts}"
         rows &= hazards < self._per_step(1.0)
@@ -209,7 +221,7 @@ class Drift:
         is_new, steps = self.since
         starts = pd.Series(steps).where(is_new).groupby(lives.life_of_row).transform("min").to_numpy()[is_new]
         cohorts = (starts // self._start_rows).astype(np.int64)
-        for pace, words, confidence, share in _ODD_PACES:
+        for pace, words, confidence, share in _PACE_TESTS:
             ratios = self._pace_ratios(pace, confidence) * (pace == FAST or read.to_numpy() >= _MOSTLY_READ)
             bound = self._bound(share) / self._start_rows
             if (first := changed_cohort(cohorts, steps[is_new], ratios[is_new], bound)) is None:
@@ -244,7 +256,7 @@ class Drift:
         signs = dict([*self._sensors_off(), *self._odd_starts()])
         for words, (events, exposure) in signs.items():
             ratios = log_ratios(events, usual * exposure, (usual + _SHIFT_RATE) * exposure)
-            if (rows := self._changed_rows([ratios], _READINGS / len(signs))) is not None:
+            if (rows := self._changed_rows([ratios], _READINGS_SHARE / len(signs))) is not None:
                 units = dict.fromkeys(self.lives.units[i] for i in self.lives.life_of_row[rows & events])
                 expected = -np.expm1(-usual * exposure[rows]).sum()
                 yield (

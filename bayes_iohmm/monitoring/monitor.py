@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import sys
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.storage import PathLike
+from bayes_iohmm.data.columns.events import CONTEXT, DAY, Events
 from bayes_iohmm.data.columns.strays import LEAP
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, quoted
 from bayes_iohmm.data.formats.sources import Source
+from bayes_iohmm.data.later import read_later
 from bayes_iohmm.data.options import amended
+from bayes_iohmm.data.schema import Schema
+from bayes_iohmm.data.time.column import ticks
 from bayes_iohmm.data.time.step_size import step_in_ticks
 from bayes_iohmm.decision.live import Live
 from bayes_iohmm.decision.plan import Plan
@@ -34,15 +42,22 @@ from bayes_iohmm.monitoring.intake import (
     bisect_errors,
     read_rows,
 )
-from bayes_iohmm.monitoring.ledger.coding import EMPTY, RUN, TIME
+from bayes_iohmm.monitoring.ledger.coding import EMPTY, RUN, TIME, Coding
 from bayes_iohmm.monitoring.ledger.orders import as_events
+from bayes_iohmm.monitoring.ledger.tables import Stored
 from bayes_iohmm.monitoring.migration import DroppedLives, take_out_rows
-from bayes_iohmm.monitoring.open_lives import OpenLives, Start, events_so_far
 from bayes_iohmm.monitoring.record import AnswerKey, Record, RecordError
 from bayes_iohmm.prognosis.forecast import Duration, Future
 from bayes_iohmm.runtime.progress import note, quiet
 
 Answer = dict[str, Any]
+
+
+class _Start(NamedTuple):
+    """Where a unit's rows are read from: the end of its life before, which shows that it was renewed."""
+
+    place: int
+    row: np.ndarray  # the one there, with each empty cell as it was last written
 
 
 class _Answered(NamedTuple):
@@ -68,15 +83,15 @@ class Monitor(AbstractContextManager["Monitor"]):
 
     Examples
     --------
-    >>> fleet = bi.simulate_fleet(12).fleet
-    >>> plan = bi.plan(bi.fit(fleet, method="gem", form="pace", states=6, classes=1), bi.Costs(1, 10))
-    >>> with bi.Monitor(plan, checkpoint="rows.db", level=0.9) as monitor:
+    >>> fleet = bi.simulate_fleet(8).fleet
+    >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> with bi.Monitor(bi.plan(fit, symbols=4), checkpoint="rows.db", level=0.9) as monitor:
     ...     for record in fleet.to_frame().head(2).itertuples():
     ...         answer = monitor.update(record)
     ...         print(answer["unit"], answer["time"], answer["status"])
     ...         monitor.confirm()
-    U01 1 running
-    U01 2 running
+    U1 1 running
+    U1 2 running
     """
 
     def __init__(
@@ -98,7 +113,7 @@ class Monitor(AbstractContextManager["Monitor"]):
         self._record = Record(checkpoint)
         self._path = checkpoint
         self._age = age or self._record.get("age")
-        self._starts: dict[str, Start] = {}
+        self._starts: dict[str, _Start] = {}
         self._strays: dict[str, float | None] = {}
         self._past_limit: set[str] = set()
         self._catching_up: set[str] = set()  # the record's units, until each has a new row
@@ -159,7 +174,10 @@ class Monitor(AbstractContextManager["Monitor"]):
 
         Examples
         --------
-        >>> monitor.update({"unit": "P7", "time": 112, "action": "high", "vibration": 3.4})["action"]
+        >>> fleet = bi.simulate_fleet(8).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> bi.Monitor(bi.plan(fit, symbols=4)).update(fleet.to_frame().iloc[0])["status"]
+        'running'
         """
         answers, problems = self._take([as_mapping(record)])
         if problems:
@@ -186,7 +204,11 @@ class Monitor(AbstractContextManager["Monitor"]):
 
         Examples
         --------
-        >>> answers = pd.DataFrame(monitor.update_many(pd.read_csv("today.csv")))
+        >>> fleet = bi.simulate_fleet(8).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> answers = bi.Monitor(bi.plan(fit, symbols=4)).update_many(fleet.to_frame().head(3))
+        >>> [answer["time"] for answer in answers]
+        [1, 2, 3]
         """
         answers, problems = self._take(as_mappings(records))
         for number, problem in sorted(problems.items()):
@@ -206,8 +228,13 @@ class Monitor(AbstractContextManager["Monitor"]):
 
         Examples
         --------
-        >>> print(monitor.update(record), flush=True)
-        >>> monitor.confirm()
+        >>> fleet = bi.simulate_fleet(8).fleet
+        >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+        >>> with bi.Monitor(bi.plan(fit, symbols=4), checkpoint="rows.db") as monitor:
+        ...     answers = monitor.update_many(fleet.to_frame().head(3))
+        ...     monitor.confirm(2)
+        ...     monitor.all_unconfirmed == answers[2:]
+        True
         """
         confirmed = sys.maxsize if count is None else self._record.get("confirmed", 0) + count
         self._record.set("confirmed", confirmed)
@@ -223,7 +250,8 @@ class Monitor(AbstractContextManager["Monitor"]):
         return f"Monitor({counted(len(self._known), 'unit')})"
 
     def _resume(self, events: Source | None) -> None:
-        record, schema = self._record, self.schema
+        record = self._record
+        schema = self.schema
         try:
             with quiet():
                 if older := take_out_rows(record, schema):
@@ -293,14 +321,12 @@ class Monitor(AbstractContextManager["Monitor"]):
             unit: intake.change(record.rows(unit), rows, self._strays.get(unit))
             for unit, rows in sent.items()
         }
+        news = {}
         for unit, change in changes.items():
             if not change.only_adds:
                 self._starts.pop(unit, None)
-        news = {
-            unit: change
-            for unit, change in changes.items()
-            if len(change.complete) and (len(change.problems) < len(change.sent))
-        }
+            if len(change.complete) and len(change.problems) < len(change.sent):
+                news[unit] = change
         if news and found is not None:
             found += self._answers(news)
         record.put({unit: change.rows for unit, change in changes.items()})
@@ -321,12 +347,11 @@ class Monitor(AbstractContextManager["Monitor"]):
 
     def _answers(self, changes: dict[str, Change]) -> list[_Answered]:
         units = {unit: change.complete for unit, change in changes.items()}
-        starts = {unit: self._starts[unit] for unit in units if unit in self._starts}
-        events = self._events and events_so_far(self._events, units, self._known, self.schema)
-        lives = OpenLives(units, starts, self.schema, self._record.coding, events, self._age)
+        events = self._events and _events_so_far(self._events, units, self._known, self.schema)
+        lives = _OpenLives(units, self._starts, self.schema, self._record.coding, events, self._age)
         asked = [one for unit, change in changes.items() for one in self._asked(unit, change, lives)]
         for unit in units:
-            if start := lives.start_of(unit, starts.get(unit)):
+            if start := lives.start_of(unit, self._starts.get(unit)):
                 self._starts[unit] = start
         if not asked:
             return []
@@ -344,7 +369,7 @@ class Monitor(AbstractContextManager["Monitor"]):
             found.append(_Answered(sent.number, (sent.unit, run, time), answer))
         return found
 
-    def _asked(self, unit: str, change: Change, lives: OpenLives) -> Iterable[tuple[Row, float, int]]:
+    def _asked(self, unit: str, change: Change, lives: _OpenLives) -> Iterable[tuple[Row, float, int]]:
         """For each answer that is due: the row that called for it, its run, and its row of the lives."""
         limit = self.schema.fails_at
         sent = iter(change.sent)
@@ -375,3 +400,75 @@ class Monitor(AbstractContextManager["Monitor"]):
                 )
             elif is_own_row or place < 0 or unit in self._past_limit or not self.schema.resampled:
                 yield cause, run, row
+
+
+class _OpenLives:
+    """The lives that some units' new rows belong to, read by the table reader without their older lives."""
+
+    def __init__(
+        self,
+        units: Mapping[str, np.ndarray],
+        starts: Mapping[str, _Start],
+        schema: Schema,
+        coding: Coding,
+        events: Events | None,
+        age: str | None,
+    ) -> None:
+        self._units = units
+        self._flags = coding.find_all(schema.flag_columns)
+        self._by_day = bool(events and schema.time_unit not in ("", "days"))
+        tails = dict(units)
+        for unit in units.keys() & starts.keys():
+            place, row = starts[unit]
+            tails[unit] = np.concatenate([coding.padded(row[None]), units[unit][place + 1 :]])
+        with quiet():
+            self.fleet: Fleet = read_later(Stored(tails, coding, schema, "The rows"), schema, events, age)[0]
+        self.records = self.fleet.as_recorded
+        self.times = ticks(pd.Index(self.records.times))
+        self._offsets = self.records.offsets.tolist()
+        firsts = self.times[self.records.offsets[:-1]].tolist()
+        lasts = self.times[self.records.offsets[1:] - 1].tolist()
+        self._lives: dict[str, tuple[int, list[tuple[float, float]]]] = {}  # the first, and where each begins
+        for life, unit in enumerate(self.fleet.units):
+            begins = self._lives.setdefault(unit, (life, []))[1]
+            run = begins[-1][0] + (firsts[life] <= lasts[life - 1]) if begins else tails[unit][0, RUN]
+            begins.append((run, firsts[life]))
+
+    def find(self, unit: str, run: float, time: float) -> tuple[int, int]:
+        """The life of a unit's row, and that life's last row of `records` up to its time."""
+        first, begins = self._lives[unit]
+        life = first + max(bisect_right(begins, (run, time)) - 1, 0)  # a mistyped row may lie before all
+        start, stop = self._offsets[life : life + 2]
+        return life, start + max(int(self.times[start:stop].searchsorted(time, side="right")) - 1, 0)
+
+    def start_of(self, unit: str, known: _Start | None) -> _Start | None:
+        """Where to read this unit from next time."""
+        first, begins = self._lives[unit]
+        if len(begins) < (3 if known else 2):
+            return known
+        life = first + len(begins) - 2
+        rows = self._units[unit]
+        # Two steps in which it ran, since a life that never did is none.
+        times = ticks(pd.Index(self.fleet.times[slice(*self.fleet.offsets[life : life + 2])]))
+        time = times[-2:][0]
+        if self._by_day:  # the rows that place an order with no hour
+            time = times[times <= times[-1] - DAY][-CONTEXT - 1 :].min(initial=time)
+        place = int(np.flatnonzero((rows[:, RUN] == begins[-2][0]) & (rows[:, TIME] <= time))[-1])
+        is_written = ~np.isnan(rows[: place + 1]) & (rows[: place + 1] != EMPTY)
+        row = rows[place - is_written[::-1].argmax(axis=0), np.arange(rows.shape[1])]
+        row[self._flags] = rows[place, self._flags]
+        return _Start(place, row)
+
+
+def _events_so_far(
+    events: Events, units: Mapping[str, np.ndarray], others: Container[str], schema: Schema
+) -> Events:
+    """The units' orders up to the step after their last rows. A later one may follow a row yet to come."""
+    step = step_in_ticks(schema)
+    found = [events.between(unit, others, -np.inf, rows[-1, TIME] + step) for unit, rows in units.items()]
+    ordered, repairs = (
+        some and _events_so_far(some, units, others, schema) for some in (events.ordered, events.repairs)
+    )
+    return replace(
+        events.take(np.unique(np.concatenate(found))), until=np.inf, ordered=ordered, repairs=repairs
+    )

@@ -24,10 +24,9 @@ from bayes_iohmm.data.limits import within_memory
 from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.column import ticks
 from bayes_iohmm.monitoring.ledger.coding import RUN, Coding
-from bayes_iohmm.monitoring.ledger.fleets import as_export, read_again
 from bayes_iohmm.monitoring.ledger.merging import Merger, add_export
 from bayes_iohmm.monitoring.ledger.orders import Order, as_events, as_frame, merged_orders, read_orders
-from bayes_iohmm.monitoring.ledger.tables import Stored, read_export
+from bayes_iohmm.monitoring.ledger.tables import Stored, as_export, read_again, read_export
 from bayes_iohmm.runtime.progress import note
 
 AnswerKey = tuple[str, float, float]  # the unit, run and time that an answer is for
@@ -133,17 +132,13 @@ class Record(AbstractContextManager["Record"]):
 
     def add_orders(self, source: Source, schema: Schema) -> None:
         """Merge an export of work orders, of every component."""
-        notes: list[str] = []
         with suppress(NoRows):
-            orders = merged_orders(self._orders(), read_orders(source, schema, self.coding, notes))
+            orders = merged_orders(self._orders(), read_orders(source, schema, self.coding))
             self.file.run("DELETE FROM orders WHERE book = ?", self._book)
-            self.file.run_each(
-                "INSERT INTO orders VALUES (?, ?)", ((self._book, json.dumps(o)) for o in orders)
-            )
+            rows = ((self._book, json.dumps(order)) for order in orders)
+            self.file.run_each("INSERT INTO orders VALUES (?, ?)", rows)
         self.set("coding", vars(self.coding))
         self.set("has orders", True)
-        for text in notes:
-            note(text)
 
     def readings(self, schema: Schema, units: Collection[str] | None = None) -> Stored:
         """The rows of these units, or by default of all, as a source for the reader."""
@@ -163,9 +158,8 @@ class Record(AbstractContextManager["Record"]):
 
     def history(self, schema: Schema, **options: Any) -> Fleet:
         """All the lives, for a new fit. `options` are those of `read_fleet` that a schema does not keep."""
-        return read_again(
-            self.readings(schema), self.orders(schema), schema, {"age": self.get("age")} | options
-        )
+        options.setdefault("age", self.get("age"))
+        return read_again(self.readings(schema), self.orders(schema), schema, options)
 
     def add_answers(self, table: pd.DataFrame, component: str | None) -> None:
         """Keep a table of answers for the units' latest lives. No earlier answer is replaced."""

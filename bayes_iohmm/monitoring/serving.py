@@ -5,10 +5,11 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import IO, Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.data import limits
@@ -26,7 +27,7 @@ from bayes_iohmm.data.formats.raw_table import Keys
 from bayes_iohmm.data.formats.writing import safe_cell
 from bayes_iohmm.data.later import unseen_conditions
 from bayes_iohmm.data.schema import Schema
-from bayes_iohmm.monitoring.intake import Cells
+from bayes_iohmm.monitoring.intake import Cells, Problems
 from bayes_iohmm.monitoring.monitor import Answer, Monitor
 from bayes_iohmm.runtime.progress import note
 
@@ -36,37 +37,42 @@ _BATCH_BYTES = 2**17
 def serve(monitor: Monitor, source: io.BufferedIOBase, sink: IO[bytes]) -> None:
     """Answer each line of a stream: in JSON lines if the rows are, and otherwise in CSV."""
     layout = LineFormat(monitor.schema)
-    out = None
-    count = skipped = 0
-    is_empty = True
-    for lines in waiting_lines(source):
-        numbered = dict(enumerate(lines, start=count + 1))
-        count += len(lines)
-        for line in lines:
-            if layout.form:
-                break
-            is_empty = is_empty and not line.strip()
-            layout.detect(layout.decoded(line))
-        if layout.form and out is None:
-            out = AnswerWriter(sink, monitor.columns, as_json=layout.form == "json")
-            _send(monitor.all_unconfirmed, out, monitor)
-        if out:
-            skipped += _answer(numbered, layout, monitor, out)
-    if is_empty:
+    numbers = itertools.count(1)
+    skipped = 0
+
+    def send(answers: Iterable[Answer]) -> None:
+        for answer in answers:  # one at a time, so that a kill repeats at most one
+            _write_line(answer, monitor.columns, layout.form, sink)
+            monitor.confirm(1)
+
+    for batch in waiting_lines(source):
+        lines = {next(numbers): line for line in batch}
+        if layout.form is None:
+            if not any(map(layout.detect, batch)):
+                continue
+            if layout.form != "json":
+                _write_line({name: name for name in monitor.columns}, monitor.columns, layout.form, sink)
+            send(monitor.all_unconfirmed)
+        answers, problems = _answer(lines, layout, monitor)
+        for number, problem in sorted(problems.items()):
+            note(f"Skipped line {number}: {problem}")
+        skipped += len(problems)
+        send(answers)
+    if layout.is_empty:
         note("The input was empty.")
-    elif out is None:
+    elif layout.form is None:
         raise layout.unknown()
     if skipped:
         note(f"Skipped {counted(skipped, 'line')} in all.")
 
 
-def _answer(lines: dict[int, str], layout: LineFormat, monitor: Monitor, out: AnswerWriter) -> int:
-    """Answer one batch, and count the lines that were skipped."""
+def _answer(lines: dict[int, str], layout: LineFormat, monitor: Monitor) -> tuple[list[Answer], Problems]:
+    """Answer one batch of numbered lines."""
     records: dict[int, Cells] = {}
-    problems: dict[int, InputError] = {}
+    problems: Problems = {}
     for number, line in lines.items():
         try:
-            if number >= layout.lines_seen and (record := layout.record(layout.decoded(line))) is not None:
+            if number >= layout.lines_seen and (record := layout.record(line)) is not None:
                 records[number] = record
         except InputError as error:
             problems[number] = error
@@ -74,16 +80,7 @@ def _answer(lines: dict[int, str], layout: LineFormat, monitor: Monitor, out: An
     answers = monitor.update_many(
         records.values(), lambda place, error: problems.update({numbers[place]: error})
     )
-    for number, problem in sorted(problems.items()):
-        note(f"Skipped line {number}: {problem}")
-    _send(answers, out, monitor)
-    return len(problems)
-
-
-def _send(answers: Iterable[Answer], out: AnswerWriter, monitor: Monitor) -> None:
-    for answer in answers:  # one at a time, so that a kill repeats at most one
-        out.write(answer)
-        monitor.confirm(1)
+    return answers, problems
 
 
 def waiting_lines(source: io.BufferedIOBase) -> Iterator[list[str]]:
@@ -106,30 +103,35 @@ class LineFormat:
 
     def __init__(self, schema: Schema) -> None:
         self._schema = schema
-        self.lines_seen = 0
+        self.lines_seen = 0  # until the form was known
+        self.is_empty = True
         self._keys = Keys(((schema.tag or "tag") if schema.unit_folders else schema.unit, schema.time))
         self._header = Header(",", [], 0)
         self.form: str | None = None
 
-    def decoded(self, line: str) -> str:
+    def _decoded(self, line: str) -> str:
         """The line's text. If it is not UTF-8, it is read as a table would be."""
         if not line.isascii():
             raw = line.encode(errors="surrogateescape")
             line = raw.decode(encoding_of(raw, self._schema.encoding), "replace")
         return line.strip("\ufeff\x1a")
 
-    def detect(self, line: str) -> None:
-        """Look at one more line while the form is unknown. What this refuses, no later line can mend."""
+    def detect(self, line: str) -> bool:
+        """Whether one more line shows the form. What this refuses, no later line can mend."""
         self.lines_seen += 1
+        self.is_empty &= not line.strip()
+        line = self._decoded(line)
         if line.lstrip().startswith("{"):
             self.form = "json"
         elif set(self._schema.sensors) <= set(cmapss.SENSORS) and self._cmapss_record(line):
             self.form = "c-mapss"
         elif header := find_header([line], self._keys):
             self._check(header.names)
-            self.form, self._header = "csv", header
+            self.form = "csv"
+            self._header = header
         elif self.lines_seen >= HEADER_SEARCH_ROWS:
             raise self.unknown()
+        return self.form is not None
 
     def unknown(self) -> InputError:
         return InputError(
@@ -139,7 +141,8 @@ class LineFormat:
 
     def record(self, line: str) -> Cells | None:
         """One line's cells, or None if it is no row, as an empty one or the header is not."""
-        if self.form is None or not line.strip():
+        line = self._decoded(line)
+        if not line.strip():
             return None
         if len(line) > limits.MAX_LINE_BYTES // 4:
             raise InputError("The line is far too long. Send one row on each line.")
@@ -211,27 +214,15 @@ def _json_record(line: str) -> Cells:
     return record
 
 
-class AnswerWriter:
-    """Writes UTF-8 lines, and flushes each."""
-
-    def __init__(self, stream: IO[bytes], columns: Sequence[str], *, as_json: bool) -> None:
-        self._stream = stream
-        self._columns = columns
-        self._as_json = as_json
-        if not as_json:
-            self.write(dict(zip(columns, columns, strict=True)))
-
-    def write(self, answer: Mapping[str, Any]) -> None:
-        line = io.StringIO()
-        if self._as_json:
-            finite = {
-                name: None if isinstance(cell, float) and not math.isfinite(cell) else cell
-                for name, cell in answer.items()
-            }
-            print(json.dumps(finite, default=str), file=line)
-        else:
-            # By name, as an answer from an older checkpoint may have fewer columns.
-            cells = [safe_cell(answer.get(name)) for name in self._columns]
-            csv.writer(line, lineterminator="\n").writerow(cells)
-        self._stream.write(line.getvalue().encode(errors="replace"))
-        self._stream.flush()
+def _write_line(answer: Answer, columns: Sequence[str], form: str | None, sink: IO[bytes]) -> None:
+    line = io.StringIO()
+    if form == "json":
+        finite = {
+            name: None if isinstance(cell, float) and not math.isfinite(cell) else cell
+            for name, cell in answer.items()
+        }
+        print(json.dumps(finite, default=str), file=line)
+    else:  # by name, as an answer from an older checkpoint may have fewer columns
+        csv.writer(line, lineterminator="\n").writerow(safe_cell(answer.get(name)) for name in columns)
+    sink.write(line.getvalue().encode(errors="replace"))
+    sink.flush()

@@ -1,8 +1,13 @@
-"""The report's figures. Each function draws on `ax`, or on new axes, and returns them."""
+"""The report's figures. Each function draws on `ax`, or on new axes, and returns them.
 
-from bayes_iohmm.report.figures.checks import plot_calibration, plot_lifetimes, plot_paths
+The examples assume `from bayes_iohmm import report`.
+"""
+
 from bayes_iohmm.report.figures.model import (
+    plot_calibration,
+    plot_lifetimes,
     plot_mean_life,
+    plot_paths,
     plot_policy_map,
     plot_rows,
     plot_savings,

@@ -24,6 +24,7 @@ from bayes_iohmm.report.outlook import AdvisedForecaster, Outlook
 
 _DRAWS = 8  # one vector of them. A chart's last point is the exact forecast.
 _MOST_SENSORS = 23  # with the index, they fill a grid of 24 charts
+_MOST_FINDINGS = 12  # of one unit
 _DECADES = 5  # of chances below 1, on the chart of risk
 _MISSING = 255  # the other bytes run from the lowest value to the highest
 
@@ -43,20 +44,20 @@ def chart_data(fit: Fit, plan: Plan | None, outlook: Outlook) -> dict[str, Any]:
         path.remaining[-1] = last
 
     sensors = np.sort(np.argsort(-fit.drivers().to_numpy(), kind="stable")[:_MOST_SENSORS])
-    moved = fit.drivers(lives).to_numpy()
     records = lives.as_recorded
     values = np.column_stack([health_index(fit, lives), records.readings[records.counted][:, sensors]])
     points = int(np.clip(1_000_000 // (len(lives) * values.shape[1]), 48, 300))
+    action_points = points if len(schema.actions) > 1 else 0
     units = [
         {
             **_beliefs(path),
             **doubts,
             "drivers": _unit_drivers(by_sensor, schema.sensors),
             "readings": [_readings(column, points) for column in values[start:end].T],
-            "actions": _thinned(lives.actions[start:end], points) if len(schema.actions) > 1 else "",
+            "actions": _packed(lives.actions[start + evenly_spaced(end - start, action_points)]),
         }
         for path, by_sensor, doubts, start, end in zip(
-            paths, moved, _findings(lives, most=12), lives.offsets, lives.offsets[1:], strict=False
+            paths, outlook.drivers, _findings(lives), lives.offsets, lives.offsets[1:], strict=False
         )
     ]
     if plan and outlook.advice is not None:
@@ -113,10 +114,6 @@ def _readings(values: np.ndarray, points: int) -> list[Any] | None:
     low, high = np.nanmin(values), np.nanmax(values)
     heights = (values - low) / (high - low) if high > low else values * 0 + 0.5
     return [*_rounded([low, high]), _packed(np.nan_to_num(heights * (_MISSING - 1), nan=_MISSING))]
-
-
-def _thinned(actions: np.ndarray, points: int) -> str:
-    return _packed(actions[evenly_spaced(len(actions), points)])
 
 
 def _packed(values: np.ndarray) -> str:
@@ -183,8 +180,8 @@ def health_index(fit: Fit, lives: Fleet) -> np.ndarray:
     return fit.gem.health_index(lives).features[:, direction != 0] @ direction[direction != 0]
 
 
-def _findings(lives: Fleet, most: int) -> list[dict[str, Any]]:
-    """Each life's last `most` findings in words, and the spans to shade as shares of its steps."""
+def _findings(lives: Fleet) -> list[dict[str, Any]]:
+    """Each life's last findings in words, and the spans to shade as shares of its steps."""
     records = lives.as_recorded
     steps = np.cumsum(records.counted)  # up to and with each recorded row
     found: list[dict[str, Any]] = [{"findings": [], "spans": []} for _ in lives.units]
@@ -195,6 +192,6 @@ def _findings(lives: Fleet, most: int) -> list[dict[str, Any]]:
         span = np.array([steps[first] - records.counted[first], steps[last]]) - lives.offsets[life]
         found[life]["spans"].append([finding.column, *(span / lives.lengths[life]).round(4).tolist()])
     for shown in found:
-        shown["unlisted"] = max(len(shown["findings"]) - most, 0)
-        del shown["findings"][:-most]
+        shown["unlisted"] = max(len(shown["findings"]) - _MOST_FINDINGS, 0)
+        del shown["findings"][:-_MOST_FINDINGS]
     return found

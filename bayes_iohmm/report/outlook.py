@@ -28,6 +28,7 @@ class Outlook(NamedTuple):
     units: pd.DataFrame  # as from `Fit.predict`, with `in_service` and the time that each was last `heard`
     failures: pd.DataFrame  # among units in service, by the time ahead: the `mean`, `lower` and `upper` count
     advice: pd.DataFrame | None  # as from `Plan.decide`, in the same order
+    drivers: np.ndarray  # (units, sensors), as from `Fit.drivers`
     level: float
     horizon: float
     cap: float | None
@@ -78,7 +79,7 @@ def outlook_of(fit: Fit, fleet: Fleet, advice: pd.DataFrame | None = None, **for
     counts = {"mean": probs.sum(axis=0), "lower": lower, "upper": upper}
     failures = pd.DataFrame(counts, index=ahead * forecaster.step)
     options = forecaster.level, forecaster.horizon, forecaster.cap, forecast.get("future")
-    return Outlook(lives, units, failures, advice, *options)
+    return Outlook(lives, units, failures, advice, fit.drivers(lives).to_numpy(), *options)
 
 
 def _last_heard(records: Fleet) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.metadata import version
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 
 from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.storage import PathLike, atomic_path, check_writable
@@ -30,16 +29,35 @@ from bayes_iohmm.prognosis.wording import UNCHECKED
 from bayes_iohmm.report import formats
 from bayes_iohmm.report.charts import chart_data
 from bayes_iohmm.report.figures import model
-from bayes_iohmm.report.figures.checks import plot_calibration, plot_lifetimes, plot_paths
 from bayes_iohmm.report.figures.style import as_data_url
 from bayes_iohmm.report.figures.units import draw_failures
 from bayes_iohmm.report.outlook import Outlook, outlook_of
 from bayes_iohmm.report.table import agenda_of, statuses, unit_table
-from bayes_iohmm.report.trust import age_warnings, assurances, check_warnings, quick_check
-from bayes_iohmm.runtime.progress import note
+from bayes_iohmm.report.trust import age_warnings, quick_check, verdicts
+from bayes_iohmm.runtime.progress import warn
 
 # The figures that hold only while the plant is as it was.
 _MERITS = ("savings", "calibration", "lifetimes", "paths")
+
+_TEMPLATES = Environment(
+    loader=PackageLoader(__package__),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+_TEMPLATES.filters |= {
+    "band_name": formats.band_name,
+    "chance": formats.chance,
+    "counted": counted,
+    "duration": pass_context(lambda page, value: formats.duration(value, page["schema"])),
+    "mean_count": formats.mean_count,
+    "moment": pass_context(lambda page, time: formats.moment(time, page["schema"])),
+    "number": formats.number,
+    "risk_and_limit": formats.risk_and_limit,
+    "unit_names": formats.unit_names,
+}
 
 
 def write_report(
@@ -77,11 +95,15 @@ def write_report(
 
     Examples
     --------
-    >>> bi.write_report(plan, "in_service.csv", "report.html", horizon=30)
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> bi.write_report(fit, fleet, "report.html", horizon=30)
+    >>> "4 units in service" in Path("report.html").read_text(encoding="utf-8")
+    True
     """
     if not isinstance(source, Plan | Fit):
         raise InputError(f"source is a {type(source).__name__}. Give what `plan`, `fit` or `load` returns.")
-    check_writable(path, reads=[table for table in (data, events) if isinstance(table, str | os.PathLike)])
+    check_writable(path, reads=[data, events])
     fit = source.fit if isinstance(source, Plan) else source
     fleet = as_fleet(data, fit.schema, events=events, component=component, age=age, **reading)
     fleet = present.as_of(fleet, as_of)
@@ -95,9 +117,10 @@ def write_report(
 class Page(NamedTuple):
     """What a written page says, for a page above it."""
 
+    plan: Plan | None
+    outlook: Outlook
     units: pd.DataFrame  # of `unit_table`
     warnings: list[str]
-    now: Any  # of `Outlook`
     track: TrackRecord | None
 
 
@@ -115,14 +138,14 @@ def write_page(
     A `component`'s page leads to the work list. A `track` record with warnings sets aside the fit's merits.
     `cache` keeps what depends only on the source and the level, for the next page. It can be saved as JSON.
     """
-    plan, fit = (source, source.fit) if isinstance(source, Plan) else (None, source)
+    plan = source if isinstance(source, Plan) else None
+    fit = source.fit if isinstance(source, Plan) else source
     table = unit_table(outlook, plan)
     cache = {} if cache is None else cache
     if not cache:
         cache |= _about_model(fit, plan, outlook.level)
     warnings = [*cache["warnings"], *age_warnings(fit, outlook.fleet)]
-    for warning in warnings:
-        note(f"Warning: {warning}")
+    warn(warnings)
     unchecked = [UNCHECKED] if fit.schema.norms is None else []
     warnings = [*unchecked, *fit.warnings, *warnings, *(plan.warnings if plan else [])]
     outdated = track.warnings if track else []
@@ -132,8 +155,8 @@ def write_page(
 
     _write_html(
         "page.html",
-        fit.schema,
         path,
+        schema=fit.schema,
         component=component,
         fit=fit,
         plan=plan,
@@ -157,7 +180,7 @@ def write_page(
         images=images,
         charts=chart_data(fit, plan, outlook),
     )
-    return Page(table, warnings, outlook.now, track)
+    return Page(plan, outlook, table, warnings, track)
 
 
 def _about_model(fit: Fit, plan: Plan | None, level: float) -> dict[str, Any]:
@@ -166,23 +189,22 @@ def _about_model(fit: Fit, plan: Plan | None, level: float) -> dict[str, Any]:
     figures: dict[str, Callable[..., Any]] = {
         "wear": partial(model.plot_wear, fit, level=level),
         **{move: partial(model.plot_rows, fit, move, level=level) for move in ("advance", "fail")},
-        "lifetimes": lambda ax: plot_lifetimes(checks, ax=ax).set_xlabel(age),
+        "lifetimes": lambda ax: model.plot_lifetimes(checks, ax=ax).set_xlabel(age),
     }
     if fit.parameters.draws > 1 or len(fit.schema.actions) > 1:
         figures["mean_life"] = partial(model.plot_mean_life, fit, level=level)
     if plan:
-        figures |= {
-            "policy_map": partial(model.plot_policy_map, plan),
-            "savings": partial(model.plot_savings, plan),
-        }
+        figures["policy_map"] = partial(model.plot_policy_map, plan)
+        figures["savings"] = partial(model.plot_savings, plan)
     if len(checks.calibration):
-        figures["calibration"] = partial(plot_calibration, checks)
+        figures["calibration"] = partial(model.plot_calibration, checks)
     strongest = fit.features[np.abs(fit.gem.health_index.direction).argmax()]
     if strongest in set(checks.paths["feature"]):
-        figures["paths"] = partial(plot_paths, checks, strongest)
+        figures["paths"] = partial(model.plot_paths, checks, strongest)
+    assurances, warnings = verdicts(fit, checks)
     return {
-        "warnings": check_warnings(fit, checks),
-        "verdicts": [assurance._asdict() for assurance in assurances(fit, checks)],
+        "warnings": warnings,
+        "verdicts": [assurance._asdict() for assurance in assurances],
         "images": {name: as_data_url(plot) for name, plot in figures.items()},
     }
 
@@ -201,26 +223,19 @@ def _future_in_words(future: Future, schema: Schema) -> str:
     return f"every unit runs {f'a step each at {listed(first)}, and then ' if first else ''}at {last}"
 
 
-class PartPage(NamedTuple):
-    name: str
-    address: str
-    plan: Plan
-    page: Page
-    spares: int
-
-
 def write_work_list(
     path: PathLike,
     decisions: pd.DataFrame,
-    parts: list[PartPage],
-    left_out: Mapping[str, str],
+    parts: Mapping[str, Page],
+    addresses: Mapping[str, str],
+    spares: Mapping[str, int],
     service_level: float,
-    as_advised: bool,
+    left_out: Mapping[str, str],
 ) -> None:
     """Write the page for the decisions on several parts. `left_out` says why a component has no plan."""
     words = ["unit", "status", "advice", "changed", "data_quality", "in_service", "on_order"]
     words += ["changes_load", "stop_in", "stop_number", "stop_name", "stop_warning"]
-    shown = pd.concat(part.page.units[words].assign(component=part.name) for part in parts)
+    shown = pd.concat(part.units[words].assign(component=name) for name, part in parts.items())
     rows = decisions.drop(columns=words[1:], errors="ignore").merge(shown, on=["unit", "component"])
     running = rows[rows["in_service"]]
     horizon = rows["horizon"].iloc[0]
@@ -231,20 +246,22 @@ def write_work_list(
     at_stops = work[(work["stop_name"] != "") & (work["status"] != "inspect")]
     at_stops = at_stops.sort_values("stop_in", kind="stable")
     machines = running.sort_values("p_fail_any", ascending=False, kind="stable").drop_duplicates("unit")
+    outlook = next(iter(parts.values())).outlook
     _write_html(
         "machines.html",
-        parts[0].plan.fit.schema,
         path,
-        schema=parts[0].plan.fit.schema,
-        parts={part.name: part for part in parts},
+        schema=outlook.fleet.schema,
+        parts=parts,
+        addresses=addresses,
+        spares=spares,
         left_out=left_out,
         service_level=service_level,
-        as_advised=as_advised,
+        as_advised=outlook.future is None,
         horizon=horizon,
-        now=parts[0].page.now,
-        heard=max(part.page.units["heard"].max() for part in parts),
+        now=outlook.now,
+        heard=max(part.units["heard"].max() for part in parts.values()),
         outdated={
-            part.name: track.warnings for part in parts if (track := part.page.track) and track.warnings
+            name: part.track.warnings for name, part in parts.items() if part.track and part.track.warnings
         },
         work=list(work.itertuples()),
         by_stop={name: list(own.itertuples()) for name, own in at_stops.groupby("stop_name", sort=False)},
@@ -256,27 +273,9 @@ def write_work_list(
     )
 
 
-def _write_html(template: str, schema: Schema, path: PathLike, /, **content: Any) -> None:
-    templates = Environment(
-        loader=PackageLoader(__package__),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+def _write_html(template: str, path: PathLike, /, **content: Any) -> None:
+    page = _TEMPLATES.get_template(template).render(
+        content, time_unit=formats.time_unit(content["schema"]), version=version("bayes-iohmm")
     )
-    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    templates.globals |= {"time_unit": formats.time_unit(schema), "version": version("bayes-iohmm")}
-    templates.filters |= {
-        "band_name": formats.band_name,
-        "chance": formats.chance,
-        "counted": counted,
-        "duration": partial(formats.duration, schema=schema),
-        "mean_count": formats.mean_count,
-        "moment": partial(formats.moment, schema=schema),
-        "number": formats.number,
-        "risk_and_limit": formats.risk_and_limit,
-        "unit_names": formats.unit_names,
-    }
-    page = templates.get_template(template).render(content)
     with atomic_path(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")

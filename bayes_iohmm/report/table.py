@@ -11,7 +11,7 @@ from bayes_iohmm.data.formats.cells import natural_order
 from bayes_iohmm.decision.machines import IN_SERVICE
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.advice import INSPECT
-from bayes_iohmm.decision.policy.problem import REPLACE, Stops
+from bayes_iohmm.decision.policy.problem import REPLACE
 from bayes_iohmm.decision.studies.schedule import PERIODS, longest_span
 from bayes_iohmm.report.formats import moment, number
 from bayes_iohmm.report.outlook import Outlook
@@ -27,9 +27,9 @@ _STATUSES = {
     "replaced": "Replaced",
 }
 
-MISSES_COMING = "unlikely to reach the coming stop"
-MISSES_OWN = "unlikely to reach its stop"
-WARNING_RANKS = {MISSES_COMING: 0, MISSES_OWN: 1, "": 2}  # by urgency
+_MISSES_COMING = "unlikely to reach the coming stop"
+_MISSES_OWN = "unlikely to reach its stop"
+WARNING_RANKS = {_MISSES_COMING: 0, _MISSES_OWN: 1, "": 2}  # by urgency
 
 
 def statuses(plan: Plan | None) -> dict[str, str]:
@@ -74,14 +74,15 @@ def unit_table(outlook: Outlook, plan: Plan | None) -> pd.DataFrame:
 
 
 def _advised(units: pd.DataFrame, plan: Plan, outlook: Outlook) -> pd.DataFrame:
-    lives, advice = outlook.fleet, outlook.advice
+    lives = outlook.fleet
+    advice = outlook.advice
     assert advice is not None
     units = units.join(advice[advice.columns.difference(units.columns)]).assign(
         advice=_STATUSES["run"],
         changed=advice.get("changed", ""),
         on_order=advice["status"] == "ordered",
         changes_load=False,
-        stop_in=stop_in(plan, advice),
+        **stop_columns(plan, outlook),
     )
     if len(plan.problem.capacities) > 1:
         changes = units["load"] != np.take(lives.schema.actions, lives.actions[lives.offsets[1:] - 1])
@@ -92,15 +93,7 @@ def _advised(units: pd.DataFrame, plan: Plan, outlook: Outlook) -> pd.DataFrame:
     units.loc[units["action"] == REPLACE, ["status", "advice"]] = "replace", statuses(plan)["replace"]
     units.loc[units["on_order"], ["status", "advice"]] = "ordered", _STATUSES["ordered"]
     units.loc[units["action"] == INSPECT, ["status", "advice"]] = "inspect", _STATUSES["inspect"]
-    if not plan.problem.stops:
-        return units.assign(stop_number=np.nan, stop_name="", stop_warning="")
-    numbers = _stop_numbers(plan.problem.stops, advice)
-    names = {one: _stop_name(plan, outlook.now, one) for one in np.unique(numbers[np.isfinite(numbers)])}
-    return units.assign(
-        stop_number=numbers,
-        stop_name=[names.get(one, "") for one in numbers],
-        stop_warning=stop_warnings(plan, advice, units["rul_median"], outlook.cap),
-    )
+    return units
 
 
 def _bars(units: pd.DataFrame) -> dict[str, pd.Series]:
@@ -149,26 +142,29 @@ def agenda_of(plan: Plan, outlook: Outlook, table: pd.DataFrame) -> Agenda:
     return Agenda(rows, schedule.loc["all"], int((places == PERIODS).sum()), int((places < PERIODS).sum()))
 
 
-def stop_in(plan: Plan, advice: pd.DataFrame) -> pd.Series:
-    """The time until each row's stop, or without stops, until it is due."""
+def stop_columns(plan: Plan, outlook: Outlook) -> pd.DataFrame:
+    """Each unit's `stop_number`, from 1 for the coming one, its `stop_name`, and the time `stop_in` until it.
+
+    A `stop_warning` says that the unit will more likely than not fail before a stop.
+    Without stops, `stop_in` is the time until the unit is due.
+    """
+    advice = outlook.advice
+    assert advice is not None
     if not (stops := plan.problem.stops):
-        return advice["due_in"]
-    ahead = (_clock(stops, advice["stop"]) - _clock(stops, advice["time"])) / stops.step
-    return pd.Series(np.floor(ahead + 1e-5) * plan.fit.schema.step, advice.index).fillna(np.inf)
-
-
-def stop_warnings(plan: Plan, advice: pd.DataFrame, median: pd.Series, cap: float | None) -> pd.Series:
-    """Which units will more likely than not fail before a stop, given their `median` remaining lives."""
-    assert plan.problem.stops
-    is_later = _stop_numbers(plan.problem.stops, advice) > 1
-    outlived = (stop_in(plan, advice) > median) & (median != cap) & is_later
-    words = np.select([advice["p_fail_before_stop"] > 0.5, outlived], [MISSES_COMING, MISSES_OWN], "")
-    return pd.Series(words, advice.index, object).where(advice["status"].isin(IN_SERVICE), "")
-
-
-def _stop_numbers(stops: Stops, advice: pd.DataFrame) -> np.ndarray:
-    """Each row's stop, counted from 1 for the coming one."""
-    return 1 + np.rint((_clock(stops, advice["stop"]) - stops.coming(advice["time"])) / stops.every)
+        return advice["due_in"].to_frame("stop_in").assign(stop_number=np.nan, stop_name="", stop_warning="")
+    at_stop = np.where(advice["stop"].isna(), np.nan, stops.clock(advice["stop"]))
+    steps = np.floor((at_stop - stops.clock(advice["time"])) / stops.step + 1e-5)
+    ahead = pd.Series(steps * plan.fit.schema.step).fillna(np.inf)
+    numbers = 1 + np.rint((at_stop - stops.coming(advice["time"])) / stops.every)
+    names = {one: _stop_name(plan, outlook.now, one) for one in np.unique(numbers[np.isfinite(numbers)])}
+    median = outlook.units["rul_median"]
+    outlived = (ahead > median) & (median != outlook.cap) & (numbers > 1)
+    words = np.select([advice["p_fail_before_stop"] > 0.5, outlived], [_MISSES_COMING, _MISSES_OWN], "")
+    return ahead.to_frame("stop_in").assign(
+        stop_number=numbers,
+        stop_name=[names.get(one, "") for one in numbers],
+        stop_warning=pd.Series(words, dtype=object).where(advice["status"].isin(IN_SERVICE), ""),
+    )
 
 
 def _stop_name(plan: Plan, now: object, number: float) -> str:
@@ -180,7 +176,3 @@ def _stop_name(plan: Plan, now: object, number: float) -> str:
     schema = plan.fit.schema
     time = moment(stops.times(pd.Index([now]), passed=number - 1)[0], schema)
     return f"the stop of {time}" if schema.time_unit else f"the stop at {schema.time} {time}"
-
-
-def _clock(stops: Stops, times: pd.Series) -> np.ndarray:
-    return np.where(times.isna(), np.nan, stops.clock(times))

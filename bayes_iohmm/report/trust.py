@@ -14,7 +14,8 @@ from bayes_iohmm.inference.posterior.diagnostics import HIGHEST_R_HAT, LEAST_ESS
 from bayes_iohmm.prognosis.checks import ROWS, Checks, check, check_some
 from bayes_iohmm.prognosis.fitted import Fit
 
-_CHECKED_CELLS, _FEWEST_LIVES = 10_000_000, 30  # rows x states
+_CHECKED_CELLS = 10_000_000  # rows x states
+_FEWEST_LIVES = 30
 _LEVEL = 0.9
 _TOLERANCE = 0.1  # of coverage, however many lives there are
 _LEAST_INSIDE = 0.5  # of ages. Neighbours leave the band together, so a good model often falls short of 0.9.
@@ -28,24 +29,21 @@ class Assurance(NamedTuple):
 
 def quick_check(fit: Fit) -> Checks:
     """Run `check`, on fewer lives if the chain is large and enough of those have failed."""
-    rows, evidence = min(_CHECKED_CELLS // fit.parameters.initial[0].size, ROWS), fit.gem.evidence
+    rows = min(_CHECKED_CELLS // fit.parameters.initial[0].size, ROWS)
+    evidence = fit.gem.evidence
     lives = max(len(evidence.failed) * rows // len(evidence.actions), _FEWEST_LIVES)
     enough = evidence.failed[evenly_spaced(len(evidence.failed), lives)].sum() >= _FEWEST_LIVES
     return check_some(fit, rows, _FEWEST_LIVES, seed=0) if enough else check(fit)
 
 
-def assurances(fit: Fit, checks: Checks) -> list[Assurance]:
-    return [*_sampling(fit), _bands(fit, checks), _lifetimes(fit, checks)]
-
-
-def check_warnings(fit: Fit, checks: Checks) -> list[str]:
-    """The report's own warnings, beyond those of the fit and the plan."""
+def verdicts(fit: Fit, checks: Checks) -> tuple[list[Assurance], list[str]]:
+    """What the checks show, and the report's own warnings, beyond those of the fit and the plan."""
     found = []
     if (bands := _bands(fit, checks)).passed is False:
         found.append(f"The bands may be too narrow. {bands.evidence} Allow a wider margin than they show.")
     if (lifetimes := _lifetimes(fit, checks)).passed is False:
         found.append(f"The model's lifetimes are off. {lifetimes.evidence} Distrust the simulated savings.")
-    return found
+    return [*_sampling(fit), bands, lifetimes], found
 
 
 def age_warnings(fit: Fit, lives: Fleet) -> list[str]:
@@ -58,14 +56,11 @@ def age_warnings(fit: Fit, lives: Fleet) -> list[str]:
 def _sampling(fit: Fit) -> list[Assurance]:
     figures = fit.diagnostics
     if figures is None:
-        evidence = "A point estimate cannot tell. Fit by NUTS for bands that include their uncertainty."
+        settled = f"GEM ran {counted(len(fit.gem.objective), 'iteration')}."
+        unknown = "A point estimate cannot tell. Fit by NUTS for bands that include their uncertainty."
         return [
-            Assurance(
-                "Did the fit settle?",
-                bool(fit.gem.converged),
-                f"GEM ran {counted(len(fit.gem.objective), 'iteration')}.",
-            ),
-            Assurance("Are the parameters well known?", None, evidence),
+            Assurance("Did the fit settle?", bool(fit.gem.converged), settled),
+            Assurance("Are the parameters well known?", None, unknown),
         ]
     return [
         Assurance(
@@ -88,7 +83,8 @@ def _sampling(fit: Fit) -> list[Assurance]:
 
 
 def _bands(fit: Fit, checks: Checks) -> Assurance:
-    question, table = "Are the bands wide enough?", checks.calibration
+    question = "Are the bands wide enough?"
+    table = checks.calibration
     held_out = table["coverage"][(table["lives"] == "held-out") & (table["level"] == _LEVEL)]
     if held_out.empty:
         return Assurance(question, None, "Too few lives ended in failure to hold some out.")
@@ -100,7 +96,8 @@ def _bands(fit: Fit, checks: Checks) -> Assurance:
 
 
 def _lifetimes(fit: Fit, checks: Checks) -> Assurance:
-    question, table = "Are the lifetimes realistic?", checks.lifetimes
+    question = "Are the lifetimes realistic?"
+    table = checks.lifetimes
     if not fit.gem.evidence.failed.any():
         return Assurance(question, None, "No life ended in failure.")
     inside = float(table["observed"].between(table["lower"] - 1e-9, table["upper"] + 1e-9).mean())

@@ -34,7 +34,8 @@ class _TaskProgress:
         self.report(self.reserved + (1 - self.reserved) * share)
 
     def portion(self) -> Callable[[float], None]:
-        start, size = self.reserved, (1 - self.reserved) / 2
+        start = self.reserved
+        size = (1 - start) / 2
         self.reserved += size
         return lambda share: self.report(start + size * share)
 
@@ -58,11 +59,11 @@ def parallel(jobs: int | None = None, scheduler: str | None = None) -> Iterator[
 
     Examples
     --------
-    >>> fleet = bi.simulate_fleet(10).fleet
+    >>> fleet = bi.simulate_fleet(6).fleet
     >>> with bi.parallel(jobs=2):
-    ...     fit = bi.fit(fleet, method="gem", form="pace", states=4)
+    ...     fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
     >>> with bi.parallel(jobs=1):
-    ...     again = bi.fit(fleet, method="gem", form="pace", states=4)
+    ...     again = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
     >>> fit.predict(fleet).equals(again.predict(fleet))
     True
     """
@@ -162,8 +163,8 @@ def _pickled(function: Callable[[S], T], item: S) -> bytes:
 
 
 def _spilled(function: Callable[[S], T], task: tuple[S, Path]) -> Path:
-    content = _pickled(function, task[0])
-    path = task[1]
+    item, path = task
+    content = _pickled(function, item)
     try:
         path.write_bytes(content)
     except OSError as error:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import bayes_iohmm as bi
 import pomdp_solver as ps
@@ -20,7 +21,7 @@ PUBLIC = {
 }
 METHODS = [bi.Fit.predict, bi.Fit.drivers, bi.Fit.save, bi.Fit.model_with, bi.Fit.with_trace]
 METHODS += [bi.Plan.decide, bi.Plan.schedule, bi.Plan.simulate, bi.Plan.save, bi.Monitor.update]
-METHODS += [bi.Monitor.update_many]
+METHODS += [bi.Monitor.update_many, bi.Monitor.confirm]
 DOCUMENTED = PUBLIC | {method.__qualname__: method for method in METHODS}
 
 
@@ -38,9 +39,11 @@ def test_each_argument_is_spelt_out_and_explained(name):
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_examples_give_what_they_show(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"bi": bi, "ps": ps, "pomdp_solver": ps, "np": np, "pd": pd, "Path": Path}
+    pyplot.switch_backend("agg")
+    names = {"bi": bi, "ps": ps, "pomdp_solver": ps, "np": np, "pd": pd, "Path": Path, "report": report}
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(DOCUMENTED[name]), names, name, None, 0)
     for line in example.examples:
         compile(line.source, name, "single")
     if any(line.want for line in example.examples):
         assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
+    pyplot.close("all")

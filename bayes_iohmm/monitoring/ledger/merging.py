@@ -26,7 +26,8 @@ class Merger:
 
     def __init__(self, schema: Schema, coding: Coding) -> None:
         self.step = step_in_ticks(schema)
-        self.sensors, self.flags = coding.find_all(schema.sensors), coding.find_all(schema.flag_columns)
+        self.sensors = coding.find_all(schema.sensors)
+        self.flags = coding.find_all(schema.flag_columns)
         self.reach = 0.0 if schema.resampled else SCAN * self.step
         self._may_restart = coding.kind != "timestamps" and not schema.events
         self._is_age = is_by_age(schema)
@@ -126,7 +127,8 @@ class Merger:
         """For each run with rows at these times, how strongly the readings say that they are the same."""
         places = np.searchsorted(new[:, TIME], old[:, TIME]).clip(max=len(new) - 1)
         shared = np.flatnonzero(new[places, TIME] == old[:, TIME])
-        was, now = old[shared][:, self.sensors], new[places[shared]][:, self.sensors]
+        was = old[shared][:, self.sensors]
+        now = new[places[shared]][:, self.sensors]
         odds = np.where((was < EMPTY) & (now < EMPTY), np.log(_CORRECTED), 0.0)
         if (equal := (was == now) & (was < EMPTY)).any():
             # Two lives may well share a count, and hardly a reading of many digits.

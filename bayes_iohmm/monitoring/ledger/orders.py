@@ -28,6 +28,7 @@ from bayes_iohmm.data.work_orders import (
     tested_columns,
 )
 from bayes_iohmm.monitoring.ledger.coding import Coding
+from bayes_iohmm.runtime.progress import note
 
 # In plain words, and as Maximo and SAP head it.
 _NUMBER_HEADING = re.compile(
@@ -47,7 +48,7 @@ class Order(NamedTuple):
     details: dict[str, str]  # its other cells, which tell two orders of one day apart
 
 
-def read_orders(source: Source, schema: Schema, coding: Coding, notes: list[str]) -> list[Order]:
+def read_orders(source: Source, schema: Schema, coding: Coding) -> list[Order]:
     """An export's orders of every component, with what the schema's tests make of each."""
     if (shown := coding.day_first.get("orders")) is not None:
         schema = replace(schema, day_first=shown)
@@ -60,7 +61,8 @@ def read_orders(source: Source, schema: Schema, coding: Coding, notes: list[str]
     except InputError:  # the fault may lie in an order that this model has no use for
         keep_component(table, schema.component, must_match=False)
         orders = _orders(table, unit, time, day_first, schema, coding) if len(table) else []
-    notes += [f"{table.origin}: {text}" for text in dict.fromkeys(table.notes)]
+    for text in dict.fromkeys(table.notes):
+        note(f"{table.origin}: {text}")
     return orders
 
 

@@ -1,31 +1,45 @@
-"""From an export to coded rows, and from those to a table that the reader takes like any other."""
+"""From an export or a fleet to coded rows, and from those to a table that the reader takes like any other."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.columns.actions import JOINT, bin_names
+from bayes_iohmm.data.columns.attributes import attributes_by_unit
 from bayes_iohmm.data.columns.lives import read_flags
 from bayes_iohmm.data.columns.long_form import find_scans
 from bayes_iohmm.data.columns.sensors import UNNAMED, find_sensors
 from bayes_iohmm.data.columns.standstill import named_standstill, standstill
 from bayes_iohmm.data.columns.strays import leave_out
+from bayes_iohmm.data.doubts import Doubt
+from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import quoted, unit_name
 from bayes_iohmm.data.formats.numerals import Numbers, distinct_cells
 from bayes_iohmm.data.formats.raw_table import Keys, LazyTable, RawTable
 from bayes_iohmm.data.formats.sources import Source
-from bayes_iohmm.data.later import later_keys, later_roles, later_table
+from bayes_iohmm.data.later import conform, later_keys, later_roles, later_table
+from bayes_iohmm.data.options import ALWAYS, as_list
+from bayes_iohmm.data.reader import read_fleet
 from bayes_iohmm.data.schema import RAN, Schema
 from bayes_iohmm.data.time.column import ABSURD, is_absurd
 from bayes_iohmm.data.time.parsing import shown_order
 from bayes_iohmm.data.time.step_size import step_in_ticks
 from bayes_iohmm.monitoring.ledger.coding import CELLS, EMPTY, RUN, TIME, Coding
+from bayes_iohmm.runtime.progress import quiet
+
+# How the exports are written, which the record's own table does not show.
+_SPELLING = (
+    "day_first decimal thousands decimal_named encoding measures by_file numbered tag value "
+    "events_unit events_time failure_when replacement_when repair_when ordered_when done_when good_when "
+    "qualities unit_folders"
+)
 
 
 class Export(NamedTuple):
@@ -78,7 +92,8 @@ def read_export(
     places = [coding.place(name, table.names) for name in columns]
     failed = coding.place(str(schema.flag_columns[0]), []) if all_failed or ran_to_failure else None
     rows = np.full((len(table), coding.width), np.nan)
-    rows[:, RUN], rows[:, TIME] = 0, times
+    rows[:, RUN] = 0
+    rows[:, TIME] = times
     for place, values in zip(places, columns.values(), strict=True):
         rows[:, place] = values
     if is_long:  # a line's flag of 0 does not take back that of another line
@@ -114,7 +129,8 @@ class Stored(LazyTable):
     origin: str = "The record"
 
     def read(self, keys: Keys) -> RawTable:
-        schema, coding = self.schema, self.coding
+        schema = self.schema
+        coding = self.coding
         parts = [coding.padded(rows) for rows in self.units.values()]
         rows = np.concatenate(parts)
         owners = np.repeat(np.arange(len(parts)), list(map(len, parts)))
@@ -193,3 +209,61 @@ def _standstill(table: RawTable, schema: Schema) -> np.ndarray:
         return stands
     table = RawTable(table.origin, table.names, list(table.columns), table.rows)
     return standstill(table, schema, find_sensors(table.origin, schema.sensors, table.names))
+
+
+def as_export(fleet: Fleet, schema: Schema) -> tuple[pd.DataFrame, Schema]:
+    """The fleet's rows with the columns that later exports will have, and the schema that reads them."""
+    with quiet():
+        records = conform(fleet, schema).as_recorded
+    frame = records.to_frame()
+    if not schema.running and not (records.doubts is not None and Doubt.STOPPED in records.doubts[:, -1]):
+        frame = frame.drop(columns=RAN.column, errors="ignore")  # the readings show it themselves
+    if schema.loads and all(name.count(JOINT) == len(schema.loads) - 1 for name in schema.actions):
+        levels = frame.pop(str(schema.action)).str.split(JOINT, expand=True)
+        for number, load in enumerate(schema.loads):
+            # A bin's name is no load, so its lower edge stands for it.
+            edges = {}
+            if load.bins:
+                edges = dict(zip(bin_names(load.bins), (load.bins[0] - 1, *load.bins), strict=True))
+            frame[load.column] = [edges.get(level, level) for level in levels[number]]
+    return frame, replace(schema, tag=None, value=None)
+
+
+def read_again(
+    readings: Stored, orders: pd.DataFrame | None, schema: Schema, options: dict[str, Any]
+) -> Fleet:
+    """Read the rows as the schema's histories were read, but choose the sensors and actions afresh."""
+    has = readings.coding.find
+    loads = schema.load_columns(readings.coding.names) if schema.action else []
+    step = pd.Timedelta(microseconds=step_in_ticks(schema)) if schema.time_unit else schema.step
+    cuts = {load.column: load.bins for load in schema.loads if load.bins and load.column in loads}
+    if test := schema.running:
+        values = ",".join('"{}"'.format(value.replace('"', '""')) for value in test.values)
+        running = f"{test.column}{test.sign}{test.values[0] if test.is_ordering else values}"
+    else:
+        running = "" if any(level.rest or level.down for level in schema.levels) else ALWAYS
+    remembered: dict[str, Any] = {
+        "unit": schema.unit,
+        "time": schema.time,
+        "action": loads or None,
+        "bins": schema.bins or cuts or None,
+        "controllable": schema.controllable,
+        "failed": schema.failed if has(schema.failed) else None,
+        "replaced": schema.replaced if has(schema.replaced) else None,
+        "attributes": attributes_by_unit(schema) or list(filter(has, schema.attribute_names)) or None,
+        "fails_at": schema.fails_at,
+        "age": schema.clock and schema.clock.column,
+        "missing": schema.missing or None,
+        "running": running or None,
+        "resample": step if schema.resampled else None,
+        "on_change": schema.on_change,
+    }
+    if orders is not None:
+        component = schema.component if "component" in orders else None
+        remembered |= {"events": orders, "events_unit": "unit", "events_time": "time", "component": component}
+    given = {name: value for name, value in options.items() if value is not None}
+    given["ignore"] = list(filter(has, as_list(given.get("ignore"))))
+    fleet = read_fleet(readings, **remembered | given)
+    assert isinstance(fleet, Fleet)
+    spelling = {name: getattr(schema, name) for name in _SPELLING.split()}
+    return replace(fleet, schema=replace(fleet.schema, **spelling))

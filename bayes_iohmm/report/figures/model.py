@@ -1,4 +1,4 @@
-"""What the model has learned of wear, what the policy does with that, and what it gains."""
+"""What the model has learned of wear, what the policy does with that, and what the checks found."""
 
 from __future__ import annotations
 
@@ -6,17 +6,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayes_iohmm.common.errors import InputError
+from bayes_iohmm.data.formats.cells import listed, quoted
 from bayes_iohmm.decision.plan import Plan
 from bayes_iohmm.decision.policy.problem import REPLACE
 from bayes_iohmm.decision.studies.baselines import best_baselines
 from bayes_iohmm.model.parameters import Parameters
+from bayes_iohmm.prognosis.checks import Checks
+from bayes_iohmm.prognosis.evaluation import Evaluation
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import check_forecast
+from bayes_iohmm.prognosis.scores import LEVELS
 from bayes_iohmm.report.figures.style import (
     BLUE,
     GREY,
@@ -33,6 +38,13 @@ from bayes_iohmm.report.formats import band_name, number, time_unit
 
 _HEADROOM = 3  # times the highest median
 _ROW = 0.86  # of the space between two wear classes
+_CURVES = {
+    "training": ("Training lives", BLUE, "o"),
+    "held-out": ("Held-out lives", ORANGE, "s"),
+    "nuts": ("Posterior", BLUE, "o"),
+    "gem": ("GEM", ORANGE, "s"),
+    "age-only": ("Age alone", GREY, "^"),
+}
 
 
 def plot_wear(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -55,7 +67,9 @@ def plot_wear(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> report.plot_wear(fit)
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_wear(fit).get_xlabel()
+    'Mean age (steps)'
     """
     ages = _mean_ages(fit.parameters) * fit.schema.step
     lower, median, upper = _quantiles(fit, np.insert(ages, 0, 0, axis=-1), level)
@@ -90,7 +104,9 @@ def plot_mean_life(fit: Fit, *, level: float = 0.95, ax: Axes | None = None) -> 
 
     Examples
     --------
-    >>> report.plot_mean_life(fit, level=0.9)
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_mean_life(fit, level=0.9).get_xlabel()
+    'Mean life of a new unit (steps)'
     """
     names = fit.schema.actions
     lives, gem = (_mean_ages(model.parameters)[..., -1] * fit.schema.step for model in (fit, fit.point))
@@ -132,7 +148,9 @@ def plot_rows(fit: Fit, move: str = "fail", *, level: float = 0.95, ax: Axes | N
 
     Examples
     --------
-    >>> report.plot_rows(fit, "advance")
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_rows(fit, "advance").get_ylabel()
+    'Stages advanced in a step'
     """
     moves = fit.parameters.moves[:, :, fit.parameters.classes // 2]
     if move == "fail":
@@ -190,9 +208,11 @@ def plot_policy_map(plan: Plan, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> report.plot_policy_map(plan)
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_policy_map(bi.plan(fit, symbols=4)).get_xlabel()
+    'Stage of wear'
     """
-    _require_plan(plan)
+    _require(plan, Plan, "plan")
     cells = plan.policy_map
     model = plan.fit.parameters
     ax = axes(ax, "Stage of wear", "Wear class", grid=None)
@@ -231,9 +251,11 @@ def plot_savings(plan: Plan, *, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> report.plot_savings(plan)
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_savings(bi.plan(fit, symbols=4)).get_xlabel()
+    'Saving per step (assumed costs)'
     """
-    _require_plan(plan)
+    _require(plan, Plan, "plan")
     rules = best_baselines(plan.savings)
     unit = time_unit(plan.fit.schema).removesuffix("s")
     ax = axes(ax, f"Saving per {unit}{' (assumed costs)' if plan.assumed else ''}", "", grid="x")
@@ -255,6 +277,118 @@ def plot_savings(plan: Plan, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _require_plan(plan: Plan) -> None:
-    if not isinstance(plan, Plan):
-        raise InputError(f"This figure cannot draw a {type(plan).__name__}. Give it what `plan` returns.")
+def plot_lifetimes(checks: Checks, *, ax: Axes | None = None) -> Axes:
+    """Draw the share of training units that outlived each age, against fleets simulated from the fit.
+
+    Parameters
+    ----------
+    checks : Checks
+        What `check` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_lifetimes(bi.check(fit)).get_ylabel()
+    'Units still working'
+    """
+    _require(checks, Checks, "check")
+    ax = axes(ax, "Age", "Units still working")
+    _against_replicates(ax, checks.lifetimes.set_index("age"))
+    ax.set_ylim(0, 1.03)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def plot_paths(checks: Checks, feature: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw a feature's mean along the failed lives, against fleets simulated from the fit.
+
+    Parameters
+    ----------
+    checks : Checks
+        What `check` returns.
+    feature : str, optional
+        One of `Fit.features`. By default, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_paths(bi.check(fit)).get_xlabel()
+    'Share of life used'
+    """
+    _require(checks, Checks, "check")
+    means = checks.paths[checks.paths["statistic"] == "mean"]
+    features = list(means["feature"].unique())
+    if not features:
+        raise InputError("No life ended in failure, so there are no paths to check. Add some that did.")
+    feature = features[0] if feature is None else feature
+    if feature not in features:
+        raise InputError(f"The model sees no feature {quoted(feature)}. Choose from: {listed(features)}.")
+    ax = axes(ax, "Share of life used", f"Mean of {literal(feature)}")
+    _against_replicates(ax, means[means["feature"] == feature].set_index("fraction"))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def plot_calibration(result: Checks | Evaluation, *, ax: Axes | None = None) -> Axes:
+    """Draw how often bands of each level held the truth. Below the diagonal, they are too narrow.
+
+    Parameters
+    ----------
+    result : Checks or Evaluation
+        What `check` or `evaluate` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> fit = bi.fit(bi.simulate_fleet(8).fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_calibration(bi.check(fit)).get_ylabel()
+    'True lives inside it'
+    """
+    if isinstance(result, Evaluation):
+        coverage = result.scores.set_index("model")[[f"coverage_{level}" for level in LEVELS]].T
+        coverage.index = pd.Index(np.array(LEVELS) / 100)
+    else:
+        _require(result, Checks, "check")
+        coverage = result.calibration.pivot(index="level", columns="lives", values="coverage")
+    if coverage.empty:
+        raise InputError("No life ended in failure, so the bands cannot be checked. Add some that did.")
+    ax = axes(ax, "Level of the band", "True lives inside it", grid="both")
+    entries = {}
+    ax.plot([0, 1], [0, 1], ":", color=GREY)
+    for column, (name, colour, marker) in _CURVES.items():
+        if column in coverage:
+            (entries[name],) = ax.plot(coverage[column], color=colour, marker=marker, markersize=4)
+    ax.set(xlim=(0, 1), ylim=(0, 1.03))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    legend(ax, entries)
+    return ax
+
+
+def _against_replicates(ax: Axes, table: pd.DataFrame) -> None:
+    band = ax.fill_between(table.index, table["lower"], table["upper"], color=PALE_BLUE)
+    (observed,) = ax.plot(table["observed"], color=INK)
+    ax.margins(x=0)
+    legend(ax, {"Observed": observed, "90% of simulated fleets": band})
+
+
+def _require(given: object, kind: type, maker: str) -> None:
+    if not isinstance(given, kind):
+        raise InputError(f"This figure cannot draw a {type(given).__name__}. Give it what `{maker}` returns.")

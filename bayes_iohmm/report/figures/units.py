@@ -53,7 +53,10 @@ def plot_fleet(
 
     Examples
     --------
-    >>> report.plot_fleet(fit, "in_service.csv")
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_fleet(fit, fleet).get_xlabel()
+    'Remaining life (steps)'
     """
     table = fit.predict(_in_service(fit, data), level=level, cap=cap, future=future)
     shown = table.nsmallest(15, "rul_median")
@@ -99,7 +102,10 @@ def plot_failures(
 
     Examples
     --------
-    >>> report.plot_failures(fit, "in_service.csv", horizon=30)
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_failures(fit, fleet, horizon=30).get_xlabel()
+    'Time ahead (steps)'
     """
     outlook = outlook_of(fit, _in_service(fit, data), level=level, horizon=horizon, future=future)
     return draw_failures(outlook, ax=ax)
@@ -160,7 +166,10 @@ def plot_remaining_life(
 
     Examples
     --------
-    >>> report.plot_remaining_life(fit, "in_service.csv", "U3", level=0.8)
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_remaining_life(fit, fleet, "U3", level=0.8).get_ylabel()
+    'Remaining life (steps)'
     """
     life = _life(fit, data, unit)
     forecaster = Forecaster(fit.stack, level=level, cap=cap, future=future)
@@ -183,12 +192,8 @@ def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None)
 
     Parameters
     ----------
-    fit : Fit
-        The model.
-    data : Fleet, DataFrame or path
-        The units' histories.
-    unit : str
-        The name of the unit. Its latest life is drawn.
+    fit, data, unit
+        As for `plot_remaining_life`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
 
@@ -198,7 +203,10 @@ def plot_states(fit: Fit, data: Histories, unit: Any, *, ax: Axes | None = None)
 
     Examples
     --------
-    >>> report.plot_states(fit, "in_service.csv", "U3")
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_states(fit, fleet, "U3").get_ylabel()
+    'Stage of wear'
     """
     (path,) = trajectories(Forecaster(fit.stack), _life(fit, data, unit), _POINTS)
     ax = _by_age(ax, fit, "Stage of wear", grid=None)
@@ -225,12 +233,8 @@ def plot_sensor(
 
     Parameters
     ----------
-    fit : Fit
-        The model.
-    data : Fleet, DataFrame or path
-        The units' histories.
-    unit : str
-        The name of the unit. Its latest life is drawn.
+    fit, data, unit
+        As for `plot_remaining_life`.
     sensor : str, optional
         Its name. By default, the health index that the model makes of all the sensors.
     ax : matplotlib.axes.Axes, optional
@@ -242,15 +246,20 @@ def plot_sensor(
 
     Examples
     --------
-    >>> report.plot_sensor(fit, "in_service.csv", "U3", "vibration")
+    >>> fleet = bi.simulate_fleet(8, censored=0.5).fleet
+    >>> fit = bi.fit(fleet, method="gem", form="pace", states=4, classes=1, weight=1)
+    >>> report.plot_sensor(fit, fleet, "U3", "vibration").get_ylabel()
+    'vibration'
     """
     life = _life(fit, data, unit)
     schema = fit.schema
     if sensor is None:
-        name, values = "Health index", health_index(fit, life)
+        name = "Health index"
+        values = health_index(fit, life)
     else:
         column = _place("sensor", sensor, schema.sensors)
-        name, values = schema.sensors[column], life.readings[:, column]
+        name = schema.sensors[column]
+        values = life.readings[:, column]
     ax = _by_age(ax, fit, literal(name))
     ages = (life.entry + life.ages) * schema.step
     entries = {}
