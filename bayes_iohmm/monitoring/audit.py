@@ -10,6 +10,7 @@ from bayes_iohmm.common.errors import InputError
 from bayes_iohmm.common.storage import PathLike
 from bayes_iohmm.data.doubts import Finding
 from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.later import check_unread
 from bayes_iohmm.data.options import AMENDABLE
 from bayes_iohmm.data.partitioned import PartitionedFleet, as_fleet_or_partitions, tabulate
 from bayes_iohmm.data.quality.believing import spells
@@ -49,10 +50,10 @@ def audit(data: Histories, model: Fit | Plan | PathLike | None = None, **reading
     {'unit': 'U1', 'column': 'pressure', 'start': 5, 'end': 7}
     """
     if model is None:
-        if isinstance(data, Fleet | PartitionedFleet) and reading:
-            raise InputError("The fleet has been read already. Give the options with the table itself.")
-        fleet = data if isinstance(data, Fleet | PartitionedFleet) else read_fleet(data, **reading)
-        return tabulate(fleet, _of_histories)
+        if not isinstance(data, Fleet | PartitionedFleet):
+            return tabulate(read_fleet(data, **reading), _of_histories)
+        check_unread(*reading.values())
+        return tabulate(data, _of_histories)
     for name in reading.keys() - {"events", "age", *AMENDABLE}:
         raise InputError(
             f"The model remembers how to read the table, so leave out --{name.replace('_', '-')}."

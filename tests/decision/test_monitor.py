@@ -62,11 +62,13 @@ def expected(plan, in_service):
     return batch(plan, in_service)
 
 
+@pytest.mark.slow
 def test_the_monitor_equals_the_batch_through_gaps_and_replacements(plan, in_service, records):
     monitor = bi.Monitor(plan, level=0.8, horizon=7)
     assert_same(list(map(monitor.update, records)), batch(plan, in_service, level=0.8, horizon=7))
 
 
+@pytest.mark.slow
 def test_it_equals_the_batch_on_resampled_timestamps(history, fit_small, tmp_path):
     def irregular(fleet):
         table = fleet.to_frame()
@@ -243,7 +245,7 @@ def test_a_stream_that_can_never_be_read_stops_at_once(plan, text, message):
         served(plan, text.encode())
 
 
-@pytest.mark.parametrize("name", ["FD001", "FD002"])
+@pytest.mark.parametrize("name", ["FD001", pytest.param("FD002", marks=pytest.mark.slow)])
 def test_cmapss_lines_are_read_as_they_are(real_data, fit_small, tmp_path, name):
     fleet = bi.read_fleet(real_data / "cmapss" / f"train_{name}.txt")
     plan = bi.plan(fit_small(fleet.take(np.arange(15))))

@@ -111,6 +111,7 @@ def test_partitions_stay_on_the_workers_and_outlive_one(cluster, data_set, quick
         pd.testing.assert_frame_equal(table, whole, check_exact=True)
 
 
+@pytest.mark.slow
 def test_the_flag_and_an_error_from_a_worker(cluster, command, folder):
     there = ["--scheduler", cluster.scheduler_address]
     found, expected = (

@@ -63,35 +63,10 @@ def test_run_equals_its_steps_and_remembers_the_columns(command, tmp_path, histo
 
 @pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
 def test_fit_then_predict_equals_the_library(command, folder, history):
-    assert (
-        command(
-            folder,
-            "fit",
-            "history.csv",
-            "-o",
-            "paper.nc",
-            "--method",
-            "gem",
-            "--preset",
-            "paper",
-            "--states",
-            3,
-        ).returncode
-        == 0
-    )
-    found = table_of(
-        command(
-            folder,
-            "predict",
-            "paper.nc",
-            "history.csv",
-            "--every-row",
-            "--cap",
-            50,
-            "--future",
-            "low=1,high=3",
-        )
-    )
+    fitting = "fit history.csv -o paper.nc --method gem --preset paper --states 3"
+    assert command(folder, *fitting.split()).returncode == 0
+    predicting = "predict paper.nc history.csv --every-row --cap 50 --future low=1,high=3"
+    found = table_of(command(folder, *predicting.split()))
     fit = bi.fit(history, method="gem", preset="paper", states=3)
     expected = fit.predict(history, every_row=True, cap=50, future={"low": 1, "high": 3})
     pd.testing.assert_frame_equal(found, expected, check_dtype=False)
@@ -107,12 +82,16 @@ def test_evaluate_and_select(command, folder):
     assert scores.set_index("model").crps.to_dict() == pytest.approx(
         predictions.groupby("model").crps.mean().to_dict()
     )
-    (folder / "costs.toml").write_text("preventive = 1\ncorrective = 10\n")
-    replay = command(folder, "evaluate", "history.csv", "--folds", 2, "--costs", "costs.toml", *QUICK)
-    assert (table_of(replay).lives == 20).all() and "not a change of capacity" in replay.stderr
     assert table_of(
         command(folder, "select", "history.csv", "--states", "2-3,5", *SMALL[2:])
     ).states.tolist() == [2, 3, 5]
+
+
+@pytest.mark.slow
+def test_evaluate_with_costs_replays_the_policy(command, folder):
+    (folder / "costs.toml").write_text("preventive = 1\ncorrective = 10\n")
+    replay = command(folder, "evaluate", "history.csv", "--folds", 2, "--costs", "costs.toml", *QUICK)
+    assert (table_of(replay).lives == 20).all() and "not a change of capacity" in replay.stderr
 
 
 @pytest.mark.parametrize(
@@ -136,6 +115,7 @@ def test_evaluate_and_select(command, folder):
         ("predict model.nc history.csv -o lives.xls", "Cannot write a table as .xls"),
         ("predict history.csv history.csv", "not a bayes-iohmm model"),
         ("predict model.nc other.csv", "vibration"),
+        ("plan model.nc -o new.nc --pomdp new.nc", "--output and --pomdp are both"),
         ("decide model.nc history.csv", "holds a model"),
         ("evaluate history.csv --folds 1", "2 or more folds"),
         ("select history.csv --states many", "--states is 'many'"),

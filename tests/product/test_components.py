@@ -146,6 +146,7 @@ def test_a_days_export_needs_no_orders_and_a_silent_machine_is_inspected_at_a_re
     assert set(late["load"]) <= {"low", "medium", "high"}
 
 
+@pytest.mark.slow
 def test_a_folder_of_release_0_3_needs_its_orders_once_and_is_then_reviewed_and_fitted_again(job, tmp_path):
     out = shutil.copytree(job[0] / "out", tmp_path / "out", ignore=shutil.ignore_patterns("*.sqlite"))
     saved = json.loads((out / "components.json").read_text())
@@ -157,11 +158,12 @@ def test_a_folder_of_release_0_3_needs_its_orders_once_and_is_then_reviewed_and_
     bi.update(out, events=pd.DataFrame({"unit": ["M2"], "time": DAYS, "component": SEAL, "event": "failure"}))
     assert bi.review(out)[["unit", "component", "status"]].values.tolist() == [["M2", SEAL, "failed"]]
 
-    bi.run(out, form="pace", states=12, classes=1, symbols=8)
+    bi.run(out, form="pace", states=6, weight=1, classes=1, symbols=8)
     assert bi.load(out / "_seal_____a" / "policy.nc").costs.lead_time == 5
     assert bi.review(out).empty
 
 
+@pytest.mark.slow
 def test_with_shared_stops_the_work_is_listed_by_stop(tmp_path):
     first, (readings, events) = pd.Timestamp("2025-01-01"), plant()
     events.loc[len(events)] = "M1", DAYS - 2, SEAL, "ordered"

@@ -29,6 +29,11 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX limits a
 
 # Release 0.3 wrote those that are "in-3", from the policy of an earlier format.
 POLICIES = sorted(path.parent.name for path in SAVED.glob("*/policy.nc"))
+# Converting these takes seconds.
+EACH_POLICY = [
+    pytest.param(name, marks=[pytest.mark.slow] * name.startswith(("format-2", "format-3")))
+    for name in POLICIES
+]
 
 
 def written_with(name):
@@ -54,7 +59,7 @@ def test_there_is_a_sample_of_each_format():
     assert {f"format-{version}" for version in range(1, FORMAT_VERSION + 1)} <= set(POLICIES)
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", EACH_POLICY)
 def test_nothing_stored_is_lost_when_a_policy_is_saved_again(name, tmp_path):
     old, new = SAVED / name / "policy.nc", tmp_path / "policy.nc"
     bi.load(old).save(new)
@@ -73,7 +78,7 @@ def test_nothing_stored_is_lost_when_a_policy_is_saved_again(name, tmp_path):
     assert then["costs"].items() <= now["costs"].items()
 
 
-@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize("name", EACH_POLICY)
 def test_a_saved_policy_answers_much_as_it_did_and_just_so_once_saved_again(name, tmp_path):
     plan, folder = bi.load(SAVED / name / "policy.nc"), written_with(name)
     forecast, advice = (ask(folder / "units.csv", every_row=True) for ask in (plan.fit.predict, plan.decide))
@@ -134,6 +139,7 @@ def test_a_policy_of_format_1_that_never_replaces_keeps_its_vectors(tmp_path):
     assert np.isfinite(plan.decide(units)["margin"]).all()
 
 
+@pytest.mark.slow
 def test_a_posterior_is_saved_without_what_follows_from_its_draws(tmp_path):
     fit = bi.load(SAVED / "format-3" / "model.nc")
     fit.save(tmp_path / "model.nc")
@@ -255,10 +261,20 @@ def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
     assert denied.call_count == 1
 
 
-def test_no_output_overwrites_work_orders_or_a_units_file(tmp_path, command):
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "predict model.nc units --events events.csv -o events.csv",
+        "predict model.nc units --events events.csv -o units/1.csv",
+        "fit units --attributes events.csv -o events.csv",
+        "evaluate units --test other.csv --test-events events.csv --predictions events.csv",
+        "monitor policy.nc --events events.csv --checkpoint events.csv",
+        "features units -o units/1.csv",
+    ],
+)
+def test_no_output_overwrites_work_orders_or_a_units_file(tmp_path, command, arguments):
     (tmp_path / "units").mkdir()
-    for name in ("events.csv", "units/a.csv"):
-        (tmp_path / name).write_text("kept")
-        result = command(tmp_path, "predict", "model.nc", "units", "--events", "events.csv", "-o", name)
-        assert "would be lost" in result.stderr
-        assert (tmp_path / name).read_text() == "kept"
+    output = tmp_path / arguments.split()[-1]
+    output.write_text("kept")
+    assert "would be lost" in command(tmp_path, *arguments.split()).stderr
+    assert output.read_text() == "kept"

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_iohmm.FitWarning")
 
 SAVED = Path(__file__).parent / "saved" / "format-3"
 QUICK = {"method": "gem", "form": "pace", "states": 12, "classes": 2, "symbols": 8}
+TINY = QUICK | {"states": 4, "classes": 1, "weight": 1}  # where only the bookkeeping is tested
 COSTS = bi.Costs(20, 120, reward={"low": 1.0, "medium": 1.09, "high": 1.22})
 FIT_DAY = 300
 
@@ -73,7 +74,11 @@ def no_pages(monkeypatch):
 
 
 @pytest.mark.usefixtures("no_pages")
-@pytest.mark.parametrize("reach", [0, 30, 1000], ids=["a day", "a month", "everything"])
+@pytest.mark.parametrize(
+    "reach",
+    [pytest.param(0, marks=pytest.mark.slow), 30, pytest.param(1000, marks=pytest.mark.slow)],
+    ids=["a day", "a month", "everything"],
+)
 def test_any_export_gives_what_the_whole_table_gives(out, reach):
     ending = (ORDERS["time"][ORDERS["time"] > day(FIT_DAY + 5)].min() - day(0)).days
     bi.update(out, **export(FIT_DAY + 1, ending - 2))
@@ -143,6 +148,7 @@ def test_rounding_keeps_a_small_risk_apart_from_none_and_from_its_limit():
     assert (found[list(same)] == pd.Series(same)).all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pages")
 def test_review_then_fitting_again_needs_no_flags(out, command):
     for first in range(FIT_DAY, FIT_DAY + 100, 20):
@@ -168,25 +174,27 @@ def test_review_then_fitting_again_needs_no_flags(out, command):
 @pytest.mark.usefixtures("no_pages")
 def test_a_run_on_the_same_plant_keeps_what_updates_brought(out):
     bi.update(out, **export(FIT_DAY, FIT_DAY + 10))
-    assert (bi.run(output=out, **export(0, FIT_DAY), **QUICK)["time"] == day(FIT_DAY + 10)).all()
+    assert (bi.run(output=out, **export(0, FIT_DAY), **TINY)["time"] == day(FIT_DAY + 10)).all()
     assert [path.name for path in out.glob("*.sqlite")] == ["record.sqlite"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pages")
 def test_a_run_on_another_plant_sets_the_record_aside(out, tmp_path, capsys):
     bi.update(out, **export(FIT_DAY, FIT_DAY + 10))
     other = export(0, FIT_DAY, plant(seed=4))
-    found = bi.run(output=out, **other, **QUICK)
+    found = bi.run(output=out, **other, **TINY)
     assert "kept as record-1.sqlite" in capsys.readouterr().err
-    pd.testing.assert_frame_equal(found, bi.run(output=tmp_path / "new", **other, **QUICK))
+    pd.testing.assert_frame_equal(found, bi.run(output=tmp_path / "new", **other, **TINY))
     (out / "record-1.sqlite").replace(out / "record.sqlite")
     assert (bi.update(out)["time"] == day(FIT_DAY + 10)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pages")
 def test_current_units_may_have_the_names_and_times_of_the_histories(tmp_path):
     past, later = (bi.simulate_fleet(12, seed=seed).fleet.to_frame() for seed in (1, 2))
-    bi.run(past, tmp_path, current=later[later["time"] <= 20], **QUICK)
+    bi.run(past, tmp_path, current=later[later["time"] <= 20], **TINY)
     found = bi.update(tmp_path, later[later["time"] > 20])
     expected = bi.load(tmp_path / "policy.nc").decide(later)
     pd.testing.assert_frame_equal(by_unit(found)[expected.columns[1:]], by_unit(expected), check_dtype=False)
@@ -198,7 +206,7 @@ def test_current_units_may_have_the_names_and_times_of_the_histories(tmp_path):
 @pytest.mark.usefixtures("no_pages")
 def test_run_and_update_leave_out_the_same_ended_histories(tmp_path):
     fleet = bi.simulate_fleet(12, censored=0.5, seed=1).fleet
-    first, table = bi.run(fleet, tmp_path, **QUICK), fleet.to_frame()
+    first, table = bi.run(fleet, tmp_path, **TINY), fleet.to_frame()
     assert len(first) == fleet.in_service.sum()
     pd.testing.assert_frame_equal(bi.update(tmp_path, table), first)
     last = table.tail(1)
@@ -206,7 +214,10 @@ def test_run_and_update_leave_out_the_same_ended_histories(tmp_path):
     assert found.iloc[-1][["unit", "status"]].tolist() == [last["unit"].item(), "failed"]
 
 
-def test_a_folder_of_release_0_3_carries_on(tmp_path):
+@pytest.mark.parametrize("with_pages", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_folder_of_release_0_3_carries_on(tmp_path, request, with_pages):
+    if not with_pages:
+        request.getfixturevalue("no_pages")
     for name in ("model.nc", "policy.nc"):
         shutil.copy(SAVED / name, tmp_path)
     for name in ("rul.csv", "decisions.csv"):
@@ -223,7 +234,7 @@ def test_a_folder_of_release_0_3_carries_on(tmp_path):
         bi.run(tmp_path)
 
 
-@pytest.mark.parametrize("job", ["update", "run"])
+@pytest.mark.parametrize("job", ["update", pytest.param("run", marks=pytest.mark.slow)])
 def test_an_error_at_the_report_changes_nothing(out, monkeypatch, job):
     def full_disk(*_, **__):
         raise OSError(28, "No space left on device")

@@ -13,8 +13,8 @@ TINY += ["--covariance", "tied", "--jobs", 1]
 
 
 @pytest.fixture(scope="module")
-def plant(tmp_path_factory, command):
-    """Four machines of three lives each, of which the last goes on. `run` has written `job`."""
+def plant(tmp_path_factory):
+    """Four machines of three lives each, of which the last goes on."""
     folder = tmp_path_factory.mktemp("plant")
     fleet = bi.simulate_fleet(12, seed=2).fleet
     table = fleet.to_frame().assign(unit=[f"M{life // 3}" for life in fleet.life_of_row])
@@ -26,14 +26,14 @@ def plant(tmp_path_factory, command):
     (folder / "units").mkdir()
     for unit, rows in table.groupby("unit"):
         rows.drop(columns=["unit", "failed"]).to_csv(folder / "units" / f"{unit}.csv", index=False)
-    events = ["--events", "orders.csv", "--component", "seal"]
-    result = command(folder, "run", "units", *events, "--current", "plain.csv", "-o", "job", *TINY)
-    assert result.returncode == 0, result.stderr
     return folder
 
 
 @pytest.mark.slow
 def test_work_orders_give_what_flags_give_in_every_command(plant, command):
+    events = ["--events", "orders.csv", "--component", "seal"]
+    result = command(plant, "run", "units", *events, "--current", "plain.csv", "-o", "job", *TINY)
+    assert result.returncode == 0, result.stderr
     plan = bi.load(plant / "job" / "policy.nc")
     lives, advice = plan.fit.predict(plant / "flagged.csv"), plan.decide(plant / "flagged.csv")
     assert not np.allclose(plan.fit.predict(plant / "plain.csv")["rul_mean"], lives["rul_mean"])

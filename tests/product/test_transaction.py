@@ -49,6 +49,7 @@ def is_plain(folder):
     return not any(path.is_symlink() or path.name.startswith(".") for path in folder.rglob("*"))
 
 
+@pytest.mark.slow
 def test_a_kill_at_each_step_leaves_all_the_old_files_or_all_the_new(tmp_path):
     outcomes = []
     for step in itertools.count():

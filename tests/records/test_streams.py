@@ -128,7 +128,7 @@ def test_a_checkpoint_of_an_older_release_goes_on(plan, tmp_path, release, from_
     np.testing.assert_allclose(found["margin"], wanted["margin"])
 
 
-@pytest.mark.parametrize("size", [1, 7, 1000])
+@pytest.mark.parametrize("size", [pytest.param(1, marks=pytest.mark.slow), 7, 1000])
 @pytest.mark.parametrize("form", ["wide", "long", "resampled", "long resampled", "changes"])
 def test_batches_of_any_size_answer_as_decide_does(dated_plan, lives, stood_still, form, size):
     """Two pumps of three short lives each, with a standstill, a gap, and a part on order."""

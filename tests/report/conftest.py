@@ -2,6 +2,7 @@ import json
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
+from unittest.mock import patch
 
 import matplotlib
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import bayes_iohmm as bi
 from bayes_iohmm.decision.policy.policies import joined
+from bayes_iohmm.report.page import _about_model
 from made_up import changed
 
 matplotlib.use("agg")
@@ -93,9 +95,18 @@ def plan(posterior):
 
 @pytest.fixture(scope="session")
 def write(tmp_path_factory):
+    """Writes a report. As in a job's folder, each model's checks and figures are made only once."""
+    made = {}
+
+    def about_model(fit, plan, level):
+        key = id(fit), id(plan), level
+        if key not in made:
+            made[key] = fit, plan, _about_model(fit, plan, level)  # they are kept, so no other gets their id
+        return made[key][-1]
+
     def written(source, data, **options):
         path = tmp_path_factory.mktemp("report") / "report.html"
-        with bi.parallel(jobs=1):
+        with bi.parallel(jobs=1), patch("bayes_iohmm.report.page._about_model", about_model):
             bi.write_report(source, data, path, **options)
         return Page(path)
 

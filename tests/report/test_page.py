@@ -194,7 +194,7 @@ def test_bands_that_are_too_narrow_are_warned_of(write, monkeypatch, page, point
     checks = bi.check(point)
     halved = checks.calibration.assign(coverage=checks.calibration["level"] / 2)
     monkeypatch.setattr("bayes_iohmm.report.trust.check", lambda fit: checks._replace(calibration=halved))
-    assert "may be too narrow" in write(point, in_service).text.split("in service")[0]
+    assert "may be too narrow" in write(changed(point), in_service).text.split("in service")[0]
     assert "may be too narrow" not in page.text
 
 
@@ -256,7 +256,7 @@ def test_a_units_risk_crosses_its_limit_where_the_advice_turns_to_replace(page, 
         np.testing.assert_allclose(drawn, advice[column].clip(1e-5), rtol=0.03)
 
 
-@pytest.mark.parametrize("has_dates", [False, True])
+@pytest.mark.parametrize("has_dates", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_with_stops_the_work_is_by_stop_and_names_those_that_will_not_last(
     write, point, in_service, dated, has_dates
 ):
