@@ -96,8 +96,9 @@ def run(
 
     `run DIR` fits a folder again from its record, with the options that it had.
     """
-    keywords = table | options | forecast | planning | {"service_level": service_level, "as_of": as_of}
-    bi.run(data, folder, current=current, current_events=current_events, costs=costs, **keywords)
+    keywords = table | options | forecast | planning
+    keywords.update(current=current, current_events=current_events, costs=costs)
+    bi.run(data, folder, service_level=service_level, as_of=as_of, **keywords)
 
 
 @with_parallel_options

@@ -22,13 +22,12 @@ from bayes_iohmm.decision.studies.schedule import check_service_level
 from bayes_iohmm.inference.priors import Priors
 from bayes_iohmm.prognosis.forecast import check_forecast, in_time_unit
 
-MODEL, POLICY, LIVES, DECISIONS, REPORT = FILES = (
-    "model.nc",
-    "policy.nc",
-    "rul.csv",
-    "decisions.csv",
-    "report.html",
-)
+MODEL = "model.nc"
+POLICY = "policy.nc"
+LIVES = "rul.csv"
+DECISIONS = "decisions.csv"
+REPORT = "report.html"
+FILES = (MODEL, POLICY, LIVES, DECISIONS, REPORT)
 SPARES = "spares.csv"
 CONTENTS = "components.json"
 RECORD = "record.sqlite"

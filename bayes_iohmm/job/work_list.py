@@ -29,7 +29,8 @@ from bayes_iohmm.report.page import write_page, write_work_list
 from bayes_iohmm.report.table import WARNING_RANKS, stop_columns
 from bayes_iohmm.runtime.progress import note
 
-_DIGITS, _DECIMALS = 3, 4  # in the table that is handed over
+_DIGITS = 3  # significant ones, in the table that is handed over
+_DECIMALS = 4  # at most
 
 
 def write_answers(

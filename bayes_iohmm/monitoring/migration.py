@@ -15,7 +15,6 @@ from bayes_iohmm.data.schema import Schema
 from bayes_iohmm.data.time.step_size import position
 from bayes_iohmm.monitoring.intake import Cells, Row
 from bayes_iohmm.monitoring.ledger.coding import EMPTY, TIME
-from bayes_iohmm.monitoring.ledger.merging import Merger
 from bayes_iohmm.monitoring.record import Record
 
 
@@ -52,7 +51,7 @@ class DroppedLives:
         self._schema = schema
         self._units: set[str] | None = None  # those whose rows are still older than the record's
 
-    def skip(self, rows: list[Row], merger: Merger) -> list[Row]:
+    def skip(self, rows: list[Row]) -> list[Row]:
         """The rows without those of such lives."""
         if self._units is None and rows:
             self._units = self._replayed_units(min(rows, key=lambda row: row.number))
@@ -60,9 +59,15 @@ class DroppedLives:
         for row in rows:
             if not (self._units and row.unit in self._units):
                 kept.append(row)
-            elif merger.is_same(row.coded, self._record.rows(row.unit)[0]):
+            elif self._is_oldest_kept(row):
                 self._units.remove(row.unit)
         return kept
+
+    def _is_oldest_kept(self, row: Row) -> bool:
+        """Whether it has the time of its unit's first row in the record, and no reading that differs."""
+        oldest = self._record.rows(row.unit)[0]
+        differs = (row.coded != oldest) & (np.maximum(row.coded, oldest) < EMPTY)
+        return not differs[[TIME, *self._record.coding.find_all(self._schema.sensors)]].any()
 
     def _replayed_units(self, first: Row) -> set[str]:
         """The units that have dropped lives, if this is the first row that the checkpoint ever took."""

@@ -296,7 +296,7 @@ class Monitor(AbstractContextManager["Monitor"]):
         rows, problems = read_rows(batch, self.schema, record.coding, self._age)
         intake = Intake(self.schema, record.coding, self._age)
         if answer:
-            kept = self._dropped.skip(rows, intake.merger)
+            kept = self._dropped.skip(rows)
             self._read_before += len(rows) - len(kept)
             rows = kept
         found: list[_Answered] = []

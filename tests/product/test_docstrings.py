@@ -36,7 +36,13 @@ def test_each_argument_is_spelt_out_and_explained(name):
         assert [own for own in arguments if not re.search(rf"^(\w+, )*\**{own}\b", text, re.MULTILINE)] == []
 
 
-@pytest.mark.parametrize("name", DOCUMENTED)
+def marked(name):
+    """A fit takes a second or more, so an example that needs one is slow, as the manual's snippets are."""
+    fits = re.search(r"\bbi\.(fit|run|evaluate|select|sensitivity)\(", inspect.getdoc(DOCUMENTED[name]))
+    return pytest.param(name, marks=[pytest.mark.slow] if fits else [])
+
+
+@pytest.mark.parametrize("name", list(map(marked, DOCUMENTED)))
 def test_examples_give_what_they_show(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")

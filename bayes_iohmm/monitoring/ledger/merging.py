@@ -104,11 +104,6 @@ class Merger:
         rows[found[again]] = self.corrected(old[found[again]], new[again], stopped[again], is_long)
         return rows[np.lexsort((rows[:, TIME], rows[:, RUN]))]
 
-    def is_same(self, one: np.ndarray, other: np.ndarray) -> bool:
-        """Whether two rows have one time, and no reading in which they differ."""
-        differs = (one != other) & (np.maximum(one, other) < EMPTY)
-        return not differs[[TIME, *self.sensors]].any()
-
     def is_alone(self, old: np.ndarray, end: int) -> bool:
         """Whether the first row (0) or the last (-1) lies far from the next of its run."""
         gaps = np.diff(old[-2:] if end else old[:2], axis=0)

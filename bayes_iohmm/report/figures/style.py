@@ -16,8 +16,13 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-INK, GREY, RULE = "#1b2430", "#55606e", "#dde2e8"
-BLUE, PALE_BLUE, RED, ORANGE = "#1f5fa8", "#c9dcf1", "#b3261e", "#c46a00"
+INK = "#1b2430"
+GREY = "#55606e"
+RULE = "#dde2e8"
+BLUE = "#1f5fa8"
+PALE_BLUE = "#c9dcf1"
+RED = "#b3261e"
+ORANGE = "#c46a00"
 SIZE = (5.2, 3.3)  # inches
 
 _DISTINCT = (BLUE, "#2a9d8f", "#e0a21b", "#8a5cb8", "#62b6e8", "#6b7a2a", "#d878ad", GREY)
