@@ -26,7 +26,8 @@ class Merger:
 
     def __init__(self, schema: Schema, coding: Coding) -> None:
         self.step = step_in_ticks(schema)
-        self.sensors, self.flags = coding.find_all(schema.sensors), coding.find_all(schema.flag_columns)
+        self.sensors = coding.find_all(schema.sensors)
+        self.flags = coding.find_all(schema.flag_columns)
         self.reach = 0.0 if schema.resampled else SCAN * self.step
         self._may_restart = coding.kind != "timestamps" and not schema.events
         self._is_age = is_by_age(schema)
@@ -103,11 +104,6 @@ class Merger:
         rows[found[again]] = self.corrected(old[found[again]], new[again], stopped[again], is_long)
         return rows[np.lexsort((rows[:, TIME], rows[:, RUN]))]
 
-    def is_same(self, one: np.ndarray, other: np.ndarray) -> bool:
-        """Whether two rows have one time, and no reading in which they differ."""
-        differs = (one != other) & (np.maximum(one, other) < EMPTY)
-        return not differs[[TIME, *self.sensors]].any()
-
     def is_alone(self, old: np.ndarray, end: int) -> bool:
         """Whether the first row (0) or the last (-1) lies far from the next of its run."""
         gaps = np.diff(old[-2:] if end else old[:2], axis=0)
@@ -126,7 +122,8 @@ class Merger:
         """For each run with rows at these times, how strongly the readings say that they are the same."""
         places = np.searchsorted(new[:, TIME], old[:, TIME]).clip(max=len(new) - 1)
         shared = np.flatnonzero(new[places, TIME] == old[:, TIME])
-        was, now = old[shared][:, self.sensors], new[places[shared]][:, self.sensors]
+        was = old[shared][:, self.sensors]
+        now = new[places[shared]][:, self.sensors]
         odds = np.where((was < EMPTY) & (now < EMPTY), np.log(_CORRECTED), 0.0)
         if (equal := (was == now) & (was < EMPTY)).any():
             # Two lives may well share a count, and hardly a reading of many digits.
