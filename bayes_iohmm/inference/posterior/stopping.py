@@ -28,8 +28,8 @@ _CAREFUL = 0.9  # the target acceptance after a divergence
 class Budget:
     """The work that is left for all of a fit's posteriors. When it is spent, sampling stops."""
 
-    work: float = 3e11  # gradients x `Density.cost`. 1e11 takes about a minute on one core.
-    least_gradients: int = 4_400  # however dear each is: enough for the fewest draws by split HMC
+    work: float = 2.2e11  # gradients x `Density.cost`. 1e11 takes about a minute on one core.
+    least_gradients: int = 6_000  # in each posterior, however dear: enough for split HMC's fewest draws
 
 
 class Round(NamedTuple):

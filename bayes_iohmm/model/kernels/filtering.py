@@ -14,13 +14,13 @@ import numpy as np
 
 from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.kernels.emissions import (
-    IMPOSSIBLE,
     extended,
     natural_parameters,
     outlier_terms,
     term_pairs,
 )
-from bayes_iohmm.model.kernels.forward_backward import laid_out, log_sum
+from bayes_iohmm.model.kernels.forward_backward import laid_out
+from bayes_iohmm.model.kernels.semiring import in_logs, nothing, plus, probability, scale_for, summed, times
 from bayes_iohmm.model.kernels.simd import (
     LANES,
     aligned_zeros,
@@ -28,12 +28,10 @@ from bayes_iohmm.model.kernels.simd import (
     kernel,
     largest,
     load,
-    log_add_exp,
     maximum,
     padded,
     splat,
     store,
-    total,
 )
 from bayes_iohmm.model.parameters import Parameters
 
@@ -102,7 +100,7 @@ class Filter:
             natural = self._natural_parameters(int(evidence.actions[start]) * per_action, observed)
             run = (by_row[start:end] for by_row in (evidence.actions, features, weights, moving))
             rows = _Rows._make([*run, float(evidence.outlier_share)])
-            log_likelihood += _advance(state, self._arrivals, natural, self._pairs, rows, self._scaled)
+            log_likelihood += _advance(state, self._arrivals, natural, self._pairs, rows, not self._scaled)
             if len(repairs) and end == until:
                 self._repair(state)
             start = end
@@ -110,7 +108,7 @@ class Filter:
 
     def belief(self, state: np.ndarray) -> np.ndarray:
         """The belief as (classes, stages, padded draws). It sums to 1 for each draw."""
-        return _belief(state, self._scaled)
+        return _belief(state, not self._scaled)
 
     def beliefs(self, evidence: Evidence, life: int, rows: Iterable[int]) -> Iterator[np.ndarray]:
         """The belief at each of these rows of the evidence, which rise and all belong to `life`."""
@@ -123,9 +121,7 @@ class Filter:
             yield self.belief(state)
 
     def _encoded(self, chances: np.ndarray) -> np.ndarray:
-        if self._scaled:
-            return chances.copy()
-        return np.log(chances, out=np.full(chances.shape, IMPOSSIBLE), where=chances > 0)
+        return chances.copy() if self._scaled else in_logs(chances.flatten()).reshape(chances.shape)
 
     def _repair(self, state: np.ndarray) -> None:
         if self._scaled:
@@ -170,7 +166,7 @@ def _alike(
 
 @kernel
 def _advance(
-    state: np.ndarray, arrivals: np.ndarray, natural: np.ndarray, pairs: np.ndarray, rows: _Rows, scaled: bool
+    state: np.ndarray, arrivals: np.ndarray, natural: np.ndarray, pairs: np.ndarray, rows: _Rows, logs: bool
 ) -> float:
     """Take one draw at a time through all the rows, so that its share stays in the cache."""
     actions, features, weights, moving, outlier_share = rows
@@ -185,13 +181,12 @@ def _advance(
     margin = padded(kinds)  # which a jump into the first stages reads
     alpha = aligned_zeros(margin + classes * width)[margin:]
     gaussian = aligned_zeros(width)
-    log_likelihood = 0.0
+    log_likelihood = len(actions) * math.log1p(-outlier_share)
     for draw in range(draws):
         for c in range(classes):
             for k in range(width):
-                alpha[c * width + k] = state[draw, c, k] if k < stages else 0.0 if scaled else IMPOSSIBLE
-        log_likelihood = len(actions) * math.log1p(-outlier_share)
-        size = 1.0 if scaled else 0.0  # the sum of alpha, or the greatest of its logs
+                alpha[c * width + k] = state[draw, c, k] if k < stages else nothing(logs)
+        scale = 0.0 if logs else 1.0
         for row in range(len(actions)):
             peaks = splat(outliers[row])
             for k in range(0, width, LANES):
@@ -201,43 +196,33 @@ def _advance(
                 store(gaussian, k, density)
                 peaks = maximum(density, peaks)
             peak = largest(peaks)
-            outlier = splat(outliers[row] - peak)
+            outlier = outliers[row] - peak if logs else math.exp(outliers[row] - peak)
             table = (draw * arrivals.shape[1] + actions[row]) * classes * width * kinds
-            if scaled:
-                outlier, mass = exp(outlier), splat(0.0)
-                for k in range(width - LANES, -1, -LANES):
-                    emission = (exp(load(gaussian, k) - peak) + outlier) * (1 / size)
-                    for c in range(classes):
-                        place = c * width + k
-                        predicted = splat(0.0) if moving[row] else load(alpha, place)
-                        for jump in range(min(kinds - 1, k + LANES) * moving[row]):
-                            move = load(arrivals, table + place * kinds + jump * LANES)
-                            predicted += load(alpha, place - jump) * move
-                        store(alpha, place, maximum(predicted * emission, FLOOR))
-                        mass += load(alpha, place)
-                size = total(mass)
-                log_likelihood += peak + math.log(size) if draw == draws - 1 else 0.0
-            else:
-                peaks = splat(IMPOSSIBLE)
-                for k in range(width - LANES, -1, -LANES):
-                    emission = log_add_exp(load(gaussian, k) - peak, outlier) - size
-                    for c in range(classes):
-                        place = c * width + k
-                        predicted = load(alpha, place)
-                        if moving[row]:
-                            predicted = log_sum(alpha, place, -1, arrivals, table + place * kinds, kinds)
-                        store(alpha, place, predicted + emission)
-                        peaks = maximum(load(alpha, place), peaks)
-                size = largest(peaks)
+            mass = splat(nothing(logs))
+            for k in range(width - LANES, -1, -LANES):
+                inlier = load(gaussian, k) - peak
+                emission = times(plus(inlier if logs else exp(inlier), splat(outlier), logs), scale, logs)
+                for c in range(classes):
+                    place = c * width + k
+                    predicted = load(alpha, place)
+                    if moving[row]:
+                        predicted = times(predicted, load(arrivals, table + place * kinds), logs)
+                    for jump in range(1, min(kinds - 1, k + LANES) * moving[row]):
+                        move = load(arrivals, table + place * kinds + jump * LANES)
+                        predicted = plus(predicted, times(load(alpha, place - jump), move, logs), logs)
+                    value = maximum(times(predicted, emission, logs), nothing(logs) + FLOOR)
+                    store(alpha, place, value)
+                    mass = maximum(value, mass) if logs else mass + value
+            scale = scale_for(summed(mass, logs), logs)
+            log_likelihood += peak - math.log(scale) if draw == draws - 1 and not logs else 0.0
         for c in range(classes):
             for k in range(stages):
-                value = alpha[c * width + k]
-                state[draw, c, k] = value * (1 / size) if scaled else value - size
+                state[draw, c, k] = times(alpha[c * width + k], scale, logs)
     return log_likelihood
 
 
 @kernel
-def _belief(state: np.ndarray, scaled: bool) -> np.ndarray:
+def _belief(state: np.ndarray, logs: bool) -> np.ndarray:
     draws, classes, stages = state.shape
     width, by_draw = padded(draws), state.reshape(draws, -1)
     belief = aligned_zeros(classes * stages * width)
@@ -245,11 +230,10 @@ def _belief(state: np.ndarray, scaled: bool) -> np.ndarray:
         for place in range(classes * stages):
             for lane in range(first, first + LANES):
                 belief[np.uintp(place * width + lane)] = by_draw[np.uintp(min(lane, draws - 1)), place]
-        if not scaled:
+        if logs:
             mass = splat(0.0)
             for index in range(first, len(belief), width):
-                # 1e-130 is nothing, and cannot go subnormal.
-                store(belief, index, exp(maximum(load(belief, index), -300.0)))
+                store(belief, index, probability(load(belief, index), logs))
                 mass += load(belief, index)
             for index in range(first, len(belief), width):
                 store(belief, index, load(belief, index) * (1.0 / mass))

@@ -23,11 +23,11 @@ from bayes_iohmm.model.kernels.forward_backward import (
     Chain,
     Life,
     Repairs,
+    forward_backward,
     laid_out,
-    log_pass,
-    scaled_pass,
 )
 from bayes_iohmm.model.kernels.observations import Observations
+from bayes_iohmm.model.kernels.semiring import in_logs, plus, probability
 from bayes_iohmm.model.kernels.simd import (
     LANES,
     add,
@@ -38,7 +38,6 @@ from bayes_iohmm.model.kernels.simd import (
     kernel,
     largest,
     load,
-    log_add_exp,
     maximum,
     padded,
     part,
@@ -241,19 +240,18 @@ def _sweep(
             repaired += data.repaired[first + row]
         side = width if repaired else 0
         repairs = Repairs(numbers, repair, np.zeros((side, side)), np.zeros((repaired, states)))
-        rows = Life(data.actions[first:end], bands, data.failed[life], emissions)
         trims = width > 2 * LANES and not is_narrowed
+        rows = Life(data.actions[first:end], bands, data.failed[life], emissions, trims)
         own_counts.ravel()[:] = 0.0
-        log_total = scaled_pass(own, rows, repairs, trims, alphas, own_counts, smoothed)
+        log_total = forward_backward(own, rows, repairs, alphas, own_counts, smoothed, False)
         if len(probes):
             _probe(alphas, rows, width, probes, by_row[first:end])
             continue
         if math.isnan(log_total):
             own_counts.ravel()[:] = 0.0
-            repairs.counts.ravel()[:] = 0.0
             _log_gaussians(data, first, end, bands, natural, values, gaussian, shifts)
-            shifted = _log_emissions(data, first, end, bands, width, gaussian, shifts, emissions)
-            log_total = log_pass(own, rows, repairs, own_counts, smoothed)
+            _log_emissions(data.outlier_terms[first:end], bands, width, gaussian, shifts, emissions)
+            log_total = _in_logs(own, rows, repairs, alphas, own_counts, smoothed)
         by_life[life] = log_total + shifted + (end - first) * data.constant[0]
         power = data.powers[life]
         _add_counts(own, own_counts, power, bands[0], counts, class_probs[life])
@@ -267,6 +265,20 @@ def _sweep(
             store(values, index, load(values, index) * power)
         _add_terms(data.groups, first, end, bands, values, smoothed, gaussian, sums)
     return counts
+
+
+@part
+def _in_logs(
+    chain: Chain, life: Life, repairs: Repairs, alphas: np.ndarray, counts: np.ndarray, smoothed: np.ndarray
+) -> float:
+    """`forward_backward` again, for a life whose emissions are now logs."""
+    moves = in_logs(chain.moves.ravel()).reshape(chain.moves.shape)
+    arrivals = in_logs(chain.arrivals.ravel()).reshape(chain.moves.shape)
+    chain = Chain(in_logs(chain.initial), moves, arrivals, chain.width)
+    matrix = in_logs(repairs.matrix.ravel()).reshape(repairs.matrix.shape)
+    repairs.counts.ravel()[:] = 0.0
+    repairs = Repairs(repairs.numbers, matrix, repairs.counts, repairs.before)
+    return forward_backward(chain, life, repairs, alphas, counts, smoothed, True)
 
 
 @part
@@ -396,27 +408,19 @@ def _scale_emissions(
 
 @part
 def _log_emissions(
-    data: Observations,
-    first: int,
-    end: int,
+    outliers: np.ndarray,
     bands: np.ndarray,
     width: int,
     gaussian: np.ndarray,
-    shifts: np.ndarray,
+    peaks: np.ndarray,
     emissions: np.ndarray,
-) -> float:
+) -> None:
     """Do as `_scale_emissions` does, but leave the emissions in logs, with no floor."""
-    shifted = 0.0
-    emissions[: (end - first) * width] = IMPOSSIBLE
-    for row in range(end - first):
-        outlier = splat(data.outlier_terms[first + row])
-        shift = max(shifts[row], data.outlier_terms[first + row])
+    for row in range(len(outliers)):
         for index in range(row * width + bands[row, LOW], row * width + bands[row, HIGH], LANES):
-            emission = log_add_exp(load(gaussian, index), outlier)
-            store(emissions, index, emission - shift)
-            store(gaussian, index, maximum(exp(load(gaussian, index) - emission), FLOOR))
-        shifted += shift
-    return shifted
+            emission = plus(load(gaussian, index), splat(outliers[row]), True)
+            store(emissions, index, emission - max(peaks[row], outliers[row]))
+            store(gaussian, index, probability(load(gaussian, index) - emission, True))
 
 
 @part

@@ -230,12 +230,6 @@ def log(typing: Any, vector: Any) -> Any:
     return Vector(Vector), build
 
 
-@inlined
-def log_add_exp(first: Any, second: Any) -> Any:
-    larger = maximum(first, second)
-    return larger + log(1.0 + exp(0.0 - maximum(first - second, second - first)))
-
-
 @part
 def aligned_empty(count: int) -> np.ndarray:
     """An array that starts on a cache line, so that no vector straddles two."""
