@@ -21,8 +21,7 @@ from bayes_iohmm.data.true_lives import read_true_lives
 from bayes_iohmm.features.indices.base import IndexOptions
 from bayes_iohmm.features.indices.linear import LinearIndex
 from bayes_iohmm.features.screening import screened
-from bayes_iohmm.prognosis.evaluation import checkpoints
-from bayes_iohmm.prognosis.scores import judged, scores
+from bayes_iohmm.prognosis.evaluation import checkpoints, judged, scores
 
 CAP = 125  # the convention on C-MAPSS
 HIMAP_ENGINES = 20

@@ -20,7 +20,7 @@ import bayes_iohmm as bi
 from bayes_iohmm.features.survival import true_ages
 from bayes_iohmm.inference.brier import FLOOR, Outcomes, horizons_of, steps_left
 from bayes_iohmm.model.lifetime import AgeOnly
-from bayes_iohmm.prognosis.scores import SHARES, chances_at
+from bayes_iohmm.prognosis.evaluation import SHARES, chances_at
 
 FLEETS = ("virkler", "laser", "femto", "xjtu", "severson", "azure", "backblaze", "fd001")
 FLEETS += ("tju", "luminosity", "mixed_drives", "hust_cells", "cutters", "pavements")

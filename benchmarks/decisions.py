@@ -402,11 +402,11 @@ def on_the_true_pump(plan: bi.Plan, seed: int) -> dict[str, float]:
     for life in range(TRUE_LIVES):
         rng, share = np.random.default_rng([seed, 1, life]), (life + 0.5) / TRUE_LIVES
         wear_class, stage = np.searchsorted(truth.initial[0, :, 0].cumsum(), share), 0
-        progress, alive, action = Progress(follower), 1.0, 0
+        progress, alive, action = Progress(follower, 0, np.ones(1)), 1.0, 0
         steps += 1  # the replacement that ends it
         while alive > 1e-4:
             reading = truth.means[0, action, stage] + root @ rng.standard_normal(len(root))
-            progress.take(reading[None, sensors], own_action[[action]])
+            progress.take(reading[None, sensors], own_action[[action]], np.zeros(1, dtype=bool))
             progress.advance(progress.rows)
             advised = adviser(moment := progress.moment()).action
             if advised == "replace":

@@ -25,8 +25,8 @@ from bayes_iohmm.decision.policy.stack_policy import StackPolicy
 from bayes_iohmm.inference.brier import FLOOR, Outcomes, horizons_of, steps_left
 from bayes_iohmm.prognosis.ambiguities import Life
 from bayes_iohmm.prognosis.answers import ask_at
+from bayes_iohmm.prognosis.evaluation import SHARES, chances_at
 from bayes_iohmm.prognosis.follower import Follower, Moment, Progress
-from bayes_iohmm.prognosis.scores import SHARES, chances_at
 
 FLEETS = sorted(path.stem for path in data_file("fleets").glob("*.csv"))
 LATE = 0.4  # the share of each life, at its end, that a fault lasts
@@ -113,8 +113,8 @@ class Trusting:
 
     def moment(self, life: Life, row: int) -> Moment:
         if self._progress is None:
-            self._progress = Progress(self._follower, life.entry)
-            self._progress.take(life.readings, life.actions)
+            self._progress = Progress(self._follower, life.entry, life.design)
+            self._progress.take(life.readings, life.actions, life.repaired)
         self._progress.advance(row)
         return self._progress.moment()
 

@@ -19,7 +19,7 @@ from harness import Figures, data_file, main
 
 import bayes_iohmm as bi
 from bayes_iohmm.inference.brier import FLOOR, Outcomes, horizons_of, steps_left
-from bayes_iohmm.prognosis.scores import SHARES, chances_at
+from bayes_iohmm.prognosis.evaluation import SHARES, chances_at
 from bayes_iohmm.runtime.workers import parallel_map
 
 fit = partial(bi.fit, method="gem")

@@ -18,7 +18,7 @@ from harness import SHORT_RUNS, Figures, data_file, main
 
 import bayes_iohmm as bi
 from bayes_iohmm.inference.brier import FLOOR, Outcomes, horizons_of, steps_left
-from bayes_iohmm.prognosis.scores import SHARES, chances_at
+from bayes_iohmm.prognosis.evaluation import SHARES, chances_at
 from bayes_iohmm.runtime.workers import parallel_map
 
 REPEATS, UNITS, LEVEL, PERIOD = 12, 100, 0.9, 0.2  # the period is in mean lives

@@ -29,7 +29,6 @@ from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.answers import answer_table
-from bayes_iohmm.prognosis.estimates import effect_table, transition_table
 from bayes_iohmm.prognosis.forecast import Duration, Forecaster, Future, check_forecast
 from bayes_iohmm.prognosis.members.base import AgeAlone, Member
 from bayes_iohmm.prognosis.members.direct import Direct
@@ -42,7 +41,9 @@ from bayes_iohmm.prognosis.wording import (
     describe_members,
     describe_repairs,
     describe_sample,
+    effect_table,
     fleet_doubts,
+    transition_table,
 )
 from bayes_iohmm.runtime.progress import is_quiet, note
 

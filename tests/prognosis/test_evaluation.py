@@ -10,8 +10,8 @@ from scipy import stats
 import bayes_iohmm as bi
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.remaining_life import RemainingLife
+from bayes_iohmm.prognosis.evaluation import crps, judged, scores
 from bayes_iohmm.prognosis.overlap import shared_lives
-from bayes_iohmm.prognosis.scores import crps, judged, scores
 
 
 @pytest.mark.parametrize("truth", [0, 7, 7.3, 500])

@@ -14,7 +14,7 @@ from bayes_iohmm.inference.iohmm import IOHMM
 from bayes_iohmm.inference.structure import Estimate, Structure, Wear
 from bayes_iohmm.model.kernels.likelihood import Score, score
 from bayes_iohmm.model.kernels.observations import Observations
-from bayes_iohmm.model.kernels.visits import add_visits
+from bayes_iohmm.model.kernels.passage import add_visits
 from bayes_iohmm.runtime.workers import parallel_map
 
 TOLERANCE = 1e-6  # of the objective, for each row: a smaller gain moves no forecast

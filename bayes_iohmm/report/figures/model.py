@@ -18,10 +18,9 @@ from bayes_iohmm.decision.policy.problem import REPLACE
 from bayes_iohmm.decision.studies.baselines import best_baselines
 from bayes_iohmm.model.parameters import Parameters
 from bayes_iohmm.prognosis.checks import Checks
-from bayes_iohmm.prognosis.evaluation import Evaluation
+from bayes_iohmm.prognosis.evaluation import LEVELS, Evaluation
 from bayes_iohmm.prognosis.fitted import Fit
 from bayes_iohmm.prognosis.forecast import check_forecast
-from bayes_iohmm.prognosis.scores import LEVELS
 from bayes_iohmm.report.figures.style import (
     BLUE,
     GREY,
