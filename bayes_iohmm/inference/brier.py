@@ -50,7 +50,8 @@ def next_ends(fleet: Fleet) -> tuple[np.ndarray, np.ndarray]:
 
     A forecast is of a unit that is not repaired again, so a repair censors.
     """
-    rows, lasts = np.arange(len(fleet.actions)), fleet.offsets[1:][fleet.life_of_row] - 1
+    rows = np.arange(len(fleet.actions))
+    lasts = fleet.offsets[1:][fleet.life_of_row] - 1
     repairs = np.append(np.flatnonzero(fleet.repaired), len(rows))
     ends = np.minimum(lasts, repairs[repairs.searchsorted(rows, side="right")])
     return ends - rows, fleet.failed[fleet.life_of_row] & (ends == lasts)
@@ -64,8 +65,10 @@ def horizons_of(fleet: Fleet, shares: tuple[float, ...]) -> np.ndarray:
 
 def chain_chances(point: PointFit, evidence: Evidence, horizons: np.ndarray) -> np.ndarray:
     """Each row's chance of failing within each horizon, if loads switch as the fleet's do."""
-    habits, parameters = point.habits, point.iohmm.expand(point.estimate)
-    moves, each_action = draws_last(parameters[1][None]), np.eye(len(habits.mix))
+    habits = point.habits
+    parameters = point.iohmm.expand(point.estimate)
+    moves = draws_last(parameters[1][None])
+    each_action = np.eye(len(habits.mix))
     table, _ = tabulated(moves, each_action, habits.mix, float(habits.switch), horizons)
     whole, seen = evidence.from_new(point.health_index.unseen_mix)
     data = point.observe(replace(whole, unseen=None))

@@ -122,7 +122,8 @@ def _forward_backward(
     backward = np.zeros(terms.shape)
     counts = np.zeros(transitions.shape)
     for life in range(len(offsets) - 1):
-        first, last = offsets[life], offsets[life + 1] - 1
+        first = offsets[life]
+        last = offsets[life + 1] - 1
         for row in range(first + 1, last + 1):
             for to in range(states):
                 forward[row, to] += _log_sum(forward[row - 1] + transitions[actions[row], :, to])

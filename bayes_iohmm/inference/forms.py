@@ -129,7 +129,8 @@ def sized(name: str, size: Size, given: Settings, fleet: Fleet, row_worth: Calla
         baseline=size.baseline and np.mean(read_from_new).item() >= 0.5,
         covariance="full" if settings.project else "tied",
     )
-    outline, actions = form.health_index.outline(fleet), len(fleet.schema.actions)
+    outline = form.health_index.outline(fleet)
+    actions = len(fleet.schema.actions)
     is_free = form.transitions is Pace and not (given.classes or given.states or given.shapes_rows)
     spread = outline.lifetimes.log_normal(outline.action_shares(actions))[1] if is_free else 0.0
     sizing = Sizing(size.stages_for(spread), outline, actions, row_worth)

@@ -114,7 +114,8 @@ def _life_losses(fold: FoldFit) -> np.ndarray:
     """Each life's mean log score of its remaining life, or of outlasting its history, at the checkpoints."""
     habits = fold.point.habits
     model = fold.point.parameters
-    states, passage = Filter(model), FirstPassage(model)
+    states = Filter(model)
+    passage = FirstPassage(model)
     evidence, _ = fold.held_out.from_new(habits.mix if habits.switch else None)
     losses = []
     for life, seen in enumerate(np.diff(fold.held_out.offsets)):

@@ -36,7 +36,8 @@ class AgeOnly:
     @classmethod
     def fit(cls, lives: Lives, effects: tuple[float, ...] = (), kept: float = 1.0) -> AgeOnly:
         """Evenly spread draws of the posterior given these effects. Censored lives count."""
-        lifetimes, offsets = Lifetimes.of(lives), np.zeros(len(lives.failed))
+        lifetimes = Lifetimes.of(lives)
+        offsets = np.zeros(len(lives.failed))
         if isinstance(lives, Evidence):
             offsets = lives.design @ effects if effects else offsets
             if lives.repaired.any():
@@ -82,8 +83,11 @@ class AgeOnly:
         while (survival := self._curve(rows, steps))[-1] > down_to and steps < at_most:
             steps = min(2 * steps, at_most)
         # The rest of the mean is the integral of the survival function beyond the curve.
-        centres, spreads, end = np.array(self.centres), np.array(self.spreads), rows + steps
-        scores, so_far = (centres - np.log(end)) / spreads, self._tabled(rows - 1, rows)[0]
+        centres = np.array(self.centres)
+        spreads = np.array(self.spreads)
+        end = rows + steps
+        scores = (centres - np.log(end)) / spreads
+        so_far = self._tabled(rows - 1, rows)[0]
         beyond = np.exp(centres + spreads**2 / 2 + log_ndtr(scores + spreads) - so_far)
         beyond -= end * np.exp(log_ndtr(scores) - so_far)
         return RemainingLife(survival, float(survival.sum() + max(beyond.mean(), 0.0)))
@@ -138,7 +142,8 @@ def _virtual_ages_of(lives: Evidence, kept: float) -> np.ndarray:
 def _between_repairs(lives: Evidence, kept: float) -> tuple[Lifetimes, np.ndarray]:
     """Each spell as a life that is first seen at its virtual age, and the life that it belongs to."""
     firsts = np.union1d(lives.offsets[:-1], np.flatnonzero(lives.repaired[:-1]) + 1)
-    rows, owners = np.diff(firsts, append=lives.offsets[-1]), lives.offsets.searchsorted(firsts, "right") - 1
+    rows = np.diff(firsts, append=lives.offsets[-1])
+    owners = lives.offsets.searchsorted(firsts, "right") - 1
     entry = np.where(
         np.isin(firsts, lives.offsets), lives.entry[owners], _virtual_ages_of(lives, kept)[firsts - 1]
     )

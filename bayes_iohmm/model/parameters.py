@@ -102,7 +102,8 @@ class Parameters:
         >>> bi.Parameters.from_matrices([[[0.9, 0.1, 0], [0, 0.8, 0.2], [0, 0, 1]]], [[0.0], [3.0]], [[1.0]])
         Parameters(draws=1, actions=1, classes=1, stages=2, features=1)
         """
-        matrices, centres = np.asarray(transitions, dtype=float), np.array(means, dtype=float, ndmin=3)
+        matrices = np.asarray(transitions, dtype=float)
+        centres = np.array(means, dtype=float, ndmin=3)
         stages = centres.shape[1]
         if matrices.ndim != 3 or matrices.shape[1:] != (stages + 1, stages + 1):
             raise InputError(

@@ -131,13 +131,15 @@ def simulate_fleet(
             "fleets have the model's features for sensors."
         )
     schema = EXAMPLE_SCHEMA if parameters is None else _plain_schema(parameters)
-    parameters, rng = parameters or example_parameters(), np.random.default_rng(seed)
+    parameters = parameters or example_parameters()
+    rng = np.random.default_rng(seed)
     draws = rng.integers(parameters.draws, size=units) if draws is None else np.asarray(draws)
     classes, stages = np.divmod(_pick(parameters.initial[draws].reshape(units, -1), rng), parameters.stages)
     shares = np.ones(parameters.actions) if mix is None else np.asarray(mix, dtype=float)
     shares = shares / shares.sum()
 
-    alive, actions = np.arange(units), rng.choice(len(shares), units, p=shares)
+    alive = np.arange(units)
+    actions = rng.choice(len(shares), units, p=shares)
     repair_matrix = cache(parameters.repair_matrix)
     steps: list[tuple[np.ndarray, ...]] = []
     while len(alive) and len(steps) < longest:
@@ -190,7 +192,8 @@ def simulate_lengths(
     action. `initial` has a first axis of lives.
     """
     whole = evidence.from_new(switching_mix(evidence.offsets, evidence.actions))[0]
-    lengths, (_, _, stages, kinds) = np.zeros(len(evidence.failed), dtype=np.int64), moves.shape
+    lengths = np.zeros(len(evidence.failed), dtype=np.int64)
+    _, _, stages, kinds = moves.shape
     for _ in range(_TRIES):  # a unit that fails before its life was first seen is drawn again
         alive = np.flatnonzero(lengths <= evidence.entry)
         classes, stage = np.divmod(

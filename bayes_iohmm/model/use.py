@@ -26,10 +26,12 @@ class Use(NamedTuple):
         """The expected wear in so many steps, if a step at each action does its speed."""
         if len(speeds) == 1:
             return speeds[0] * steps
-        planned, mixed = speeds[list(self.schedule)], float(self.mix.dot(speeds))
+        planned = speeds[list(self.schedule)]
+        mixed = float(self.mix.dot(speeds))
         if not len(planned):
             return mixed * steps
-        later, keep = np.maximum(steps - len(planned), 0), 1 - self.switch
+        later = np.maximum(steps - len(planned), 0)
+        keep = 1 - self.switch
         unswitched = keep * (1 - keep**later) / self.switch if self.switch else later
         done = np.append(0, planned.cumsum())[np.minimum(steps, len(planned))]
         return done + mixed * later + (planned[-1] - mixed) * unswitched

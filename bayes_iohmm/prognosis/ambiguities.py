@@ -205,7 +205,8 @@ class Experience:
         """A unit may have been idle in a gap, unless the histories had such gaps too."""
         for first, length in zip(*runs_in(is_blank, fleet.offsets), strict=True):
             if length >= self.long_gap:
-                row, place = first + self.long_gap - 1, int(fleet.ages[first])
+                row = first + self.long_gap - 1
+                place = int(fleet.ages[first])
                 prior = _IDLE_WITH_BLANK_ROWS if fleet.recorded[row] else _IDLE_WITHOUT_ROWS
                 priors = {Edit(Kind.GAP, place, share): prior / 2 for share in (0.5, 0.0)}
                 since = moment_in_words(fleet.times[first])
@@ -241,7 +242,8 @@ class Experience:
 
         The chance is about 1 / n once it has outlasted them, and the square of that before.
         """
-        ages, age = fleet.ages + fleet.entry[fleet.life_of_row], self.typical_life
+        ages = fleet.ages + fleet.entry[fleet.life_of_row]
+        age = self.typical_life
         while (rows := _first_of_each_life(fleet, is_read & (ages > age))[1]).size:
             prior = 1 / (self.failures + 2) ** (1 if age >= self.longest_life else 2)
             priors = {Edit(Kind.PACE, 0, 1 / times): prior / len(_SLOWER) for times in _SLOWER}
@@ -275,7 +277,8 @@ def _restarts(fleet: Fleet, wear: np.ndarray) -> Iterator[tuple[int, int]]:
     for first in np.flatnonzero(-np.diff(wear) > norms.worn_start) + 1:
         start, stop = first - _SPELL, first + _SPELL
         if start >= 0 and stop <= len(rows) and lives[start] == lives[stop - 1]:
-            before, after = wear[start:first].min(), wear[first:stop].max()
+            before = wear[start:first].min()
+            after = wear[first:stop].max()
             if (
                 after < WORN_START
                 and before - after > norms.worn_start

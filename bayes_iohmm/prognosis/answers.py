@@ -80,7 +80,8 @@ def answers_at(answers: Answers, fleet: Fleet, asked: np.ndarray) -> pd.DataFram
     A row in which the machine stood still gets the answer of the last one in which it ran.
     """
     records = fleet.as_recorded
-    lives, sources = records.life_of_row[asked], np.cumsum(records.counted)[asked] - 1
+    lives = records.life_of_row[asked]
+    sources = np.cumsum(records.counted)[asked] - 1
     ran = sources >= fleet.offsets[lives]
     rows, repeats = np.unique(sources[ran], return_inverse=True)
     found = answers(fleet, rows).iloc[repeats].set_index(np.flatnonzero(ran))
@@ -118,7 +119,8 @@ def data_quality(records: Fleet, rows: np.ndarray) -> np.ndarray:
         return texts
     bounds = np.searchsorted(rows, records.offsets)
     for life in np.unique(records.life_of_row[records.doubts.any(axis=1)]):
-        tally, start = Tally(records.schema.sensors), records.offsets[life]
+        tally = Tally(records.schema.sensors)
+        start = records.offsets[life]
         for place in range(bounds[life], bounds[life + 1]):
             tally.add(records.doubts[start : (start := rows[place] + 1)])
             texts[place] = str(tally)

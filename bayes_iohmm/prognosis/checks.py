@@ -117,7 +117,8 @@ def prior_predictive(
     validation = CrossValidation(prepared(with_priors(training_fleet(data), given)).fleet, seed)
     (point,) = validation.whole_fits([*candidate_chains(validation, given).values()][:1], rough=True)
     check_priors(given.priors, [point], [])
-    schema, reach = validation.fleet.schema, round(3 * point.structure.prior_life)
+    schema = validation.fleet.schema
+    reach = round(3 * point.structure.prior_life)
     draws = point.iohmm.parameters(prior_draws(point, schema, _REPLICATES, seed))
     evidence = point.evidence.take(_some_lives(point.evidence, ROWS, _FEWEST_LIVES))
     replicates = _replicates(draws, point.habits, evidence, seed)
@@ -219,7 +220,9 @@ def _refitted_ranks(stack: Stack, lives: np.ndarray, seed: int, tried: np.ndarra
 
 def _ranks(stack: Stack, evidence: list[Evidence]) -> np.ndarray:
     """Find where the truth fell in the forecast without doubts, at each 5% of the lives that chains see."""
-    forecaster, lives, ranks = Forecaster(stack), evidence[0], []
+    forecaster = Forecaster(stack)
+    lives = evidence[0]
+    ranks = []
     follower = Follower.of(forecaster.trackers)
     for life in np.flatnonzero(lives.failed)[:, None]:
         seen = [by_chain.take(life) for by_chain in evidence]

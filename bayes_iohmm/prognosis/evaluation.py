@@ -63,7 +63,8 @@ class Evaluation(Summarised):
     @cached_property
     def scores(self) -> pd.DataFrame:
         """A row for each model (nuts, gem, age-only), and a column for each score."""
-        step, models = self.folds[0][0].schema.step, self.predictions.groupby("model", sort=False)
+        step = self.folds[0][0].schema.step
+        models = self.predictions.groupby("model", sort=False)
         table = pd.DataFrame([{"model": name, **scores(rows, step)} for name, rows in models])
         by_model = self.by_horizon.groupby("model", sort=False)
         for horizon, share in enumerate(SHARES):
@@ -238,8 +239,11 @@ def _predictions(
     rows, left = (
         checkpoints(fleet.offsets, fleet.failed) if truths is None else (chosen_rows(fleet, False), truths)
     )
-    step, seen, lives = fit.schema.step, true_ages(fleet)[rows] + 1, fleet.life_of_row[rows]
-    cap, truth_at = None if cap is None else cap / step, dict(zip(rows.tolist(), left.tolist(), strict=True))
+    step = fit.schema.step
+    seen = true_ages(fleet)[rows] + 1
+    lives = fleet.life_of_row[rows]
+    cap = None if cap is None else cap / step
+    truth_at = dict(zip(rows.tolist(), left.tolist(), strict=True))
     found = {
         model.method: Forecaster(model.stack).ask(fleet, rows, partial(_judge, truth_at, cap))
         for model in dict.fromkeys([fit, fit.point])
@@ -334,7 +338,8 @@ def judged(life: RemainingLife, truth: float, cap: float | None, step: float) ->
 
 def scores(predictions: pd.DataFrame, step: float) -> dict[str, float]:
     """Compute the scores that need true lives, from one model's rows of `Evaluation.predictions`."""
-    truth, error = predictions["true"], predictions["mean"] - predictions["true"]
+    truth = predictions["true"]
+    error = predictions["mean"] - predictions["true"]
     found = {"predictions": len(predictions), "rmse": math.sqrt((error**2).mean())}
     absolute = (predictions["median"] - truth).abs().mean()
     if "true_capped" in predictions:
@@ -390,7 +395,8 @@ def chances_at(stack: Stack, fleet: Fleet, rows: np.ndarray, horizons: np.ndarra
 
 def horizon_scores(outcomes: Outcomes, chances: np.ndarray, lives: np.ndarray) -> pd.DataFrame:
     """A row for each horizon. An alarm is a row at which failing within it is more likely than not."""
-    alarms, (fails, weights) = chances > _ALARM, outcomes
+    alarms = chances > _ALARM
+    fails, weights = outcomes
     failing, caught = (
         pd.DataFrame(marked).groupby(lives).any().sum().to_numpy() for marked in (fails, fails & alarms)
     )

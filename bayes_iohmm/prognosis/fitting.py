@@ -285,9 +285,11 @@ def _held_out(
 ) -> tuple[tuple[Fit, Fleet], ...]:
     """Each fold's stack, with the units that it has not seen."""
     fleet, pairs = replace(validation.sample, notes=()), []
-    names, fits = list(candidates), validation.fold_fits(list(candidates.values()))
+    names = list(candidates)
+    fits = validation.fold_fits(list(candidates.values()))
     for fold, (_, held_out) in enumerate(validation.splits):
-        pool, direct = weighing.fold_pools[fold], weighing.direct and weighing.direct.without(fold)
+        pool = weighing.fold_pools[fold]
+        direct = weighing.direct and weighing.direct.without(fold)
         chains = [Chain.of(names[place], fits[place][fold].point) for place in pool.kept]
         stack = Stack.of(fleet.schema, pool, chains, direct, weighing.fold_lifetimes[fold])
         pairs.append((Fit(stack), fleet.take(held_out)))
@@ -299,7 +301,8 @@ def fit_partitioned(fleet: PartitionedFleet, fit_whole: Callable[[Fleet], Fit]) 
     roll, sample, sampled_lives = draw_sample(fleet, SAMPLE_ROWS)
     if len(sample) == len(roll.lengths):
         return fit_whole(sample)
-    fitted, size = fit_whole(sample), Size.of(roll)
+    fitted = fit_whole(sample)
+    size = Size.of(roll)
     parts = list(zip(fleet.parts, sampled_lives, strict=True))
 
     def on_all(chain: Chain) -> Chain:

@@ -106,7 +106,8 @@ class Forecaster:
             len(self._pooled(one, math.ceil(at_least * some.min()), down_to, use).survival) / some.min()
             for (_, one), some in zip(readings, paces, strict=True)
         )
-        lives, weights = list[RemainingLife](), list[float]()
+        lives = list[RemainingLife]()
+        weights = list[float]()
         for (weight, one), some in zip(readings, paces, strict=True):
             life = self._pooled(one, math.ceil(steps * some.max()), 1.0, use)
             lives += map(life.at_pace, some)
@@ -115,7 +116,8 @@ class Forecaster:
 
     def _pooled(self, moment: Moment, at_least: int, down_to: float, use: Use | None) -> RemainingLife:
         """Pool the models' curves, in steps of wear."""
-        use, needed = use or self._use(moment.action, moment.action_counts), min(at_least, self._farthest + 1)
+        use = use or self._use(moment.action, moment.action_counts)
+        needed = min(at_least, self._farthest + 1)
         if self._stack.pool.is_lone:  # it is followed step by step, which is exact
             passage, belief = self._passages[0], moment.beliefs[0]
             return passage.life(belief, use, at_least=needed, down_to=down_to, at_most=self._farthest)
@@ -145,7 +147,8 @@ class Forecaster:
     ) -> RemainingLife:
         """At least so many steps of the curve in one of the `worlds`."""
         belief = moment.beliefs[chain].take([draw] * LANES, axis=-1)
-        use, steps = self._use(moment.action, moment.action_counts), min(steps, self._farthest + 1)
+        use = self._use(moment.action, moment.action_counts)
+        steps = min(steps, self._farthest + 1)
         return passage.life(belief, use, at_least=steps, down_to=1.0, at_most=steps)
 
     def stage_probs(self, moment: Moment) -> np.ndarray:
@@ -230,7 +233,8 @@ def _stated_use(future: str | Sequence[str] | Mapping[str, float], schema: Schem
     if unknown or not names:
         problem = f"names the unknown action {unknown[0]!r}" if unknown else "is empty"
         raise InputError(f"The future use {problem}. Choose from: {', '.join([*schema.actions, SO_FAR])}.")
-    actions, mix = [schema.actions.index(name) for name in names], np.zeros(len(schema.actions))
+    actions = [schema.actions.index(name) for name in names]
+    mix = np.zeros(len(schema.actions))
     if not isinstance(future, Mapping):
         mix[actions[-1]] = 1.0
         return Use(actions[:-1], mix, usual=mix)

@@ -53,7 +53,8 @@ class Judge:
         weights = np.array([weight for weight, _ in leaders]) + 1e-12
         points = [chain.gem for _, chain in leaders]
         filters = [Filter(point.parameters, scaled=True) for point in points]
-        evidence, moves = points[0].evidence, points[0].parameters.moves[0]
+        evidence = points[0].evidence
+        moves = points[0].parameters.moves[0]
         gaps = runs_in(np.isnan(evidence.features).all(axis=1), evidence.offsets)[1]
         # Most lives must have had a gap for it to be usual.
         usual_gap = np.quantile(gaps, _USUAL) if len(gaps) >= len(evidence.failed) / 2 else 0
@@ -179,7 +180,8 @@ class Track:
             self._prune(life, int(min(splits_at, prunes_at)))
 
     def _split(self, ambiguity: Ambiguity) -> None:
-        plain, kind = 1 - sum(ambiguity.priors.values()), next(iter(ambiguity.priors)).kind
+        plain = 1 - sum(ambiguity.priors.values())
+        kind = next(iter(ambiguity.priors)).kind
         priors: dict[Hypothesis, float] = {}
         for hypothesis, log_prior in self._log_priors.items():
             if kind == Kind.PACE and pace_of(hypothesis) != 1:
@@ -193,7 +195,8 @@ class Track:
         # Likelihoods compare only on the same features, so where the age is open all borrow their baseline.
         index_entry = 1 if any(edit.kind == Kind.ENTRY for one in priors for edit in one) else None
         if index_entry != self._scored.index_entry:
-            self._scored, self._log_likelihoods = _Passes(self._judge.follower, index_entry), {}
+            self._scored = _Passes(self._judge.follower, index_entry)
+            self._log_likelihoods = {}
 
     def _prune(self, life: Life, row: int) -> None:
         weights = self._weights(life, row)
@@ -208,7 +211,9 @@ class Track:
         """Weigh by the rows up to the last reading. After it, not even that the unit lasted is known."""
         if len(self._log_priors) == 1:
             return dict.fromkeys(self._log_priors, _Weight(1.0, 0.0))
-        last_read, logs, failed = max(int(life.last_read[row]), 0), [], []
+        last_read = max(int(life.last_read[row]), 0)
+        logs = []
+        failed = []
         # The longer a life has been watched, the less likely it is that an export cut off its start.
         fading = -((row / (_SHORT_EXPORT * self._judge.experience.typical_life)) ** 2)
         for hypothesis, log_prior in self._log_priors.items():

@@ -95,7 +95,8 @@ def _lent_view(chain: Json, refit: Json) -> Json:
 def _upgraded_chain(chain: Json) -> Json:
     """Format 2 gets today's priors, and the coefficients with which today's law moves as its own did."""
     point, samples = chain["point"], chain["samples"]
-    iohmm, priors = point["iohmm"], _ABSENT_PRIORS | point["iohmm"]["priors"]
+    iohmm = point["iohmm"]
+    priors = _ABSENT_PRIORS | point["iohmm"]["priors"]
     iohmm = iohmm | {
         "priors": priors,
         "attributes": None,
@@ -204,8 +205,11 @@ def _chain(header: Json, groups: Json, prefix: str) -> Json:
 
 def _as_format_2(header: Json, groups: Json) -> Json:
     """The header that format 2 would have, and mend the group of the estimate in `groups`."""
-    settings, index, training = header["settings"], header["preprocessor"], arrays_in(groups["training"])
-    gem, sensors = groups["gem"].rename(spread="wear_spread"), len(index["noise"])
+    settings = header["settings"]
+    index = header["preprocessor"]
+    training = arrays_in(groups["training"])
+    gem = groups["gem"].rename(spread="wear_spread")
+    sensors = len(index["noise"])
     groups["gem"] = gem if settings["classes"] > 1 else gem.drop_vars("wear_spread")
     rows = index["baseline_rows"]
     index = index | {

@@ -82,7 +82,8 @@ def select(
     sizes = sizes or list(_PAPER_LADDER if given.preset else stage_ladder(validation))
     common = searched_settings(validation, given)
     candidates = [with_stages(given, common, size) for size in sizes]
-    points, losses = validation.whole_fits(candidates), held_out_losses(validation, candidates)
+    points = validation.whole_fits(candidates)
+    losses = held_out_losses(validation, candidates)
     check_priors(given.priors, points, [])
     log_likelihood = np.array([point.log_likelihood() for point in points])
     parameters = np.array([point.structure.parameter_count for point in points])

@@ -25,7 +25,8 @@ from bayes_iohmm.prognosis.stack import Verdict
 from bayes_iohmm.runtime.workers import parallel_map
 
 # In mean lives. The verdict's run from the next inspection to the next budget.
-_HORIZONS, _POOL_HORIZONS = (0.03, 0.1, 0.3, 0.6), tuple(np.geomspace(0.02, 1.5, 10))
+_HORIZONS = (0.03, 0.1, 0.3, 0.6)
+_POOL_HORIZONS = tuple(np.geomspace(0.02, 1.5, 10))
 _POOL_ROWS = 2_500  # that a pool is learned from. Neighbouring rows say much the same.
 _ACCOUNTED = 0.9  # the share of the rows that a horizon's known outcomes must stand for
 _RESAMPLES = 200  # of the lives, for the verdict's standard error
@@ -81,7 +82,8 @@ def _fitted_pool(
 ) -> tuple[Pool, float]:
     """The best pool of the `kept` chains, and its loss, in which each horizon counts alike."""
     fails, counts = outcomes
-    has_direct, chains = forecasts.direct is not None, len(kept)
+    has_direct = forecasts.direct is not None
+    chains = len(kept)
     direct = np.zeros(fails.shape) if forecasts.direct is None else forecasts.direct
     logs = np.array([*log_odds(forecasts.chains), direct]).reshape(chains + 1, -1)
     centre = np.append(np.full(chains, 1 / chains), has_direct) / (1 + has_direct)
@@ -127,7 +129,8 @@ class _HeldOut(NamedTuple):
 
     def pool_without(self, forecasts: Forecasts, caution: float, fold: int | None) -> Pool:
         """The pool that all the other folds teach."""
-        lives, (fails, weights) = self.fold_of_life != fold, self.outcomes
+        lives = self.fold_of_life != fold
+        fails, weights = self.outcomes
         rows = np.flatnonzero(lives[self.life_of_row])
         rows = rows[evenly_spaced(len(rows), _POOL_ROWS)]
         cells = np.ix_(rows, self.taught)
@@ -146,20 +149,22 @@ def weigh(
     validation: CrossValidation, chains: list[Settings], fixed: Pool | None, has_direct: bool
 ) -> Weighing:
     """Learn the pool, unless it is `fixed`. Each fold is judged with the others' pool."""
-    sample, folds = validation.sample, [held_out for _, held_out in validation.splits]
+    sample = validation.sample
+    folds = [held_out for _, held_out in validation.splits]
     judged, taught = horizons_of(sample, _HORIZONS), horizons_of(sample, _POOL_HORIZONS)
-    horizons, fleet = np.union1d(judged, taught), sample.take(np.concatenate(folds))
-    lives, fold_of_life = (
-        fleet.life_of_row[fleet.recorded],
-        np.repeat(range(len(folds)), list(map(len, folds))),
-    )
-    counts, (left, failed) = fleet.multiplicity[lives], next_ends(fleet)
+    horizons = np.union1d(judged, taught)
+    fleet = sample.take(np.concatenate(folds))
+    lives = fleet.life_of_row[fleet.recorded]
+    fold_of_life = np.repeat(range(len(folds)), list(map(len, folds)))
+    counts = fleet.multiplicity[lives]
+    left, failed = next_ends(fleet)
     fails, weights = Outcomes.of(left[fleet.recorded], failed[fleet.recorded], horizons, counts)
     # Beyond the longest follow-up, only failures are known, and they no longer stand in for all the rows.
     known = weights.sum(axis=0) > _ACCOUNTED * counts.sum()
     # Scaled up as far as the sample favours failures, or `FLOOR` would drown rare ones.
     weights = weights / np.maximum(weights.sum(axis=0), 1e-12) * counts.mean()
-    horizons, outcomes = horizons[known], Outcomes(fails[:, known], weights[:, known])
+    horizons = horizons[known]
+    outcomes = Outcomes(fails[:, known], weights[:, known])
     kinds = np.isin(horizons, judged), np.isin(horizons, taught)
     held_out = _HeldOut(outcomes, *kinds, lives, fold_of_life, fleet.failed)
 
@@ -175,7 +180,8 @@ def weigh(
     direct = Direct.learn(validation.folds, effects, bool(chains[0].normalise)) if has_direct else None
     by_direct = None
     if direct and direct.training is not None:
-        places, whole = validation.folds.sampled[np.concatenate(folds)], validation.fleet
+        places = validation.folds.sampled[np.concatenate(folds)]
+        whole = validation.fleet
         own = direct.training[rows_of(whole.offsets[places], whole.lengths[places])[1]]
         by_direct = direct_log_odds(own, direct.horizons, with_readings, horizons)
     seeing = Forecasts(with_readings, by_direct, by_age).at(fleet.recorded)
@@ -189,7 +195,8 @@ def weigh(
     ]
     each.append(partial(held_out.pool_without, seeing, caution, None))
     *pools, pool = [fixed] * len(each) if fixed else parallel_map(operator.call, each, "Learning the pool")
-    ours, age = held_out.pooled_scores(seeing, pools[: len(folds)]), held_out.scores(seeing.by_age)
+    ours = held_out.pooled_scores(seeing, pools[: len(folds)])
+    age = held_out.scores(seeing.by_age)
     unaided = held_out.pooled_scores(blind, pools[len(folds) :])
     resamples = np.random.default_rng(validation.seed).exponential(size=(_RESAMPLES, len(fleet)))
     verdict = Verdict(

@@ -107,7 +107,8 @@ def _describe_sampling(chains: Sequence[Diagnostics]) -> str:
 def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
     """The warnings that hold for every chain fitted to these lives."""
     evidence, found = point.evidence, []
-    failures, surviving = int(evidence.failed.sum()), Lifetimes.of(evidence).kaplan_meier[-1]
+    failures = int(evidence.failed.sum())
+    surviving = Lifetimes.of(evidence).kaplan_meier[-1]
     if failures < FEW_FAILURES and evidence.limit is not None:
         found.append(
             f"{f'Only {failures}' if failures else 'None'} of the lives reached the limit, so wear is "
@@ -158,7 +159,8 @@ def effect_table(chain: Chain, schema: Schema) -> pd.DataFrame:
         for one in schema.attributes
         for level in one.levels or [""]
     ]
-    index, columns = pd.MultiIndex.from_tuples(rows, names=["attribute", "level"]), ["life", "lower", "upper"]
+    index = pd.MultiIndex.from_tuples(rows, names=["attribute", "level"])
+    columns = ["life", "lower", "upper"]
     if not (model := chain.gem.iohmm.attributes):
         return pd.DataFrame(index=index, columns=columns, dtype=float)
     b, spreads = _effect_draws(chain)
@@ -174,7 +176,9 @@ def _effect_draws(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     if posterior and EFFECTS in posterior and "wear_spread" in posterior:
         spreads = posterior["wear_spread"].to_numpy().reshape(-1, 1)
         return posterior[EFFECTS].to_numpy().reshape(len(spreads), -1), spreads
-    model, wear, rng = point.iohmm.attributes, point.estimate.wear, np.random.default_rng(0)
+    model = point.iohmm.attributes
+    wear = point.estimate.wear
+    rng = np.random.default_rng(0)
     assert model
     information = model.information(point.observe(point.evidence), wear[EFFECTS], point.score().class_probs)
     covariance = np.linalg.inv(information + np.diag(wear[SPREADS][model.owners] ** -2))

@@ -111,7 +111,8 @@ def _readings(values: np.ndarray, points: int) -> list[Any] | None:
     if len(values) > points:
         starts = np.linspace(0, len(values), points // 2, endpoint=False).astype(int)
         values = np.column_stack([pick.reduceat(values, starts) for pick in (np.fmin, np.fmax)]).ravel()
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     heights = (values - low) / (high - low) if high > low else values * 0 + 0.5
     return [*_rounded([low, high]), _packed(np.nan_to_num(heights * (_MISSING - 1), nan=_MISSING))]
 

@@ -151,7 +151,8 @@ def _run(
     uniforms: np.ndarray,
     counts: np.ndarray,
 ) -> tuple[int, float, float]:
-    predicted, flat = np.empty(len(belief)), np.ones(len(belief))
+    predicted = np.empty(len(belief))
+    flat = np.ones(len(belief))
     discounted = total = 0.0
     weight = 1.0
     for step in range(len(uniforms)):

@@ -78,7 +78,8 @@ class Events:
         failures = np.bincount(job, self.failures, len(job)) > 0
         parts = self.ordered
         if parts:  # one that was ordered between the two has been fitted
-            starts, stops = self.ticks[job], np.nextafter(self.ticks, np.inf)
+            starts = self.ticks[job]
+            stops = np.nextafter(self.ticks, np.inf)
             fitted = [part for n in again for part in parts.between(self.units[n], (), starts[n], stops[n])]
             parts = parts.take(np.setdiff1d(np.arange(len(parts.units)), fitted))
         joined = replace(self, failures=failures, findings=(*self.findings, *found), ordered=parts)
@@ -144,7 +145,9 @@ class Events:
         since = np.full(len(ticks), np.nan)
         moments = self.ticks.copy()
         for unit in np.unique(owners[owners >= 0]):
-            events, start, stop = np.flatnonzero(owners == unit), bounds[unit], bounds[unit + 1]
+            events = np.flatnonzero(owners == unit)
+            start = bounds[unit]
+            stop = bounds[unit + 1]
             if readings is not None:
                 ran = start + np.flatnonzero(~np.isnan(readings[start:stop, :-1]).all(axis=1))
                 running = ticks[ran], readings[ran, :-1], readings[ran, -1]

@@ -199,7 +199,8 @@ def find_lives(
         joined = pd.DataFrame({"row": rows, "failed": failed[rows]}).groupby([units[rows], ran[rows]]).max()
         joined = joined[((ran > 0) | is_last)[joined["row"]]]
         failed, replaced = np.zeros((2, len(units)), dtype=bool)
-        failed[joined["row"]], replaced[joined["row"]] = joined["failed"], ~joined["failed"]
+        failed[joined["row"]] = joined["failed"]
+        replaced[joined["row"]] = ~joined["failed"]
     last = np.flatnonzero(is_last | failed | replaced)
     outcomes = failed[last]
     if all_failed:

@@ -39,7 +39,8 @@ def _mistyped(lives: LifeIndex, step: float, far: float | None) -> np.ndarray:
     gaps = np.diff(steps, append=0)
     sizes = np.diff(bounds)
     gaps[bounds[1:] - 1] = 0
-    firsts, lasts = bounds[:-1][sizes > 1], bounds[1:][sizes > 1] - 1
+    firsts = bounds[:-1][sizes > 1]
+    lasts = bounds[1:][sizes > 1] - 1
     ends = np.append(firsts, lasts)
     inner = np.append(firsts + 1, lasts - 1)
     apart = gaps[np.minimum(ends, inner)]

@@ -77,7 +77,9 @@ def find_header(lines: list[str], keys: Keys) -> Header | None:
 
 def _guess_header(lines: list[str]) -> Header:
     """The first full row, under the first separator that splits most rows."""
-    separator, records, width = ",", [[""]], 0
+    separator = ","
+    records = [[""]]
+    width = 0
     for candidate, split in _by_each_separator(lines):
         usual = Counter(len(cells) for cells in reversed(split) if cells).most_common(1)[0][0]
         if min(usual, 2) > width:

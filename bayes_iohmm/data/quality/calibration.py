@@ -100,7 +100,8 @@ def _with_saturation(norms: Norms, fleet: Fleet) -> np.ndarray:
 def _doubts_and_peaks(norms: Norms, fleet: Fleet) -> tuple[np.ndarray, np.ndarray]:
     """The doubts about each reading, and each life's peaks."""
     rows, sensors = fleet.readings.shape
-    doubts, peaks = no_doubts(rows, sensors), no_peaks(len(fleet), sensors)
+    doubts = no_doubts(rows, sensors)
+    peaks = no_peaks(len(fleet), sensors)
     judge_lives(norms.as_arrays(), fleet, doubts, peaks)
     return doubts[:, :-1], peaks
 

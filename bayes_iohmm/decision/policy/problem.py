@@ -165,7 +165,8 @@ class Problem:
         if schema.controllable or len(schema.actions) == 1:
             capacities, mixes = schema.actions, np.eye(len(schema.actions))
         else:
-            capacities, mixes = ("run",), fit.action_mix[None]
+            capacities = ("run",)
+            mixes = fit.action_mix[None]
         lead = costs.lead_steps(schema)
         stops = stops_of(costs, schema)
         for name, steps in {"lead_time": lead, "stop_every": stops.interval if stops else 0}.items():

@@ -81,7 +81,8 @@ class Density:
         powers = self._data.powers
         if np.isfinite(prior):
             by_life, *slopes = value_and_gradient(*arguments, self._initial, *self._data[2:])
-            value, gradient = prior + by_life @ powers, pull_back(slopes)
+            value = prior + by_life @ powers
+            gradient = pull_back(slopes)
             if np.isfinite(value + gradient.sum()):
                 return float(value), gradient, by_life
         return -np.inf, np.zeros(len(vector)), np.nan * powers
@@ -104,7 +105,8 @@ class Density:
         log_moves, means, precisions, log_ratios, log_repair = self._terms(centre)[0][1:]
         data = self._data._replace(class_ratios=np.exp(log_ratios), repair=np.exp(log_repair))
         parameters = self._initial, np.exp(log_moves), means, np.linalg.inv(precisions)
-        narrow, exact = copy(self), [self(vector)[0] for vector in trials]
+        narrow = copy(self)
+        exact = [self(vector)[0] for vector in trials]
         for least in _LEAST[0 if trials else -2 :] if self._initial.size >= _MANY_STATES else ():
             narrow._data = self._data._replace(bands=bands_of(data, least, *parameters))
             losses = np.subtract(exact, [narrow(vector)[0] for vector in trials])

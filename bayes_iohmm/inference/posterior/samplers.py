@@ -76,8 +76,11 @@ class Nuts:
     target_accept: float
 
     def __call__(self, task: tuple[int, np.ndarray | None]) -> Run:
-        (seed, start), report, stopped = task, task_reporter(), threading.Event()
-        trajectory, kept = dict[bytes, list[np.ndarray]](), list[list[np.ndarray]]()
+        seed, start = task
+        report = task_reporter()
+        stopped = threading.Event()
+        trajectory = dict[bytes, list[np.ndarray]]()
+        kept = list[list[np.ndarray]]()
 
         def logp(z: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient, by_life = self.density.with_lives(self.whitening.vector(z))
@@ -144,27 +147,34 @@ class SplitHMC:
     steps: int
 
     def __call__(self, task: tuple[int, np.ndarray]) -> Run:
-        rng, report, kept = np.random.default_rng(task[0]), task_reporter(), []
+        rng = np.random.default_rng(task[0])
+        report = task_reporter()
+        kept = []
         z = self.whitening.whitened(task[1])
         value, force, found = self._residual_logp_and_grad(z)
         for draw in range(self.draws):
             report(draw / self.draws)
-            momentum, steps = rng.normal(size=len(z)), self.steps * (1 + (rng.random() < _CAREFUL))
+            momentum = rng.normal(size=len(z))
+            steps = self.steps * (1 + (rng.random() < _CAREFUL))
             angle = _TRAJECTORY / steps * rng.uniform(1 - _STEP_JITTER, 1 + _STEP_JITTER)
-            energy, end, push = momentum @ momentum / 2 - value, z, force
+            energy = momentum @ momentum / 2 - value
+            end = z
+            push = force
+            cos, sin = np.cos(angle), np.sin(angle)
             for _ in range(steps):  # the normal part is solved exactly, and the rest kicks
                 momentum = momentum + angle / 2 * push
-                end, momentum = (
-                    np.cos(angle) * end + np.sin(angle) * momentum,
-                    np.cos(angle) * momentum - np.sin(angle) * end,
-                )
+                end, momentum = cos * end + sin * momentum, cos * momentum - sin * end
                 end_value, push, at_end = self._residual_logp_and_grad(end)
                 momentum = momentum + angle / 2 * push
             with np.errstate(all="ignore"):
                 error = np.nan_to_num(momentum @ momentum / 2 - end_value - energy, nan=np.inf)
             chance = np.exp(-np.maximum(error, 0.0))
             if rng.random() < chance:
-                z, value, force, found, energy = end, end_value, push, at_end, energy + error
+                z = end
+                value = end_value
+                force = push
+                found = at_end
+                energy = energy + error
             kept.append(
                 {"vectors": self.whitening.vector(z), "lp": value, "energy": energy, **found}
                 | {"diverging": error > _DIVERGENT, "acceptance_rate": chance}

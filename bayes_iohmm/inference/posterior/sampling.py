@@ -49,11 +49,13 @@ def sample(
 ) -> tuple[Samples, Diagnostics]:
     """The draws, and how good they are. Unless `draws` is given, chains go on until they agree."""
     sampler = _Sampler(point, schema, sampling, seed, budget, name)
-    state, found = after_round(*sampler.opening(sampler.allowance())), None
+    state = after_round(*sampler.opening(sampler.allowance()))
+    found = None
     while not sampling.draws:
         # GEM's estimate may be a lesser mode, which shows as the chains stray from it or fail to agree.
         if (found or state.draws == OPENING) and sampler.moves_up(state):
-            state, found = after_round(*sampler.opening(state.gradients)), None
+            state = after_round(*sampler.opening(state.gradients))
+            found = None
             continue
         if not (draws := further_draws(state, found)):
             break
@@ -144,10 +146,13 @@ class _Sampler:
 
     def groups(self, runs: list[Run]) -> Samples:
         vectors, _, by_life, *statistics = map(np.array, zip(*runs, strict=True))
-        groups, evidence, dims = self._density.groups(vectors), self._evidence, ("chain", "draw")
+        groups = self._density.groups(vectors)
+        evidence = self._evidence
+        dims = ("chain", "draw")
         posterior = groups["posterior"]
         posterior["covariances"] = posterior["precisions"].copy(data=np.linalg.inv(posterior["precisions"]))
-        places, lives = {dim: posterior[dim] for dim in dims}, {"life": range(len(evidence.failed))}
+        places = {dim: posterior[dim] for dim in dims}
+        lives = {"life": range(len(evidence.failed))}
         named = {name: (dims, values) for name, values in zip(STATISTICS, statistics, strict=True)}
         by_life = np.array([[given_entry(draw, evidence) for draw in draws] for draws in by_life])
         return groups | {

@@ -51,7 +51,8 @@ class Whitening:
         """
         if self.root.ndim == 1:
             return self
-        points, slopes = self.whitened(vectors), self.slope(gradients)
+        points = self.whitened(vectors)
+        slopes = self.slope(gradients)
         kept = _KEPT * points.shape[1] / len(points) * np.eye(points.shape[1])
         spread, pull = (np.atleast_2d(np.cov(values.T)) + kept for values in (points, slopes))
         half = _power(spread, 0.5)

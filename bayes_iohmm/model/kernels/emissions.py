@@ -105,7 +105,8 @@ def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 @kernel
 def inverses(matrices: np.ndarray) -> np.ndarray:
     """Invert the matrix of each emission set and stage."""
-    result, every = np.empty(matrices.shape), np.ones(matrices.shape[-1], dtype=np.bool_)
+    result = np.empty(matrices.shape)
+    every = np.ones(matrices.shape[-1], dtype=np.bool_)
     for emission_set, stage in np.ndindex(matrices.shape[:2]):
         _assign(result[emission_set, stage], invert_block(matrices[emission_set, stage], every)[0], 1.0)
     return result

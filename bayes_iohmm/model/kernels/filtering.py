@@ -224,7 +224,8 @@ def _advance(
 @kernel
 def _belief(state: np.ndarray, logs: bool) -> np.ndarray:
     draws, classes, stages = state.shape
-    width, by_draw = padded(draws), state.reshape(draws, -1)
+    width = padded(draws)
+    by_draw = state.reshape(draws, -1)
     belief = aligned_zeros(classes * stages * width)
     for first in range(0, width, LANES):
         for place in range(classes * stages):

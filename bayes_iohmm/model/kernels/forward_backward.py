@@ -119,13 +119,16 @@ def _forward(
     """The log of what the scales took out, and the end of the `alphas`."""
     initial, _, arrivals, width = chain
     actions, bands, _, emissions, _ = life
-    states, kinds = len(initial), arrivals.shape[2]
+    states = len(initial)
+    kinds = arrivals.shape[2]
     slowest, fastest = bands[0, SLOWEST], bands[0, FASTEST]
     margin = padded(kinds)  # which a jump into the first stages reads, and multiplies by zero
     alpha = aligned_zeros(margin + states)[margin:]
     alpha[:] = nothing(logs)
     floor = nothing(logs) + FLOOR
-    mass, log_scale, end = splat(0.0), 0.0, 0
+    mass = splat(0.0)
+    log_scale = 0.0
+    end = 0
     for row in range(len(actions)):
         # A row is scaled only where the one before has grown faint, so most need not wait for a sum.
         scale = 0.0 if logs else 1.0
@@ -173,9 +176,13 @@ def _backward(
     """The scaled likelihood, and the sum of all backward messages."""
     initial, moves, _, width = chain
     actions, bands, failed, emissions, trims = life
-    states, kinds, last = len(initial), moves.shape[2], len(actions) - 1
-    slowest, classes = bands[0, SLOWEST], bands[0, FASTEST] - bands[0, SLOWEST]
-    floor, certain = nothing(logs) + FLOOR, splat(0.0 if logs else 1.0)
+    states = len(initial)
+    kinds = moves.shape[2]
+    last = len(actions) - 1
+    slowest = bands[0, SLOWEST]
+    classes = bands[0, FASTEST] - bands[0, SLOWEST]
+    floor = nothing(logs) + FLOOR
+    certain = splat(0.0 if logs else 1.0)
     for row in range(last + 1):  # a row's terms are summed over the bands of up to three rows either side
         for stage in range(bands[max(row - 3, 0), LOW], bands[min(row + 3, last), HIGH], LANES):
             store(smoothed, row * width + stage, splat(0.0))
@@ -269,8 +276,10 @@ def _repair_forward(
     repairs: Repairs, row: int, bands: np.ndarray, alpha: np.ndarray, kept: np.ndarray, logs: bool
 ) -> None:
     """Put the row's messages aside, and those after the repair in their place. Its band begins at 0."""
-    before, width = repairs.before[repairs.numbers[row]], len(repairs.matrix)
-    slowest, classes = bands[row, SLOWEST], bands[row, FASTEST] - bands[row, SLOWEST]
+    before = repairs.before[repairs.numbers[row]]
+    width = len(repairs.matrix)
+    slowest = bands[row, SLOWEST]
+    classes = bands[row, FASTEST] - bands[row, SLOWEST]
     for c in range(classes):
         first = (slowest + c) * width
         for stage in range(bands[row, HIGH]):
@@ -288,7 +297,8 @@ def _repair_backward(
     repairs: Repairs, row: int, life: Life, scale: float, ahead: np.ndarray, smoothed: np.ndarray, logs: bool
 ) -> None:
     """Carry the messages back through the repair, and make the row's posterior that of before it."""
-    before, width = repairs.before[repairs.numbers[row]], len(repairs.matrix)
+    before = repairs.before[repairs.numbers[row]]
+    width = len(repairs.matrix)
     band = life.bands[row]
     for stage in range(0, band[HIGH], LANES):
         store(smoothed, row * width + stage, splat(0.0))

@@ -90,10 +90,8 @@ def bands_of(data: Observations, least: float, *parameters: np.ndarray) -> np.nd
     low = likely.argmax(axis=1) // LANES * LANES
     high = np.asarray(padded(likely.shape[1] - likely[:, ::-1].argmax(axis=1)))
     for rows in map(slice, data.offsets[:-1], data.offsets[1:]):  # neither edge may ever move back
-        low[rows], high[rows] = (
-            np.minimum.accumulate(low[rows][::-1])[::-1],
-            np.maximum.accumulate(high[rows]),
-        )
+        low[rows] = np.minimum.accumulate(low[rows][::-1])[::-1]
+        high[rows] = np.maximum.accumulate(high[rows])
     likely = score(data, *parameters).class_probs > least
     classes = np.column_stack([likely.argmax(axis=1), likely.shape[1] - likely[:, ::-1].argmax(axis=1)])
     return np.column_stack([low, high, np.repeat(classes, np.diff(data.offsets), axis=0)])
@@ -127,7 +125,9 @@ def score_kernel(
     Fills any `by_row` with the filtered means of `probes`, or else the stages.
     """
     _, classes, stages, _ = moves.shape
-    width, groups, terms = padded(stages), len(data.group_sets), len(data.pairs)
+    width = padded(stages)
+    groups = len(data.group_sets)
+    terms = len(data.pairs)
     natural = aligned_zeros(groups * terms * width).reshape(groups, terms, width)
     for group in range(groups):
         emission_set = data.group_sets[group]
@@ -155,11 +155,9 @@ def score_kernel(
     d_means, d_covariances = np.zeros(means.shape), np.zeros(covariances.shape)
     occupancy = np.zeros(means.shape[:2])
     for group in range(groups):
-        emission_set, observed, scatter = (
-            data.group_sets[group],
-            data.group_observed[group],
-            data.shared_scatter[group],
-        )
+        emission_set = data.group_sets[group]
+        observed = data.group_observed[group]
+        scatter = data.shared_scatter[group]
         log_likelihood += add_gradient(
             means[emission_set],
             covariances[emission_set],
@@ -208,7 +206,8 @@ def _sweep(
 ) -> np.ndarray:
     """Run forward-backward over each life, filling in the last four arrays. Returns the expected moves."""
     _, terms, width = natural.shape
-    states, is_narrowed = len(chain.initial), len(data.bands) > 0
+    states = len(chain.initial)
+    is_narrowed = len(data.bands) > 0
     longest = 0
     for life in range(len(data.failed)):
         longest = max(longest, data.offsets[life + 1] - data.offsets[life])
@@ -223,7 +222,8 @@ def _sweep(
     own_counts = aligned_zeros(counts.size).reshape(counts.shape)
     own = Chain(aligned_zeros(states), chain.moves, chain.arrivals, width)
     _copy(chain.initial, own.initial)
-    numbers, repair = np.empty(longest, np.int64), np.zeros((width, width))
+    numbers = np.empty(longest, np.int64)
+    repair = np.zeros((width, width))
     for stage, after in np.ndindex(data.repair.shape):
         repair[stage, after] = data.repair[stage, after]
 
@@ -308,7 +308,8 @@ def _probe(alphas: np.ndarray, life: Life, width: int, probes: np.ndarray, means
         band = life.bands[row]
         for probe in range(count):
             mass = weighted = splat(0.0)
-            place, table = start, (life.actions[row] * count + probe) * states
+            place = start
+            table = (life.actions[row] * count + probe) * states
             for stage in range(band[LOW], band[HIGH], LANES):
                 for c in range(band[SLOWEST], band[FASTEST]):
                     mass += load(alphas, place)
@@ -331,7 +332,10 @@ def _log_gaussians(
 ) -> None:
     """Fill in each row's weighted terms, its log Gaussian in each stage, and the greatest of those."""
     _, terms, width = natural.shape
-    rows, pairs, linear, a = data.rows, data.pairs, data.rows.shape[1], 0
+    rows = data.rows
+    pairs = data.pairs
+    linear = data.rows.shape[1]
+    a = 0
     while a < end - first:
         b, c, d = _run_of_four(data.groups, first, a, end)
         for row in range(a, d + 1):

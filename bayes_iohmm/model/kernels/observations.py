@@ -73,7 +73,8 @@ def observe(evidence: Evidence, *, per_action: bool, covariance: str, by_life: b
         life_scatter[life] = (rows[of_life, 1:].T * weights[of_life]) @ rows[of_life, 1:]
     scatter = np.zeros((len(group_sets), size, size))
     if quadratic == "none":
-        order, counted = np.argsort(groups, kind="stable"), weights * powers.repeat(np.diff(evidence.offsets))
+        order = np.argsort(groups, kind="stable")
+        counted = weights * powers.repeat(np.diff(evidence.offsets))
         ends = np.cumsum(np.bincount(groups, minlength=len(group_sets)))
         for group, members in enumerate(np.split(order, ends[:-1])):
             scatter[group] = (rows[members, 1:].T * counted[members]) @ rows[members, 1:]

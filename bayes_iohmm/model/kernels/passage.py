@@ -48,7 +48,9 @@ class FailureTable:
         (chances,), reached = tabulated(moves[used], first[None, used], mix[used], float(switch), horizons)
         # Beyond the horizons that are kept, failure is certain. Rows are whole vectors, where there is room.
         self._chances = np.ascontiguousarray(chances[..., : 2 * LANES * (reached // (2 * LANES) + 1)])
-        self._first, self._mix, steps = first, mix, np.append(0, horizons + 1)
+        self._first = first
+        self._mix = mix
+        steps = np.append(0, horizons + 1)
         self._unswitched = (1 - (1 - switch) ** steps) / switch if switch else 1.0 * steps
         self._switched = steps - self._unswitched
 
@@ -91,7 +93,8 @@ def tabulated(
     The arguments are those of `FailureTable`, but with several rows of `first`.
     """
     actions, classes, stages, _, width = moves.shape
-    table, reached = np.ones((len(firsts), classes, stages, width, len(horizons)), np.float32), 0
+    table = np.ones((len(firsts), classes, stages, width, len(horizons)), np.float32)
+    reached = 0
     for wear_class, block in np.ndindex(classes, width // LANES):
         failing = aligned_zeros(actions * stages * LANES).reshape(actions, stages, LANES)
         steps, alive, column = 0, 1.0, 0
@@ -138,7 +141,9 @@ def _step_back(
 @fast_kernel
 def _looked_up(table: np.ndarray, belief: np.ndarray, draws: int, horizons: int) -> np.ndarray:
     classes, stages, _, kept = table.shape
-    found, of_class, mass = np.zeros(horizons), np.empty(kept, np.float32), 0.0
+    found = np.zeros(horizons)
+    of_class = np.empty(kept, np.float32)
+    mass = 0.0
     for wear_class in range(classes):
         of_class[:], in_class = 0.0, np.float32(0.0)
         for stage in range(stages):
@@ -160,14 +165,16 @@ class FirstPassage:
     def __init__(self, parameters: Parameters) -> None:
         self._moves = draws_last(parameters.moves)
         self._weights = (np.arange(self._moves.shape[-1]) < parameters.draws) / parameters.draws
-        self._draws, self._new = parameters.draws, draws_last(parameters.initial)
+        self._draws = parameters.draws
+        self._new = draws_last(parameters.initial)
         self._tables = dict[tuple[Any, ...], FailureTable]()
 
     def life(
         self, belief: np.ndarray, use: Use, *, at_least: int = 0, down_to: float, at_most: int
     ) -> RemainingLife:
         """`at_least` so many steps, and more until survival is `down_to` that or `at_most` are done."""
-        schedule, used = np.asarray(use.schedule, dtype=np.int64), np.flatnonzero(use.mix)
+        schedule = np.asarray(use.schedule, dtype=np.int64)
+        used = np.flatnonzero(use.mix)
         if use.switch < 1:
             later = _Later(self._moves, use.mix, float(use.switch), int(schedule[-1]))
         else:
@@ -233,7 +240,9 @@ def _life(
     at_most: int,
 ) -> tuple[np.ndarray, float]:
     classes, stages, width = belief.shape
-    blocks, regimes, first = width // LANES, len(later.shares), later.first
+    blocks = width // LANES
+    regimes = len(later.shares)
+    first = later.first
     # A chain is one class under one vector of draws, as `[regime, stage x lane]`. It fits the nearest cache.
     chains = aligned_zeros(regimes * belief.size).reshape(classes, blocks, regimes, stages * LANES)
     for c, block, k in np.ndindex(classes, blocks, stages):
@@ -306,10 +315,8 @@ def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, sur
         high = min(high + kinds - 2, stages - 1)
         alive = splat(0.0)
         for regime in range(regimes):
-            of_regime, table = (
-                regime * stages * LANES,
-                (regime * classes + wear_class) * stages * kinds * width + lane,
-            )
+            of_regime = regime * stages * LANES
+            table = (regime * classes + wear_class) * stages * kinds * width + lane
             if kinds == 3:
                 arriving = splat(0.0)
                 for k in range(low, high + 1):
@@ -396,7 +403,8 @@ def add_visits(
 ) -> None:
     """Add to `visits[action, class, stage]` the steps taken to bring `count` units through `actions`."""
     classes, stages = initial.shape
-    alive, spent = initial.copy(), np.zeros(visits.shape)
+    alive = initial.copy()
+    spent = np.zeros(visits.shape)
     for action in actions:
         for c in range(classes):
             for stage in range(stages - 1, -1, -1):

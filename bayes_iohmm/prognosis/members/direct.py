@@ -88,7 +88,8 @@ class Direct(Member):
     def _inputs_in(self, fleet: Fleet) -> np.ndarray:
         designs, lives = design_matrix(fleet.encoded_attributes), []
         for life, rows in enumerate(map(slice, fleet.offsets[:-1], fleet.offsets[1:])):
-            repaired, memory = fleet.repaired[rows].cumsum() > 0, self.views.new_memory(fleet.entry[life])
+            repaired = fleet.repaired[rows].cumsum() > 0
+            memory = self.views.new_memory(fleet.entry[life])
             lives.append(
                 self.inputs(fleet.readings[rows], fleet.actions[rows], repaired, designs[life], memory)
             )
@@ -116,12 +117,15 @@ def _grown(
     """Trees from a weighted sample of the known outcomes, of which up to half are failures."""
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    rng, cells, counts = np.random.default_rng(seed), list[np.ndarray](), list[np.ndarray]()
+    rng = np.random.default_rng(seed)
+    cells = list[np.ndarray]()
+    counts = list[np.ndarray]()
     for outcome in (True, False):
         known = np.flatnonzero((weights > 0) & (fails == outcome))
         cells.append(rng.permutation(known)[: _EXAMPLES // 2 if outcome else _EXAMPLES - len(cells[0])])
         counts.append(weights.flat[cells[-1]] * len(known) / len(cells[-1]))
-    (rows, columns), count = np.divmod(np.concatenate(cells), len(horizons)), np.concatenate(counts)
+    rows, columns = np.divmod(np.concatenate(cells), len(horizons))
+    count = np.concatenate(counts)
     features = np.column_stack([inputs[rows], horizons[columns]])
     usable = ~np.isnan(features).all(axis=0)
     repeats = max(len(rows) / len(inputs), 1)  # of a row, whose horizons are no independent examples

@@ -50,7 +50,8 @@ def expand(
     for root, visits, length in _roots(model, controller, backups, rng):
         if budget.expired:
             break
-        beliefs, reach = root[None], np.ones(1)
+        beliefs = root[None]
+        reach = np.ones(1)
         if length > 1:
             guide = int(rng.integers(3))
             beliefs, reach = _walk(model, grown, table, nodes, q_upper, root, guide, rng.random((length, 4)))
@@ -97,7 +98,8 @@ def _walk(
     uniforms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The beliefs along one simulated history, and the discounted probability of reaching each."""
-    beliefs, reach = np.empty((len(uniforms), len(root))), np.ones(len(uniforms))
+    beliefs = np.empty((len(uniforms), len(root)))
+    reach = np.ones(len(uniforms))
     predicted = np.empty(len(root))
     for state in range(len(root)):
         beliefs[0, state] = root[state]

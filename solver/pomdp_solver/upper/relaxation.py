@@ -164,7 +164,8 @@ def _fill_branches(
             _fill_with_corners(points, belief, mix)
             for index in range(len(mix)):
                 if mix[index] > 0:
-                    branches.point[size], branches.weight[size] = index, probability * mix[index]
+                    branches.point[size] = index
+                    branches.weight[size] = probability * mix[index]
                     size += 1
             branches.pair[rows], branches.first[rows + 1] = pair, size
             rows += 1
