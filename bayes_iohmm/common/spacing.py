@@ -1,7 +1,5 @@
 """Picking a few of many, evenly."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

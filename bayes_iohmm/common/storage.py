@@ -1,7 +1,5 @@
 """Writing files so that nothing is lost: paths are checked first, and files are replaced whole."""
 
-from __future__ import annotations
-
 import errno
 import os
 import secrets

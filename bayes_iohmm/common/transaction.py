@@ -5,8 +5,6 @@ A rename changes only one name. So for a moment each file becomes a symbolic lin
 The folder itself never moves, and its other files are not touched.
 """
 
-from __future__ import annotations
-
 import os
 import shutil
 import sys

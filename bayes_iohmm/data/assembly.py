@@ -3,8 +3,6 @@
 Gaps are filled, and dense rows resampled.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What is fixed for a life, such as its make or its site, and its terms in a regression."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The codes of maintenance systems and historians, each with its source. No other code is guessed at."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -4,8 +4,6 @@ A fleet keeps its doubts in an array with a row for each step. It has a column f
 one for what concerns the whole row.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple

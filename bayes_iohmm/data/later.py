@@ -1,7 +1,5 @@
 """A later table, read as a model's histories were, or a fleet put in the model's terms."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The options of reading that a model remembers. A later table may give some of them otherwise."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Sequence

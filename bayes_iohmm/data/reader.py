@@ -1,7 +1,5 @@
 """Tables in, fleets out."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import timedelta

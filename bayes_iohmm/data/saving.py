@@ -1,7 +1,5 @@
 """How a schema is saved."""
 
-from __future__ import annotations
-
 from bayes_iohmm.common.codec import Codec, each, record, row
 from bayes_iohmm.data.attributes import Attribute
 from bayes_iohmm.data.norms import Level, Norms

@@ -1,7 +1,5 @@
 """What the load does to a reading."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The true remaining lives that go with a test table."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

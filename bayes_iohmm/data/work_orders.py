@@ -1,7 +1,5 @@
 """Reading a table of work orders, as a maintenance system exports it."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

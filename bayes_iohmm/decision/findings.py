@@ -1,7 +1,5 @@
 """What planning found, which a `Plan` acts on and words describe, and how it is saved and read."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any

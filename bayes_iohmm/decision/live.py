@@ -1,7 +1,5 @@
 """Forecasts and advice for lives that grow. Each unit's filters are kept, so only its new rows cost."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from itertools import chain, groupby

@@ -1,7 +1,5 @@
 """One table of advice for machines of several parts, each of which has a plan of its own."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A plan of an older file format, rewritten as today's would hold it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

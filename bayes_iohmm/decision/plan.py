@@ -1,7 +1,5 @@
 """A maintenance policy with the evidence for it: what `plan` returns and `load` reads."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property, partial

@@ -1,7 +1,5 @@
 """From a fit and costs to a plan, or from a file to either."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from bayes_iohmm.common.container import Saved, load_file

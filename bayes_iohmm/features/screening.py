@@ -1,7 +1,5 @@
 """Histories made ready for fitting: usable sensors, believable readings, and lives that are a fair sample."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

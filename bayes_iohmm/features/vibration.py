@@ -1,7 +1,5 @@
 """The paper's eleven features of vibration, from folders of raw snapshots."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections import Counter

@@ -3,8 +3,6 @@
 No one form suits every fleet. The rest of a fit asks this table, and never for a name.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """One left-to-right input-output HMM: its structure, law of moves and readings, and then its estimate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """GEM over all of a partitioned fleet, going on from where it ended on a sample."""
 
-from __future__ import annotations
-
 import math
 import operator
 from dataclasses import replace

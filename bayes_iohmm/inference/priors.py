@@ -1,7 +1,5 @@
 """The priors that a user can set. GEM uses them as penalties, and NUTS as they are."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict, dataclass, fields
 from numbers import Real

@@ -1,7 +1,5 @@
 """The emissions' priors and M-step: means that only rise in health, and the noise about them."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """How a point estimate is saved."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

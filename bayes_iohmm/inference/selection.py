@@ -1,7 +1,5 @@
 """The chains that a fit tries. The open settings of free steps are chosen on held-out lives."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cache
 from typing import Any

@@ -4,8 +4,6 @@ Many stages give realistic lifetimes, but the data cannot tell each stage's para
 are held at a few knots: a stage moves as the knot before it does, and its means lie on the line to the next.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias

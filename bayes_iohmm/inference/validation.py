@@ -1,7 +1,5 @@
 """Point estimates under any settings: of some evidence, of a fleet, and without each fold of its units."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Sequence
 from dataclasses import replace

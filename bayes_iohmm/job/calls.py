@@ -1,7 +1,5 @@
 """`run`, `update` and `review`, which do in Python what the commands of their names do."""
 
-from __future__ import annotations
-
 import inspect
 import shlex
 import shutil

@@ -1,7 +1,5 @@
 """A folder of release 0.3. It has no record, so its last tables are all that it knew of its units."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 

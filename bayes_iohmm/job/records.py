@@ -3,8 +3,6 @@
 A job works on a copy, which takes the record's place together with the new tables.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext

@@ -1,7 +1,5 @@
 """The whole job, on given tables or again on a folder's record. Bad input is refused before any fit."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace

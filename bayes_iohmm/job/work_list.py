@@ -1,7 +1,5 @@
 """From the record to the work list, and to the tables and pages that hand it over."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from importlib.metadata import version

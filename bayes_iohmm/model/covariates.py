@@ -4,8 +4,6 @@ Attributes shift the distribution of its wear class. A repair takes it back to a
 written once for NumPy and PyTensor, which `xp` stands for.
 """
 
-from __future__ import annotations
-
 from statistics import NormalDist
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Fleets drawn from known parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache

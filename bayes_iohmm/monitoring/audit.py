@@ -1,7 +1,5 @@
 """The list of all that is doubtful in a fleet's records."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """A stream's rows: how they are read, and whether each is new, a correction, a repeat or a mistake."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby

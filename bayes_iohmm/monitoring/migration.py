@@ -1,7 +1,5 @@
 """A checkpoint of release 0.2 or 0.3. It has each unit's open life, and the last row of the one before."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """How a fit has done since it was made. It follows from the record alone, however often that was read."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

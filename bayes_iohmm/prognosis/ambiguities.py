@@ -4,8 +4,6 @@ Every reading but one says how many steps of wear lie before each row, or under 
 follow them all alike, and their likelihoods can be compared. An ambiguity is found from earlier rows alone.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """One question at chosen rows of a fleet, and the table of answers that `predict` and `decide` share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Whether a fit describes its training data: posterior predictive checks, and the calibration of bands."""
 
-from __future__ import annotations
-
 import math
 import operator
 from functools import partial

@@ -1,7 +1,5 @@
 """Trying the whole method on units that it has not seen, and the scores of its forecasts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

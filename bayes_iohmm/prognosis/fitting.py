@@ -1,7 +1,5 @@
 """From a fleet to a fit: screen the sensors, weigh the forms of chain, run GEM, and sample the posterior."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import fields, replace

@@ -1,7 +1,5 @@
 """Long gaps in the histories, in which a unit may have stood idle. They must not be learned as slow wear."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -3,8 +3,6 @@
 Only the readings can tell. An export may rename a unit, and a benchmark may give other units the same names.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -6,8 +6,6 @@ Age alone is then mixed in, as the chance that a unit is unlike all that they ha
     F(h) = (1 - caution) expit(sum over m of w_m logit F_m(h)) + caution F_age(h)
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The number of states, judged by information criteria and by held-out units."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from typing import Any

@@ -1,7 +1,5 @@
 """Where each unit stands now, and how many failures the fleet should expect."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple

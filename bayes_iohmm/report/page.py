@@ -1,7 +1,5 @@
 """The report: HTML files that need no network. Each part has a page, and several share a work list."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib.metadata import version

@@ -1,7 +1,5 @@
 """The report's tables: what to do with each unit, at which stop, and what falls due in each period."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How far the report can be trusted, in plain words."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Places for what numba, PyTensor, ArviZ and Matplotlib keep, where the usual ones cannot be written."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 

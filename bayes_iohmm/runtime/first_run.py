@@ -1,7 +1,5 @@
 """numba compiles on one core. So during the first fit, another process compiles what the rest will need."""
 
-from __future__ import annotations
-
 import atexit
 import subprocess
 import sys

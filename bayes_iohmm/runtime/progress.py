@@ -1,7 +1,5 @@
 """Progress and notes, always on standard error."""
 
-from __future__ import annotations
-
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sized

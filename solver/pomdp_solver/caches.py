@@ -1,7 +1,5 @@
 """A place for compiled kernels, where the installed package cannot be written, as for a service account."""
 
-from __future__ import annotations
-
 import atexit
 import os
 import shutil

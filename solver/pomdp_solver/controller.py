@@ -7,8 +7,6 @@ Node n takes the action a, and goes to next(n, o) after the observation o. Its v
 and its discounted occupancy solves the transposed one.
 """
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

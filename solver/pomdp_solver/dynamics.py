@@ -1,7 +1,5 @@
 """The model as the compiled kernels see it, and what they do with a belief: update it, and value it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Fixed points of linear sweeps, in a number of sweeps that hardly depends on the discount."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The problem: a discounted POMDP with finitely many states, actions and observations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real

@@ -1,7 +1,5 @@
 """The answer: alpha vectors, the action of each, and the graph that links them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

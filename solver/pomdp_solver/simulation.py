@@ -1,7 +1,5 @@
 """Running a policy on a model, with the belief updated exactly at every step."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

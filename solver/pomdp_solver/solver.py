@@ -3,8 +3,6 @@
 It takes the place of Algorithm 3, point-based value iteration (PBVI), in Xu et al. (arXiv:2512.06682).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache

@@ -1,7 +1,5 @@
 """Writing problems in Cassandra's `.pomdp` format, and policies in pomdp-solve's `.alpha` format."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence

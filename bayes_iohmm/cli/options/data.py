@@ -1,7 +1,5 @@
 """The flags that say how to read a table: the histories, or a later one of the units in service."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any

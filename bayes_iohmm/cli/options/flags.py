@@ -1,7 +1,5 @@
 """Flags that several commands share. A group of them reaches a command as one dict of keyword arguments."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable

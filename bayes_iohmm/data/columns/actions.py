@@ -1,7 +1,5 @@
 """Actions: the labels in a column, a measured load cut into bins, or a combination of several of those."""
 
-from __future__ import annotations
-
 import re
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence

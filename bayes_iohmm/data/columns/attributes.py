@@ -1,7 +1,5 @@
 """Reading each life's attributes: from columns of the readings, or from a table of them by unit."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

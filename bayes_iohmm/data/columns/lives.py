@@ -1,7 +1,5 @@
 """The columns that name units, times and ends, and the lives that they sort a table's rows into."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """A historian's export, with a row for each tag and time or with codes of quality, as a plain table."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Which columns are sensors, and their readings."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Sequence
 

@@ -4,8 +4,6 @@ The user names them, or each sensor's `Level` shows them in a single row. Both a
 averaged into steps, where they could no longer be told apart.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """Rows whose unit or time was mistyped. Each lies alone, and leaves a hole where it belongs."""
 
-from __future__ import annotations
-
 from difflib import SequenceMatcher
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a single cell means as a name or a flag. Tables and live records both come through here."""
 
-from __future__ import annotations
-
 import csv
 import re
 import unicodedata

@@ -1,7 +1,5 @@
 """NASA's C-MAPSS turbofan files: no header; unit, cycle, three settings and 21 sensors."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

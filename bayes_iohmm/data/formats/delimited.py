@@ -1,7 +1,5 @@
 """Text tables, in a file or a live stream: their encoding, their header, and which lines are records."""
 
-from __future__ import annotations
-
 import csv
 import io
 import math

@@ -1,7 +1,5 @@
 """A file, a folder of files or a frame as one raw table. A file's format is known by its content."""
 
-from __future__ import annotations
-
 import io
 import os
 import re

@@ -1,7 +1,5 @@
 """Writing a table as CSV, TSV, xlsx or Parquet."""
 
-from __future__ import annotations
-
 import codecs
 import math
 import re

@@ -1,7 +1,5 @@
 """Leaving out the readings that the norms reject, and describing them."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import NamedTuple

@@ -4,8 +4,6 @@ A limit lies well above what the typical life reaches. Whatever passes it for lo
 passes it briefly is how these machines behave, so the limit is then raised to cover that too.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Selection bias: histories whose ends (informative censoring) or rows were chosen by the wear itself."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

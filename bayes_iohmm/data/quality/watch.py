@@ -3,8 +3,6 @@
 Tables, the monitor and the learning of the norms all run it, so they cannot disagree.
 """
 
-from __future__ import annotations
-
 import numba
 import numpy as np
 

@@ -1,7 +1,5 @@
 """The time column, and the axis that its numbers or timestamps lie on."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta

@@ -1,7 +1,5 @@
 """Dates and times as people and their systems write them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta, timezone

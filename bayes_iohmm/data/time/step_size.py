@@ -1,7 +1,5 @@
 """The time step: finding it, and counting how many lie between two rows."""
 
-from __future__ import annotations
-
 import math
 import re
 from typing import Any

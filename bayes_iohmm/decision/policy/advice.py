@@ -1,7 +1,5 @@
 """From the rule's verdict to advice: what to do, how sure that is, what it is worth, and when work is due."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

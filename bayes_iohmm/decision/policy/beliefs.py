@@ -1,7 +1,5 @@
 """Following a fleet under the policies' models: by the full readings, or by the paper's rules on symbols."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import compress

@@ -6,8 +6,6 @@ This is the bracket in the paper's equation 9. Its equation 12, the highest vect
 choice, and so gives no margin.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

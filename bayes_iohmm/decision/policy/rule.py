@@ -8,8 +8,6 @@ waiting adds. With H for what a failure costs beyond a replacement,
 The risk is the pool's p. For one chain alone p = p_m, and the rule is that chain's own policy.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A stack's policy: each chain's values and the pool's risk, which the rule turns into a choice."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

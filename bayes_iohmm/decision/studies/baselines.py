@@ -1,7 +1,5 @@
 """The usual rules that a policy has to beat, each tuned on the model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

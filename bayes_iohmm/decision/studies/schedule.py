@@ -4,8 +4,6 @@ Simulated lives show at what share of its remaining life a unit is told to order
 seemed to have. The forecast gives the remaining life itself, so no unit is due after it is expected to fail.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cached_property, partial
 from numbers import Real

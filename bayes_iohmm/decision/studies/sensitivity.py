@@ -1,7 +1,5 @@
 """How far the policy and its value depend on the model's size, its parameters, the costs and the priors."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress

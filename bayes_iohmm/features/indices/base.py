@@ -1,7 +1,5 @@
 """What every health index does: it turns a life's readings into a chain's features, from past rows only."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

@@ -4,8 +4,6 @@ It sees what a linear index cannot: rare alarms, counters that are mostly zero, 
 together. Each set of trees is grown without one fold of units, whose index it then gives in training.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial

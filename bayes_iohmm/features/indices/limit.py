@@ -1,7 +1,5 @@
 """The health index of a fleet that fails at a limit: the reading on which that is set, or plain to see."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Self
 

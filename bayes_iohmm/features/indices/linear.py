@@ -1,7 +1,5 @@
 """A health index that combines the sensors linearly, each perhaps less its level when the unit was new."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self

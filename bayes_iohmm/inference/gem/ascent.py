@@ -1,7 +1,5 @@
 """Generalised EM for the posterior mode. Steps respect the states' order, so the objective never falls."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 Sorting can lower the likelihood, so unlike `ascent.GEM` this need not climb.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """The observed variable, each life's length and readings, and the Op that sums out its hidden states."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Sequence
 from functools import partial

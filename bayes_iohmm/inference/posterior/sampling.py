@@ -1,7 +1,5 @@
 """Drawing from the posterior, one chain to a task, for as long as the diagnostics need."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import reduce
 from typing import Any

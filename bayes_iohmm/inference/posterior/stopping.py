@@ -1,7 +1,5 @@
 """Where the sampler stands, and the rules for how it goes on. They are pure, and count work and not time."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

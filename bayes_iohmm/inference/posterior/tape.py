@@ -5,8 +5,6 @@ longer than most fits, and interpreting it costs more than the likelihood does. 
 that hold slot numbers in place of values: indexing moves the slot numbers, and arithmetic adds new slots.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum

@@ -1,7 +1,5 @@
 """The unbounded coordinates in which NUTS moves, where the usual ones would bend the posterior."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

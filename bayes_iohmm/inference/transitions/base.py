@@ -1,7 +1,5 @@
 """What every law of moves owns: its size, its priors, GEM's start and M-step, and its PyMC variables."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A steady pace: stages are equal shares of a life, and a step advances by the unit's speed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Warning signs: stages grow shorter towards failure, and a step may skip to any later one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import cached_property

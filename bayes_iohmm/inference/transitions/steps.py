@@ -1,7 +1,5 @@
 """Free steps, as in the paper: each knot has a Dirichlet row, which actions and wear classes tilt."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, NamedTuple
 

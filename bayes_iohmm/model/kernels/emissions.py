@@ -7,8 +7,6 @@ A missing feature is marginalised by taking the natural parameters of the featur
 A row of weight w, with a share e of outliers, has the emission (1 - e) * gaussian**w + e * broad**w.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -3,8 +3,6 @@
 It runs the recursion for alpha of `forward_backward`, in the same layout, but a stretch of rows at a time.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -93,15 +91,16 @@ class Filter:
         features = np.ascontiguousarray(evidence.features)
         weights = np.ascontiguousarray(evidence.weights)
         per_action = self.parameters.means.shape[1] > 1
+        outlier_share = float(evidence.outlier_share)
         while start < stop:
-            repairs = () if evidence.repairs is None else np.flatnonzero(evidence.repairs[start:stop])
-            until = start + int(repairs[0]) + 1 if len(repairs) else stop
+            repairs = [] if evidence.repairs is None else evidence.repairs[start:stop].nonzero()[0].tolist()
+            until = start + repairs[0] + 1 if repairs else stop
             end, observed = _alike(features, weights, evidence.actions, per_action, start, until)
             natural = self._natural_parameters(int(evidence.actions[start]) * per_action, observed)
-            run = (by_row[start:end] for by_row in (evidence.actions, features, weights, moving))
-            rows = _Rows._make([*run, float(evidence.outlier_share)])
+            run = slice(start, end)
+            rows = _Rows(evidence.actions[run], features[run], weights[run], moving[run], outlier_share)
             log_likelihood += _advance(state, self._arrivals, natural, self._pairs, rows, not self._scaled)
-            if len(repairs) and end == until:
+            if repairs and end == until:
                 self._repair(state)
             start = end
         return log_likelihood

@@ -8,8 +8,6 @@ flat, as class x padded stage. After a repaired row the stage falls back by `Rep
 does the next move come. It is written once for both semirings, and numba compiles it for each.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The marginal log-likelihood of a fleet and its exact gradient, which serve both GEM and NUTS."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

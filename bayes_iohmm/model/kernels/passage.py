@@ -1,7 +1,5 @@
 """The first-passage distribution to failure from a belief, mixed over draws: step by step, or tabled."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any, NamedTuple
 

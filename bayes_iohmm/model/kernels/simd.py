@@ -4,8 +4,6 @@ The kernels' inner loops are a few dozen states long: too short for the compiler
 set-up and remainder loops would take most of the time. LLVM splits these vectors to fit any processor.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable

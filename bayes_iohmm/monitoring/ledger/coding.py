@@ -4,8 +4,6 @@ A row is its run, its time in ticks, and a cell for each column. A unit's *run* 
 starts again. A cell is a number, a word's code, or NaN if no export gave it.
 """
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 from datetime import timedelta

@@ -1,7 +1,5 @@
 """Where an export's rows of one unit belong among those that came before."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np

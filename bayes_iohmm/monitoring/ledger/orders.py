@@ -1,7 +1,5 @@
 """Work orders of many exports as one list, in which an order that is sent again replaces itself."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from dataclasses import replace

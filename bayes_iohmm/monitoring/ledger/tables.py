@@ -1,7 +1,5 @@
 """From an export or a fleet to coded rows, and from those to a table that the reader takes like any other."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What the model has learned of wear, what the policy does with that, and what the checks found."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What all figures share: colours, plain axes, labels that show names as they are, and embedding."""
 
-from __future__ import annotations
-
 import base64
 import io
 import warnings

@@ -1,7 +1,5 @@
 """The units in service together, and one unit's readings, stage of wear and remaining life."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ A backup is the Bellman equation at one belief: equation 9, and Backup in Algori
 Expand takes the farthest successors instead, however seldom they are met.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -4,8 +4,6 @@ Each iteration adds nodes by backups, points every edge at its best node, prunes
 That replaces the rounds of backups in Improve, Algorithm 3 of Xu et al.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

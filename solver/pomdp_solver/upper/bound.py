@@ -1,7 +1,5 @@
 """The upper bound: the value of a relaxed problem, tightened by adding the beliefs where it is loosest."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -10,8 +10,6 @@ packs points under the belief so as to save most, and the corners take what is l
 bound, so the simplex method may stop early. One pivot gives a sawtooth bound.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
