@@ -83,7 +83,7 @@ plugins:
             filters: # What only the package itself uses.
               - "!^_"
               - "!^(of|summary|(to|from)_dataset)$"
-              - "!^(require_outcomes|multiplicity|can_hold_out|stack|mention_unchecked)$"
+              - "!^(require_outcomes|multiplicity|can_hold_out|stack|mention_unchecked|with_rows|with_sensors)$"
               - "!^(rewards|lead_steps|adviser|by_vectors|trackers|others|policies|solved|check_fits|waiting|steps_on_order)$"
             heading_level: 3
             inherited_members: true

@@ -1,4 +1,4 @@
-"""Every public function and method explains its arguments, and the examples that show a result give it."""
+"""Every public function and method explains its arguments, and its example gives the result it shows."""
 
 import doctest
 import inspect
@@ -22,6 +22,12 @@ PUBLIC = {
 METHODS = [bi.Fit.predict, bi.Fit.drivers, bi.Fit.save, bi.Fit.model_with, bi.Fit.with_trace]
 METHODS += [bi.Plan.decide, bi.Plan.schedule, bi.Plan.simulate, bi.Plan.save, bi.Monitor.update]
 METHODS += [bi.Monitor.update_many, bi.Monitor.confirm]
+METHODS += [
+    method
+    for owner in filter(inspect.isclass, PUBLIC.values())
+    for _, method in inspect.getmembers(owner, inspect.isroutine)
+    if ">>> " in (method.__doc__ or "") and str(method.__module__).startswith(("bayes_iohmm", "pomdp_solver"))
+]
 DOCUMENTED = PUBLIC | {method.__qualname__: method for method in METHODS}
 
 
@@ -48,8 +54,6 @@ def test_examples_give_what_they_show(name, tmp_path, monkeypatch):
     pyplot.switch_backend("agg")
     names = {"bi": bi, "ps": ps, "pomdp_solver": ps, "np": np, "pd": pd, "Path": Path, "report": report}
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(DOCUMENTED[name]), names, name, None, 0)
-    for line in example.examples:
-        compile(line.source, name, "single")
-    if any(line.want for line in example.examples):
-        assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
+    assert any(line.want for line in example.examples)
+    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
     pyplot.close("all")
