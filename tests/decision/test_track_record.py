@@ -68,6 +68,7 @@ def test_sound_years_raise_no_alarm_and_have_about_the_failures_expected(fit):
 
 @pytest.mark.parametrize("change", [sudden, fast])
 @pytest.mark.parametrize("good_lives", [0, 2])
+@pytest.mark.slow
 def test_a_batch_that_fails_at_half_its_life_is_caught_within_five_failures(fit, change, good_lives):
     caught = []
     for seed in range(20, 30):

@@ -30,8 +30,11 @@ def posterior(fleet, plain):
 @pytest.mark.parametrize(
     "options",
     [
-        {"states": 15, "classes": 3, "project": True},
-        {"covariance": "full", "emissions": "per-action", "max_jump": 3, "pooling": False},
+        pytest.param({"states": 15, "classes": 3, "project": True}, marks=pytest.mark.slow),
+        pytest.param(
+            {"covariance": "full", "emissions": "per-action", "max_jump": 3, "pooling": False},
+            marks=pytest.mark.slow,
+        ),
         {"states": 1, "covariance": "diagonal"},
         pytest.param(
             {"form": "pace", "states": 70, "classes": 3, "max_jump": 4, "covariance": "full"},

@@ -69,6 +69,7 @@ def test_the_policy_shuns_the_load_that_breaks_only_where_failure_is_dear(by_loa
 
 
 @pytest.mark.parametrize("law", LAWS, ids=["pace", "skips"])
+@pytest.mark.slow
 def test_the_m_step_ends_where_a_general_optimiser_does(law):
     rng = np.random.default_rng(1)
     start = np.append(law._centres, np.zeros(law._tilt_shape))

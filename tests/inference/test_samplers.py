@@ -24,7 +24,7 @@ def log_gammas(x):
 
 
 @pytest.mark.parametrize("misjudged", [1.0, 1.5])
-def test_turns_draw_from_a_skewed_density_however_it_is_whitened(misjudged):
+def test_split_hmc_draws_from_a_skewed_density_however_it_is_whitened(misjudged):
     whitening = Whitening(misjudged * np.log(SHAPES) ** (1 / misjudged), misjudged * SHAPES**-0.5)
     run = SplitHMC(SimpleNamespace(with_lives=log_gammas), whitening, 20_000, 3)((0, np.log(SHAPES)))
     for draws, shape in zip(run.vectors.T, SHAPES, strict=True):
@@ -60,7 +60,7 @@ def test_few_draws_and_their_gradients_whiten_a_normal_density():
     ("steps", "accepted", "diverged", "wanted"),
     [(2, 0.8, False, 2), (2, 0.5, False, 3), (2, 0.8, True, 3), (4, 0.95, False, 3), (8, 0.2, False, 0)],
 )
-def test_turns_take_the_steps_that_they_need_or_are_dropped(steps, accepted, diverged, wanted):
+def test_split_hmc_takes_the_steps_that_it_needs_or_is_dropped(steps, accepted, diverged, wanted):
     opening, later = ([SimpleNamespace(vectors=np.zeros(draws))] for draws in (stopping.OPENING, 80))
     state = stopping.after_round(
         stopping.State(later, None, 0.8, 1e6, steps, opening), stopping.Round(accepted, diverged)
@@ -101,7 +101,7 @@ def test_a_far_higher_mode_is_found_before_any_draw(monkeypatch, rise, centre):
 
     monkeypatch.setattr(sampling, "build_graph", lambda *_: None)
     monkeypatch.setattr(sampling, "Density", lambda *_: ThreeNormals())
-    sampler = sampling._Sampler(SimpleNamespace(evidence=None), None, Sampling(), 0, "")
+    sampler = sampling._Sampler(SimpleNamespace(evidence=None), None, Sampling(), 0, stopping.Budget(), "")
     assert np.abs(sampler._at_mode.centre) == pytest.approx([centre], abs=0.05)
 
 
@@ -117,15 +117,15 @@ def test_runs_that_end_in_different_modes_look_for_a_higher_one(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_default_goes_on_by_turns_and_agrees_with_nuts():
+def test_the_default_goes_on_by_hmc_and_agrees_with_nuts():
     fleet = bi.simulate_fleet(12, mix=[0, 0, 1]).fleet
     options = {"form": "pace", "states": 8, "classes": 1, "max_jump": 1, "weight": 0.3}
-    by_turns, by_nuts = bi.fit(fleet, **options), bi.fit(fleet, **options, draws=300)
-    assert (by_turns.samples["sample_stats"]["tree_depth"] == 0).mean() > 0.5
+    by_hmc, by_nuts = bi.fit(fleet, **options), bi.fit(fleet, **options, draws=300)
+    assert (by_hmc.samples["sample_stats"]["tree_depth"] == 0).mean() > 0.5
     assert (by_nuts.samples["sample_stats"]["tree_depth"] > 0).all()
-    assert by_turns.diagnostics.problems == []
+    assert by_hmc.diagnostics.problems == []
     for name in ("pace", "hazard_level", "means", "log_noise"):
-        ours, theirs = (fit.samples["posterior"][name] for fit in (by_turns, by_nuts))
+        ours, theirs = (fit.samples["posterior"][name] for fit in (by_hmc, by_nuts))
         assert (
             abs(ours.mean(("chain", "draw")) - theirs.mean(("chain", "draw")))
             < 0.25 * theirs.std(("chain", "draw"))
@@ -186,6 +186,7 @@ def test_leaving_out_unlikely_states_changes_neither_density_nor_gradient():
         np.testing.assert_allclose(slopes, exact_slopes, atol=0.1)
 
 
+@pytest.mark.slow
 def test_runs_that_fall_short_are_warned_of_and_nothing_is_held(monkeypatch):
     monkeypatch.setattr(sampling, "Budget", partial(stopping.Budget, 0, 0))
     monkeypatch.setattr(diagnostics, "LEAST_ESS", 10_000)

@@ -144,6 +144,7 @@ def test_exact_where_the_likeliest_stage_is_out_of_reach(reference, trouble, out
     covariance=st.sampled_from(["tied", "full", "diagonal"]),
     outliers=st.sampled_from([0, 0.01]),
 )
+@pytest.mark.slow
 def test_each_life_matches_the_dense_recursion_and_counts_by_its_power(
     reference, seed, stages, classes, jump, lives, covariance, outliers
 ):
@@ -163,6 +164,7 @@ def test_each_life_matches_the_dense_recursion_and_counts_by_its_power(
     assert found.log_likelihood == pytest.approx(powers @ found.by_life, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_fleet_with_one_life_out_of_reach_stays_exact(reference):
     parameters = chain(16, 0.3, 4.0)
     evidence = as_evidence(simulate_fleet(16, parameters, seed=1).fleet)

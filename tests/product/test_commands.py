@@ -72,6 +72,7 @@ def test_fit_then_predict_equals_the_library(command, folder, history):
     pd.testing.assert_frame_equal(found, expected, check_dtype=False)
 
 
+@pytest.mark.slow
 def test_evaluate_and_select(command, folder):
     scores = table_of(
         command(

@@ -132,6 +132,7 @@ def test_the_daily_update_gives_the_same_and_knows_of_a_new_order(job, command):
     assert pd.read_csv(folder / "out" / "spares.csv")["on_order"].tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_days_export_needs_no_orders_and_a_silent_machine_is_inspected_at_a_real_load(job, tmp_path):
     out, readings = shutil.copytree(job[0] / "out", tmp_path / "out"), plant()[0]
     today = readings[(readings["time"] == DAYS) & (readings["unit"] != "M3")].assign(time=DAYS + 1)

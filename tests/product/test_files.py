@@ -60,6 +60,7 @@ def test_there_is_a_sample_of_each_format():
 
 
 @pytest.mark.parametrize("name", EACH_POLICY)
+@pytest.mark.slow
 def test_nothing_stored_is_lost_when_a_policy_is_saved_again(name, tmp_path):
     old, new = SAVED / name / "policy.nc", tmp_path / "policy.nc"
     bi.load(old).save(new)
@@ -237,6 +238,7 @@ fit.save("model.nc")
 
 
 @pytest.mark.parametrize(("kept", "padded"), [(9, False), (2000, False), (-1, False), (100, True)])
+@pytest.mark.slow
 def test_the_command_ends_cleanly_after_a_cut_file(tmp_path, process, kept, padded):
     content = (SAVED / "format-1" / "policy.nc").read_bytes()
     (tmp_path / "cut.nc").write_bytes(content[:kept].ljust(padded * len(content), b"\0"))

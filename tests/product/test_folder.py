@@ -172,6 +172,7 @@ def test_review_then_fitting_again_needs_no_flags(out, command):
 
 
 @pytest.mark.usefixtures("no_pages")
+@pytest.mark.slow
 def test_a_run_on_the_same_plant_keeps_what_updates_brought(out):
     bi.update(out, **export(FIT_DAY, FIT_DAY + 10))
     assert (bi.run(output=out, **export(0, FIT_DAY), **TINY)["time"] == day(FIT_DAY + 10)).all()

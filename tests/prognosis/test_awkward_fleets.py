@@ -103,12 +103,14 @@ def test_nuts_on_too_little_says_so(table, tmp_path, case, warning):
 
 
 @pytest.mark.parametrize("options", [{"covariance": "full"}, {"preset": "paper"}])
+@pytest.mark.slow
 def test_a_state_that_is_never_visited(table, tmp_path, options):
     short = table.groupby("unit").tail(4)
     assert_usable(fitted(short, method="gem", states=10, **options), short, tmp_path)
 
 
 @pytest.mark.parametrize("project", [True, False])
+@pytest.mark.slow
 def test_sensors_that_differ_in_scale_by_a_billion(table, quick, project):
     scaled, options = (
         table.assign(vibration=table.vibration * 1e-6, current=table.current * 1e9),

@@ -107,6 +107,7 @@ def test_checks_pass_a_good_model_and_fail_a_bad_one(history, posterior, quick):
     assert set(good.calibration.lives) == {"training", "held-out"}
 
 
+@pytest.mark.slow
 def test_fd001_by_gem_with_every_default(real_data):
     files = [real_data / "cmapss" / f"{name}_FD001.txt" for name in ("train", "test", "RUL")]
     found = bi.evaluate(*files, cap=125, method="gem").scores.iloc[0]

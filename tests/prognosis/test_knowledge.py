@@ -40,6 +40,7 @@ def repaired():
 
 
 @pytest.mark.parametrize("options", [{}, PACE, {"states": 9, "weight": 1, "baseline": True, "project": True}])
+@pytest.mark.slow
 def test_a_new_unit_gets_the_life_of_its_make(makes, options, tmp_path):
     fit = bi.fit(bi.read_fleet(makes, attributes=["make"]), method="gem", **options)
     fit.save(tmp_path / "model.nc")
@@ -66,6 +67,7 @@ def test_a_useless_attribute_changes_next_to_nothing(makes):
     assert ((fit.effects["lower"] < 1) & (fit.effects["upper"] > 1)).all()
 
 
+@pytest.mark.slow
 def test_the_share_that_a_repair_undoes_is_learned_and_changes_the_advice(repaired):
     fit = bi.fit(repaired, method="gem", **PACE)
     assert fit.parameters.repair[0, 0] == pytest.approx(0.7, abs=0.08)
@@ -94,6 +96,7 @@ def test_the_share_that_a_repair_undoes_is_learned_and_changes_the_advice(repair
     assert pd.DataFrame(live)["rul_median"].iloc[-1] == pytest.approx(as_new["rul_median"], abs=1)
 
 
+@pytest.mark.slow
 def test_nuts_learns_both_and_its_trace_has_the_log_prior(repaired):
     table = repaired.to_frame().assign(size=lambda rows: rows["unit"].str[1:].astype(int) ** 2 % 11)
     fleet = bi.read_fleet(table.drop(columns="action"), attributes="size")
@@ -152,6 +155,7 @@ def test_failures_overrule_a_datasheet(history):
         {"states": 14, "weight": 1, "baseline": True, "project": True, "covariance": "tied"},
     ],
 )
+@pytest.mark.slow
 def test_each_prior_acts_or_is_refused(form):
     fleet = bi.simulate_fleet(4, longest=70, mix=[0, 1, 3]).fleet
     fleet = replace(fleet, failed=np.ones(4, dtype=bool))

@@ -64,6 +64,7 @@ def test_the_direct_member_abstains_without_a_reading(fit, units):
         assert (ours == pytest.approx(chains, rel=0.02)) != is_read
 
 
+@pytest.mark.slow
 def test_the_direct_member_alone_forecasts_and_cannot_be_planned_for(history):
     alone, test = bi.fit(history, method="gem", form="direct"), bi.simulate_fleet(10, seed=3).fleet
     assert [(member.name, member.weight) for member in alone.members] == [("regular wear", 0), ("direct", 1)]

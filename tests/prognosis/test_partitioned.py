@@ -39,6 +39,7 @@ def young(tmp_path_factory):
 
 
 @pytest.mark.parametrize("form", [{}, {"form": "pace", "states": 12, "max_jump": None}])
+@pytest.mark.slow
 def test_gem_ends_at_the_mode_of_the_whole_fleet(young, small, form):
     fit = bi.fit(bi.read_fleet(young, partitioned=True, age="time"), **small | form)
     whole, point = as_fleet(young, fit.schema), fit.gem
@@ -107,6 +108,7 @@ def test_the_commands_take_a_folder_over_the_limit(young, tmp_path, monkeypatch)
         run("run", young, "-o", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_forecasts_and_advice_are_those_of_the_whole_table(history, small, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "PARTITION_ROWS", 400)
     table = history.to_frame()

@@ -126,6 +126,7 @@ def test_a_bad_option_is_named(point, in_service, options, message):
         point.predict(in_service, **options)
 
 
+@pytest.mark.slow
 def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, quick, in_service):
     point = bi.fit(history, method="gem", **quick | {"states": 90, "classes": 7})
     model = point.parameters.take([0] * 63)

@@ -77,6 +77,7 @@ def test_the_schedule_lists_each_unit_in_its_period_beside_the_budget(page, plan
     assert f"Spend to expect {number(schedule['spend']['all'])} on" in page.text
 
 
+@pytest.mark.slow
 def test_with_a_lead_time_the_advice_is_to_order(write, point, in_service):
     text = write(bi.plan(point, bi.Costs(1, 10, lead_time=12)), in_service).text
     assert re.search(r"Order replacements for \d+ of 20 units now", text) and "Replace now" not in text
@@ -256,7 +257,8 @@ def test_a_units_risk_crosses_its_limit_where_the_advice_turns_to_replace(page, 
         np.testing.assert_allclose(drawn, advice[column].clip(1e-5), rtol=0.03)
 
 
-@pytest.mark.parametrize("has_dates", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("has_dates", [False, True])
+@pytest.mark.slow
 def test_with_stops_the_work_is_by_stop_and_names_those_that_will_not_last(
     write, point, in_service, dated, has_dates
 ):
@@ -355,6 +357,7 @@ def dated(history, small):
         return bi.plan(fit, bi.Costs(1, 10)), on_a_calendar(bi.simulate_fleet(12, censored=1, seed=2).fleet)
 
 
+@pytest.mark.slow
 def test_a_silent_unit_heads_the_table_and_does_not_look_current(write, dated):
     plan, table = dated
     page, advice = write(plan, table), plan.decide(table).set_index("unit").loc["U12"]
@@ -375,6 +378,7 @@ def test_the_page_is_for_the_time_asked(write, dated, day, shown):
     assert sorted(page.table["chance_key"]) == sorted(plan.fit.predict(table, as_of=day)["p_fail"])
 
 
+@pytest.mark.slow
 def test_an_outdated_model_leads_the_page_and_its_merits_go(page, plan, in_service, tmp_path):
     verdict = Verdict(0.59, 0.05, 1.0, (10.0,), 30, 24)
     plan, cache = replace(plan, fit=changed(plan.fit, verdict=verdict)), {}
