@@ -156,7 +156,7 @@ def components_in(source: Source, schema: Schema) -> list[str]:
 
 def _order_table(source: Source, schema: Schema) -> tuple[RawTable, Keys]:
     keys = Keys((schema.events_unit or schema.unit, schema.events_time or schema.time), None)
-    return read_table(source, keys, schema.encoding, may_be_empty=True, called="The events' DataFrame"), keys
+    return read_table(source, keys, schema.encoding, may_be_empty=True, called="The table of events"), keys
 
 
 def other_kind_of_time(origin: str, kind: str) -> InputError:
