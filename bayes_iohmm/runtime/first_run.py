@@ -46,7 +46,7 @@ def _start_once() -> None:
         )
         atexit.register(helper.wait)
         atexit.register(helper.kill)
-        note("This first run also compiles its kernels, which takes about a minute more.")
+        note("This first run also compiles its kernels, which takes about half a minute more.")
 
 
 # The solver comes first: by its end, the fit has compiled the kernels that the small fit here shares with it.
