@@ -24,9 +24,7 @@ from bayes_iohmm.prognosis.pool import Pool, direct_log_odds, log_odds
 from bayes_iohmm.prognosis.stack import Verdict
 from bayes_iohmm.runtime.workers import parallel_map
 
-# In mean lives. The verdict's run from the next inspection to the next budget.
-_HORIZONS = (0.03, 0.1, 0.3, 0.6)
-_POOL_HORIZONS = tuple(np.geomspace(0.02, 1.5, 10))
+_HORIZONS = (0.03, 0.1, 0.3, 0.6)  # in mean lives: from the next inspection to the next budget
 _POOL_ROWS = 2_500  # that a pool is learned from. Neighbouring rows say much the same.
 _ACCOUNTED = 0.9  # the share of the rows that a horizon's known outcomes must stand for
 _RESAMPLES = 200  # of the lives, for the verdict's standard error
@@ -52,9 +50,9 @@ class Forecasts(NamedTuple):
     direct: np.ndarray | None  # (rows, horizons) of log odds
     by_age: np.ndarray
 
-    def at(self, rows: np.ndarray, horizons: np.ndarray | slice = slice(None)) -> Forecasts:
-        direct = None if self.direct is None else self.direct[rows][:, horizons]
-        return Forecasts(self.chains[:, rows][..., horizons], direct, self.by_age[rows][:, horizons])
+    def at(self, rows: np.ndarray) -> Forecasts:
+        direct = None if self.direct is None else self.direct[rows]
+        return Forecasts(self.chains[:, rows], direct, self.by_age[rows])
 
 
 def least_caution(evidence: Evidence) -> float:
@@ -116,15 +114,13 @@ class _HeldOut(NamedTuple):
     """What became of the held-out rows, which lie fold by fold and life by life."""
 
     outcomes: Outcomes
-    judged: np.ndarray  # (horizons,): True for those of the verdict
-    taught: np.ndarray  # likewise for those of the pool
     life_of_row: np.ndarray
     fold_of_life: np.ndarray
     failed: np.ndarray  # (lives,)
 
     def scores(self, chances: np.ndarray) -> np.ndarray:
-        """Each life's part in the Brier score at each of the verdict's horizons."""
-        errors = ((chances - self.outcomes.fails) ** 2 * self.outcomes.weights)[:, self.judged]
+        """Each life's part in the Brier score at each horizon."""
+        errors = (chances - self.outcomes.fails) ** 2 * self.outcomes.weights
         return np.add.reduceat(errors, np.flatnonzero(np.diff(self.life_of_row, prepend=-1)))
 
     def pool_without(self, forecasts: Forecasts, caution: float, fold: int | None) -> Pool:
@@ -133,9 +129,8 @@ class _HeldOut(NamedTuple):
         fails, weights = self.outcomes
         rows = np.flatnonzero(lives[self.life_of_row])
         rows = rows[evenly_spaced(len(rows), _POOL_ROWS)]
-        cells = np.ix_(rows, self.taught)
-        outcomes = Outcomes(fails[cells], weights[cells] * len(fails) / len(rows))
-        return learned_pool(forecasts.at(rows, self.taught), outcomes, int(self.failed[lives].sum()), caution)
+        outcomes = Outcomes(fails[rows], weights[rows] * len(fails) / len(rows))
+        return learned_pool(forecasts.at(rows), outcomes, int(self.failed[lives].sum()), caution)
 
     def pooled_scores(self, forecasts: Forecasts, pools: list[Pool]) -> np.ndarray:
         """The `scores`, with each fold's own pool."""
@@ -151,8 +146,7 @@ def weigh(
     """Learn the pool, unless it is `fixed`. Each fold is judged with the others' pool."""
     sample = validation.sample
     folds = [held_out for _, held_out in validation.splits]
-    judged, taught = horizons_of(sample, _HORIZONS), horizons_of(sample, _POOL_HORIZONS)
-    horizons = np.union1d(judged, taught)
+    horizons = np.unique(horizons_of(sample, _HORIZONS))
     fleet = sample.take(np.concatenate(folds))
     lives = fleet.life_of_row[fleet.recorded]
     fold_of_life = np.repeat(range(len(folds)), list(map(len, folds)))
@@ -165,8 +159,7 @@ def weigh(
     weights = weights / np.maximum(weights.sum(axis=0), 1e-12) * counts.mean()
     horizons = horizons[known]
     outcomes = Outcomes(fails[:, known], weights[:, known])
-    kinds = np.isin(horizons, judged), np.isin(horizons, taught)
-    held_out = _HeldOut(outcomes, *kinds, lives, fold_of_life, fleet.failed)
+    held_out = _HeldOut(outcomes, lives, fold_of_life, fleet.failed)
 
     fits = validation.fold_fits(chains)
     tasks = [fold for by_fold in fits for fold in by_fold]
@@ -203,7 +196,7 @@ def weigh(
         ratio=float(_ratio(ours.sum(axis=0), age.sum(axis=0))),
         ratio_se=float(_ratio(resamples @ ours, resamples @ age).std()),
         without_sensors=float(_ratio(unaided.sum(axis=0), age.sum(axis=0))),
-        horizons=tuple((horizons[held_out.judged] * sample.schema.step).tolist()),
+        horizons=tuple((horizons * sample.schema.step).tolist()),
         lives=len(sample),
         failures=int(sample.failed.sum()),
     )

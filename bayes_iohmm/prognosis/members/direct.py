@@ -135,7 +135,6 @@ def _grown(
         max_depth=5,
         min_samples_leaf=int(np.clip(len(inputs) / 100, 5, 40) * repeats),
         l2_regularization=2 * repeats,
-        max_features=0.4,
         max_bins=63,
         monotonic_cst=[0] * (usable.sum() - 1) + [1],
         early_stopping=False,
