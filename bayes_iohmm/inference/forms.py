@@ -16,18 +16,20 @@ from bayes_iohmm.features.indices.boosted import BoostedIndex, BoostedWear
 from bayes_iohmm.features.indices.limit import LimitIndex, limit_of
 from bayes_iohmm.features.indices.linear import LinearIndex
 from bayes_iohmm.inference.readings import Readings, SignReadings, SmoothReadings
-from bayes_iohmm.inference.settings import MAX_CLASSES, Settings
+from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.transitions.base import Sizing, Transitions
 from bayes_iohmm.inference.transitions.pace import Pace
 from bayes_iohmm.inference.transitions.skips import Skips
 from bayes_iohmm.inference.transitions.steps import FreeSteps
+from bayes_iohmm.model.kernels.simd import LANES
 
 FREE_STEPS = "steps"  # the paper's form, which `states` alone asks for
 DIRECT = "direct"  # no chain. Asked for as a form, it has a paced chain of no weight beside it.
 MOST_FREE_STAGES = 96  # that are chosen for it unasked
 FEWEST_ATTRIBUTE_CLASSES = 5
 
-_FEWEST_STAGES = 24  # to which widely spread lives cut a chain
+_FEWEST_STAGES = 24  # to which few or widely spread lives cut a paced chain
+_STAGES_FOR_A_FAILURE = 2
 
 
 class Size(NamedTuple):
@@ -35,20 +37,15 @@ class Size(NamedTuple):
     classes: int
     baseline: bool = False
 
-    def classes_with(self, stages: int) -> int:
-        """The classes of a chain with fewer stages, and as many states."""
-        return min(self.stages * self.classes // stages, MAX_CLASSES)
+    def stages_for(self, failures: int, spread: float) -> int:
+        """The stages of a paced chain, given so many failures, whose log lives have this spread.
 
-    def stages_for(self, spread: float) -> int:
-        """The most stages that leave no gaps between the classes, if log lives have this spread.
-
-        The classes span four spreads, and the lives of one vary by about 1 / sqrt(stages). Where classes lie
-        more than twice that apart, the posterior has a mode for each way to lay them on the lives.
+        The lives of one class vary by about 1 / sqrt(stages), so many stages claim a regularity that only
+        many failures can show. And the classes span four spreads. Where they lie more than twice that
+        variation apart, the posterior has a mode for each way to lay them on the lives.
         """
-        stages = self.stages
-        while stages > _FEWEST_STAGES and 2 * spread * stages**0.5 > self.classes_with(stages) - 1:
-            stages -= 8
-        return stages
+        stages = min(_STAGES_FOR_A_FAILURE * failures, ((self.classes - 1) / (2 * spread)) ** 2)
+        return min(max(int(stages) // LANES * LANES, _FEWEST_STAGES), self.stages)
 
 
 class Form(NamedTuple):
@@ -129,17 +126,17 @@ def sized(name: str, size: Size, given: Settings, fleet: Fleet, row_worth: Calla
     )
     outline = form.health_index.outline(fleet)
     actions = len(fleet.schema.actions)
-    is_free = form.transitions is Pace and not (given.classes or given.states or given.shapes_rows)
-    spread = outline.lifetimes.log_normal(outline.action_shares(actions))[1] if is_free else 0.0
-    sizing = Sizing(size.stages_for(spread), outline, actions, row_worth)
-    settings = form.transitions.sized(settings, sizing)
-    if is_free and settings.states:
-        settings = replace(settings, classes=size.classes_with(settings.states))
+    lifetimes = outline.lifetimes
+    stages = size.stages
+    if form.transitions is Pace and not (given.classes or given.states or given.shapes_rows):
+        spread = lifetimes.log_normal(outline.action_shares(actions)).spread
+        stages = size.stages_for(int(lifetimes.failed.sum()), spread)
+    settings = form.transitions.sized(settings, Sizing(stages, outline, actions, row_worth))
     if given.form or not given.shapes_rows:
         return settings
     # Free steps stand in. A fast unit must have rows enough to pass all their stages.
     max_jump = given.max_jump or 1
-    most = min(size.stages, max(int(0.5 * sizing.outline.lifetimes.typical * max_jump), 4), MOST_FREE_STAGES)
+    most = min(size.stages, max(int(0.5 * lifetimes.typical * max_jump), 4), MOST_FREE_STAGES)
     return replace(settings, form=FREE_STEPS, states=most, max_jump=max_jump)
 
 
