@@ -273,3 +273,11 @@ def test_a_limit_that_the_failures_show_is_found_and_said(sign):
     assert limit_of(bi.read_fleet(table.drop(columns="gap"))) is None
     said = bi.fit(table.drop(columns="alarm"), method="gem", form="limit").summary().facts["Limit"]
     assert f"gap {'>=' if sign > 0 else '<='} {limit.value:.4g}" in said
+
+
+@pytest.mark.parametrize(
+    ("failures", "spread", "stages"),
+    [(0, 0.2, 24), (6, 0.2, 24), (26, 0.2, 48), (100, 0.2, 128), (100, 0.5, 64), (100, 2.0, 24)],
+)
+def test_a_paced_chain_has_the_stages_that_its_failures_and_classes_support(failures, spread, stages):
+    assert forms.FORMS["pace"].size.stages_for(failures, spread) == stages
