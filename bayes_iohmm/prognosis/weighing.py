@@ -71,7 +71,8 @@ def learned_pool(forecasts: Forecasts, outcomes: Outcomes, failures: int, cautio
         if more - loss > _LEAST_WORTH:
             break
         pool, loss = without, more
-    return pool
+    # The same few lives chose the weights, so they flatter them.
+    return Pool(pool.weights * (1 - caution), pool.direct * (1 - caution), pool.caution)
 
 
 def _fitted_pool(

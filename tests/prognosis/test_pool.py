@@ -34,7 +34,7 @@ def test_the_chains_keep_as_much_weight_as_the_direct_member():
 
 def test_few_failures_keep_the_pool_plain_and_cautious():
     pool = learned(SIGNS[:2], expit(2 * SIGNS[0] + SIGNS[1]), failures=1, caution=0.5)
-    np.testing.assert_allclose([*pool.weights, pool.caution], [0.5, 0.5, 0.5], atol=0.06)
+    np.testing.assert_allclose([*pool.weights, pool.caution], [0.25, 0.25, 0.5], atol=0.05)
 
 
 def test_a_curve_from_few_horizons_is_that_from_every_step():
