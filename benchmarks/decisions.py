@@ -128,7 +128,7 @@ def lead_time() -> Rows:
 
 
 def _cost_rates(lives: KnownLives, orders: dict[Any, np.ndarray], step: float) -> pd.Series:
-    return outcomes(Terms(0, 1, 10, 1, 0), lives, orders, step).set_index("strategy")["cost_rate"]
+    return outcomes(Terms(0, 1, 10, 0), lives, orders, step).set_index("strategy")["cost_rate"]
 
 
 def stops() -> Rows:

@@ -57,7 +57,7 @@ def random_lives(rng, count):
 
 
 def test_the_error_of_a_saving_is_its_spread_over_fleets():
-    rng, terms, found = np.random.default_rng(0), Terms(0, 1, 10, 1, 0), []
+    rng, terms, found = np.random.default_rng(0), Terms(0, 1, 10, 0), []
     for _ in range(300):
         lives = random_lives(rng, 400)
         found.append(
@@ -74,7 +74,7 @@ def test_the_tuned_age_is_nearer_the_true_best_than_the_edge_of_the_lives():
     tuned, edge = [], []
     for _ in range(100):
         lives = random_lives(rng, 30)
-        tuned.append(true_rates[int(best_age(Terms(0, 1, 10, 1, 0), lives)) - 1])
+        tuned.append(true_rates[int(best_age(Terms(0, 1, 10, 0), lives)) - 1])
         edge.append(true_rates[lives.lengths[lives.failed].min() - 1])
     assert np.mean(tuned) < 1.08 * true_rates.min()
     assert np.mean(edge) > 1.08 * np.mean(tuned)
@@ -83,7 +83,7 @@ def test_the_tuned_age_is_nearer_the_true_best_than_the_edge_of_the_lives():
 def test_where_age_tells_nothing_the_tuned_age_does_no_harm():
     lengths = np.random.default_rng(0).geometric(0.02, 2000)
     assert (
-        best_age(Terms(0, 1, 3, 1, 0), KnownLives(lengths, 0 * lengths, lengths > 0, np.ones(len(lengths))))
+        best_age(Terms(0, 1, 3, 0), KnownLives(lengths, 0 * lengths, lengths > 0, np.ones(len(lengths))))
         > 100
     )
 

@@ -124,9 +124,7 @@ def test_the_best_threshold_is_the_best_of_trying_every_level(lead):
     index = np.repeat(np.arange(30), list(map(len, lives)))
     left = np.concatenate([np.arange(len(life))[::-1] for life in lives])
     lows = running_minimum(np.concatenate(lives), index)
-    cut = best_threshold(
-        Terms(0, 1, 5, 1, lead), lows, index, 1.0 * (left == 0), 1.0 * (left < lead), 0 * left
-    )
+    cut = best_threshold(Terms(0, 1, 5, lead), lows, index, 1.0 * (left == 0), 1.0 * (left < lead), 0 * left)
     assert cut.rate == pytest.approx(max(map(rate, range(-6, 45))), rel=0.01 if lead else 1e-9)
     assert cut.rate == pytest.approx(rate(cut.level), rel=0.01 if lead else 1e-9)
 

@@ -56,7 +56,7 @@ def test_a_fleet_with_many_failures_needs_no_weights(history):
 
 def test_a_weight_counts_as_copies_in_lifetimes_and_scores(twins):
     def figures(fleet):
-        lifetimes, lives, terms = Lifetimes.of(fleet), KnownLives.of([fleet]), Terms(0, 1, 8, 1, 0)
+        lifetimes, lives, terms = Lifetimes.of(fleet), KnownLives.of([fleet]), Terms(0, 1, 8, 0)
         rows = fleet.life_of_row
         known = Outcomes.of(
             steps_left(fleet), fleet.failed[rows], np.array([5, 40]), fleet.multiplicity[rows]

@@ -49,7 +49,6 @@ class Terms(NamedTuple):
     reward: float  # of a step, while the unit waits
     preventive: float
     corrective: float
-    discount: float
     lead: int  # in steps
 
 

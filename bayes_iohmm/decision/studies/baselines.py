@@ -160,9 +160,7 @@ def _thresholds(
     may_order = np.arange(len(ages)) % problem.interval == 0
     life = np.cumsum(ages == 0)
     rows = life, hazards, risks, np.zeros(len(life))
-    terms = Terms(
-        problem.rewards[capacity], problem.preventive, problem.corrective, problem.discount, problem.lead
-    )
+    terms = Terms(problem.rewards[capacity], problem.preventive, problem.corrective, problem.lead)
     return {
         rule: best_threshold(terms, running_minimum(np.where(may_order, scores, NEVER), life), *rows)
         for rule, scores in {FIXED_AGE: -ages, THRESHOLD: remaining}.items()

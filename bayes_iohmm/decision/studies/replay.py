@@ -167,7 +167,7 @@ def _replay(folds: Sequence[Fold], costs: Costs, search: Search, rule: str) -> p
     walks = parallel_map(partial(_walk, costs, search, rule), folds, "Replaying histories")
     lives = KnownLives.of([fold.evidence[0] for fold in folds])
     schema = folds[0].fit.schema
-    terms = Terms(0.0, costs.preventive, costs.corrective, 1.0, costs.lead_steps(schema))
+    terms = Terms(0.0, costs.preventive, costs.corrective, costs.lead_steps(schema))
 
     orders = {POLICY: np.concatenate([placed[0] for placed, _ in walks])}
     if any(fold.fit.parameters.draws > 1 for fold in folds):
