@@ -108,12 +108,12 @@ class PointFit:
     def score(self) -> Score:
         return score(self.observe(self.evidence), *self.iohmm.expand(self.estimate))
 
-    def by_age(self) -> AgeOnly:
+    def by_age(self, speeds: np.ndarray | None = None) -> AgeOnly:
         """The lifetime without readings, on which attributes and repairs act as they do on this chain."""
         model = self.parameters
         wear = self.estimate.wear
         effects = wear["wear_spread"] * model.effects[0, 0] if self.iohmm.attributes else np.empty(0)
-        return AgeOnly.fit(self.evidence, tuple(effects.tolist()), 1 - float(model.repair[0, 0]))
+        return AgeOnly.fit(self.evidence, tuple(effects.tolist()), 1 - float(model.repair[0, 0]), speeds)
 
     def log_likelihood(self) -> float:
         """That of the features, so it compares only among models that see the same."""

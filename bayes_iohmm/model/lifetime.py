@@ -34,12 +34,23 @@ class AgeOnly:
     kept: float = 1.0  # the share of its virtual age that a unit keeps in a repair (Kijima's type II)
 
     @classmethod
-    def fit(cls, lives: Lives, effects: tuple[float, ...] = (), kept: float = 1.0) -> AgeOnly:
-        """Evenly spread draws of the posterior given these effects. Censored lives count."""
+    def fit(
+        cls,
+        lives: Lives,
+        effects: tuple[float, ...] = (),
+        kept: float = 1.0,
+        speeds: np.ndarray | None = None,
+    ) -> AgeOnly:
+        """Evenly spread draws of the posterior given these effects. Censored lives count.
+
+        With the `speeds` of the actions, it is an accelerated failure time model, of a life at speed 1.
+        """
         lifetimes = Lifetimes.of(lives)
         offsets = np.zeros(len(lives.failed))
         if isinstance(lives, Evidence):
             offsets = lives.design @ effects if effects else offsets
+            if speeds is not None:
+                offsets = offsets + np.log(lives.action_shares(len(speeds)) @ speeds)
             if lives.repaired.any():
                 lifetimes, owners = _between_repairs(lives, kept)
                 offsets = offsets[owners]
@@ -97,11 +108,13 @@ class AgeOnly:
         ends, starts = ((ages + 0.5) * speed - 0.5 for ages in (rows + horizons, rows - 1))
         return -np.expm1(np.interp(ends, _AGES, self._at_ages) - np.interp(starts, _AGES, self._at_ages))
 
-    def chances_in(self, lives: Evidence, horizons: np.ndarray) -> np.ndarray:
-        """`chances` at each row."""
+    def chances_in(
+        self, lives: Evidence, horizons: np.ndarray, loads: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """`chances` at each row, where `loads` has the mean speed of the actions so far."""
         speeds = np.exp(lives.design @ self.effects) if self.effects else np.ones(len(lives.failed))
-        ages = _virtual_ages_of(lives, self.kept)
-        return self.chances(ages[:, None], speeds.repeat(np.diff(lives.offsets))[:, None], horizons)
+        speeds = speeds.repeat(np.diff(lives.offsets)) * loads
+        return self.chances(_virtual_ages_of(lives, self.kept)[:, None], speeds[:, None], horizons)
 
     @cached_property
     def _at_ages(self) -> np.ndarray:

@@ -196,8 +196,7 @@ def fit_silently(
         chains.append(Chain(name, point, point.parameters, view=view))
     if method == "nuts":
         chains = sampled(chains, fleet.schema, sampling, seed)
-    lifetime = points[0].by_age() if pool.caution else None
-    stack = Stack.of(fleet.schema, pool, chains, weighing and weighing.direct, lifetime)
+    stack = Stack.of(fleet.schema, pool, chains, weighing and weighing.direct)
     stack = replace(stack, verdict=weighing and weighing.verdict)
     held_out = _held_out(validation, candidates, weighing) if weighing else ()
     return Fit(stack, (*fleet.notes, *notes), tuple(cautions), held_out=held_out)
@@ -289,7 +288,7 @@ def _held_out(
         pool = weighing.fold_pools[fold]
         direct = weighing.direct and weighing.direct.without(fold)
         chains = [Chain.of(names[place], fits[place][fold].point) for place in pool.kept]
-        stack = Stack.of(fleet.schema, pool, chains, direct, weighing.fold_lifetimes[fold])
+        stack = Stack.of(fleet.schema, pool, chains, direct)
         pairs.append((Fit(stack), fleet.take(held_out)))
     return tuple(pairs)
 
@@ -310,7 +309,8 @@ def fit_partitioned(fleet: PartitionedFleet, fit_whole: Callable[[Fleet], Fit]) 
         return replace(chain, gem=point, parameters=draws or point.parameters)
 
     note(text := describe_sample(Size.of(sample), fitted.method))
-    # The roll of all lives has no attributes or repairs.
-    is_plain = not (sample.schema.attributes or sample.repaired.any()) and roll.failed.any()
+    # The roll of all lives has no loads, attributes or repairs.
+    has_covariates = len(sample.schema.actions) > 1 or sample.schema.attributes or sample.repaired.any()
+    is_plain = not has_covariates and roll.failed.any()
     stack = fitted.stack.relearned(on_all, lambda old: AgeOnly.fit(roll, kept=old.kept) if is_plain else old)
     return replace(fitted, stack=stack, notes=(*fitted.notes, text), whole=size)

@@ -74,21 +74,15 @@ class Stack:
     sharpness: float = 1.0  # the sum of the pool's weights in log odds
 
     @classmethod
-    def of(
-        cls,
-        schema: Schema,
-        pool: Pool,
-        chains: Sequence[Chain],
-        direct: Direct | None = None,
-        lifetime: AgeOnly | None = None,
-    ) -> Stack:
+    def of(cls, schema: Schema, pool: Pool, chains: Sequence[Chain], direct: Direct | None = None) -> Stack:
         """The stack of a pool, given the chains that it has `kept`."""
         sharpness = float(pool.weights.sum() + pool.direct)
         scale = (1 - pool.caution) / sharpness
         by_chain = zip((scale * pool.weights[pool.kept]).tolist(), chains, strict=True)
-        weighted: list[tuple[float, Member]] = sorted(by_chain, key=lambda pair: -pair[0])
+        leaders = sorted(by_chain, key=lambda pair: -pair[0])
+        weighted: list[tuple[float, Member]] = [*leaders]
         weighted += [(scale * pool.direct, direct)] if direct and pool.direct else []
-        weighted += [(pool.caution, AgeAlone(lifetime))] if lifetime and pool.caution else []
+        weighted += [(pool.caution, AgeAlone(chains[0].gem.by_age(_speeds(leaders))))] if pool.caution else []
         weights, members = zip(*weighted, strict=True)
         return cls(schema, members, (max(1 - sum(weights[1:]), 0.0), *weights[1:]), sharpness=sharpness)
 
@@ -143,15 +137,13 @@ class Stack:
     @cached_property
     def speeds(self) -> np.ndarray:
         """The wear of a step at each action, by the chains' point estimates. The fleet's mix does 1."""
-        speeds = sum(
-            (weight + 1e-12) * FirstPassage(chain.gem.parameters).speeds for weight, chain in self.leaders
-        )
-        return speeds / np.dot(speeds, self.heaviest.gem.habits.mix)
+        return _speeds(self.leaders)
 
     def pooled_at(self, by_chain: np.ndarray, moment: Moment, wear: np.ndarray) -> np.ndarray:
         """Pool the chains' chances of failing in some spans of use, which do so much `wear`.
 
         The other members know no future load. They are taken to reach each chance after the same wear.
+        Age alone counts the past in wear too.
         """
         direct = by_age = None
         if self.direct and moment.direct is not None:
@@ -159,19 +151,21 @@ class Stack:
             knots = usual.wear(self.speeds, self.direct.horizons + 1)
             direct = direct_log_odds(moment.direct, knots - 1, by_chain, wear - 1)
         if self.lifetime:
-            by_age = self.lifetime.chances(
-                *self.lifetime.clock(moment.age, moment.design, moment.repairs), wear - 1
-            )
+            age, speed = self.lifetime.clock(moment.age, moment.design, moment.repairs)
+            so_far = np.average(self.speeds, weights=moment.action_counts)
+            by_age = self.lifetime.chances(age, speed * so_far, wear / so_far - 1)
         return self.pool.chances(by_chain, direct, by_age)
 
     def pooled(self, by_chain: np.ndarray, lives: Evidence, horizons: np.ndarray) -> np.ndarray:
         """Pool the chains' chances at each row of some `evidence_in` with those of the other members."""
-        direct = None
+        direct = by_age = None
         if self.direct and lives.direct is not None:
             direct = direct_log_odds(lives.direct, self.direct.horizons, by_chain, horizons)
-        return self.pool.chances(
-            by_chain, direct, self.lifetime.chances_in(lives, horizons) if self.lifetime else None
-        )
+        if self.lifetime:
+            by_life = np.split(self.speeds[lives.actions], lives.offsets[1:-1])
+            so_far = [speeds.cumsum() / np.arange(1, len(speeds) + 1) for speeds in by_life]
+            by_age = self.lifetime.chances_in(lives, horizons, np.concatenate(so_far))
+        return self.pool.chances(by_chain, direct, by_age)
 
     def evidence_in(self, fleet: Fleet) -> list[Evidence]:
         """The lives as each chain sees them, with what the direct member says."""
@@ -210,6 +204,11 @@ class Stack:
         return [
             Tracker(one.chain.gem.health_index, draws, self.pool.is_lone, self.direct) for one, draws in pairs
         ]
+
+
+def _speeds(leaders: Sequence[tuple[float, Chain]]) -> np.ndarray:
+    speeds = sum((weight + 1e-12) * FirstPassage(chain.gem.parameters).speeds for weight, chain in leaders)
+    return speeds / np.dot(speeds, leaders[0][1].gem.habits.mix)
 
 
 STACK = record(

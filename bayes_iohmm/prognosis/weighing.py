@@ -18,7 +18,6 @@ from bayes_iohmm.inference.brier import FLOOR, Outcomes, chain_chances, horizons
 from bayes_iohmm.inference.forms import form_of
 from bayes_iohmm.inference.settings import Settings
 from bayes_iohmm.inference.validation import CrossValidation, FoldFit
-from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.members.direct import Direct
 from bayes_iohmm.prognosis.pool import Pool, direct_log_odds, log_odds
 from bayes_iohmm.prognosis.stack import Verdict
@@ -40,7 +39,6 @@ class Weighing(NamedTuple):
     verdict: Verdict
     direct: Direct | None
     fold_pools: list[Pool]  # for each fold, from the others
-    fold_lifetimes: list[AgeOnly]
 
 
 class Forecasts(NamedTuple):
@@ -200,7 +198,7 @@ def weigh(
         lives=len(sample),
         failures=int(sample.failed.sum()),
     )
-    return Weighing(pool, verdict, direct, pools[: len(folds)], lifetimes)
+    return Weighing(pool, verdict, direct, pools[: len(folds)])
 
 
 def _forecasts(horizons: np.ndarray, fold: FoldFit) -> np.ndarray:

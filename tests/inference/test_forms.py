@@ -149,13 +149,14 @@ def test_a_forecast_is_the_pool_of_the_members(pumps):
     *others, (_, caution, by_age) = pumps.members
     assert len(others) > 1 and sum(member.weight for member in pumps.members) == pytest.approx(1)
 
-    # A pool's tables have this horizon and load, and age alone presumes the load.
+    # A pool's tables have this horizon and load, at which a step does a wear of 1.
     usual = {"horizon": 15, "future": dict(zip(pumps.schema.actions, pumps.gem.habits.mix, strict=True))}
     logs = sum(
         weight / (1 - caution) * logit(model.predict(units, **usual).p_fail.clip(1e-7))
         for _, weight, model in others
     )
-    aged = np.array([1 - by_age.life(rows).survival[15] for rows in units.lengths])
+    worn = np.add.reduceat(pumps.stack.speeds[units.actions], units.offsets[:-1]) * (1 - 0.5 / units.lengths)
+    aged = 1 - np.exp(by_age.log_survival(worn + 15.5) - by_age.log_survival(worn - 0.5))
     expected = (1 - caution) * expit(pumps.stack.sharpness * logs) + caution * aged
     np.testing.assert_allclose(pumps.predict(units, **usual)["p_fail"], expected, rtol=0.02)
     found = pumps.predict(units, horizon=30, level=0.9)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_iohmm as bi
+from bayes_iohmm.features.evidence import Evidence
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.prognosis.ambiguities import Experience
 from bayes_iohmm.prognosis.evaluation import checkpoints
@@ -96,3 +97,17 @@ def test_the_checks_judge_the_bands_that_predict_gives_where_nothing_is_in_doubt
         bands = fit.predict(history, every_row=True, level=level).iloc[rows]
         held = (bands["rul_lower"] <= left) & (left <= bands["rul_upper"])
         assert found.set_index("level")["coverage"][level] == pytest.approx(held.mean())
+
+
+def test_age_alone_learns_in_wear_where_loads_last():
+    rng = np.random.default_rng(0)
+    speeds, loads = np.array([0.5, 4.0]), np.arange(200) % 2
+    lengths = np.rint(rng.lognormal(np.log(200), 0.2, 200) / speeds[loads]).astype(int)
+    table = pd.DataFrame({"unit": np.arange(200).repeat(lengths), "action": loads.repeat(lengths)})
+    table = table.assign(time=table.groupby("unit").cumcount() + 1, x=rng.normal(size=len(table)))
+    fleet = bi.read_fleet(table, all_failed=True)
+    lives = Evidence.of(fleet, fleet.readings, np.ones(len(table)))
+    in_wear = AgeOnly.fit(lives, speeds=speeds)
+    assert np.exp(np.mean(in_wear.centres)) == pytest.approx(200, rel=0.05)
+    assert np.mean(in_wear.spreads) == pytest.approx(0.2, rel=0.15)
+    assert np.mean(AgeOnly.fit(lives).spreads) > 1

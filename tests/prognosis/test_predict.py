@@ -144,11 +144,12 @@ def test_a_large_model_mixes_evenly_spaced_draws_wherever_it_forecasts(history, 
 def test_a_stacks_band_is_that_of_its_members_whole_curves(point, in_service, spread):
     by_age = AgeOnly((np.log(point.typical_life),), (spread,))
     stack = stacked(point, (0.3, by_age))
-    usual = dict(zip(point.schema.actions, point.gem.habits.mix, strict=True))  # as age alone assumes
+    usual = dict(zip(point.schema.actions, point.gem.habits.mix, strict=True))  # a step then does a wear of 1
     fleet, alone = as_fleet(in_service, point.schema), Forecaster(point.stack, future=usual)
     moments = alone.ask(fleet, fleet.offsets[1:] - 1, lambda _, moment: moment)
     for moment, row in zip(moments, stack.predict(fleet, future=usual).itertuples(), strict=True):
-        ages = moment.age + np.arange(-1, 9000) + 0.5
+        so_far = np.average(stack.stack.speeds, weights=moment.action_counts)
+        ages = (moment.age - 0.5) * so_far + np.arange(9001)
         outlives = stats.lognorm.sf(ages, spread, scale=point.typical_life)
         chain = alone.life(moment, at_least=9000, down_to=1.0).survival[:9000]
         survival = 0.7 * chain + 0.3 * outlives[1:] / outlives[0]

@@ -216,7 +216,7 @@ def _resized(base: _Base, states: int) -> list[Figures]:
 
 def _with_priors(base: _Base, name: str, priors: Priors) -> list[Figures]:
     stack = base.restacked(name, priors=priors)
-    stack = stack.relearned(lambda chain: chain, lambda _: stack.heaviest.gem.by_age())
+    stack = stack.relearned(lambda chain: chain, lambda _: stack.heaviest.gem.by_age(stack.speeds))
     proposal = propose(stack, base.proposal.problems, "mean", base.seed)
     new = _answers(proposal, base.units)
     old = base.answers
