@@ -13,7 +13,7 @@ from bayes_iohmm.inference.posterior.whitening import Whitening
 # Draws in each chain:
 OPENING = 10  # by NUTS, which show how far the posterior is from normal. No later round is shorter.
 FEWEST_DRAWS = 300  # with fewer, R-hat's own noise would pass its limit
-_MOST_DRAWS = 3000
+_MOST_DRAWS = 6000  # where draws are so cheap that the budget would allow a very large file
 _NUTS_ROUND = 100  # at least, since NUTS is tuned again for each
 
 _FIRST_STEPS, _MOST_STEPS = 2, 12  # in a trajectory of split HMC. In a normal posterior, NUTS takes 7 or 15.
