@@ -85,13 +85,18 @@ def test_a_saved_policy_answers_much_as_it_did_and_just_so_once_saved_again(name
     forecast, advice = (ask(folder / "units.csv", every_row=True) for ask in (plan.fit.predict, plan.decide))
     then = pd.read_csv(folder / "rul.csv")
     np.testing.assert_allclose(forecast["stage"], then["stage"], rtol=1e-4)
+    # Today's age alone counts in wear. The releases' counted steps, as if every load had a speed of 1.
+    in_steps = bi.load(SAVED / name / "policy.nc").fit
+    vars(in_steps.stack)["speeds"] = np.ones(len(in_steps.schema.actions))
+    as_then = in_steps.predict(folder / "units.csv", every_row=True)
     # Where the records are in doubt, today's forecast covers both readings of them.
     sure = ~forecast["data_quality"].str.contains("may")
     assert sure.mean() > 0.8
     np.testing.assert_allclose(
-        forecast["rul_median"][sure], then["rul_median"][sure], rtol=0.1, atol=plan.fit.schema.step / 2
+        as_then["rul_median"][sure], then["rul_median"][sure], rtol=0.1, atol=plan.fit.schema.step / 2
     )
-    np.testing.assert_allclose(forecast["p_fail"][sure], then["p_fail"][sure], atol=0.05)
+    np.testing.assert_allclose(as_then["p_fail"][sure], then["p_fail"][sure], atol=0.05)
+    np.testing.assert_allclose(forecast["rul_median"][sure], then["rul_median"][sure], rtol=0.25)
     replaced = pd.read_csv(folder / "decisions.csv")["action"] == "replace"
     assert replaced.any() and ((advice["action"] == "replace") == replaced).mean() > 0.9
 
