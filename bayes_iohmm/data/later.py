@@ -234,7 +234,8 @@ def _attributes(fleet: Fleet, schema: Schema) -> np.ndarray | None:
 
 def _with_row_doubts(ours: Fleet, records: Fleet) -> Fleet:
     """Add the markers and the standstill that the model knows of, and the reader of `records` did not."""
-    schema, theirs = ours.schema, records.schema
+    schema = ours.schema
+    theirs = records.schema
     readings = ours.readings.copy()
     if schema.missing:
         readings[is_missing(readings, schema.missing)] = np.nan
@@ -262,7 +263,8 @@ def _with_row_doubts(ours: Fleet, records: Fleet) -> Fleet:
 
 def _with_entry(ours: Fleet, fleet: Fleet) -> Fleet:
     """Keep the ages that the `fleet` knew, in the model's steps. The model's clock gives the others."""
-    schema, theirs = ours.schema, fleet.schema
+    schema = ours.schema
+    theirs = fleet.schema
     clock = schema.clock
     if fleet.unseen is not None:
         scale = step_in_ticks(theirs) / step_in_ticks(schema)
@@ -296,7 +298,8 @@ def _cut_at_limit(fleet: Fleet, limit: Limit) -> Fleet:
     offsets = np.searchsorted(rows, fleet.offsets)
     lengths, crossed = crossings(limit, values[rows], offsets, fleet.units, notes)
     cut = fleet.take(np.arange(len(fleet)), rows[offsets[:-1] + lengths - 1] + 1 - fleet.offsets[:-1])
-    failed, replaced = fleet.failed | crossed, fleet.replaced & ~crossed
+    failed = fleet.failed | crossed
+    replaced = fleet.replaced & ~crossed
     return replace(cut, failed=failed, replaced=replaced, outcomes_known=True, notes=tuple(notes))
 
 

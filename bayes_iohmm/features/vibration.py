@@ -112,7 +112,8 @@ def _find_snapshots(root: Path) -> dict[Path, dict[int, Path]]:
         raise InputError(
             f"{root} is not a folder. Give the folder that holds the snapshots 1.csv, 2.csv, ..."
         )
-    units, skipped = {}, []
+    units = {}
+    skipped = []
     for parent, folders, names in os.walk(root, onerror=_unreadable, followlinks=True):
         folders[:] = sorted((name for name in folders if not name.startswith((".", "__"))), key=natural_order)
         paths: dict[int, Path] = {}

@@ -87,7 +87,8 @@ class Readings:
     @cached_property
     def rise(self) -> tuple[float, np.ndarray]:
         """The Gamma's shape, and each rise's rate. Towards a limit, the growth seen so far is expected."""
-        structure, priors = self.structure, self.priors
+        structure = self.structure
+        priors = self.priors
         if structure.limit:
             shape = priors.even_rises * (1 if structure.limit_reached else _STIFFER)
             return shape, shape / np.diff(structure.limit.reading((structure.knots + 0.5) / structure.stages))
@@ -173,7 +174,8 @@ class Readings:
     def _ordered_means(self, weights: np.ndarray, sums: np.ndarray, precisions: np.ndarray) -> np.ndarray:
         """Solve for one emission set's means. The problem is concave in the steps between the knots."""
         axes = self.structure.axes
-        knots, size = len(self.structure.knots), len(axes)
+        knots = len(self.structure.knots)
+        size = len(axes)
         prior = self._steps
         design = self.structure.interpolation @ np.tri(knots)
         rotated = np.broadcast_to(axes @ precisions @ axes.T, (len(weights), size, size))

@@ -19,7 +19,8 @@ _TAIL = 3e-5  # down to which a survival curve is given, unless the caller says
 _LONGEST = 20_000  # steps in such a curve
 _TABLED = 2**18  # ages up to which survival is kept, for the many forecasts that need it
 _AGES = np.unique(np.geomspace(1, 1e9, 5000).round()) - 1  # 0.4% apart, where that is over a row
-_GRID, _DRAWS = 41, 32  # points along each axis of the posterior, and the draws taken from it
+_GRID = 41  # points along each axis of the posterior
+_DRAWS = 32  # that are taken from it
 _WIDEST = 2.0  # spread. Beyond it, a mean would be all tail.
 _WELL_KNOWN = 500  # failures, with which the posterior is as good as its mode
 
@@ -137,10 +138,12 @@ def _table(model: AgeOnly, ages: int) -> np.ndarray:
 
 def virtual_ages(rows: Any, repairs: Sequence[int], kept: float) -> Any:
     """The age in rows, less what the repairs up to then have undone."""
-    ages, undone = rows, 0.0
+    ages = rows
+    undone = 0.0
     for repair in repairs:
         gain = (repair - 1 - undone) * (1 - kept)
-        ages, undone = ages - gain * (rows >= repair), undone + gain
+        ages = ages - gain * (rows >= repair)
+        undone += gain
     return ages
 
 

@@ -231,7 +231,8 @@ def _readings(
     rng: np.random.Generator,
 ) -> np.ndarray:
     roots = np.linalg.cholesky(parameters.covariances)
-    sets, kinds = actions * (roots.shape[1] > 1), stages * (roots.shape[2] > 1)
+    sets = actions * (roots.shape[1] > 1)
+    kinds = stages * (roots.shape[2] > 1)
     readings = parameters.means[draws, sets, stages]
     for column in range(readings.shape[1]):
         readings += roots[draws, sets, kinds, :, column] * rng.standard_normal((len(readings), 1))

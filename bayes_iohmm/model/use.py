@@ -55,9 +55,11 @@ class Habits:
         if changes == 0:
             return cls(np.average(mixes, axis=0, weights=evidence.multiplicity), 0.0, 1.0)
         mix = np.average(mixes, axis=0, weights=lengths * evidence.multiplicity)
-        rate, variance = changes / (lengths - 1).sum(), 1 - mix @ mix
+        rate = changes / (lengths - 1).sum()
+        variance = 1 - mix @ mix
         apart = np.sum((mixes - mix) ** 2) / max(len(lengths) - 1, 1) / variance
-        switch, individuality = 1.0, 0.0
+        switch = 1.0
+        individuality = 0.0
         for _ in range(20):
             switch = min(rate / (variance * (1 - individuality)), 1.0)
             by_chance = np.mean(1 / _spells(lengths, switch))

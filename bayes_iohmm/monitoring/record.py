@@ -89,7 +89,8 @@ class Record(AbstractContextManager["Record"]):
 
     def put(self, units: dict[str, np.ndarray]) -> None:
         """Make these the units' rows. Only the blocks from the first change on are written."""
-        blocks, surplus = [], []
+        blocks = []
+        surplus = []
         for unit, rows in units.items():
             old = self.rows(unit)
             self._rows[unit] = rows

@@ -95,7 +95,8 @@ class Life(NamedTuple):
         return hash((self.entry, self.design.tobytes(), *by_row, *ambiguities))
 
     def course(self, hypothesis: Hypothesis) -> Course:
-        entry, actions = self.entry, self.actions
+        entry = self.entry
+        actions = self.actions
         rates, paces = np.ones((2, len(actions)))
         for kind, place, value in hypothesis:
             if kind == Kind.ENTRY:
@@ -137,12 +138,15 @@ class Experience:
 
     def lives(self, fleet: Fleet) -> list[Life]:
         """The fleet's lives, each with its ambiguities."""
-        starts, life_of_row = fleet.offsets[:-1], fleet.life_of_row
+        starts = fleet.offsets[:-1]
+        life_of_row = fleet.life_of_row
         rows = np.arange(len(life_of_row))
         is_read = ~np.isnan(fleet.readings).all(axis=1)
         last_read = np.maximum.accumulate(np.where(is_read, rows, -1))
-        at_new_load, damage_odds = np.zeros(len(rows), dtype=bool), np.zeros(len(rows))
-        records, norms = fleet.as_recorded, fleet.schema.norms
+        at_new_load = np.zeros(len(rows), dtype=bool)
+        damage_odds = np.zeros(len(rows))
+        records = fleet.as_recorded
+        norms = fleet.schema.norms
         if records.doubts is not None:
             doubts = records.doubts[records.counted]
             at_new_load = doubts[:, -1] == Doubt.NEW_LOAD
@@ -271,7 +275,8 @@ def _restarts(fleet: Fleet, wear: np.ndarray) -> Iterator[tuple[int, int]]:
     if not (norms := fleet.schema.norms):
         return
     rows = np.flatnonzero(~np.isnan(fleet.readings[:, np.flatnonzero(norms.weights)]).any(axis=1))
-    wear, lives = wear[rows], fleet.life_of_row[rows]
+    wear = wear[rows]
+    lives = fleet.life_of_row[rows]
     for first in np.flatnonzero(-np.diff(wear) > norms.worn_start) + 1:
         start, stop = first - _SPELL, first + _SPELL
         if start >= 0 and stop <= len(rows) and lives[start] == lives[stop - 1]:

@@ -57,7 +57,8 @@ def _answers(
 ) -> list[R]:
     """Answer a task: some lives, where they begin in the whole fleet, and the rows asked for there."""
     part, origins, rows = task
-    answers, report = [], task_reporter()
+    answers = []
+    report = task_reporter()
     by_life = np.split(rows, np.searchsorted(rows, origins[1:]))
     for life, origin, asked in zip(judge.experience.lives(part), origins.tolist(), by_life, strict=True):
         track = Track(follower, judge)

@@ -30,7 +30,8 @@ from bayes_iohmm.prognosis.stack import Stack
 from bayes_iohmm.runtime.workers import parallel_map
 
 _REPLICATES = 60  # simulated fleets: enough for a 90% band
-ROWS, _FEWEST_LIVES = 25_000, 20  # of the training lives that are checked, and so of each replicate
+ROWS = 25_000  # of the training lives that are checked, and so of each replicate
+_FEWEST_LIVES = 20
 _BAND = {"lower": 0.05, "median": 0.5, "upper": 0.95}
 _PARTS = 20  # of a life
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])

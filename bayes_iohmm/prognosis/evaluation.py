@@ -163,7 +163,8 @@ def evaluate(
         raise InputError("True lives belong to a test table. Give that too.")
     left_out: list[str] = []
     if test is None:
-        splits, truths = _cross_validation(fleet, folds, seed), None
+        splits = _cross_validation(fleet, folds, seed)
+        truths = None
     else:
         unseen, truths, left_out = _unseen(as_fleet(test, fleet.schema), fleet, true_lives)
         splits = [(fleet, unseen)]
@@ -214,7 +215,8 @@ def _unseen(
 ) -> tuple[Fleet, np.ndarray | None, list[str]]:
     """The test lives that are no training lives, their true steps left, and a sentence on any others."""
     shared = shared_lives(test, training)
-    kept, truths = ~shared, None
+    kept = ~shared
+    truths = None
     if true_lives is not None:
         truths = read_true_lives(true_lives, test)[kept[test.latest]] / test.schema.step
         kept &= test.latest
@@ -266,7 +268,10 @@ def _by_horizon(
     fleets = [fleet for _, fleet in pairs]
     rows = scored_rows(fleets, horizons) if truths is None else [chosen_rows(fleets[0], False)]
     chances: dict[str, list[np.ndarray]] = {}
-    left, failed, lives, first = [], [], [], 0
+    left = []
+    failed = []
+    lives = []
+    first = 0
     for (fit, fleet), age_only, asked in zip(pairs, by_age, rows, strict=True):
         for model in dict.fromkeys([fit, fit.point]):
             chances.setdefault(model.method, []).append(chances_at(model.stack, fleet, asked, horizons))

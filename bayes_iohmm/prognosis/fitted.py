@@ -259,7 +259,8 @@ class Fit(Summarised):
     @property
     def action_mix(self) -> np.ndarray:
         """Each action's share of the training rows."""
-        actions, counts = self.gem.evidence.actions, self.gem.evidence.row_multiplicity
+        actions = self.gem.evidence.actions
+        counts = self.gem.evidence.row_multiplicity
         return np.bincount(actions, counts, len(self.schema.actions)) / counts.sum()
 
     @cached_property
@@ -398,7 +399,8 @@ class Fit(Summarised):
         >>> fit.drivers().idxmax()
         'vibration'
         """
-        chains, sensors = self.stack.leaders, list(self.schema.sensors)
+        chains = self.stack.leaders
+        sensors = list(self.schema.sensors)
         if data is None:
             at_ends = [(weight, np.asarray(chain.gem.drivers)) for weight, chain in chains]
             moved = np.sum([weight * drivers / (drivers.sum() or 1.0) for weight, drivers in at_ends], axis=0)
@@ -428,7 +430,8 @@ class Fit(Summarised):
         save_file(path, "model", {"model": MODEL.encode(self)})
 
     def summary(self) -> Summary:
-        evidence, schema = self.gem.evidence, self.schema
+        evidence = self.gem.evidence
+        schema = self.schema
         facts = {
             "Data": str(self.whole or Size.of(evidence)),
             **({"Sample": describe_sample(Size.of(evidence), self.method)} if self.whole else {}),

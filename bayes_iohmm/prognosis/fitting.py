@@ -133,7 +133,7 @@ def fit(
     draws : int, optional
         In each of the sampler's chains. By default they go on until R-hat and ESS meet the usual standard.
     tune : int, optional
-        Tuning steps in each of the sampler's chains. By default 15, or 100 if `draws` is given.
+        Tuning steps in each of the sampler's chains. By default 10, or 100 if `draws` is given.
     chains : int, optional
         The sampler's chains. 4 by default.
     target_accept : float, optional
@@ -281,7 +281,8 @@ def _held_out(
     validation: CrossValidation, candidates: dict[str, Settings], weighing: Weighing
 ) -> tuple[tuple[Fit, Fleet], ...]:
     """Each fold's stack, with the units that it has not seen."""
-    fleet, pairs = replace(validation.sample, notes=()), []
+    fleet = replace(validation.sample, notes=())
+    pairs = []
     names = list(candidates)
     fits = validation.fold_fits(list(candidates.values()))
     for fold, (_, held_out) in enumerate(validation.splits):

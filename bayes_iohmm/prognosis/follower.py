@@ -103,7 +103,8 @@ class Progress:
         told = entry if index_entry is None else index_entry
         self._memories = {index: index.new_memory(told) for index in self._indices}
         self._states = [one.init(design) for one in self._filters]
-        self._design, self._repairs = design, tuple[int, ...]()
+        self._design = design
+        self._repairs = tuple[int, ...]()
         self._action_counts = np.zeros(self._filters[0].parameters.actions)
         self._action = 0
         self._age = entry
@@ -148,7 +149,8 @@ class Progress:
 
         If those are not one step each, the life's rows end at `ends`, and a step comes before the `moving`.
         """
-        self._evidence, self._place = evidence, 0
+        self._evidence = evidence
+        self._place = 0
         self._ends = np.arange(1, len(evidence[0].actions) + 1) if ends is None else ends
         self._moving = np.ones(len(self._ends), dtype=bool) if moving is None else moving
         if self.taken == 0:
@@ -188,7 +190,8 @@ class Progress:
     def _begin(self) -> None:
         """Of the steps before a life's first row, only this is known: that it lasted."""
         if not (entry := self._age):
-            self._moving[0], self._age = False, 1
+            self._moving[0] = False
+            self._age = 1
             return
         for chain, (states, seen) in enumerate(zip(self._filters, self._evidence, strict=True)):
             from_new = replace(seen, unseen=np.array([entry])).from_new(self._indices[chain].unseen_mix)[0]

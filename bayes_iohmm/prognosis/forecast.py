@@ -67,9 +67,12 @@ class Forecaster:
         schema = stack.schema
         cap, horizon = in_time_unit("cap", cap, schema), in_time_unit("horizon", horizon, schema)
         check_forecast(schema, level=level, cap=cap, horizon=horizon, future=future)
-        self.level, self.cap, self.step = level, cap, schema.step
+        self.level = level
+        self.cap = cap
+        self.step = schema.step
         self.horizon = default_horizon(stack) if horizon is None else horizon
-        self.trackers, self._stack = stack.trackers(models), stack
+        self.trackers = stack.trackers(models)
+        self._stack = stack
         self._passages = [FirstPassage(tracker.parameters) for tracker in self.trackers]
         self._judge = stack.judge
         self._farthest = _FARTHEST * max(stack.longest_life, 100)
@@ -119,7 +122,8 @@ class Forecaster:
         use = use or self._use(moment.action, moment.action_counts)
         needed = min(at_least, self._farthest + 1)
         if self._stack.pool.is_lone:  # it is followed step by step, which is exact
-            passage, belief = self._passages[0], moment.beliefs[0]
+            passage = self._passages[0]
+            belief = moment.beliefs[0]
             return passage.life(belief, use, at_least=needed, down_to=down_to, at_most=self._farthest)
         pairs = zip(self._passages, moment.beliefs, strict=False)
         horizons = self._horizons

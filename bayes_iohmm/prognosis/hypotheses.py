@@ -75,7 +75,8 @@ class _Passes:
     """A life under each of some hypotheses, filtered only as far as is asked."""
 
     def __init__(self, follower: Follower, index_entry: int | None = None) -> None:
-        self._follower, self.index_entry = follower, index_entry
+        self._follower = follower
+        self.index_entry = index_entry
         self._passes: dict[Hypothesis, Progress] = {}
 
     def at(self, life: Life, hypothesis: Hypothesis, row: int) -> Progress:
@@ -105,7 +106,8 @@ class Track:
     """One life's hypotheses. It is asked at rising rows, and the life may grow between the questions."""
 
     def __init__(self, follower: Follower, judge: Judge) -> None:
-        self._follower, self._judge = follower, judge
+        self._follower = follower
+        self._judge = judge
         self._followed, self._scored = _Passes(follower), _Passes(judge.follower)
         self._log_priors: dict[Hypothesis, float] = {(): 0.0}
         self._log_likelihoods: dict[Hypothesis, tuple[int, float]] = {}  # at the last row with a reading

@@ -15,7 +15,8 @@ from bayes_iohmm.prognosis.hypotheses import Track
 from bayes_iohmm.prognosis.members.chain import Chain
 from bayes_iohmm.prognosis.stack import Stack
 
-_LONG, _LEAST_STEPS = 0.2, 10  # of a usual life, and in steps. The lives' own spread hides a shorter gap.
+_LONG = 0.2  # of a usual life. The lives' own spread hides a shorter gap.
+_LEAST_STEPS = 10
 
 
 def without_idle_gaps(fleet: Fleet, seed: int) -> tuple[Fleet, list[str]]:

@@ -94,7 +94,8 @@ def _lent_view(chain: Json, refit: Json) -> Json:
 
 def _upgraded_chain(chain: Json) -> Json:
     """Format 2 gets today's priors, and the coefficients with which today's law moves as its own did."""
-    point, samples = chain["point"], chain["samples"]
+    point = chain["point"]
+    samples = chain["samples"]
     iohmm = point["iohmm"]
     priors = _ABSENT_PRIORS | point["iohmm"]["priors"]
     iohmm = iohmm | {
@@ -135,7 +136,8 @@ def _with_rows(law: CoefficientLaw, group: xr.Dataset, *by_draw: str) -> xr.Data
 
 def _as_format_3(saved: Saved) -> Json:
     header = saved.content if saved.version > 1 else _as_format_2(saved.content, saved.groups)
-    groups, others = saved.groups, header["others"]
+    groups = saved.groups
+    others = header["others"]
     members = [_member(header, groups, "")]
     members += [_member(other["model"], groups, f"member{number}_") for number, other in enumerate(others)]
     weights = [other["weight"] for other in others]
@@ -168,9 +170,12 @@ def _member(header: Json, groups: Json, prefix: str) -> Json:
 
 
 def _chain(header: Json, groups: Json, prefix: str) -> Json:
-    settings, index, structure = header["settings"], header["preprocessor"], header["structure"]
+    settings = header["settings"]
+    index = header["preprocessor"]
+    structure = header["structure"]
     kind, law, readings = _PARTS[structure["form"]]
-    stages, gem = structure["stages"], groups[f"{prefix}gem"]
+    stages = structure["stages"]
+    gem = groups[f"{prefix}gem"]
     spaced = subclass_of(Transitions).decode(law).knots(stages, structure["max_jump"]).tolist()
     structure = structure | {"knots": range(stages) if structure["every_stage_a_knot"] else spaced}
     point = {

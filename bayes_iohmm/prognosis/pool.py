@@ -76,7 +76,8 @@ def _interpolated(own: np.ndarray, knots: np.ndarray, chains: np.ndarray, horizo
     for row in range(len(own)):
         base = np.nan  # the chains' log odds at the last knot, or as near as they are known
         for column in range(0 if np.isnan(own[row, 0]) else len(horizons)):
-            horizon, knot = horizons[column], 0
+            horizon = horizons[column]
+            knot = 0
             while knot < len(knots) and knots[knot] < horizon:
                 knot += 1
             base = chains[row, column] if knot < len(knots) or np.isnan(base) else base
@@ -104,18 +105,23 @@ def spaced_horizons(farthest: int) -> np.ndarray:
 @kernel
 def _curve(logs: np.ndarray, horizons: np.ndarray, at_least: int, down_to: float) -> tuple[np.ndarray, float]:
     """Survival at each step and the mean life, from the log odds of failing within the horizons."""
-    last, enough = 1, math.log(1 / down_to - 1)
+    last = 1
+    enough = math.log(1 / down_to - 1)
     while last < len(logs) - 1 and (logs[last] < enough or horizons[last] + 1 < at_least):
         last += 1
-    survival, highest = np.empty(horizons[last] + 1), -np.inf
+    survival = np.empty(horizons[last] + 1)
+    highest = -np.inf
     for knot in range(last):
         slope = (logs[knot + 1] - logs[knot]) / (horizons[knot + 1] - horizons[knot])
         for step in range(horizons[knot], horizons[knot + 1] + 1):
             highest = max(logs[knot] + slope * (step - horizons[knot]), highest)  # it must not fall
             survival[step] = 1 / (1 + math.exp(highest))
-    mean, end, earlier = 0.0, 0, -1
+    mean = 0.0
+    end = 0
+    earlier = -1
     while end < len(survival) - 1 and survival[end] > _MEAN_DOWN_TO:
         earlier = end if survival[end] > _RATE_FROM else earlier
-        mean, end = mean + survival[end], end + 1
+        mean += survival[end]
+        end += 1
     keeps = (survival[end] / (survival[earlier] if earlier >= 0 else 1.0)) ** (1 / (end - earlier))
     return survival, mean + survival[end] / max(1 - keeps, 1 / len(survival))

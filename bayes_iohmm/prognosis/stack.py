@@ -123,7 +123,8 @@ class Stack:
     def pool(self) -> Pool:
         """The rule that joins the members' forecasts."""
         by_kind = {type(member): weight for weight, member in zip(self.weights, self.members, strict=True)}
-        caution, leaders = by_kind.get(AgeAlone, 0.0), self.leaders
+        caution = by_kind.get(AgeAlone, 0.0)
+        leaders = self.leaders
         scale = self.sharpness / max(1 - caution, 1e-12)
         shares = block_diag(*([share for share, _ in one.chains] for one in self.members[: len(leaders)]))
         weights = scale * np.array([weight for weight, _ in leaders])

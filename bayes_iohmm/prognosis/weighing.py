@@ -85,7 +85,8 @@ def _fitted_pool(
     centre = np.append(np.full(chains, 1 / chains), has_direct) / (1 + has_direct)
 
     def loss(at: np.ndarray) -> tuple[float, np.ndarray]:
-        weights, mixed = at[:-1], at[-1]
+        weights = at[:-1]
+        mixed = at[-1]
         sharp = expit(weights @ logs).reshape(fails.shape)
         misses = 1 - fails - (sharp + mixed * (forecasts.by_age - sharp))
         losses = _LOSS_FLOOR - (np.log(np.abs(misses) + 1e-12) * counts).sum(axis=0)

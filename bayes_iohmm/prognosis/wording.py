@@ -54,7 +54,8 @@ def describe_sample(sample: Size, method: str) -> str:
 
 def describe_members(stack: Stack) -> dict[str, str]:
     """The lines of a summary that say what the members are, and how they were sampled."""
-    facts, chains = {}, [chain for _, chain in stack.leaders]
+    facts = {}
+    chains = [chain for _, chain in stack.leaders]
     for weight, member in zip(stack.weights, stack.members, strict=True):
         share = f"weight {weight:.0%}: " if len(stack.members) > 1 else ""
         facts[member.name.capitalize()] = share + member.description
@@ -106,7 +107,8 @@ def _describe_sampling(chains: Sequence[Diagnostics]) -> str:
 
 def fleet_doubts(point: PointFit, verdict: Verdict | None) -> list[str]:
     """The warnings that hold for every chain fitted to these lives."""
-    evidence, found = point.evidence, []
+    evidence = point.evidence
+    found = []
     failures = int(evidence.failed.sum())
     surviving = Lifetimes.of(evidence).kaplan_meier[-1]
     if failures < FEW_FAILURES and evidence.limit is not None:
@@ -172,7 +174,8 @@ def effect_table(chain: Chain, schema: Schema) -> pd.DataFrame:
 
 def _effect_draws(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the effects and of the wear spread. A point estimate gets them by Laplace's method."""
-    point, posterior = chain.gem, chain.samples.get("posterior")
+    point = chain.gem
+    posterior = chain.samples.get("posterior")
     if posterior and EFFECTS in posterior and "wear_spread" in posterior:
         spreads = posterior["wear_spread"].to_numpy().reshape(-1, 1)
         return posterior[EFFECTS].to_numpy().reshape(len(spreads), -1), spreads

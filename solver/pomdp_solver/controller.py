@@ -207,7 +207,8 @@ def _value_sweep(
     earned, carried = np.empty(states), np.empty(states)
     targets, probabilities = model.move_target, model.move_probability
     for node in range(len(actions) - 1, -1, -1):
-        action, alpha = actions[node], alphas[node]
+        action = actions[node]
+        alpha = alphas[node]
         onward[:] = 0.0
         looping[:] = 0.0
         for run in range(runs.first[node], runs.first[node + 1]):
@@ -268,7 +269,9 @@ def _occupancy_sweep(
     looping, looped, repeats = np.empty(states), np.empty(states), np.empty(states)
     targets, probabilities = model.move_target, model.move_probability
     for node in range(len(actions)):
-        action, arrived, entered = actions[node], arrivals[node], entering[node]
+        action = actions[node]
+        arrived = arrivals[node]
+        entered = entering[node]
         stay = model.stay[action]
         first_move = model.first_move[action]
         cumulative = model.cumulative[action]
@@ -307,7 +310,8 @@ def _occupancy_sweep(
 def _backflow(model: Dynamics, controller: Controller, entering: np.ndarray) -> None:
     """Add what the present arrivals send to earlier nodes."""
     for node in range(len(entering)):
-        action, arrived = controller.actions[node], controller.arrivals[node]
+        action = controller.actions[node]
+        arrived = controller.arrivals[node]
         for observation in range(controller.successors.shape[1]):
             target = controller.successors[node, observation]
             if target < node:

@@ -159,7 +159,10 @@ def store_alpha(table: AlphaTable, node: int, alpha: np.ndarray) -> None:
 @kernel
 def best_alpha(table: AlphaTable, nodes: int, belief: np.ndarray) -> int:
     """Which of the first `nodes` vectors maximises alpha . belief. Also fills `table.scores`."""
-    support, weights, scores, rows = table.support, table.weights, table.scores, table.rows
+    support = table.support
+    weights = table.weights
+    scores = table.scores
+    rows = table.rows
     size = 0
     for state in range(len(belief)):
         support[size], weights[size] = state, belief[state]

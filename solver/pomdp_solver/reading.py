@@ -93,7 +93,8 @@ class _Table:
     """T or O: rows of probabilities, in which a later entry overrides an earlier one."""
 
     def __init__(self, letter: str, axes: tuple[Axis, Axis, Axis]) -> None:
-        self._letter, self._axes = letter, axes
+        self._letter = letter
+        self._axes = axes
         self._values = np.zeros([axis.size for axis in axes])
         self._lines = np.zeros(self._values.shape[:2], dtype=np.int64)  # where each row was last set
 
@@ -186,7 +187,8 @@ class Tokens:
         self.next, self._next_line = next(self._words, ("", 1))
 
     def take(self) -> str:
-        word, self.line = self.next, self._next_line
+        word = self.next
+        self.line = self._next_line
         self.next, self._next_line = next(self._words, ("", self.line))
         return word
 

@@ -145,7 +145,8 @@ def solve(
         if stopped:
             return solution
 
-        value, work = lower.value, budget.work
+        value = lower.value
+        work = budget.work
         is_stuck = stalls > 0 and stalls % _PATIENCE == 0 and upper.has_points
         lower.step(upper.corner_q_upper, upper.most_visited(_GUIDE_SIZE) if is_stuck else None)
         lower_progress.add(lower.value - value, budget.work - work)
@@ -153,7 +154,8 @@ def solve(
         owed += (budget.work - work) * min(max(share, _LEAST_SHARE), _MOST_SHARE)
         stalls = stalls + 1 if lower.value - value < _STALL * (upper.value - value) else 0
         while refine_upper and owed > 0 and not (upper.is_full or budget.expired):
-            value, work = upper.value, budget.work
+            value = upper.value
+            work = budget.work
             if value - lower.value <= precision:
                 break
             upper.step(lower.best.alphas, value - lower.value)

@@ -70,7 +70,7 @@ with_model_options = passed_as(
         ),
         *_SHAPE,
         Flag("--draws", int, "N", "Draws in each run of the sampler. Default: until the runs agree."),
-        Flag("--tune", int, "N", "Tuning steps in each run. Default: 15, or 100 with --draws."),
+        Flag("--tune", int, "N", "Tuning steps in each run. Default: 10, or 100 with --draws."),
         Flag("--chains", int, "N", "Independent runs of the sampler. Default: 4."),
         Flag(
             "--target-accept",

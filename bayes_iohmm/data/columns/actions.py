@@ -120,10 +120,12 @@ def with_actions(table: RawTable, columns: Sequence[int], bins: Bins | None, sch
         for column in columns:  # the histories must give every load
             table.convert(column, partial(action_name, marks=table.marks_in(column)))
     loads = tuple(Load(table.names[n], _find_edges(table, n, cuts[n]) if n in cuts else ()) for n in columns)
-    column, edges = columns[0], loads[0].bins
+    column = columns[0]
+    edges = loads[0].bins
     if len(loads) > 1:
         schema = replace(schema, loads=loads)
-        column, edges = _add_combination(table, loads, columns), ()
+        column = _add_combination(table, loads, columns)
+        edges = ()
     actions = bin_names(edges) or _find_actions(table, column)
     return replace(schema, action=table.names[column], actions=actions, bins=edges)
 

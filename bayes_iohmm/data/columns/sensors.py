@@ -247,7 +247,11 @@ class LeakageTest:
 
     def _nearness_to_end(self) -> list[np.ndarray]:
         """The usual ways to say how near the end a row is."""
-        age, count, time, first, last = self._age, self._count, self._time, self._first, self._last
+        age = self._age
+        count = self._count
+        time = self._time
+        first = self._first
+        last = self._last
         with np.errstate(invalid="ignore", divide="ignore"):
             fractions = [(age + start) / (count + end) for start, end in ((0, -1), (0, 0), (1, 0), (1, 1))]
             return [last - time, count - age, (time - first) / (last - first), time / last, *fractions]

@@ -81,7 +81,9 @@ def _guess_header(lines: list[str]) -> Header:
     for candidate, split in _by_each_separator(lines):
         usual = Counter(len(cells) for cells in reversed(split) if cells).most_common(1)[0][0]
         if min(usual, 2) > width:
-            separator, records, width = candidate, split, usual
+            separator = candidate
+            records = split
+            width = usual
     full = (row for row, cells in enumerate(records) if sum(map(bool, map(label, cells))) > 0.6 * width)
     first = next((row for row in full if not re.match("#[a-z]+$", records[row][0])), 0)
     names = list(map(label, records[first]))

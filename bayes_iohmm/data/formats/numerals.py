@@ -105,7 +105,8 @@ def parse_number(cell: Any) -> tuple[float, int]:
         value, form = _parse_text(cell.strip())
     elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64):
         try:
-            value, form = float(cell), UNMARKED
+            value = float(cell)
+            form = UNMARKED
         except OverflowError:
             return math.nan, BLANK
     else:

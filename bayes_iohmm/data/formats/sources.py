@@ -177,7 +177,8 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
     with _explaining_errors(path), ExitStack() as stack:
         stream: IO[bytes] = stack.enter_context(path.open("rb"))
         if not stream.seekable():
-            pipe, stream = stream, io.BytesIO()
+            pipe = stream
+            stream = io.BytesIO()
             while stream.write(pipe.read(2**20)):
                 limits.check_bytes(str(path), stream.tell())
             stream.seek(0)

@@ -20,7 +20,8 @@ def apply_norms(fleet: Fleet) -> Fleet:
     doubts = records.doubts
     norms = fleet.schema.norms and fleet.schema.norms.as_arrays()
     doubts = no_doubts(*records.readings.shape) if doubts is None else doubts * np.isin(doubts, BY_ROW_ALONE)
-    readings, actions = records.readings, records.actions
+    readings = records.readings
+    actions = records.actions
     if (at_new_load := (actions >= len(fleet.schema.actions)) & ~records.stopped).any():
         readings = np.where(at_new_load[:, None], np.nan, readings)
     actions = actions * (actions < len(fleet.schema.actions))

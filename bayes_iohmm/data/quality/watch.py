@@ -132,7 +132,9 @@ def watch(
                 track = tracks[sensor]
                 if np.isnan(track.value):
                     continue
-                limits, noise, sign = norms.limits[sensor], norms.noise[sensor], norms.wear[sensor]
+                limits = norms.limits[sensor]
+                noise = norms.noise[sensor]
+                sign = norms.wear[sensor]
                 if track.doubt and not _is_undone(track, limits):
                     doubts[row, sensor] = track.doubt
                 else:
@@ -158,7 +160,8 @@ def _repeats(track: np.record, reading: float, tolerance: float) -> bool:
     if track.repeats and abs(reading - track.repeated) <= tolerance:
         track.repeats += 1
     else:
-        track.repeated, track.repeats = reading, 1
+        track.repeated = reading
+        track.repeats = 1
     return track.repeats > 1
 
 

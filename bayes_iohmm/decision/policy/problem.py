@@ -162,7 +162,8 @@ class Problem:
         schema = fit.schema
         check_problem(schema, costs, None if isinstance(symbols, Symbols) else symbols)
         if schema.controllable or len(schema.actions) == 1:
-            capacities, mixes = schema.actions, np.eye(len(schema.actions))
+            capacities = schema.actions
+            mixes = np.eye(len(schema.actions))
         else:
             capacities = ("run",)
             mixes = fit.action_mix[None]

@@ -38,7 +38,8 @@ _MOST_TUNING_STEPS = 2_000_000  # so that very long lives take no longer
 _ROUNDS = 4  # of Dinkelbach's method, whose error is squared in each
 
 _TASKS = 16  # at least, which is enough to share out
-_MOST_RUNS, _MOST_STEPS = 10**6, 10**9
+_MOST_RUNS = 10**6
+_MOST_STEPS = 10**9
 _SHORT_RUNS, _LIVES_IN_A_SHORT_RUN = 48, 100  # which take a few seconds
 _MOST_SHORT_STEPS = 1_000_000  # in a run, so that very long lives take no longer
 

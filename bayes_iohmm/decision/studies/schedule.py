@@ -35,9 +35,11 @@ _LIVES, _FEWEST_LIVES = 400, 40  # that are simulated at a capacity
 _MOST_STEPS = 400_000  # in all of them, unless that leaves too few
 _GROUPS = 64  # of simulated rows, by their mean remaining life
 _TAIL = 0.01  # the survival down to which a forecast is followed
-_FLEETS, _AT_ONCE = 2560, 40  # that are simulated
+_FLEETS = 2560  # that are simulated
+_AT_ONCE = 40
 _MOST_SHARED = 0.9  # of the variance in a unit's remaining life
-_MOST_PERIODS, _MOST_LIFETIMES = 1000, 100
+_MOST_PERIODS = 1000
+_MOST_LIFETIMES = 100
 
 
 class _OrderShares(NamedTuple):

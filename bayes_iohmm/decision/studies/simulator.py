@@ -166,7 +166,8 @@ def operate(
         if outcome >= replacing:
             wear_class = _pick(world.start, rng.random())
             age = stage = low = 0
-            belief[:classes] = observer.start
+            for state in range(classes):  # a slice would take seconds to compile
+                belief[state] = observer.start[state]
             high = classes
             ordered = -1
             broken = False

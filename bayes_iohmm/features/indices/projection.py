@@ -101,7 +101,8 @@ class Projection:
         if not linear:
             folded, folded_error = _discriminant(np.hstack([means, np.abs(means @ axes)]), part, life)
             if folded_error < 0.995 * error:
-                modes, combination = axes, folded
+                modes = axes
+                combination = folded
         weights, mode_weights = np.split(combination, [values.shape[1]])
         index = means @ weights + np.abs(means @ modes) @ mode_weights
         gain = np.zeros(len(weights))

@@ -40,7 +40,8 @@ class Density:
         named = [*model.free_RVs, *model.deterministics]
         self._dims = {variable.name: model.named_vars_to_dims.get(variable.name, ()) for variable in named}
         self._coordinates = dict(model.coords)
-        self._initial, self._data = point.structure.initial, graph.data
+        self._initial = point.structure.initial
+        self._data = graph.data
         self._moves = point.structure.max_jump + 2
         shapes = {value: start[value.name].shape for value in model.value_vars}
         terms = [model.varlogp, *model.replace_rvs_by_values(graph.arguments)]

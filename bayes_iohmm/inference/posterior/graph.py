@@ -35,7 +35,9 @@ class Graph(NamedTuple):
 def build_graph(point: PointFit, schema: Schema, given: Mapping[str, Any] | None = None) -> Graph:
     """Build the posterior of the model that `point` estimates. `given` holds priors that replace its own."""
     iohmm = point.iohmm
-    structure, transitions, readings = iohmm.structure, iohmm.transitions, iohmm.readings
+    structure = iohmm.structure
+    transitions = iohmm.transitions
+    readings = iohmm.readings
     start = point.estimate
     data = point.observe(point.evidence, by_life=True)
     score = point.score()

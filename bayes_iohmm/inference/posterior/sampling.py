@@ -81,7 +81,9 @@ class _Sampler:
     ) -> None:
         self._whole = Density(build_graph(point, schema), point)
         self._move_to(self._whole.start)
-        self._evidence, self._sampling, self._budget = point.evidence, sampling, budget
+        self._evidence = point.evidence
+        self._sampling = sampling
+        self._budget = budget
         self._seeds = np.random.default_rng(seed)
         self._task = f"Sampling the posterior ({name})".removesuffix(" ()")
         self._tune = sampling.tune or (_TUNE_FOR_GIVEN_DRAWS if sampling.draws else _OPENING_TUNE)
@@ -103,7 +105,8 @@ class _Sampler:
     def _move_to(self, start: np.ndarray | None) -> None:
         """Find the mode uphill of this vector, or a far higher one near it, about which the chains start."""
         while start is not None:
-            self._whole.start, task = start, "Finding the posterior's shape"
+            self._whole.start = start
+            task = "Finding the posterior's shape"
             ((self._density, self._at_mode),) = parallel_map(_shaped, [self._whole], task)
             starts = [*self._at_mode.far_starts(), *self._density.aliases(self._at_mode.centre)]
             start = self._at_mode.higher_mode(self._density, starts)
@@ -111,7 +114,8 @@ class _Sampler:
     def opening(self, allowed: float) -> tuple[State, Round]:
         """Take the first draws by NUTS, from starts that are spread about the mode."""
         draws = self._sampling.draws or OPENING
-        accept, chains = self._sampling.target_accept, self._sampling.chains
+        accept = self._sampling.target_accept
+        chains = self._sampling.chains
         nuts = Nuts(self._density, self._at_mode, draws, self._tune, accept)
         runs = self._run(nuts, [None] * chains)
         return State(runs, self._at_mode, accept, allowed - self._spend(runs, self._tune)), _statistics(runs)

@@ -219,7 +219,8 @@ class _Recorder:
 
     def _arithmetic(self) -> dict[str, Callable[..., np.ndarray]]:
         """The rule that records each of PyTensor's scalar operations, by its name."""
-        emit, zero = self._append, self._zero
+        emit = self._append
+        zero = self._zero
         add, multiply = partial(self._sparse, Code.ADD), partial(self._sparse, Code.MULTIPLY)
         negation = partial(emit, Code.EQUAL, zero)
         return {

@@ -46,7 +46,8 @@ class GivenPooling(Transform):
     ndim_supp = 0
 
     def __init__(self, estimate: np.ndarray, information: np.ndarray) -> None:
-        self._estimate, self._information = estimate, information
+        self._estimate = estimate
+        self._information = information
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         centre, log_scale = self._normal(*inputs[-2:])

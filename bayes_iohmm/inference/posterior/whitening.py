@@ -19,7 +19,8 @@ _KEPT = 0.05  # the present whitening counts as so many draws for each parameter
 _LEAST_CURVATURE = 0.1  # no parameter is much less certain than this on its unbounded scale
 _FLAT, _ROUGHLY_FLAT = 0.02, 0.2  # slopes at which a climb ends: to the centre, and to learn a mode's height
 _MUCH_HIGHER = 3.0  # in log density: a mode of like width then holds 20 times as much
-_FAR_STARTS, _FAR = 8, 5.0  # climbs that look for another mode, and their standard deviations from this one
+_FAR_STARTS = 8  # climbs that look for another mode
+_FAR = 5.0  # standard deviations from this mode, at which they start
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,13 +64,15 @@ class Pace(CoefficientLaw):
     @cached_property
     def origins(self) -> np.ndarray:
         """The first stage of each run that moves alike. Runs shorten as the hazard steepens."""
-        stages, max_jump = self.structure.stages, self.structure.max_jump
+        stages = self.structure.stages
+        max_jump = self.structure.max_jump
         ahead = np.append(np.arange(max_jump) + 1, np.rint(_RUN_GROWTH ** np.arange(16))).astype(int)
         near_end = ahead[ahead <= max(max_jump, stages / 4)]
         return np.union1d(self.structure.knots, np.maximum(stages - near_end, 0))
 
     def _coefficients(self) -> dict[str, Coefficient]:
-        structure, priors = self.structure, self.priors
+        structure = self.structure
+        priors = self.priors
         hazard = priors.early_failures / IMAGINED_LIVES * (_HAZARD_BELOW_LIMIT if structure.limit else 1.0)
         scale = DATASHEET_LOG_SCALE if structure.life_prior else 1.0
         found = {"pace": Coefficient(np.log(np.array(structure.stages / structure.prior_life)), scale)}

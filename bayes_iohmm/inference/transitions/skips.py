@@ -51,7 +51,8 @@ class Skips(CoefficientLaw):
         return self.structure.stages - 1 - np.searchsorted(self._spans, ends - true_ages(evidence), "right")
 
     def _coefficients(self) -> dict[str, Coefficient]:
-        stages, life = self.structure.stages, self.structure.typical_life
+        stages = self.structure.stages
+        life = self.structure.typical_life
         failing = np.append(early_failures(self.priors, stages)[1:] / IMAGINED_LIVES, 1.0)
         stays = np.diff(self._spans, prepend=0, append=1.5 * life)[::-1]
         leaving = -np.log(np.maximum(stays - 1, 0.3)) + np.log(life / self.structure.prior_life)

@@ -50,7 +50,8 @@ class FreeSteps(Transitions):
     @cached_property
     def _concentration(self) -> np.ndarray:
         """The Dirichlet counts of each knot's moves, which are zero off the left-to-right support."""
-        structure, priors = self.structure, self.priors
+        structure = self.structure
+        priors = self.priors
         counts = np.zeros(structure.support.shape)
         jumps = structure.support[:-1, 1:-1] / np.arange(1, structure.max_jump + 1) ** 2
         counts[:, 0] = priors.stay

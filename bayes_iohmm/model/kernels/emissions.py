@@ -183,7 +183,8 @@ def add_gradient(
                 scatter[i, j] = shared_scatter[i, j]
                 shared_term -= 0.5 * precision[i, j] * shared_scatter[i, j]
         for stage in range(c, stages if len(covariances) == 1 else c + 1):
-            mean, count = means[stage], sums[0, stage]
+            mean = means[stage]
+            count = sums[0, stage]
             weight += count
             for i in range(features):
                 for j in range(features):

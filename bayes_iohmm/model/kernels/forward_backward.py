@@ -137,7 +137,8 @@ def _forward(
         low, high = bands[row, LOW], bands[row, HIGH]
         table = actions[row] * states * kinds
         end += (high - low) * (fastest - slowest)
-        mass, place = splat(nothing(logs)), end
+        mass = splat(nothing(logs))
+        place = end
         for stage in range(high - LANES, low - 1, -LANES):
             emission = times(load(emissions, row * width + stage), scale, logs)
             jumps = min(kinds - 1, stage + LANES) if row else 0
@@ -190,7 +191,8 @@ def _backward(
     failures = actions[last] * states * kinds + (kinds - 1) * LANES
     ahead = aligned_zeros(states + padded(kinds))  # beta_t e_t, which is nothing outside `low` to `high`
     ahead[:] = nothing(logs)
-    ends, exposure = splat(nothing(logs)), splat(0.0)
+    ends = splat(nothing(logs))
+    exposure = splat(0.0)
     for stage in range(low, high, LANES):
         for c in range(classes):
             state = (slowest + c) * width + stage

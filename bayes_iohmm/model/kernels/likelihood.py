@@ -284,7 +284,8 @@ def _add_counts(
     chain: Chain, own: np.ndarray, power: float, band: np.ndarray, counts: np.ndarray, class_probs: np.ndarray
 ) -> None:
     """Add one life's expected moves to the fleet's. Each class's share of them is its probability."""
-    whole, of_class = 0.0, chain.width * own.shape[2]
+    whole = 0.0
+    of_class = chain.width * own.shape[2]
     for c in range(band[SLOWEST], band[FASTEST]):
         moved = load(chain.initial, c * chain.width) * 1e-200  # for a life of one row, which has no move
         for table in range(c * of_class, own.size, own[0].size):
@@ -392,7 +393,8 @@ def _scale_emissions(
 
     In place of the log Gaussians comes each one's share of its emission: the chance that it is no outlier.
     """
-    outliers, shifted = aligned_zeros(padded(end - first)), 0.0
+    outliers = aligned_zeros(padded(end - first))
+    shifted = 0.0
     for row in range(end - first):
         shifts[row] = max(shifts[row], data.outlier_terms[first + row])
         outliers[row] = data.outlier_terms[first + row] - shifts[row]
@@ -400,7 +402,8 @@ def _scale_emissions(
     for row in range(0, end - first, LANES):
         store(outliers, row, exp(load(outliers, row)))
     for row in range(end - first):
-        shift, outlier = shifts[row], outliers[row]
+        shift = shifts[row]
+        outlier = outliers[row]
         for index in range(row * width + bands[row, LOW], row * width + bands[row, HIGH], LANES):
             inlier = maximum(exp(load(gaussian, index) - shift), FLOOR)
             store(emissions, index, inlier + outlier)

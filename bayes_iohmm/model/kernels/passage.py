@@ -95,11 +95,14 @@ def tabulated(
     reached = 0
     for wear_class, block in np.ndindex(classes, width // LANES):
         failing = aligned_zeros(actions * stages * LANES).reshape(actions, stages, LANES)
-        steps, alive, column = 0, 1.0, 0
+        steps = 0
+        alive = 1.0
+        column = 0
         while column < len(horizons) and alive > SPENT:
             for _ in range(horizons[column] + 1 - steps):
                 _step_back(failing, moves, mix, switch, wear_class, block * LANES)
-            steps, alive = horizons[column] + 1, 0.0
+            steps = horizons[column] + 1
+            alive = 0.0
             for first, stage in np.ndindex(len(firsts), stages):
                 for lane in range(LANES):
                     chance = _LEAST
@@ -143,7 +146,8 @@ def _looked_up(table: np.ndarray, belief: np.ndarray, draws: int, horizons: int)
     of_class = np.empty(kept, np.float32)
     mass = 0.0
     for wear_class in range(classes):
-        of_class[:], in_class = 0.0, np.float32(0.0)
+        of_class[:] = 0.0
+        in_class = np.float32(0.0)
         for stage in range(stages):
             for draw in range(draws):
                 weight = np.float32(belief[wear_class, stage, draw])
@@ -253,7 +257,8 @@ def _life(
         if done + steps > len(survival):
             survival = np.concatenate((survival, np.zeros(len(survival))))
         for c, block in np.ndindex(classes, blocks):
-            chain, alive = chains[c, block], survival[done : done + steps]
+            chain = chains[c, block]
+            alive = survival[done : done + steps]
             if done < len(schedule):
                 planned = _Later(moves[schedule[done] : schedule[done] + 1], later.shares, 1.0, 0)
                 _propagate(chain[first : first + 1], planned, c, block * LANES, alive)
@@ -298,7 +303,9 @@ def _in_stage(chain: np.ndarray, stage: int) -> Any:
 @part
 def _propagate(chain: np.ndarray, later: _Later, wear_class: int, lane: int, survival: np.ndarray) -> None:
     """Take one step for each entry of `survival`, adding to it the probability that still works."""
-    moves, shares, switch = later.moves, later.shares, later.switch
+    moves = later.moves
+    shares = later.shares
+    switch = later.switch
     regimes, classes, stages, kinds, width = moves.shape
     low, high = _occupied(chain)
     if regimes == 1 and kinds == 3 and len(survival) % 4 == 0:
@@ -367,10 +374,13 @@ def _expected_steps(chain: np.ndarray, later: _Later, wear_class: int, lane: int
 
     Within a stage, the regimes depend on each other only through their mean after a switch.
     """
-    moves, shares, switch = later.moves, later.shares, later.switch
+    moves = later.moves
+    shares = later.shares
+    switch = later.switch
     regimes, classes, stages, kinds, width = moves.shape
     low, high = _occupied(chain)
-    remaining, coupling = np.empty(chain.size), np.empty(regimes * LANES)
+    remaining = np.empty(chain.size)
+    coupling = np.empty(regimes * LANES)
     expected = splat(0.0)
     for k in range(stages - 1, low - 1 if low <= high else stages, -1):
         mean_gain, mean_exit = splat(0.0), splat(0.0)

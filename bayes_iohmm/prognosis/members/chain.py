@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 TRACE_GROUPS = ("posterior", "sample_stats", "log_likelihood", "log_prior", "observed_data")
 PARAMETERS = Codec(Parameters.to_dataset, Parameters.from_dataset)
 
-# Draws x states in a forecast. Many states need many failures, and then draws differ little.
-_CELLS, _LEAST_DRAWS = 20_000, 32
+_CELLS = 20_000  # draws x states in a forecast. Many states need many failures, and then draws differ little.
+_LEAST_DRAWS = 32
 _HEAVY = 0.5  # a lighter chain has fewer draws in proportion. A stack's are then no noisier than one chain's.
 _NEVER = 1e-8  # a chance of leaving a stage that is as good as none
 
@@ -102,7 +102,8 @@ class Chain(Member):
 
     def refitted(self, lives: np.ndarray, seed: int) -> Chain:
         """Fit roughly to some of the training lives, with the same settings and health index."""
-        gem, actions = self.gem, self.parameters.actions
+        gem = self.gem
+        actions = self.parameters.actions
         point = estimate_point(
             gem.evidence.take(lives), gem.settings, gem.health_index, actions, seed=seed, rough=True
         )
@@ -147,7 +148,8 @@ def sampled(chains: Sequence[Chain], schema: Schema, sampling: Sampling, seed: i
     import_arviz()  # before PyMC does, with a notice that our users cannot act on
     from bayes_iohmm.inference.posterior.sampling import Budget, sample
 
-    budget, found = Budget(), {}
+    budget = Budget()
+    found = {}
     for chain in sorted(chains, key=lambda chain: chain.parameters.initial.size):
         samples, diagnostics = sample(chain.gem, schema, sampling, seed, budget, chain.name)
         found[chain] = chain.with_samples(compact(chain.gem, samples), diagnostics)

@@ -86,7 +86,8 @@ class Direct(Member):
         return self.log_odds(self._inputs_in(fleet))
 
     def _inputs_in(self, fleet: Fleet) -> np.ndarray:
-        designs, lives = design_matrix(fleet.encoded_attributes), []
+        designs = design_matrix(fleet.encoded_attributes)
+        lives = []
         for life, rows in enumerate(map(slice, fleet.offsets[:-1], fleet.offsets[1:])):
             repaired = fleet.repaired[rows].cumsum() > 0
             memory = self.views.new_memory(fleet.entry[life])

@@ -171,7 +171,8 @@ def backup(
 @kernel
 def _fill_alpha(model: Dynamics, controller: Controller, node: int) -> None:
     """alpha(s) = r(s, a) + discount * sum over s', o of T(s' | s, a) Z(o | s', a) alpha_next(o)(s')."""
-    action, alphas = controller.actions[node], controller.alphas
+    action = controller.actions[node]
+    alphas = controller.alphas
     future = np.zeros(alphas.shape[1])
     for observation in range(controller.successors.shape[1]):
         target = controller.successors[node, observation]

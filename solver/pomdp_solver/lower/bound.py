@@ -46,7 +46,8 @@ class LowerBound:
         seed: int,
         budget: Budget,
     ) -> None:
-        self._model, self._budget = model, budget
+        self._model = model
+        self._budget = budget
         self._rng = np.random.default_rng(seed)
         self._precision = precision / 20
         self._least_gain = sweep_tolerance(model, self._precision)
@@ -67,7 +68,8 @@ class LowerBound:
 
         guide: beliefs and actions from the upper bound, whose nodes then compete with the present ones.
         """
-        model, budget = self._model, self._budget
+        model = self._model
+        budget = self._budget
         current = self._current = self._current or self._entered_at_best_node(self.best)
         if guide is not None:
             rival = with_values(model, _controller_on(model, *guide, budget), self._precision, budget)

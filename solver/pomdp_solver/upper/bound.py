@@ -28,7 +28,8 @@ _MOST_CANDIDATE_ENTRIES = 4_000_000
 
 class UpperBound:
     def __init__(self, model: Dynamics, precision: float, budget: Budget) -> None:
-        self._model, self._budget = model, budget
+        self._model = model
+        self._budget = budget
         self._precision = precision / 20
         self._actions, self._states = model.rewards.shape
         self._points = np.empty((0, self._states))  # those after the corners; the start belief is the first
