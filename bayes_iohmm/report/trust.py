@@ -52,29 +52,34 @@ def age_warnings(fit: Fit, lives: Fleet) -> list[str]:
 
 
 def _sampling(fit: Fit) -> list[Assurance]:
-    figures = fit.diagnostics
-    if figures is None:
-        settled = f"GEM ran {counted(len(fit.gem.objective), 'iteration')}."
+    """Each answer is that of the worst chain."""
+    chains = [chain for _, chain in fit.stack.leaders]
+    sampled = [chain.diagnostics for chain in chains if chain.diagnostics]
+    if not sampled:
+        settled = f"GEM ran up to {counted(max(len(chain.gem.objective) for chain in chains), 'iteration')}."
         unknown = "A point estimate cannot tell. Fit by NUTS for bands that include their uncertainty."
         return [
-            Assurance("Did the fit settle?", bool(fit.gem.converged), settled),
+            Assurance("Did the fit settle?", all(chain.gem.converged for chain in chains), settled),
             Assurance("Are the parameters well known?", None, unknown),
         ]
+    r_hat = max(figures.r_hat for figures in sampled)
+    ess = min(figures.ess for figures in sampled)
+    roughest = max(sampled, key=lambda figures: figures.divergences / figures.draws)
     return [
         Assurance(
             "Do independent runs of the sampler agree?",
-            bool(figures.r_hat <= HIGHEST_R_HAT),
-            f"The worst R-hat is {figures.r_hat:.3f}, and should be at most {HIGHEST_R_HAT}.",
+            r_hat <= HIGHEST_R_HAT,
+            f"The worst R-hat is {r_hat:.3f}, and should be at most {HIGHEST_R_HAT}.",
         ),
         Assurance(
             "Are there enough draws?",
-            bool(figures.ess_bulk >= LEAST_ESS),
-            f"They are worth at least {figures.ess_bulk:,.0f} independent ones, and {LEAST_ESS} are needed.",
+            ess >= LEAST_ESS,
+            f"They are worth at least {ess:,.0f} independent ones, and {LEAST_ESS} are needed.",
         ),
         Assurance(
             "Did the sampler run smoothly?",
-            bool(figures.divergences < MOST_DIVERGENT * figures.draws),
-            f"{figures.divergences:,} of {figures.draws:,} draws diverged, "
+            not roughest.diverges,
+            f"At worst, {roughest.divergences:,} of {roughest.draws:,} draws diverged, "
             f"and the limit is {MOST_DIVERGENT:.0%}.",
         ),
     ]

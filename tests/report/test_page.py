@@ -20,7 +20,8 @@ from bayes_iohmm.prognosis.stack import Verdict
 from bayes_iohmm.report.formats import chance, number, risk_and_limit, time_unit
 from bayes_iohmm.report.outlook import outlook_of
 from bayes_iohmm.report.page import write_page
-from made_up import changed
+from bayes_iohmm.report.trust import _sampling
+from made_up import changed, stacked
 
 
 def unpacked(text):
@@ -180,6 +181,21 @@ def test_warnings_stand_above_the_headline(write, point, in_service):
     text = write(changed(point, diagnostics=replace(sound, r_hat=1.4)), in_service).text
     assert text.index("The sampler's chains disagree") < text.index("20 units in service")
     assert "No Do independent" in text
+
+
+@pytest.mark.parametrize(
+    ("flaw", "answers"),
+    [
+        ({"r_hat": 1.02}, [False, True, True]),
+        ({"ess_tail": 399}, [True, False, True]),
+        ({"divergences": 10}, [True, True, False]),
+    ],
+)
+def test_the_samplers_checks_are_those_of_the_worst_chain(point, flaw, answers):
+    sound = Diagnostics(r_hat=1.0, ess_bulk=900, ess_tail=900, divergences=0, draws=1000)
+    light = changed(point, diagnostics=replace(sound, **flaw))
+    fit = stacked(changed(point, diagnostics=replace(sound, draws=5000)), (0.1, light))
+    assert [answer.passed for answer in _sampling(fit)] == answers
 
 
 @pytest.mark.filterwarnings("ignore::bayes_iohmm.common.errors.FitWarning")
