@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.doubts import MAY_BE_DAMAGE, Doubt
 from bayes_iohmm.data.fleet import Fleet
 from bayes_iohmm.data.formats.cells import counted, listed
@@ -149,6 +150,7 @@ _OFF = (Doubt.OUTSIDE, Doubt.STEP, *MAY_BE_DAMAGE)  # a frozen sensor says nothi
 _LASTING = 3  # rows, that make a sensor off and not a glitch
 _CLEAR = 3.0  # a likelihood ratio at which a life is counted as having the other pace
 _MOSTLY_READ = 0.9  # a life with more gaps may have stood idle in them, and so only look slow
+_MOST_HISTORIES = 200  # that are filtered again at each update
 _START = 0.1  # of a typical life: the rows that show how it began, and the time between cohorts
 
 
@@ -228,8 +230,7 @@ class Drift:
                 continue
             among = np.unique(lives.life_of_row[is_new][cohorts >= first])
             found = _has_pace(self._paces, self._evidence, pace)[among].sum()
-            training = self._chain.training_lives
-            before = _has_pace(filter_paces(self._chain.gem, training), training, pace)
+            before = _has_pace(self._history_paces, self._histories, pace)
             expected = len(among) * (before.sum() + 0.5) / (len(before) + 1)
             yield (
                 f"Parts wear {words} than in the histories: clearly so in {found:,} of {len(among):,} recent "
@@ -240,15 +241,22 @@ class Drift:
         """Each row's log-likelihood ratio, if many of the lives have that pace.
 
         If the fit has the log of the pace wrong by d, a life's ratio raised to the power 1 - 2 d / log 2
-        still has a mean of at most 1, as far as lives are log-normal.
+        still has a mean of at most 1, as far as lives are log-normal. The chain may also misjudge the pace of
+        all lives at some age. So a ratio is divided by the histories' mean at its age, where that is over 1.
         """
         failures = max(self.fit.gem.evidence.lifetimes.failed.sum(), 1)
         error = ndtri(confidence) * self._lifetime.spread / math.sqrt(failures)
-        usual, other = self._paces.likelihoods[:, [USUAL, pace]].T
-        excess = (other / usual) ** max(1 - 2 * error / math.log(2), 0.0) - 1
+        power = max(1 - 2 * error / math.log(2), 0.0)
         base_rate = 1 / (self._training_count + 1)  # the chance that a life outdoes all of the histories
-        logs = np.log1p(_ODD_SHARE * excess) - np.log1p(base_rate * excess)
-        return logs - np.where(self.lives.ages > 0, np.roll(logs, 1), 0.0)
+
+        def ratios(paces: Paces) -> np.ndarray:
+            excess = (paces.likelihoods[:, pace] / paces.likelihoods[:, USUAL]) ** power - 1
+            return (1 + _ODD_SHARE * excess) / (1 + base_rate * excess)
+
+        ages = self.lives.ages
+        means = mean_by_age(ratios(self._history_paces), self._histories.offsets)
+        logs = np.log(ratios(self._paces) / means.take(ages, mode="clip").clip(min=1))
+        return logs - np.where(ages > 0, np.roll(logs, 1), 0.0)
 
     def _shifted_readings(self) -> Iterator[str]:
         # The rule of three: a rate that the histories could have had without showing it, with a chance of 5%.
@@ -341,8 +349,24 @@ class Drift:
         return filter_paces(self._chain.gem, self._evidence)
 
     @cached_property
+    def _histories(self) -> Evidence:
+        training = self._chain.training_lives
+        return training.take(evenly_spaced(len(training.failed), _MOST_HISTORIES))
+
+    @cached_property
+    def _history_paces(self) -> Paces:
+        return filter_paces(self._chain.gem, self._histories)
+
+    @cached_property
     def _fails(self) -> np.ndarray:
         return np.isin(np.arange(len(self.lives.actions)), self.lives.offsets[1:][self.lives.failed] - 1)
+
+
+def mean_by_age(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The mean over the lives at each row since their first. One that has ended keeps its last value."""
+    ages = np.arange(len(values)) - offsets[:-1].repeat(np.diff(offsets))
+    changes = values - np.where(ages > 0, np.roll(values, 1), 0.0)
+    return np.bincount(ages, changes).cumsum() / (len(offsets) - 1)
 
 
 def _has_pace(paces: Paces, evidence: Evidence, pace: int) -> np.ndarray:

@@ -15,9 +15,11 @@ from bayes_iohmm.monitoring.drift import (
     changed_cohort,
     last_rows,
     log_ratios,
+    mean_by_age,
     since_fit,
 )
 from bayes_iohmm.monitoring.track_record import review, track_record
+from made_up import changed
 
 FIT_DAY = pd.Timestamp("2025-01-01")
 DAY = pd.Timedelta("1D")
@@ -91,6 +93,21 @@ def test_fast_wear_is_caught_where_every_part_is_replaced_in_time(fit):
     table = pumps(3, lambda life: fast(life.head(len(life) * 4 // 5)))
     track = judged(fit, table.rename(columns={"failed": "replaced"}))
     assert track.failures == 0 and "wear faster" in track.warnings[0]
+
+
+def test_a_pace_that_the_histories_seem_to_have_too_is_no_change(fit):
+    def seems_fast(fit):
+        return any("wear faster" in text for text in judged(fit, plant).warnings)
+
+    plant, histories = (pumps(seed, fast).drop(columns="bad") for seed in (3, 4))
+    misjudged = fit.gem.health_index(bi.as_fleet(histories, fit.schema))
+    assert seems_fast(fit) and not seems_fast(changed(fit, view=misjudged))
+
+
+def test_the_mean_by_age_keeps_the_last_value_of_a_life_that_has_ended():
+    assert mean_by_age(np.array([1.0, 3, 2, 5, 7, 4]), np.array([0, 2, 5, 6])) == pytest.approx(
+        [7 / 3, 12 / 3, 14 / 3]
+    )
 
 
 def test_one_sudden_failure_is_chance(fit):
