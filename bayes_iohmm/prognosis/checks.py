@@ -188,8 +188,9 @@ def _paths(evidence: Evidence, replicates: list[Fleet], features: tuple[str, ...
 def _calibration(fit: Fit, lives: np.ndarray, seed: int) -> pd.DataFrame:
     """How often the bands held the truth in these training lives, and in as many that were held out."""
     folds = [lives[first::_FOLDS] for first in range(min(_FOLDS, len(lives)))]
-    trials = {"training": [partial(_training_ranks, fit.stack, fold) for fold in folds]}
-    if fit.gem.evidence.failed[lives].sum() >= _FOLDS:
+    failures = fit.gem.evidence.failed[lives].sum()
+    trials = {"training": [partial(_training_ranks, fit.stack, fold) for fold in folds]} if failures else {}
+    if failures >= _FOLDS:
         share = math.ceil(len(lives) / max(len(fit.held_out), 1))
         own = [partial(_fold_ranks, one.stack, fleet, share) for one, fleet in fit.held_out]
         trials["held-out"] = own or [
@@ -197,9 +198,8 @@ def _calibration(fit: Fit, lives: np.ndarray, seed: int) -> pd.DataFrame:
         ]
     rows = []
     for name, tasks in trials.items():
-        below, up_to = np.concatenate(parallel_map(operator.call, tasks, "Checking the bands")).T
-        for level in _LEVELS if len(below) else ():
-            rows.append((name, level, np.mean((up_to >= (1 - level) / 2) & (below < (1 + level) / 2))))
+        ranks = np.concatenate(parallel_map(operator.call, tasks, "Checking the bands")).T
+        rows += [(name, level, _coverage(level, *ranks)) for level in _LEVELS]
     return pd.DataFrame(rows, columns=["lives", "level", "coverage"])
 
 
@@ -218,17 +218,31 @@ def _refitted_ranks(stack: Stack, lives: np.ndarray, seed: int, tried: np.ndarra
 
 
 def _ranks(stack: Stack, evidence: list[Evidence]) -> np.ndarray:
-    """Find where the truth fell in the forecast without doubts, at each 5% of the lives that chains see."""
+    """The arguments of `_coverage` at each 5% of each life, by the forecast without doubts."""
     forecaster = Forecaster(stack)
     lives = evidence[0]
     ranks = []
     follower = Follower.of(forecaster.trackers)
-    for life in np.flatnonzero(lives.failed)[:, None]:
-        seen = [by_chain.take(life) for by_chain in evidence]
-        rows, lefts = checkpoints(seen[0].offsets, seen[0].failed)
+    for life, (failed, weight) in enumerate(zip(lives.failed, lives.multiplicity, strict=True)):
+        seen = [by_chain.take(np.array([life])) for by_chain in evidence]
+        rows, lefts = checkpoints(seen[0].offsets, np.array([True]))
         progress = Progress(follower, int(seen[0].entry[0]), seen[0].design[0])
         progress.take_evidence(seen)
         for row, left in zip(rows.tolist(), lefts.tolist(), strict=True):
             progress.advance(row)
-            ranks.append(forecaster.life(progress.moment(), at_least=left + 1).ranks(left))
-    return np.reshape(ranks, (-1, 2))
+            ranks.append((*forecaster.life(progress.moment(), at_least=left + 1).ranks(left), failed, weight))
+    return np.reshape(ranks, (-1, 4))
+
+
+def _coverage(
+    level: float, below: np.ndarray, up_to: np.ndarray, failed: np.ndarray, weights: np.ndarray
+) -> float:
+    """The share of true lives in the band, from the forecasts' chances of a shorter life, and of no longer.
+
+    The failed lives alone would be the short ones. So a censored life counts too, by its chance of ending in
+    the band, as in D-calibration (Haider, Hoehn, Davis and Greiner, 2020).
+    """
+    lower, upper = (1 - level) / 2, (1 + level) / 2
+    if_censored = (upper - below.clip(lower, upper)) / np.maximum(1 - below, 1 - upper)
+    held = np.where(failed, (up_to >= lower) & (below < upper), if_censored)
+    return float(np.average(held, weights=weights))

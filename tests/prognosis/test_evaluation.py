@@ -10,6 +10,7 @@ from scipy import stats
 import bayes_iohmm as bi
 from bayes_iohmm.model.lifetime import AgeOnly
 from bayes_iohmm.model.remaining_life import RemainingLife
+from bayes_iohmm.prognosis.checks import _coverage
 from bayes_iohmm.prognosis.evaluation import crps, judged, scores
 from bayes_iohmm.prognosis.overlap import shared_lives
 
@@ -105,6 +106,19 @@ def test_checks_pass_a_good_model_and_fail_a_bad_one(history, posterior, quick):
     assert outside(good.paths) < 0.35 < 0.5 < outside(bad.paths)
     np.testing.assert_allclose(good.calibration.coverage, good.calibration.level, atol=0.1)
     assert set(good.calibration.lives) == {"training", "held-out"}
+
+
+def test_the_coverage_of_true_bands_is_their_level_however_many_lives_are_censored():
+    lives, watched = np.random.default_rng(0).exponential([[1.0], [0.25]], (2, 50_000))
+    failed, ends = lives <= watched, np.minimum(lives, watched)
+
+    def coverage(level, mean_life):
+        ranks = -np.expm1(-ends / mean_life)
+        return _coverage(level, ranks, ranks, failed, np.ones(len(ends)))
+
+    assert failed.mean() < 0.25
+    assert [coverage(level, 1.0) for level in (0.5, 0.9)] == pytest.approx([0.5, 0.9], abs=0.01)
+    assert coverage(0.9, 0.1) < 0.7
 
 
 @pytest.mark.slow
