@@ -105,7 +105,8 @@ def _replayed(plan: Findings) -> dict[str, str]:
     lives = f"in {policy['lives']:,} lives that the model had not seen"
     facts = {"On past lives": f"{lives}, the advice would have cost {cost}, with {failures}"}
     for row in replayed_rules(plan).itertuples():
-        share = f"{abs(row.saved_share):.0%} ± {2 * row.saved_share_se:.0%}".removesuffix(" ± 0%")
+        error = f" ± {2 * row.saved_share_se:.{int(row.saved_share_se < 0.005)}%}"
+        share = f"{abs(row.saved_share):.0%}{error}".removesuffix(" ± 0.0%")
         verdict = _verdict(share, row.saved_share > 0, row.clear)
         facts[f"  {row.Index}"] = f"costs {_amount(row.cost_rate, 4)}; {verdict}"
     return facts
