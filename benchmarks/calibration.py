@@ -74,7 +74,7 @@ def ranks(template: bi.Fit, prior: dict[str, np.ndarray], index: int) -> dict[st
     return {
         name: np.mean(posterior[name].to_numpy().reshape(count, -1)[kept, -1] < np.ravel(truth[name])[-1])
         for name in truth
-        if np.ptp(prior[name], axis=0).any()
+        if name in posterior and np.ptp(prior[name], axis=0).any()  # a fleet may have had no repair
     }
 
 
@@ -96,7 +96,7 @@ def calibration(form: str) -> Figures:
         (
             name,
             stats.chisquare(np.histogram(ranked, BINS, (0, 1))[0]).pvalue,
-            ranked.between(0.05, 0.95).mean(),
+            ranked.dropna().between(0.05, 0.95).mean(),
         )
         for name, ranked in found.items()
     ]
