@@ -18,7 +18,7 @@ from scipy.special import ndtr, ndtri
 
 from bayes_iohmm.common.spacing import evenly_spaced
 from bayes_iohmm.data.doubts import MAY_BE_DAMAGE, Doubt
-from bayes_iohmm.data.fleet import Fleet
+from bayes_iohmm.data.fleet import Fleet, rows_of
 from bayes_iohmm.data.formats.cells import counted, listed
 from bayes_iohmm.data.present import starts_again
 from bayes_iohmm.data.time.column import ticks
@@ -256,7 +256,7 @@ class Drift:
         ages = self.lives.ages
         means = mean_by_age(ratios(self._history_paces), self._histories.offsets)
         logs = np.log(ratios(self._paces) / means.take(ages, mode="clip").clip(min=1))
-        return logs - np.where(ages > 0, np.roll(logs, 1), 0.0)
+        return _increments(logs, ages)
 
     def _shifted_readings(self) -> Iterator[str]:
         # The rule of three: a rate that the histories could have had without showing it, with a chance of 5%.
@@ -364,9 +364,14 @@ class Drift:
 
 def mean_by_age(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The mean over the lives at each row since their first. One that has ended keeps its last value."""
-    ages = np.arange(len(values)) - offsets[:-1].repeat(np.diff(offsets))
-    changes = values - np.where(ages > 0, np.roll(values, 1), 0.0)
-    return np.bincount(ages, changes).cumsum() / (len(offsets) - 1)
+    lengths = np.diff(offsets)
+    _, ages = rows_of(np.zeros_like(lengths), lengths)
+    return np.bincount(ages, _increments(values, ages)).cumsum() / len(lengths)
+
+
+def _increments(values: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """Each row's value less the one before, which is 0 at the start of a life."""
+    return values - np.where(ages > 0, np.roll(values, 1), 0.0)
 
 
 def _has_pace(paces: Paces, evidence: Evidence, pace: int) -> np.ndarray:

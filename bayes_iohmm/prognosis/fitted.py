@@ -259,9 +259,8 @@ class Fit(Summarised):
     @property
     def action_mix(self) -> np.ndarray:
         """Each action's share of the training rows."""
-        actions = self.gem.evidence.actions
         counts = self.gem.evidence.row_multiplicity
-        return np.bincount(actions, counts, len(self.schema.actions)) / counts.sum()
+        return np.bincount(self.gem.evidence.actions, counts, len(self.schema.actions)) / counts.sum()
 
     @cached_property
     def effects(self) -> pd.DataFrame:

@@ -115,9 +115,8 @@ class _Sampler:
         """Take the first draws by NUTS, from starts that are spread about the mode."""
         draws = self._sampling.draws or OPENING
         accept = self._sampling.target_accept
-        chains = self._sampling.chains
         nuts = Nuts(self._density, self._at_mode, draws, self._tune, accept)
-        runs = self._run(nuts, [None] * chains)
+        runs = self._run(nuts, [None] * self._sampling.chains)
         return State(runs, self._at_mode, accept, allowed - self._spend(runs, self._tune)), _statistics(runs)
 
     def step(self, state: State, draws: int) -> tuple[State, Round]:
